@@ -1,0 +1,62 @@
+"""Optimal sensor placement for source localization.
+
+The names below, `jax_utmost.admm` and `jax_utmost.plot` are the public interface. They load on
+first use, so importing the package is instant and changes no setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jax_utmost import admm, plot
+    from jax_utmost.design.gradient import optimal_value
+    from jax_utmost.design.recheck import check_bound
+    from jax_utmost.design.result import Design, History, Optimum
+    from jax_utmost.design.solve import solve
+    from jax_utmost.files.layout import SensorFile, read_layout
+    from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
+    from jax_utmost.site.accuracy import Accuracy
+    from jax_utmost.site.evaluate import evaluate
+    from jax_utmost.site.layout import Layout
+    from jax_utmost.site.mounts import Box
+    from jax_utmost.site.place import place
+    from jax_utmost.site.simulate import Trial, simulate
+    from jax_utmost.status import ScenarioWarning, Status
+    from jax_utmost.sweeps.output import SweepResult, load_sweep
+    from jax_utmost.sweeps.run import sweep
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "design.gradient": "optimal_value",
+    "design.recheck": "check_bound",
+    "design.result": "Design History Optimum",
+    "design.solve": "solve",
+    "files.layout": "SensorFile read_layout",
+    "models": "AOA RSS TDOA TOA General Model",
+    "site.accuracy": "Accuracy",
+    "site.evaluate": "evaluate",
+    "site.layout": "Layout",
+    "site.mounts": "Box",
+    "site.place": "place",
+    "site.simulate": "Trial simulate",
+    "status": "ScenarioWarning Status",
+    "sweeps.output": "SweepResult load_sweep",
+    "sweeps.run": "sweep",
+}
+
+__all__ = ["AOA", "RSS", "TDOA", "TOA", "Accuracy", "Box", "Design", "General", "History", "Layout", "Model", "Optimum", "ScenarioWarning", "SensorFile", "Status", "SweepResult", "Trial", "admm", "check_bound", "evaluate", "load_sweep", "optimal_value", "place", "plot", "read_layout", "simulate", "solve", "sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("admm", "plot"):
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

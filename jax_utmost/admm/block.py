@@ -1,0 +1,144 @@
+"""The kernel behind `solve`: a block of problems, a tile of lanes at a time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_utmost import lanes
+from jax_utmost.admm import curvature, finish, updates
+from jax_utmost.criteria import Criterion
+from jax_utmost.lanes import Operator
+
+
+class Shape(NamedTuple):
+    """The static part of a kernel."""
+
+    tile: int  # lanes that step together
+    steps: int  # steps between two tests for finished lanes
+    trace: int  # iterates of the first problem to record
+
+
+class Settings(NamedTuple):
+    """The part that changes without a new compilation."""
+
+    free: Array  # (m,)
+    turns: Array  # (3, 3)
+    tolerance: Array
+    count: Array  # problems in use, from the front of the block
+    opening: Array  # ADMM steps before the finish
+    polish: Array  # steps past the tolerance
+    limit: Array
+
+
+def _record(trace: Array, row: Array, H: Array, primal: Array, dual: Array) -> Array:
+    if not len(trace):
+        return trace
+    entry = jnp.concatenate([H[..., 0].T.ravel(), primal[:1], dual[:1]])
+    return trace.at[row].set(entry, mode="drop")
+
+
+def _open(
+    criterion: Criterion, shape: Shape, Phi: Array, starts: Array, settings: Settings, trace: Array
+) -> tuple[Array, Array]:
+    """Run the ADMM steps on every tile."""
+    free = settings.free[:, None] > 0
+
+    def one_tile(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        starts, trace = carry
+        factors = lax.dynamic_slice_in_dim(Phi, index * shape.tile, shape.tile)
+        H = lanes.keep(lax.dynamic_slice_in_dim(starts, index * shape.tile, shape.tile).T)
+        weights = updates.Weights.of(Operator.of(factors).gram())
+
+        def step(row: Array, carry: tuple[updates.Iterate, Array]) -> tuple[updates.Iterate, Array]:
+            state = updates.advance(criterion, weights, carry[0], free)
+            return state, _record(carry[1], row, state.H, state.primal, state.dual)
+
+        first = updates.begin(criterion, weights, H), trace
+        state, trace = lax.fori_loop(jnp.int32(0), settings.opening, step, first)
+        H = finish.choose(state.rho < jnp.inf, state.H, H)
+        return lax.dynamic_update_slice_in_dim(starts, H.T, index * shape.tile, 0), trace
+
+    tiles = jnp.where(settings.opening > 0, -(-settings.count // shape.tile), 0)
+    return lax.fori_loop(jnp.int32(0), tiles, one_tile, (starts, trace))
+
+
+class _Queue(NamedTuple):
+    state: finish.State
+    memory: finish.Memory
+    job: Array  # the problem in each lane
+    waiting: Array  # the first problem that no lane has taken
+    results: Array
+    trace: Array
+
+
+def _result(state: finish.State) -> Array:
+    """One row a lane: H, y, S, whether it converged, and the iterations."""
+    H, (n, _, tile) = state.best, state.best.shape
+    S = state.smoothing.multiplier.S if state.smoothing else jnp.zeros((n, n, tile), H.dtype)
+    parts = jnp.swapaxes(H, 0, 1), state.point.y, S, state.converged, state.iterations
+    rows = [part.reshape(-1, tile).astype(H.dtype) for part in parts]
+    return lanes.keep(jnp.concatenate(rows)).T
+
+
+def solve_block(
+    criterion: Criterion, shape: Shape, Phi: Array, starts: Array, settings: Settings
+) -> tuple[Array, Array]:
+    """Solve ``Phi`` ``(block, m, m)`` from ``starts`` ``(block, m, n)``: ADMM, then the finish.
+
+    A lane that is done takes the next problem, so that slow problems hold up no others. What a
+    lane computes does not depend on its neighbours. Returns a row for each problem (see
+    `_result`) and the trace, whose rows are H and the two residuals.
+    """
+    block, m, n = starts.shape
+    trace = jnp.zeros((shape.trace, m * n + 2), starts.dtype)
+    starts, trace = _open(criterion, shape, Phi, starts, settings, trace)
+
+    def refill_and_run(queue: _Queue) -> _Queue:
+        vacant = queue.state.done
+        rank = jnp.cumsum(vacant, dtype=jnp.int32)
+        job = jnp.where(vacant, queue.waiting + rank - 1, queue.job)
+        waiting, busy = queue.waiting + rank[-1], job < settings.count
+        new = finish.begin(criterion, lanes.keep(starts.at[job].get(mode="clip").T))
+        state = jax.tree.map(lambda a, b: finish.choose(vacant, a, b), new._replace(done=~busy), queue.state)
+        operator = Operator.of(Phi.at[job].get(mode="clip"))
+        problem = finish.Problem(
+            operator,
+            operator.column_squares(),
+            settings.free[:, None],
+            settings.turns[:, :, None],
+            settings.tolerance,
+            settings.polish,
+            settings.limit - settings.opening,
+        )
+
+        def step(_: Array, queue: _Queue) -> _Queue:
+            state, memory = finish.advance(criterion, problem, queue.state, queue.memory)
+            row = settings.opening + state.iterations[0] - 1
+            trace = _record(queue.trace, row, state.point.H, 0 * state.length, jnp.sqrt(state.residual))
+            return queue._replace(state=state, memory=memory, trace=trace)
+
+        # Refilling costs about half a step, so wait until it pays.
+        enough = jnp.where(waiting < settings.count, max(shape.tile // int(finish._t("REFILL", 4)), 1), shape.tile)
+        queue = lax.while_loop(
+            lambda queue: jnp.sum(queue.state.done, dtype=jnp.int32) < enough,
+            lambda queue: lax.fori_loop(0, shape.steps, step, queue) if shape.steps > 1 else step(job, queue),
+            queue._replace(state=state, job=job, waiting=waiting),
+        )
+        rows = _result(queue.state)
+        return queue._replace(results=queue.results.at[job].set(rows, mode="drop", unique_indices=True))
+
+    idle = finish.begin(criterion, jnp.ones((n, m, shape.tile), starts.dtype))
+    queue = _Queue(
+        idle._replace(done=~idle.done),
+        curvature.blank(idle.direction),
+        idle.iterations,
+        jnp.int32(0),
+        jnp.zeros((block, m * n + m + n * n + 2), starts.dtype),
+        trace,
+    )
+    queue = lax.while_loop(lambda queue: queue.waiting < settings.count, refill_and_run, queue)
+    return queue.results, queue.trace

@@ -1,0 +1,206 @@
+"""The finish: preconditioned quasi-Newton descent on the spheres.
+
+It minimizes the logarithm of the criterion of (H' Phi' Phi H)^-1, so its tolerance is relative.
+A step is one evaluation: a lane whose trial is refused tries a shorter one in the next step,
+while the others move on. E is smoothed by an augmented Lagrangian. H is ``(n, m, ...)``.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_utmost import lanes
+from jax_utmost.admm import curvature, sphere
+from jax_utmost.criteria import Criterion, Multiplier
+from jax_utmost.lanes import Operator, keep
+
+def _t(name, default): return float(os.environ.get(name, default))
+
+# The relative excess over a local minimum, as the finish estimates it, at which it has converged.
+TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
+# A polish ends at this share of the tolerance, if it does not run out of steps before.
+POLISHED = 1e-7
+ARMIJO = 1e-4
+SHORTEST_STEP = 1e-7
+# The augmented Lagrangian's penalty, relative to the value: first, factor and last.
+FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = _t("C0", 3), _t("CG", 2), _t("CM", 100)
+ETA = _t("ETA", 2)
+
+
+class Problem(NamedTuple):
+    Phi: Operator
+    strength: Array  # (m, ...), the diagonal of Phi' Phi
+    free: Array  # (m, ...), one or zero
+    turns: Array  # (3, 3, ...), the projector on the axes about which the layout may turn
+    tolerance: Array  # on the squared, scaled gradient, which estimates the relative excess
+    polish: Array  # the most steps to take past the tolerance
+    limit: Array
+
+    @property
+    def goal(self) -> Array:
+        return self.tolerance * jnp.where(self.polish > 0, POLISHED, 1).astype(self.tolerance.dtype)
+
+
+class Point(NamedTuple):
+    """A placement with what one evaluation tells of it."""
+
+    H: Array
+    frames: Array
+    level: Array
+    gradient: Array  # in the frames, times scale
+    scale: Array  # (m, ...), each sensor's curvature to the power -1/2; zero if it is fixed
+    y: Array  # (m, ...), the multipliers of the unit lengths
+
+
+class Smoothing(NamedTuple):
+    """What E needs beyond A and D. Its value does not fall at every step, so the best is kept."""
+
+    multiplier: Multiplier
+    penalty: Array
+    best: Array
+    best_H: Array
+
+
+class State(NamedTuple):
+    point: Point
+    direction: Array
+    length: Array
+    slope: Array
+    residual: Array
+    iterations: Array
+    fresh: Array  # the next step only evaluates the point
+    forget: Array  # and clears the memory
+    done: Array
+    settled: Array  # steps since the tolerance was met, that one included
+    smoothing: Smoothing | None
+
+    @property
+    def converged(self) -> Array:
+        return self.settled > 0
+
+    @property
+    def best(self) -> Array:
+        return self.smoothing.best_H if self.smoothing else self.point.H
+
+
+Memory = curvature.Full | curvature.Limited
+
+
+def begin(criterion: Criterion, H: Array) -> State:
+    frames = sphere.frames_at(H)
+    flat, zero = jnp.zeros_like(H[1:]), jnp.zeros_like(H[0, 0])
+    yes = jnp.ones(zero.shape, bool)
+    smoothing = None
+    if not criterion.smooth:
+        S = lanes.identity(H) / len(H) + zero[None, None]
+        smoothing = Smoothing(Multiplier(S, zero + lanes.tiny(H)), zero, zero + jnp.inf, H)
+    point = Point(H, frames, zero + 1, flat, flat[0], flat[0])
+    count = jnp.zeros(zero.shape, jnp.int32)
+    return State(point, flat, zero, zero, zero + jnp.inf, count, yes, yes, ~yes, count, smoothing)
+
+
+def _evaluate(
+    criterion: Criterion, problem: Problem, H: Array, frames: Array, multiplier: Multiplier
+) -> tuple[Point, Array, Array]:
+    """The point at ``H``, its CRLB, and the multiplier that it suggests."""
+    Q, T, inverse = lanes.orthogonalize(problem.Phi.times(H))
+    V = keep(T * inverse[:, None])
+    C = keep(lanes.dot(T[:, :, None], V[:, None]))
+    merit = criterion.merit(C, inverse, multiplier)
+    K = keep(2 * lanes.dot(V[:, :, None], merit.slope[None], 1))
+    pull = problem.Phi.transposed_times(keep(lanes.dot(K[:, :, None], Q[:, None])))
+    # A sensor's curvature is its multiplier plus a term in its own weight that saturates: a
+    # dominant sensor turns the axis it owns as it moves. This makes the method scale-free.
+    own = problem.strength * keep(lanes.inner(T, K) / 2)[None]
+    stiffness = _t("PA", 0.5) if criterion.smooth else _t("PE", 2.0)
+    metric = keep(jnp.sqrt(lanes.dot(pull, pull)) + stiffness * own / (1 + 3 * own) + lanes.tiny(H))
+    scale = keep(problem.free / jnp.sqrt(metric))
+    gradient = -lanes.dot(frames, pull[None], 1)
+    if not criterion.smooth:
+        gradient = sphere.without_rotation(keep(gradient), H, frames, metric, problem.turns)
+    point = Point(H, frames, merit.level, keep(gradient * scale[None]), scale, lanes.dot(H, pull))
+    return point, C, merit.S
+
+
+def choose(condition: Array, new: Array, old: Array) -> Array:
+    """``new`` in the lanes where ``condition`` holds."""
+    return jnp.where(jnp.expand_dims(condition, range(new.ndim - condition.ndim)), new, old)
+
+
+def advance(
+    criterion: Criterion, problem: Problem, state: State, memory: Memory
+) -> tuple[State, Memory]:
+    """Evaluate one trial point in each lane that is not done."""
+    old, smoothing = state.point, state.smoothing
+    eps = float(jnp.finfo(old.H.dtype).eps)
+    step = state.length[None, None] * state.direction * old.scale[None]
+    H = sphere.move(old.H, old.frames, step)
+    multiplier = smoothing.multiplier if smoothing else Multiplier(old.level, old.level)
+    trial, C, S = _evaluate(criterion, problem, H, sphere.carry(old.frames, old.H, H), multiplier)
+
+    # Close to the logarithm of the ratio, which XLA would compute one lane at a time.
+    change = 2 * criterion.exponent(len(H)) * (trial.level - old.level) / (trial.level + old.level)
+    change = keep(change)
+    norm = keep(lanes.inner(trial.gradient, trial.gradient))
+    finite = norm < jnp.inf
+    expected = state.length * state.slope
+    lower = change <= ARMIJO * expected + _t("SLACK", 50) * eps
+    accept = keep(~state.done & finite & (state.fresh | lower))
+    point = jax.tree.map(lambda new, old: keep(choose(accept, new, old)), trial, old)
+
+    secant = curvature.Secant(
+        state.direction, state.length, old.gradient, point.gradient, keep(accept & ~state.fresh), state.forget
+    )
+    memory, direction = memory.learn(secant, state.slope)
+    direction = keep(choose(accept, direction, state.direction))
+    slope = keep(lanes.inner(direction, point.gradient))
+    # No sensor turns by more than 45 degrees. A refused step shrinks to a parabola's minimum.
+    reach = lanes.largest(keep(lanes.dot(direction, direction) * point.scale**2))
+    shrink = jnp.where(finite, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.1)
+    length = keep(jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(reach, 1)), state.length * shrink))
+
+    residual = keep(jnp.where(accept, jnp.maximum(norm, -slope), state.residual))
+    lost = keep(~state.done & (residual > problem.goal) & ~((slope < 0) & (length > SHORTEST_STEP)))
+    fresh = lost
+    if smoothing:
+        smoothing, residual, moved = _tighten(smoothing, problem, H, C, S, accept, residual, norm)
+        fresh = keep(lost | moved)
+    iterations = state.iterations + (~state.done).astype(jnp.int32)
+    hopeless = state.fresh & ~accept
+    settled = state.settled + (~state.done & (state.converged | (residual <= problem.tolerance))).astype(jnp.int32)
+    spent = (iterations >= problem.limit) | (settled > problem.polish)
+    done = keep(state.done | (residual <= problem.goal) | spent | hopeless)
+    length = jnp.where(fresh | done, 0, length)
+    return State(point, direction, length, slope, residual, iterations, fresh, lost, done, settled, smoothing), memory
+
+
+def _tighten(
+    smoothing: Smoothing, problem: Problem, H: Array, C: Array, S: Array, accept: Array, residual: Array, norm: Array
+) -> tuple[Smoothing, Array, Array]:
+    """Move the multiplier where the inner problem is solved as well as the multiplier is known.
+
+    Returns the residual with the multiplier's own error in it, and the lanes that moved.
+    """
+    (S0, gain), penalty = smoothing.multiplier, smoothing.penalty
+    value = keep(lanes.largest(lanes.spectrum(C).values))
+    distance = keep(lanes.inner(S - S0, S - S0))
+    started = penalty > 0
+    error = distance / jnp.maximum(penalty, 1)
+    moved = keep(accept & (residual < jnp.where(started, ETA * error + problem.goal, _t("R0", 1e9))))
+    # The value exceeds <S, C> by at most about |S - S0| / penalty.
+    slack = jnp.where(started, error / jnp.maximum(penalty, 1) * _t("SL", 1e4), jnp.inf)
+    residual = jnp.where(accept, jnp.maximum(residual, slack), residual)
+    raised = jnp.clip(PENALTY_GROWTH * penalty, FIRST_PENALTY, LAST_PENALTY)
+    better = keep(accept & (value < smoothing.best))
+    smoothing = Smoothing(
+        Multiplier(choose(moved, S, S0), jnp.where(moved, raised / value, gain)),
+        jnp.where(moved, raised, penalty),
+        jnp.where(better, value, smoothing.best),
+        choose(better, H, smoothing.best_H),
+    )
+    return smoothing, residual, moved

@@ -1,0 +1,170 @@
+"""The method for one problem: minimize criterion((H'WH)^-1) over H ``(m, n)`` with unit rows.
+
+The splitting is the paper's with Phi = W^(1/2) and R = I. It is written in U, where
+X = W^(1/2) U, and <A, B>_W is trace(A'WB). ``free`` ``(m,)`` marks the sensors that may move.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.admm import curvature, finish, updates
+from jax_utmost.criteria import criterion_named
+from jax_utmost.lanes import Operator
+
+
+class State(NamedTuple):
+    """An ADMM iterate. The residuals are root mean squares over the sensors."""
+
+    H: Array  # (m, n)
+    G: Array  # (m, n), the multiplier
+    rho: Array
+    primal_residual: Array  # of H - U
+    dual_residual: Array  # of the change in H
+    iterations: Array
+
+
+class Result(NamedTuple):
+    """The best placement that a run met."""
+
+    H: Array
+    value: Array
+    converged: Array
+    iterations: Array
+
+
+def _free(free: Array | None, H: Array) -> Array:
+    return jnp.ones(len(H), bool) if free is None else free
+
+
+def _weights(W: Array) -> updates.Weights:
+    return updates.Weights.of(Operator.of(W))
+
+
+def _outward(iterate: updates.Iterate) -> State:
+    return State(iterate.H.T, iterate.G.T, *iterate[2:])
+
+
+@functools.partial(jax.jit, static_argnames="criterion")
+def x_update(W: Array, H: Array, G: Array, rho: Array | float, criterion: str = "A") -> Array:
+    """The U that minimizes criterion((U'WU)^-1) + <G, H - U>_W + rho |H - U|_W^2 / 2."""
+    penalty = jnp.asarray(rho, H.dtype)
+    return updates.x_update(criterion_named(criterion), Operator.of(W), H.T, G.T, penalty)[0].T
+
+
+@functools.partial(jax.jit, static_argnames="mm_steps")
+def h_update(
+    W: Array, H: Array, U: Array, G: Array, rho: Array | float, free: Array | None = None, mm_steps: int = 50
+) -> Array:
+    """Lower <G, H - U>_W + rho |H - U|_W^2 / 2 over unit rows, by up to ``mm_steps`` MM steps."""
+    return updates.h_update(_weights(W), H.T, (U - G / rho).T, _free(free, H), mm_steps).T
+
+
+@functools.partial(jax.jit, static_argnames="criterion")
+def init(W: Array, H: Array, criterion: str = "A") -> State:
+    """The state at a start ``H`` with unit rows, with a penalty that suits ``W``."""
+    return _outward(updates.begin(criterion_named(criterion), _weights(W), H.T))
+
+
+@functools.partial(jax.jit, static_argnames=("criterion", "mm_steps"))
+def step(
+    W: Array, state: State, criterion: str = "A", free: Array | None = None, mm_steps: int = 3
+) -> State:
+    """One ADMM step: the X update, the H update, the multiplier and the penalty."""
+    iterate = updates.Iterate(state.H.T, state.G.T, *state[2:])
+    rule = criterion_named(criterion)
+    return _outward(updates.advance(rule, _weights(W), iterate, _free(free, state.H), mm_steps))
+
+
+@functools.partial(jax.jit, static_argnames="criterion")
+def polish(
+    Phi: Array, H: Array, criterion: str = "A", free: Array | None = None, max_iterations: Array | int = 2000
+) -> Result:
+    """The quasi-Newton finish from ``H``, for W = Phi' Phi with ``Phi`` ``(k, m)``."""
+    rule, movable = criterion_named(criterion), _free(free, H)
+    size = jnp.abs(Phi).max()
+    operator = Operator.of(Phi / size)
+    problem = finish.Problem(
+        operator,
+        operator.column_squares(),
+        movable.astype(H.dtype),
+        _turns(H, movable),
+        jnp.asarray(finish.TOLERANCE[H.dtype.name], H.dtype),
+        jnp.int32(0),
+        jnp.asarray(max_iterations, np.int32),
+    )
+    first = finish.begin(rule, H.T)
+    state, _ = lax.while_loop(
+        lambda carry: ~carry[0].done,
+        lambda carry: finish.advance(rule, problem, *carry),
+        (first, curvature.blank(first.direction)),
+    )
+    value = rule.of_jacobian(operator.times(state.best))
+    return Result(state.best.T, rule.rescaled(value, size**-2, H.shape[1]), state.converged, state.iterations)
+
+
+def _turns(H: Array, free: Array) -> Array:
+    """The projector on the axes about which the whole layout may turn."""
+    axis = H[jnp.argmin(free)]
+    on_axis = jnp.abs(jnp.sum(H * axis[None], 1)) > 1 - 10 * jnp.finfo(H.dtype).eps
+    about = jnp.outer(axis, axis) if len(axis) == 3 else jnp.zeros((3, 3), H.dtype)
+    return jnp.where(free.all(), jnp.eye(3, dtype=H.dtype), jnp.where((free | on_axis).all(), about, 0))
+
+
+@functools.partial(jax.jit, static_argnames=("criterion", "finish"))
+def run(
+    W: Array,
+    H: Array,
+    criterion: str = "A",
+    free: Array | None = None,
+    admm_steps: Array | int = 20,
+    finish: bool = True,
+) -> Result:
+    """A whole run from ``H``: up to ``admm_steps`` ADMM steps, and then the ``finish``.
+
+    ADMM alone needs some hundreds of steps, and stalls when a few sensors dominate.
+    """
+    rule = criterion_named(criterion)
+    # W may be singular, so it has no Cholesky factor. Scaling first keeps the weak sensors exact.
+    roots = jnp.sqrt(jnp.diag(W))
+    safe = jnp.where(roots > 0, roots, 1)
+    values, vectors = jnp.linalg.eigh(W / safe[:, None] / safe[None])
+    Phi = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * roots[None]
+    operator, scaled = Operator.of(Phi), W / jnp.trace(W)
+    tolerance = float(jnp.finfo(H.dtype).eps) ** 0.5
+
+    def body(carry: tuple[State, Result]) -> tuple[State, Result]:
+        state, best = step(scaled, carry[0], criterion, free), carry[1]
+        value = rule.of_jacobian(operator.times(state.H.T))
+        converged = jnp.maximum(state.primal_residual, state.dual_residual) < tolerance
+        H = jnp.where(value < best.value, state.H, best.H)
+        return state, Result(H, jnp.fmin(value, best.value), converged, state.iterations)
+
+    start = jnp.fmin(rule.of_jacobian(operator.times(H.T)), jnp.inf)
+    _, best = lax.while_loop(
+        lambda carry: ~carry[1].converged & (carry[1].iterations < admm_steps),
+        body,
+        (init(scaled, H, criterion), Result(H, start, jnp.array(False), jnp.int32(0))),
+    )
+    if not finish:
+        return best
+    final = polish(Phi, best.H, criterion, free)
+    return Result(final.H, final.value, final.converged, best.iterations + final.iterations)
+
+
+@functools.partial(jax.jit, static_argnames="criterion")
+def run_batch(W: Array, starts: Array, criterion: str = "A", free: Array | None = None) -> Result:
+    """The best of ``starts`` ``(starts, m, n)`` for each of ``W`` ``(scenarios, m, m)``."""
+
+    def best_of_starts(W: Array) -> Result:
+        results = jax.vmap(lambda H: run(W, H, criterion, free))(starts)
+        best = jnp.nanargmin(results.value)
+        return Result(*(field[best] for field in results))
+
+    return jax.vmap(best_of_starts)(W)

@@ -1,0 +1,64 @@
+"""Moving unit vectors ``(n, m, ...)``, each with a tangent frame ``(n - 1, n, m, ...)``."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_utmost import lanes
+from jax_utmost.lanes import keep
+
+
+def carry(frames: Array, old: Array, new: Array) -> Array:
+    """Parallel transport of the frames from ``old`` to ``new``."""
+    share = keep(lanes.dot(frames, new[None], 1) / (1 + lanes.dot(old, new))[None])
+    return keep(frames - share[:, None] * (old + new)[None])
+
+
+def frames_at(H: Array) -> Array:
+    """Tangent frames, carried from the nearer pole."""
+    n = len(H)
+    axes = lanes.constant(np.eye(n)[:, :, None], H, 2)
+    pole = axes[-1] * jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
+    return carry(axes[:-1], pole, H)
+
+
+def move(H: Array, frames: Array, step: Array) -> Array:
+    """Take a step ``(n - 1, m, ...)`` in the frames, and return to the sphere."""
+    return lanes.unit(keep(H + lanes.dot(frames, step[:, None])))
+
+
+def without_rotation(gradient: Array, H: Array, frames: Array, metric: Array, turns: Array) -> Array:
+    """Remove from a gradient ``(n - 1, m, ...)`` the part that turns the layout as a whole.
+
+    Turning changes no criterion, but it does change an augmented Lagrangian, whose multiplier
+    stays behind. ``turns`` ``(3, 3, ...)`` projects on the axes that no fixed sensor holds, and
+    ``metric`` ``(m, ...)`` weighs the sensors.
+    """
+    if len(H) == 2:
+        sign = keep(H[0] * frames[0, 1] - H[1] * frames[0, 0])
+        rate = keep(turns[2, 2] * lanes.dot(sign, gradient[0]) / lanes.total(metric))
+        return keep(gradient - (metric * sign * rate[None])[None])
+    # The frames' handedness says which way a turn about one tangent moves along the other.
+    first, second = frames
+    sign = keep(sum(H[j] * (first[j - 2] * second[j - 1] - first[j - 1] * second[j - 2]) for j in range(3)))
+    swap = lanes.constant(np.array([1.0, -1.0]), frames, 3)[:, None, None]
+    generators = keep(swap * sign[None, None] * frames[::-1])
+    torque = lanes.matmul(turns, keep(lanes.total(keep(lanes.dot(generators, gradient[:, None])), 1))[:, None])
+    eye = lanes.identity(turns)
+    spread = keep(lanes.dot(keep(H * metric[None])[:, None], H[None], 2))
+    inertia = keep(lanes.trace(spread)[None, None] * eye - spread)
+    held = lanes.matmul(turns, lanes.matmul(inertia, turns)) + eye - turns
+    rate = _solve(keep(held), torque[:, 0])
+    return keep(gradient - metric[None] * lanes.dot(generators, rate[None, :, None], 1))
+
+
+def _solve(A: Array, b: Array) -> Array:
+    """Solve a 3 x 3 system by Cayley-Hamilton."""
+    Ab = keep(lanes.dot(A, b[None], 1))
+    first = lanes.trace(A)
+    second = sum(A[j - 1, j - 1] * A[j, j] - A[j - 1, j] ** 2 for j in range(3))
+    determinant = sum(A[0, j] * (A[1, j - 2] * A[2, j - 1] - A[1, j - 1] * A[2, j - 2]) for j in range(3))
+    scaled = lanes.dot(A, Ab[None], 1) - first[None] * Ab + keep(jnp.asarray(second))[None] * b
+    return keep(scaled * keep(1 / (determinant + lanes.tiny(A)))[None])

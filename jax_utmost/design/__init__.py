@@ -1,0 +1,1 @@
+"""Sensors as directions from one target: `solve`, its search and its proof."""

@@ -1,0 +1,3 @@
+def searches(solver, scenarios):
+    from jax_utmost.design.search import Search
+    yield Search(solver, scenarios)

@@ -1,0 +1,39 @@
+"""Time of arrival."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from jax_utmost.models.base import Model, lengths
+from jax_utmost.models.noise import Whitened
+
+
+class TOA(Model):
+    """Each sensor measures its range.
+
+    Args:
+        cov: Covariance of the range errors in m², ``(..., m, m)``.
+        sigma: Or their standard deviations in m, a scalar or ``(..., m)``.
+        round_trip: Whether the noise is that of the two-way path, which is twice the range.
+    """
+
+    def __init__(
+        self,
+        cov: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        round_trip: bool = False,
+    ) -> None:
+        if round_trip not in (True, False):
+            raise ValueError(f"round_trip must be True or False, not {round_trip!r}")
+        self.round_trip = bool(round_trip)
+        super().__init__(cov=cov, sigma=sigma)
+
+    def _whitener(self, count: int) -> Whitened:
+        whitened = self._noise(count)
+        return whitened._replace(matrix=2 * whitened.matrix) if self.round_trip else whitened
+
+    def _measure(self, offsets: Any, xp: Any) -> list[Any]:
+        return [lengths(offsets, xp)]
