@@ -39,6 +39,7 @@ class Criterion(ABC):
     unit: str
     degree: int  # the penalty that balances ADMM scales as information ** -degree
     smooth = True
+    logarithmic = False  # whether the value is a logarithm of the size
 
     @abstractmethod
     def of_eigenvalues(self, eigenvalues: Any, xp: Any = np) -> Any:
@@ -46,11 +47,12 @@ class Criterion(ABC):
 
     def of_jacobian(self, Y: Array) -> Array:
         """The value for a whitened Jacobian stored as ``(n, k, ...)``."""
-        _, T, inverse = lanes.orthogonalize(Y)
-        return self._of_crlb(lanes.dot(T[:, :, None], (T * inverse[:, None])[:, None]), inverse)
+        factors = lanes.orthogonalize(Y)
+        return self.of_size(self.size_of(factors.inverse_gram(), factors.inverse), len(Y), jnp)
 
     @abstractmethod
-    def _of_crlb(self, C: Array, pivots: Array) -> Array: ...
+    def size_of(self, C: Array, pivots: Array) -> Array:
+        """The `size` of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
 
     def sizes(self, crlb: np.ndarray, log_determinant: np.ndarray) -> np.ndarray:
         """The `size` of CRLBs ``(..., n, n)`` with known log determinants; infinite if singular."""
@@ -66,7 +68,7 @@ class Criterion(ABC):
         """The value as a variance: positive, and proportional to the noise."""
         return value
 
-    def of_size(self, size: Any, dim: int) -> Any:
+    def of_size(self, size: Any, dim: int, xp: Any = np) -> Any:
         """The inverse of `size`."""
         return size
 
@@ -124,7 +126,7 @@ class _A(Criterion):
     def of_eigenvalues(self, eigenvalues: Any, xp: Any = np) -> Any:
         return xp.sum(eigenvalues, axis=-1)
 
-    def _of_crlb(self, C: Array, pivots: Array) -> Array:
+    def size_of(self, C: Array, pivots: Array) -> Array:
         return lanes.trace(C)
 
     def _sizes(self, crlb: Any, log_determinant: Any, trace: Any, finite: Any) -> Any:
@@ -146,12 +148,13 @@ class _A(Criterion):
 
 class _D(Criterion):
     name, meaning, unit, degree = "D", "log determinant of the CRLB", "", 1
+    logarithmic = True
 
     def of_eigenvalues(self, eigenvalues: Any, xp: Any = np) -> Any:
         return xp.sum(xp.log(eigenvalues), axis=-1)
 
-    def _of_crlb(self, C: Array, pivots: Array) -> Array:
-        return lanes.total(jnp.log(pivots))
+    def size_of(self, C: Array, pivots: Array) -> Array:
+        return jnp.exp(lanes.total(jnp.log(pivots)) / len(C))
 
     def _sizes(self, crlb: Any, log_determinant: Any, trace: Any, finite: Any) -> Any:
         return self.size(log_determinant, crlb.shape[-1])
@@ -159,8 +162,8 @@ class _D(Criterion):
     def size(self, value: Any, dim: int, xp: Any = np) -> Any:
         return xp.exp(value / dim)
 
-    def of_size(self, size: Any, dim: int) -> Any:
-        return dim * np.log(size)
+    def of_size(self, size: Any, dim: int, xp: Any = np) -> Any:
+        return dim * xp.log(size)
 
     def rescaled(self, value: Array, factor: Array, dim: int) -> Array:
         return value + dim * jnp.log(factor)
@@ -189,7 +192,7 @@ class _E(Criterion):
     def of_eigenvalues(self, eigenvalues: Any, xp: Any = np) -> Any:
         return xp.max(eigenvalues, axis=-1)
 
-    def _of_crlb(self, C: Array, pivots: Array) -> Array:
+    def size_of(self, C: Array, pivots: Array) -> Array:
         size = lanes.trace(C)
         return size * lanes.largest(lanes.spectrum(C / size[None, None]).values)
 

@@ -10,15 +10,13 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Longer sums are reductions, so that compile time does not grow with the number of sensors.
+# The most terms that one sum spells out, so that compile time does not grow with the problem.
 UNROLLED = 16
 
 # XLA's CPU fusion recomputes a cheap intermediate in each of its readers, which compounds along a
@@ -36,33 +34,45 @@ def keep(x: Array) -> Array:
     return lax.optimization_barrier(x)
 
 
-def _entry(x: Array, index: int, axis: int) -> Array:
-    return lax.index_in_dim(x, index, axis, keepdims=False)
+def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], axis: int) -> Array:
+    """Reduce the product of ``factors`` over an axis, by combining slices in turn.
+
+    That is three to ten times as fast as XLA's own reduction. A long axis is first folded in
+    `UNROLLED` chunks, which keeps the code short at any length.
+    """
+    length = factors[0].shape[axis]
+    chunk = -(-length // UNROLLED)
+    parts = [
+        functools.reduce(
+            operator.mul, (lax.slice_in_dim(x, first, min(first + chunk, length), axis=axis) for x in factors)
+        )
+        for first in range(0, length, chunk)
+    ]
+    if length % chunk:
+        widths = [(0, -length % chunk if each == axis else 0) for each in range(parts[-1].ndim)]
+        parts[-1] = jnp.pad(parts[-1], widths, constant_values=0 if combine is operator.add else -np.inf)
+    folded = functools.reduce(combine, parts)
+    return jnp.squeeze(folded, axis) if chunk == 1 else _fold(combine, (keep(folded),), axis)
 
 
 def total(x: Array, axis: int = 0) -> Array:
-    """Sum over a leading axis. Slices added in turn are thrice as fast as XLA's reduction."""
-    if x.shape[axis] > UNROLLED:
-        return jnp.sum(x, axis)
-    return functools.reduce(operator.add, (_entry(x, j, axis) for j in range(x.shape[axis])))
+    """Sum over a leading axis."""
+    return _fold(operator.add, (x,), axis)
 
 
 def largest(x: Array) -> Array:
     """Maximum over the first axis."""
-    return jnp.max(x, 0) if len(x) > UNROLLED else functools.reduce(jnp.maximum, list(x))
+    return _fold(jnp.maximum, (x,), 0)
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
     """Sum of ``a * b`` over an axis; the other axes broadcast. The product is never stored."""
-    if a.shape[axis] > UNROLLED:
-        return jnp.sum(a * b, axis)
-    terms = (_entry(a, j, axis) * _entry(b, j, axis) for j in range(a.shape[axis]))
-    return functools.reduce(operator.add, terms)
+    return _fold(operator.add, (a, b), axis)
 
 
 def inner(a: Array, b: Array) -> Array:
     """Inner product over the two leading axes."""
-    return total(keep(dot(a, b))) if a.shape[1] <= UNROLLED else keep(total(dot(a, b)))
+    return dot(a.reshape(-1, *a.shape[2:]), b.reshape(-1, *b.shape[2:]))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -94,51 +104,49 @@ def unit(x: Array) -> Array:
     return keep(x * keep(1 / jnp.sqrt(dot(x, x)))[None])
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["entries"], meta_fields=["dense"])
-@dataclass(frozen=True)
-class Operator:
-    """A ``(k, m)`` matrix in each lane, laid out for the fastest product at its size.
+class Operator(NamedTuple):
+    """A ``(k, m)`` matrix in each lane: ``(k, m, lanes)``, or ``(k, m)`` for one problem.
 
-    ``entries`` is ``(k, m, lanes)``, or if ``dense`` it is ``(lanes, k, m)``.
+    A lone matrix is applied to one vector at a time. XLA emits those products inline, and they
+    are five times as fast as its matrix product with three columns.
     """
 
     entries: Array
-    dense: bool
 
     @classmethod
     def of(cls, matrices: Array) -> Operator:
-        """From one matrix, or from ``(lanes, k, m)``."""
-        if matrices.ndim == 2 or matrices.shape[-1] > UNROLLED:
-            return cls(matrices, True)
-        return cls(keep(jnp.moveaxis(matrices, 0, -1)), False)
+        """From ``(lanes, k, m)``."""
+        return cls(matrices[0] if len(matrices) == 1 else keep(jnp.moveaxis(matrices, 0, -1)))
 
     def times(self, x: Array) -> Array:
         """Apply to each of ``x``'s ``n`` vectors: ``(n, m, ...) -> (n, k, ...)``."""
-        if self.dense:
-            return jnp.einsum("...km,nm...->nk...", self.entries, x, precision="highest")
+        if self.entries.ndim == 2:
+            return _each(lambda vector: product(self.entries, vector), x)
         return keep(dot(self.entries[None], x[:, None], 2))
 
     def transposed_times(self, x: Array) -> Array:
         """Apply the transpose: ``(n, k, ...) -> (n, m, ...)``."""
-        if self.dense:
-            return jnp.einsum("...km,nk...->nm...", self.entries, x, precision="highest")
+        if self.entries.ndim == 2:
+            return _each(lambda vector: product(vector, self.entries), x)
         return matmul(x, self.entries)
 
     def gram(self) -> Operator:
         """The transpose times the matrix."""
         A = self.entries
-        if self.dense:
-            return Operator(jnp.einsum("...ki,...kj->...ij", A, A, precision="highest"), True)
-        return Operator(keep(dot(A[:, :, None], A[:, None])), False)
+        return Operator(product(A.T, A) if A.ndim == 2 else keep(dot(A[:, :, None], A[:, None])))
 
-    def column_squares(self) -> Array:
-        """The diagonal of `gram`, ``(m, ...)``."""
-        A = self.entries
-        return jnp.sum(A * A, -2).T if self.dense else dot(A, A)
+    def column_squares(self, like: Array) -> Array:
+        """The diagonal of `gram`, shaped as one vector of ``like``."""
+        return dot(self.entries, self.entries).reshape(like.shape[1:])
 
-    def diagonal(self) -> Array:
-        A = self.entries
-        return (jnp.diagonal(A, 0, -2, -1) if self.dense else jnp.diagonal(A)).T
+
+def product(a: Array, b: Array) -> Array:
+    """``a @ b`` in full precision, where a GPU would otherwise round to TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _each(apply: Callable[[Array], Array], x: Array) -> Array:
+    return keep(jnp.stack([apply(vector.ravel()) for vector in x]).reshape(len(x), -1, *x.shape[2:]))
 
 
 class Orthogonal(NamedTuple):
@@ -147,6 +155,18 @@ class Orthogonal(NamedTuple):
     Q: Array  # (n, k, ...)
     T: Array  # (n, n, ...)
     inverse: Array  # (n, ...)
+
+    def inverse_gram(self) -> Array:
+        """C = (Y'Y)^-1."""
+        return keep(dot(self.T[:, :, None], keep(self.T * self.inverse[:, None])[:, None]))
+
+    def pull(self, slope: Array) -> tuple[Array, Array]:
+        """2 Y C ``slope``, laid out as Y, and the trace of C ``slope``.
+
+        For ``slope`` = (df / dC) C, the first is minus the gradient of f in Y.
+        """
+        K = keep(2 * dot(keep(self.T * self.inverse[:, None])[:, :, None], slope[None], 1))
+        return keep(dot(K[:, :, None], self.Q[:, None])), keep(inner(self.T, K) / 2)
 
 
 def orthogonalize(Y: Array) -> Orthogonal:
@@ -174,13 +194,15 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(M: Array) -> Spectrum:
-    """Eigenvalues of a symmetric 2 x 2 or 3 x 3 matrix, to rounding of its norm.
+    """Eigenvalues of a symmetric matrix of up to 3 x 3, to rounding of its norm.
 
     No eigenvector is formed, so repeated eigenvalues need no care. In 3-D the eigenvalue
     furthest from the other two is a well-conditioned root of the characteristic cubic. Taking
     its projector out leaves a 2 x 2 problem, mean plus or minus spread.
     """
     n, eye = len(M), identity(M)
+    if n == 1:
+        return Spectrum(M[0], lambda new: new[None])
     mean = trace(M) / n
     B = keep(M - mean[None, None] * eye)
     if n == 2:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool, total: int, unit: str, done: int = 0) -> Iterator[Callable[[int], None]]:
+def progress_bar(wanted: bool, total: int | None, unit: str, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the amount of work just finished."""
     if not wanted:
         yield lambda amount: None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import io
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
@@ -21,6 +22,10 @@ class Table(NamedTuple):
 
 def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"
+
+
+def point(coordinates: Iterable[float]) -> str:
+    return f"({', '.join(number(round(x, 9), 12) for x in coordinates)})"
 
 
 def percent(share: float) -> str:

@@ -49,9 +49,9 @@ def _open(
 
     def one_tile(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts, trace = carry
-        factors = lax.dynamic_slice_in_dim(Phi, index * shape.tile, shape.tile)
+        factor = Operator.of(lax.dynamic_slice_in_dim(Phi, index * shape.tile, shape.tile))
         H = lanes.keep(lax.dynamic_slice_in_dim(starts, index * shape.tile, shape.tile).T)
-        weights = updates.Weights.of(Operator.of(factors).gram())
+        weights = updates.Weights.of(factor.gram(), factor.column_squares(H))
 
         def step(row: Array, carry: tuple[updates.Iterate, Array]) -> tuple[updates.Iterate, Array]:
             state = updates.advance(criterion, weights, carry[0], free)
@@ -107,7 +107,7 @@ def solve_block(
         operator = Operator.of(Phi.at[job].get(mode="clip"))
         problem = finish.Problem(
             operator,
-            operator.column_squares(),
+            operator.column_squares(state.point.H),
             settings.free[:, None],
             settings.turns[:, :, None],
             settings.tolerance,

@@ -28,8 +28,8 @@ POLISHED = 1e-7
 ARMIJO = 1e-4
 SHORTEST_STEP = 1e-7
 # The augmented Lagrangian's penalty, relative to the value: first, factor and last.
-FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = _t("C0", 3), _t("CG", 2), _t("CM", 100)
-ETA = _t("ETA", 2)
+FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = _t("C0", 2), _t("CG", 2), _t("CM", 100)
+ETA = _t("ETA", 1)
 
 
 class Problem(NamedTuple):
@@ -108,15 +108,14 @@ def _evaluate(
     criterion: Criterion, problem: Problem, H: Array, frames: Array, multiplier: Multiplier
 ) -> tuple[Point, Array, Array]:
     """The point at ``H``, its CRLB, and the multiplier that it suggests."""
-    Q, T, inverse = lanes.orthogonalize(problem.Phi.times(H))
-    V = keep(T * inverse[:, None])
-    C = keep(lanes.dot(T[:, :, None], V[:, None]))
-    merit = criterion.merit(C, inverse, multiplier)
-    K = keep(2 * lanes.dot(V[:, :, None], merit.slope[None], 1))
-    pull = problem.Phi.transposed_times(keep(lanes.dot(K[:, :, None], Q[:, None])))
+    factors = lanes.orthogonalize(problem.Phi.times(H))
+    C = factors.inverse_gram()
+    merit = criterion.merit(C, factors.inverse, multiplier)
+    pull, bend = factors.pull(merit.slope)
+    pull = problem.Phi.transposed_times(pull)
     # A sensor's curvature is its multiplier plus a term in its own weight that saturates: a
     # dominant sensor turns the axis it owns as it moves. This makes the method scale-free.
-    own = problem.strength * keep(lanes.inner(T, K) / 2)[None]
+    own = problem.strength * bend[None]
     stiffness = _t("PA", 0.5) if criterion.smooth else _t("PE", 2.0)
     metric = keep(jnp.sqrt(lanes.dot(pull, pull)) + stiffness * own / (1 + 3 * own) + lanes.tiny(H))
     scale = keep(problem.free / jnp.sqrt(metric))
@@ -175,7 +174,7 @@ def advance(
     settled = state.settled + (~state.done & (state.converged | (residual <= problem.tolerance))).astype(jnp.int32)
     spent = (iterations >= problem.limit) | (settled > problem.polish)
     done = keep(state.done | (residual <= problem.goal) | spent | hopeless)
-    length = jnp.where(fresh | done, 0, length)
+    length = jnp.where((lost if _t("LAZY",1) else fresh) | done, 0, length)
     return State(point, direction, length, slope, residual, iterations, fresh, lost, done, settled, smoothing), memory
 
 
@@ -191,9 +190,9 @@ def _tighten(
     distance = keep(lanes.inner(S - S0, S - S0))
     started = penalty > 0
     error = distance / jnp.maximum(penalty, 1)
-    moved = keep(accept & (residual < jnp.where(started, ETA * error + problem.goal, _t("R0", 1e9))))
+    moved = keep(accept & (residual < jnp.where(started, ETA * error + _t("GF", .01) * problem.goal, _t("R0", .02))))
     # The value exceeds <S, C> by at most about |S - S0| / penalty.
-    slack = jnp.where(started, error / jnp.maximum(penalty, 1) * _t("SL", 1e4), jnp.inf)
+    slack = jnp.where(started, error / jnp.maximum(penalty, 1) * _t("SL", 2e3), jnp.inf)
     residual = jnp.where(accept, jnp.maximum(residual, slack), residual)
     raised = jnp.clip(PENALTY_GROWTH * penalty, FIRST_PENALTY, LAST_PENALTY)
     better = keep(accept & (value < smoothing.best))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jax_utmost.admm import updates
 from jax_utmost.criteria import Criterion, criterion_named
+from jax_utmost.lanes import product
 
 __all__ = ["Setup", "State", "h_update", "init", "setup", "step", "x_update"]
 
@@ -40,21 +41,17 @@ class State(NamedTuple):
     G: Array
 
 
-def _times(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
-
-
 def setup(Phi: Array, R: Array) -> Setup:
     """Decompose once, before the loops."""
     values, vectors = jnp.linalg.eigh(R)
     roots = jnp.sqrt(values)[None]
-    M = _times(Phi.T, Phi)
+    M = product(Phi.T, Phi)
     M_shifted = M - jnp.linalg.eigvalsh(M)[-1] * jnp.eye(len(M), dtype=M.dtype)
     coupling = jnp.abs(M - jnp.diag(jnp.diag(M))).max()
     return Setup(
         Phi,
-        _times(vectors * roots, vectors.T),
-        _times(vectors / roots, vectors.T),
+        product(vectors * roots, vectors.T),
+        product(vectors / roots, vectors.T),
         values[-1],
         R - values[-1] * jnp.eye(len(R), dtype=R.dtype),
         jnp.where(coupling <= 100 * jnp.finfo(M.dtype).eps * M.max(), 0, M_shifted),
@@ -63,7 +60,7 @@ def setup(Phi: Array, R: Array) -> Setup:
 
 def init(problem: Setup, H: Array) -> State:
     """Start from X = Phi H and a zero multiplier."""
-    X = _times(problem.Phi, H)
+    X = product(problem.Phi, H)
     return State(X, H, jnp.zeros_like(X))
 
 
@@ -76,25 +73,25 @@ def x_update(
 ) -> Array:
     """Algorithm 1: MM on Y = R^(-1/2) X, each step a problem in the singular values alone."""
     rule = criterion_named(criterion)
-    E = _times(problem.root, state.G + rho * _times(problem.Phi, state.H))
+    E = product(problem.root, state.G + rho * product(problem.Phi, state.H))
 
     def update(Y: Array) -> Array:
-        A = E - rho * _times(problem.R_shifted, Y)
-        stretch, _ = updates.stretch(rule, _times(A.T, A), rho * problem.largest)
-        return _times(A, stretch)
+        A = E - rho * product(problem.R_shifted, Y)
+        stretch, _ = updates.stretch(rule, product(A.T, A), rho * problem.largest)
+        return product(A, stretch)
 
-    return _times(problem.root, _repeat(update, _times(problem.inverse_root, state.X), mm_steps))
+    return product(problem.root, _repeat(update, product(problem.inverse_root, state.X), mm_steps))
 
 
 def h_update(
     problem: Setup, state: State, rho: Array | float, free: Array | None = None, mm_steps: int = MM_STEPS
 ) -> Array:
     """Algorithm 2: MM on H with ``state.X`` held. Rows that are not ``free`` stay."""
-    linear = _times(problem.Phi.T, state.G - rho * state.X)
+    linear = product(problem.Phi.T, state.G - rho * state.X)
     movable = jnp.ones(len(state.H), bool) if free is None else free
 
     def update(H: Array) -> Array:
-        B = rho * _times(problem.M_shifted, H) + linear
+        B = rho * product(problem.M_shifted, H) + linear
         return updates.unit_or_stay(-B.T, H.T, movable).T
 
     return _repeat(update, state.H, mm_steps)
@@ -111,7 +108,7 @@ def step(
     """One pass of Algorithm 3: X, then H, then the multiplier."""
     X = x_update(problem, state, rho, criterion, mm_steps)
     H = h_update(problem, state._replace(X=X), rho, free, mm_steps)
-    return State(X, H, state.G + rho * (_times(problem.Phi, H) - X))
+    return State(X, H, state.G + rho * (product(problem.Phi, H) - X))
 
 
 class _Run(NamedTuple):
@@ -138,12 +135,12 @@ def solve(
     problem = setup(Phi, R)
 
     def value(H: Array) -> Array:
-        Y = _times(problem.inverse_root, _times(Phi, H))
+        Y = product(problem.inverse_root, product(Phi, H))
         return criterion.of_jacobian(Y.T)
 
     def body(run: _Run) -> _Run:
         new = step(problem, run.state, rho, criterion.name, free)
-        primal = jnp.linalg.norm(_times(Phi, new.H) - new.X) / jnp.linalg.norm(new.X)
+        primal = jnp.linalg.norm(product(Phi, new.H) - new.X) / jnp.linalg.norm(new.X)
         dual = jnp.linalg.norm(new.H - run.state.H) / len(H) ** 0.5
         row = jnp.concatenate([new.H.ravel(), primal[None], dual[None]])
         reached = value(new.H)

@@ -44,7 +44,7 @@ def _free(free: Array | None, H: Array) -> Array:
 
 
 def _weights(W: Array) -> updates.Weights:
-    return updates.Weights.of(Operator.of(W))
+    return updates.Weights.of(Operator(W), jnp.diag(W))
 
 
 def _outward(iterate: updates.Iterate) -> State:
@@ -55,7 +55,7 @@ def _outward(iterate: updates.Iterate) -> State:
 def x_update(W: Array, H: Array, G: Array, rho: Array | float, criterion: str = "A") -> Array:
     """The U that minimizes criterion((U'WU)^-1) + <G, H - U>_W + rho |H - U|_W^2 / 2."""
     penalty = jnp.asarray(rho, H.dtype)
-    return updates.x_update(criterion_named(criterion), Operator.of(W), H.T, G.T, penalty)[0].T
+    return updates.x_update(criterion_named(criterion), Operator(W), H.T, G.T, penalty)[0].T
 
 
 @functools.partial(jax.jit, static_argnames="mm_steps")
@@ -89,10 +89,10 @@ def polish(
     """The quasi-Newton finish from ``H``, for W = Phi' Phi with ``Phi`` ``(k, m)``."""
     rule, movable = criterion_named(criterion), _free(free, H)
     size = jnp.abs(Phi).max()
-    operator = Operator.of(Phi / size)
+    operator = Operator(Phi / size)
     problem = finish.Problem(
         operator,
-        operator.column_squares(),
+        operator.column_squares(H.T),
         movable.astype(H.dtype),
         _turns(H, movable),
         jnp.asarray(finish.TOLERANCE[H.dtype.name], H.dtype),
@@ -136,7 +136,7 @@ def run(
     safe = jnp.where(roots > 0, roots, 1)
     values, vectors = jnp.linalg.eigh(W / safe[:, None] / safe[None])
     Phi = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * roots[None]
-    operator, scaled = Operator.of(Phi), W / jnp.trace(W)
+    operator, scaled = Operator(Phi), W / jnp.trace(W)
     tolerance = float(jnp.finfo(H.dtype).eps) ** 0.5
 
     def body(carry: tuple[State, Result]) -> tuple[State, Result]:

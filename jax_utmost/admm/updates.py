@@ -31,14 +31,13 @@ class Weights(NamedTuple):
     ceiling: Array
 
     @classmethod
-    def of(cls, W: Operator) -> Weights:
+    def of(cls, W: Operator, diagonal: Array) -> Weights:
         """The ceiling is Gershgorin's bound after scaling to a unit diagonal.
 
         Unlike the paper's largest eigenvalue it is exact for independent sensors, however unequal.
         """
-        diagonal = W.diagonal()
         root = keep(jnp.sqrt(diagonal) + lanes.tiny(diagonal))
-        sizes = Operator(jnp.abs(W.entries), W.dense)
+        sizes = Operator(jnp.abs(W.entries))
         return cls(W, diagonal, root * sizes.times(keep(1 / root)[None])[0])
 
 

@@ -33,8 +33,8 @@ class Assembly:
         self.histories: dict[int, History] = {}
         self.optima: dict[int, list[Optimum]] = {}
 
-    def add(self, search: Search) -> np.ndarray:
-        """Store a search's results, and return the rotations that oriented them."""
+    def add(self, search: Search) -> None:
+        """Store a search's results."""
         problem, criterion, n = self.problem, self.problem.criterion, self.problem.dim
         scenarios, best = search.scenarios, search.best
         turn = self._turn(search, best.directions)
@@ -63,7 +63,6 @@ class Assembly:
                 self.histories[row] = self._history(search, index, turn[index])
         if self.options.optima:
             self._count_optima(search)
-        return turn
 
     def _turn(self, search: Search, directions: np.ndarray) -> np.ndarray:
         given = search.scenarios.init is not None or self.options.method == "paper"

@@ -123,9 +123,9 @@ def solve_checked(
     problem: Problem,
     options: Options,
     advance: Callable[[int], None] = lambda amount: None,
-    visit: Callable[[Search, np.ndarray], None] = lambda search, turn: None,
+    visit: Callable[[Search], None] = lambda search: None,
 ) -> Design:
-    """Solve in chunks. ``visit`` sees each finished search and the rotations that orient it."""
+    """Solve in chunks. ``visit`` sees each finished search."""
     assembly = Assembly(problem, options)
     tile, block, _ = tiling(options.device.platform, problem.count)
     chunks = -(-problem.size // block)
@@ -143,7 +143,8 @@ def solve_checked(
         assembly.faults.update(faults)
         for search in _searches(solver, scenarios):
             search.run()
-            visit(search, assembly.add(search))
+            assembly.add(search)
+            visit(search)
         return len(rows)
 
     with runtime.serial_blas if problem.count > 12 else contextlib.nullcontext():

@@ -23,6 +23,7 @@ class AOA(Model):
     """
 
     _fades = True
+    _by_range = False
 
     def __init__(self, cov: ArrayLike | None = None, *, sigma: ArrayLike | None = None) -> None:
         super().__init__(cov=cov, sigma=sigma)

@@ -57,6 +57,8 @@ class Model(ABC):
 
     # Whether a reading's derivative falls as 1 / range.
     _fades: ClassVar[bool] = False
+    # Whether readings depend on the ranges alone.
+    _by_range: ClassVar[bool] = True
     # Readings that are spent on an unknown offset.
     _spent: ClassVar[int] = 0
 
@@ -128,6 +130,15 @@ class Model(ABC):
     def _noise_gradient(self, count: int, whitened: np.ndarray) -> np.ndarray:
         """Pull whitened vectors ``(scenarios, k, n)`` back to the axes of the given covariance."""
         return np.asarray(self._noise(count).matrix.swapaxes(1, 2) @ whitened)
+
+    def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
+        """A whitener of one scenario, whether an offset is left to fit, and whether its columns
+        are each sensor's own noise."""
+        return self._whitener(count).matrix[0], False, True
+
+    def _mix(self, count: int) -> np.ndarray:
+        """Which readings are taken, whatever their noise: ``(k, m)``, or ones for all."""
+        return np.ones(count)
 
     def _unified(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The paper's Phi, before ranges, and an inverse root of its R."""

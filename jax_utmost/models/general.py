@@ -42,5 +42,11 @@ class General(Model):
         faults = checks.spread(own, len(phi), len(matrix)) | checks.spread(faults, len(root), len(matrix))
         return Whitened(matrix, error + 4 * phi.shape[1] * EPSILON, faults)
 
+    def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
+        return self._whitener(count).matrix[0], False, False
+
+    def _mix(self, count: int) -> np.ndarray:
+        return np.asarray(self._arrays["phi"])
+
     def _measure(self, offsets: Any, xp: Any) -> list[Any]:
         return [lengths(offsets, xp)]

@@ -74,6 +74,11 @@ class TDOA(Model):
             matrix[scenarios, :, strongest] = -(matrix @ np.ones(count))
         return Whitened(matrix, error + 8 * count * EPSILON, faults)
 
+    def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
+        if "pair_cov" in self._arrays:
+            return self._whitener(count).matrix[0], False, False
+        return self._noise(count).matrix[0], True, True
+
     def _unified(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         K, root = self._differences(count), self._noise(count).matrix
         if "pair_cov" not in self._arrays:

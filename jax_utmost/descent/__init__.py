@@ -1,0 +1,1 @@
+"""Descent on sensor positions within boxes, for `place` and for correlated bearings in 3-D."""

@@ -1,0 +1,1 @@
+"""Sensors at positions: `evaluate`, `simulate` and `place`."""

@@ -1,0 +1,168 @@
+"""`simulate`: does an estimator meet the bound?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jax_utmost import checks, runtime
+from jax_utmost.models import Model
+from jax_utmost.report import Printable, Table, number, point
+from jax_utmost.sensing import AXES, check_points, check_sensing
+from jax_utmost.site import mirror
+from jax_utmost.site.accuracy import Accuracy
+from jax_utmost.site.estimator import Estimator
+from jax_utmost.site.evaluate import accuracy_of, check_sensors
+from jax_utmost.site.mounts import Box, as_box
+
+MAX_TRIALS = 100_000_000
+# Trials that share one random stream. A longer run begins with the trials of a shorter one.
+CHUNK = 2500
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Trial(Printable):
+    """Maximum-likelihood estimates under simulated noise. The statistics leave out failed fits.
+
+    Attributes:
+        mse: The mean squared distance from the target in m², to compare with the CRLB's trace.
+        mse_standard_error: Its standard error.
+        bias: The mean error along each axis in metres, ``(n,)``.
+        bias_standard_error: Its standard error, ``(n,)``.
+        crlb: The Cramér-Rao bound in m², ``(n, n)``.
+        estimates: ``(trials, n)``, NaN for failed fits.
+        failed: The number of fits that did not converge, or ran to the edge of the region.
+        notes: What a reader of these figures should know.
+        sensors: The sensors, ``(m, n)``.
+        target: The true position, ``(n,)``.
+    """
+
+    mse: float
+    mse_standard_error: float
+    bias: np.ndarray
+    bias_standard_error: np.ndarray
+    crlb: np.ndarray
+    estimates: np.ndarray
+    failed: int
+    notes: tuple[str, ...]
+    sensors: np.ndarray
+    target: np.ndarray
+
+    def _tables(self) -> list[Table]:
+        bound = np.trace(self.crlb)
+        errors = zip(AXES, self.bias, self.bias_standard_error, strict=False)
+        rows = [
+            ["mse", f"{number(self.mse)} ± {number(self.mse_standard_error, 2)} m²"],
+            ["bound", f"{number(bound)} m² (trace of the CRLB)"],
+            ["mse / bound", f"{self.mse / bound:.3f} ± {self.mse_standard_error / bound:.3f}"],
+            ["bias", ", ".join(f"{axis} {number(b, 2)} ± {number(e, 2)} m" for axis, b, e in errors)],
+            ["failed fits", f"{self.failed:,}"],
+            *(["note", note] for note in self.notes),
+        ]
+        return [Table(f"{len(self.estimates):,} estimates of a target at {point(self.target)}", [], rows)]
+
+
+def simulate(
+    model: Model | Sequence[Model],
+    sensors: ArrayLike,
+    target: ArrayLike,
+    *,
+    trials: int = 1000,
+    seed: int = 0,
+    known: str | Sequence[int | str] | int | None = None,
+    region: Box | None = None,
+) -> Trial:
+    """Draw noisy readings, locate the target from each, and compare the errors with the bound.
+
+    Args:
+        model: What the sensors measure. A list is a hybrid.
+        sensors: Positions in metres, ``(m, n)``.
+        target: The true position, ``(n,)``.
+        trials: The number of draws.
+        seed: Seeds the noise.
+        known: Axes on which the estimator is told the position, such as ``"z"``.
+        region: Where the estimator searches. By default, well around the sensors and the target.
+    """
+    sensors = check_sensors(sensors)
+    targets = check_points("target", target, sensors.shape[1])
+    if targets.size != sensors.shape[1]:
+        raise ValueError(f"target must be one point, but has shape {targets.shape}")
+    trials, seed = checks.whole_number("trials", trials, 2, MAX_TRIALS), checks.whole_number("seed", seed, 0)
+    sensing = check_sensing(model, *sensors.shape, known)
+    truth = targets.ravel()
+    accuracy = accuracy_of(sensing, sensors, truth[None])
+    if accuracy.on_sensor[0]:
+        raise ValueError("the target is on top of a sensor, where no bound is defined: move it")
+    if accuracy.singular[0]:
+        raise ValueError(
+            f"the layout is singular at this target: the direction {point(accuracy.unseen[0].round(3))} "
+            "cannot be seen. Move or add a sensor, or mark that axis as known"
+        )
+    # The work is done about the target, so that map coordinates lose no digits.
+    local, models = sensors - truth, [term.model for term in sensing.terms]
+    plane = mirror.best_plane(local, sensing.free)
+    estimator = Estimator(models, local, *_search_box(accuracy, region), plane)
+    colours = [np.linalg.pinv(root, rtol=1e-13).T for root in estimator.roots]
+
+    def work(chunk: int) -> np.ndarray:
+        count = min(CHUNK, trials - chunk * CHUNK)
+        readings = []
+        for index, (each, colour) in enumerate(zip(models, colours, strict=True)):
+            shape = count, each._channels(len(truth)), len(colour)
+            white = np.random.default_rng([seed, chunk, index]).standard_normal(shape)
+            readings.append(each._disturb(local, list(white.swapaxes(0, 1) @ colour)))
+        fit = estimator.locate(readings)
+        return np.where(fit.converged[:, None], fit.positions, np.nan)
+
+    with runtime.serial_blas:
+        errors = np.concatenate(list(runtime.in_threads(work, range(-(-trials // CHUNK)), runtime.thread_count(None))))
+    notes = list(accuracy.notes)
+    if plane.thickness <= mirror.FLAT and mirror.is_blind_to_mirrors(sensing) and region is None:
+        wrong = plane.height(errors) * plane.height(np.zeros(len(truth))) < 0
+        errors[wrong] = plane.reflect(errors[wrong])
+        notes.append("The estimator was told which side of the sensors the target is on.")
+    return _summary(errors, accuracy, notes)
+
+
+def _search_box(accuracy: Accuracy, region: Box | None) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the search, about the target."""
+    truth = accuracy.targets[0]
+    free = ~np.isin(np.arange(len(truth)), accuracy.known)
+    if region is None:
+        points = np.concatenate([accuracy.sensors, truth[None]]) - truth
+        margin = np.maximum(np.ptp(points, axis=0).max() / 2, 8 * accuracy.sigma[0])
+        low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    else:
+        box = as_box("region", region, len(truth))
+        low, high = box.low - truth, box.high - truth
+        if not ((low < 0) & (high > 0))[free].all():
+            raise ValueError("region must have the target inside it, and not on its edge")
+    return low * free, high * free
+
+
+def _summary(errors: np.ndarray, accuracy: Accuracy, notes: list[str]) -> Trial:
+    good = errors[np.isfinite(errors[:, 0])]
+    failed = len(errors) - len(good)
+    if len(good) < 2:
+        good = np.full((2, errors.shape[1]), np.nan)
+    if failed:
+        notes.append(
+            f"{failed:,} fits did not converge or ran to the edge of the region. They are left out, "
+            "which makes the MSE look smaller than it is."
+        )
+    squares, root = (good**2).sum(axis=1), len(good) ** 0.5
+    return Trial(
+        mse=float(squares.mean()),
+        mse_standard_error=float(squares.std(ddof=1) / root),
+        bias=good.mean(axis=0),
+        bias_standard_error=good.std(axis=0, ddof=1) / root,
+        crlb=accuracy.crlb[0],
+        estimates=errors + accuracy.targets[0],
+        failed=failed,
+        notes=tuple(notes),
+        sensors=accuracy.sensors,
+        target=accuracy.targets[0],
+    )
