@@ -45,7 +45,36 @@ _HOMES = {
     "sweeps.run": "sweep",
 }
 
-__all__ = ["AOA", "RSS", "TDOA", "TOA", "Accuracy", "Box", "Design", "General", "History", "Layout", "Model", "Optimum", "ScenarioWarning", "SensorFile", "Status", "SweepResult", "Trial", "admm", "check_bound", "evaluate", "load_sweep", "optimal_value", "place", "plot", "read_layout", "simulate", "solve", "sweep"]
+__all__ = [
+    "AOA",
+    "RSS",
+    "TDOA",
+    "TOA",
+    "Accuracy",
+    "Box",
+    "Design",
+    "General",
+    "History",
+    "Layout",
+    "Model",
+    "Optimum",
+    "ScenarioWarning",
+    "SensorFile",
+    "Status",
+    "SweepResult",
+    "Trial",
+    "admm",
+    "check_bound",
+    "evaluate",
+    "load_sweep",
+    "optimal_value",
+    "place",
+    "plot",
+    "read_layout",
+    "simulate",
+    "solve",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:

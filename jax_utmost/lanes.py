@@ -44,13 +44,16 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     chunk = -(-length // UNROLLED)
     parts = [
         functools.reduce(
-            operator.mul, (lax.slice_in_dim(x, first, min(first + chunk, length), axis=axis) for x in factors)
+            operator.mul,
+            (lax.slice_in_dim(x, first, min(first + chunk, length), axis=axis) for x in factors),
         )
         for first in range(0, length, chunk)
     ]
     if length % chunk:
         widths = [(0, -length % chunk if each == axis else 0) for each in range(parts[-1].ndim)]
-        parts[-1] = jnp.pad(parts[-1], widths, constant_values=0 if combine is operator.add else -np.inf)
+        parts[-1] = jnp.pad(
+            parts[-1], widths, constant_values=0 if combine is operator.add else -np.inf
+        )
     folded = functools.reduce(combine, parts)
     return jnp.squeeze(folded, axis) if chunk == 1 else _fold(combine, (keep(folded),), axis)
 
@@ -146,7 +149,9 @@ def product(a: Array, b: Array) -> Array:
 
 
 def _each(apply: Callable[[Array], Array], x: Array) -> Array:
-    return keep(jnp.stack([apply(vector.ravel()) for vector in x]).reshape(len(x), -1, *x.shape[2:]))
+    return keep(
+        jnp.stack([apply(vector.ravel()) for vector in x]).reshape(len(x), -1, *x.shape[2:])
+    )
 
 
 class Orthogonal(NamedTuple):

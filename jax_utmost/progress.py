@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool, total: int | None, unit: str, done: int = 0) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    wanted: bool, total: int | None, unit: str, done: int = 0
+) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the amount of work just finished."""
     if not wanted:
         yield lambda amount: None
@@ -19,7 +21,12 @@ def progress_bar(wanted: bool, total: int | None, unit: str, done: int = 0) -> I
             return text.Text(f"{task.speed:,.0f} {unit}/s" if task.speed else unit)
 
     screen = console.Console(stderr=True)
-    columns = progress.BarColumn(), progress.MofNCompleteColumn(), Rate(), progress.TimeRemainingColumn()
+    columns = (
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        Rate(),
+        progress.TimeRemainingColumn(),
+    )
     hidden = not (screen.is_terminal or screen.is_jupyter)
     with progress.Progress(
         *columns, console=screen, transient=True, disable=hidden, redirect_stdout=False

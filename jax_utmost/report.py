@@ -43,9 +43,19 @@ def show(tables: list[Table], console: Console) -> None:
     for each in tables:
         if each.title:
             console.print(text.Text(printable(each.title), style="bold"))
-        drawn = table.Table(box=box.SIMPLE_HEAD, show_header=bool(each.header), show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        drawn = table.Table(
+            box=box.SIMPLE_HEAD,
+            show_header=bool(each.header),
+            show_edge=False,
+            pad_edge=False,
+            padding=(0, 1, 0, 0),
+        )
         for index, name in enumerate(each.header or ["", ""]):
-            drawn.add_column(text.Text(printable(name)), justify="right" if index and each.header else "left", overflow="fold")
+            drawn.add_column(
+                text.Text(printable(name)),
+                justify="right" if index and each.header else "left",
+                overflow="fold",
+            )
         for row in each.rows:
             drawn.add_row(*(text.Text(printable(cell)) for cell in row))
         console.print(drawn)
@@ -73,7 +83,9 @@ class Printable(ABC):
         parts = []
         for each in self._tables():
             # The class keeps MathJax from reading a dollar sign in a name as mathematics.
-            parts.append(f"<div class='tex2jax_ignore mathjax_ignore'><b>{html.escape(each.title)}</b><table>")
+            parts.append(
+                f"<div class='tex2jax_ignore mathjax_ignore'><b>{html.escape(each.title)}</b><table>"
+            )
             parts += [row(each.header, "th")] if each.header else []
             style = "" if each.header else " style='text-align:left'"
             parts += [row(cells, "td", style) for cells in each.rows]

@@ -40,7 +40,11 @@ class Sensing(NamedTuple):
         roots = []
         for term in self.terms:
             mix = term.model._mix(self.roots[0].shape[-1])
-            roots.append(mix / (np.linalg.norm(mix, axis=1, keepdims=True) + 1e-300) if mix.ndim == 2 else mix)
+            roots.append(
+                mix / (np.linalg.norm(mix, axis=1, keepdims=True) + 1e-300)
+                if mix.ndim == 2
+                else mix
+            )
         terms = tuple(Term(term.model, False, bool(term.model._spent)) for term in self.terms)
         return Sensing(terms, tuple(roots), self.free)
 
@@ -70,7 +74,10 @@ class Sensing(NamedTuple):
                     square = total(ones * ones)
                     columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
                 blocks.append(columns)
-        return [parts[0] if len(parts) == 1 else xp.concatenate(parts) for parts in zip(*blocks, strict=True)]
+        return [
+            parts[0] if len(parts) == 1 else xp.concatenate(parts)
+            for parts in zip(*blocks, strict=True)
+        ]
 
 
 def _whiten(root: Any, readings: Any) -> Any:
@@ -104,7 +111,11 @@ def free_axes(known: Any, dim: int) -> tuple[int, ...]:
     held = set()
     for name in names:
         index = AXES.find(name.lower()) if isinstance(name, str) and len(name) == 1 else name
-        if not isinstance(index, int | np.integer) or isinstance(index, bool) or not 0 <= index < dim:
+        if (
+            not isinstance(index, int | np.integer)
+            or isinstance(index, bool)
+            or not 0 <= index < dim
+        ):
             raise ValueError(f"known must name axes out of {', '.join(AXES[:dim])}, not {known!r}")
         held.add(int(index))
     if len(held) == dim:
@@ -113,7 +124,12 @@ def free_axes(known: Any, dim: int) -> tuple[int, ...]:
 
 
 def check_sensing(
-    model: Any, count: int, dim: int, known: Any = None, growth: Any = 0.0, reference_range: Any = 1.0
+    model: Any,
+    count: int,
+    dim: int,
+    known: Any = None,
+    growth: Any = 0.0,
+    reference_range: Any = 1.0,
 ) -> Sensing:
     check_size(count)
     growth = checks.positive_number("growth", growth, or_zero=True)
@@ -122,7 +138,9 @@ def check_sensing(
         each._check_count(count)
         root, offset, per_sensor = each._take((), np.zeros(1, int))._sensor_root(count)
         if growth and not per_sensor:
-            raise ValueError("noise can grow with range only if it is given for each sensor, as cov or sigma")
+            raise ValueError(
+                "noise can grow with range only if it is given for each sensor, as cov or sigma"
+            )
         terms.append(Term(each, each._fades, offset))
         roots.append(compact(root))
     reference_range = checks.positive_number("reference_range", reference_range)
@@ -133,7 +151,9 @@ def check_points(name: str, points: Any, dim: int | None = None) -> np.ndarray:
     """Positions ``(..., n)`` with at least one leading axis."""
     array = checks.finite_array(name, points)
     if not array.size or array.ndim == 0 or array.shape[-1] not in (2, 3):
-        raise ValueError(f"{name} must be points of 2 or 3 coordinates, but has shape {array.shape}")
+        raise ValueError(
+            f"{name} must be points of 2 or 3 coordinates, but has shape {array.shape}"
+        )
     if dim is not None and array.shape[-1] != dim:
         raise ValueError(
             f"mixed dimensions: {name} is {array.shape[-1]}-D and the rest is {dim}-D. "

@@ -18,4 +18,15 @@ from jax_utmost.admm.single import (
     x_update,
 )
 
-__all__ = ["Result", "State", "h_update", "init", "paper", "polish", "run", "run_batch", "step", "x_update"]
+__all__ = [
+    "Result",
+    "State",
+    "h_update",
+    "init",
+    "paper",
+    "polish",
+    "run",
+    "run_batch",
+    "step",
+    "x_update",
+]

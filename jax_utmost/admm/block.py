@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     turns: Array  # (3, 3)
     tolerance: Array
     count: Array  # problems in use, from the front of the block
-    opening: Array  # ADMM steps before the finish
+    opening: Array  # ADMM steps before the finish; none for a warm start
     polish: Array  # steps past the tolerance
     limit: Array
 
@@ -103,7 +103,9 @@ def solve_block(
         job = jnp.where(vacant, queue.waiting + rank - 1, queue.job)
         waiting, busy = queue.waiting + rank[-1], job < settings.count
         new = finish.begin(criterion, lanes.keep(starts.at[job].get(mode="clip").T))
-        state = jax.tree.map(lambda a, b: finish.choose(vacant, a, b), new._replace(done=~busy), queue.state)
+        state = jax.tree.map(
+            lambda a, b: finish.choose(vacant, a, b), new._replace(done=~busy), queue.state
+        )
         operator = Operator.of(Phi.at[job].get(mode="clip"))
         problem = finish.Problem(
             operator,
@@ -111,6 +113,7 @@ def solve_block(
             settings.free[:, None],
             settings.turns[:, :, None],
             settings.tolerance,
+            settings.opening == 0,
             settings.polish,
             settings.limit - settings.opening,
         )
@@ -118,18 +121,24 @@ def solve_block(
         def step(_: Array, queue: _Queue) -> _Queue:
             state, memory = finish.advance(criterion, problem, queue.state, queue.memory)
             row = settings.opening + state.iterations[0] - 1
-            trace = _record(queue.trace, row, state.point.H, 0 * state.length, jnp.sqrt(state.residual))
+            trace = _record(
+                queue.trace, row, state.point.H, 0 * state.length, jnp.sqrt(state.residual)
+            )
             return queue._replace(state=state, memory=memory, trace=trace)
 
         # Refilling costs about half a step, so wait until it pays.
-        enough = jnp.where(waiting < settings.count, max(shape.tile // int(finish._t("REFILL", 4)), 1), shape.tile)
+        enough = jnp.where(waiting < settings.count, max(shape.tile // 4, 1), shape.tile)
         queue = lax.while_loop(
             lambda queue: jnp.sum(queue.state.done, dtype=jnp.int32) < enough,
-            lambda queue: lax.fori_loop(0, shape.steps, step, queue) if shape.steps > 1 else step(job, queue),
+            lambda queue: (
+                lax.fori_loop(0, shape.steps, step, queue) if shape.steps > 1 else step(job, queue)
+            ),
             queue._replace(state=state, job=job, waiting=waiting),
         )
         rows = _result(queue.state)
-        return queue._replace(results=queue.results.at[job].set(rows, mode="drop", unique_indices=True))
+        return queue._replace(
+            results=queue.results.at[job].set(rows, mode="drop", unique_indices=True)
+        )
 
     idle = finish.begin(criterion, jnp.ones((n, m, shape.tile), starts.dtype))
     queue = _Queue(

@@ -31,7 +31,7 @@ class Secant(NamedTuple):
 
     def damped(self, slope: Array) -> tuple[Array, Array, Array]:
         """The step's weight 1 / (s . y), the damping theta, and y."""
-        expected = -self.length**2 * slope
+        expected = -(self.length**2) * slope
         seen = keep(self.length * (lanes.inner(self.direction, self.after) - slope))
         low = seen < DAMPING * expected
         theta = keep(jnp.where(low, (1 - DAMPING) * expected / (expected - seen), 1))

@@ -7,7 +7,6 @@ while the others move on. E is smoothed by an augmented Lagrangian. H is ``(n, m
 
 from __future__ import annotations
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,6 @@ from jax_utmost.admm import curvature, sphere
 from jax_utmost.criteria import Criterion, Multiplier
 from jax_utmost.lanes import Operator, keep
 
-def _t(name, default): return float(os.environ.get(name, default))
 
 # The relative excess over a local minimum, as the finish estimates it, at which it has converged.
 TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
@@ -27,9 +25,16 @@ TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
 POLISHED = 1e-7
 ARMIJO = 1e-4
 SHORTEST_STEP = 1e-7
-# The augmented Lagrangian's penalty, relative to the value: first, factor and last.
-FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = _t("C0", 2), _t("CG", 2), _t("CM", 100)
-ETA = _t("ETA", 1)
+# A step may raise the value by this many roundings, which is noise.
+NOISE = 50
+# From a cold start E first follows A to this residual, which avoids many poor minima.
+A_FIRST = 3e-3
+# The augmented Lagrangian's penalty, relative to the value. A warm start begins with a high one,
+# to stay in its valley. The last is as high as rounding allows.
+COLD_PENALTY, WARM_PENALTY, PENALTY_GROWTH = 3.0, 20.0, 1.5
+LAST_PENALTY = {"float64": 100.0, "float32": 30.0}
+# At the default tolerance, this holds E's error from its multiplier to 1e-6 (float32: 5e-5).
+MULTIPLIER_WEIGHT = {"float64": 2e3, "float32": 1e3}
 
 
 class Problem(NamedTuple):
@@ -38,6 +43,7 @@ class Problem(NamedTuple):
     free: Array  # (m, ...), one or zero
     turns: Array  # (3, 3, ...), the projector on the axes about which the layout may turn
     tolerance: Array  # on the squared, scaled gradient, which estimates the relative excess
+    warm: Array  # whether the start is thought to be near an optimum
     polish: Array  # the most steps to take past the tolerance
     limit: Array
 
@@ -73,8 +79,8 @@ class State(NamedTuple):
     slope: Array
     residual: Array
     iterations: Array
-    fresh: Array  # the next step only evaluates the point
-    forget: Array  # and clears the memory
+    fresh: Array  # the next trial is accepted as it is, and teaches nothing
+    forget: Array  # the next step clears the memory
     done: Array
     settled: Array  # steps since the tolerance was met, that one included
     smoothing: Smoothing | None
@@ -116,7 +122,7 @@ def _evaluate(
     # A sensor's curvature is its multiplier plus a term in its own weight that saturates: a
     # dominant sensor turns the axis it owns as it moves. This makes the method scale-free.
     own = problem.strength * bend[None]
-    stiffness = _t("PA", 0.5) if criterion.smooth else _t("PE", 2.0)
+    stiffness = 0.5 if criterion.smooth else 1.5
     metric = keep(jnp.sqrt(lanes.dot(pull, pull)) + stiffness * own / (1 + 3 * own) + lanes.tiny(H))
     scale = keep(problem.free / jnp.sqrt(metric))
     gradient = -lanes.dot(frames, pull[None], 1)
@@ -148,12 +154,17 @@ def advance(
     norm = keep(lanes.inner(trial.gradient, trial.gradient))
     finite = norm < jnp.inf
     expected = state.length * state.slope
-    lower = change <= ARMIJO * expected + _t("SLACK", 50) * eps
+    lower = change <= ARMIJO * expected + NOISE * eps
     accept = keep(~state.done & finite & (state.fresh | lower))
     point = jax.tree.map(lambda new, old: keep(choose(accept, new, old)), trial, old)
 
     secant = curvature.Secant(
-        state.direction, state.length, old.gradient, point.gradient, keep(accept & ~state.fresh), state.forget
+        state.direction,
+        state.length,
+        old.gradient,
+        point.gradient,
+        keep(accept & ~state.fresh),
+        state.forget,
     )
     memory, direction = memory.learn(secant, state.slope)
     direction = keep(choose(accept, direction, state.direction))
@@ -167,19 +178,32 @@ def advance(
     lost = keep(~state.done & (residual > problem.goal) & ~((slope < 0) & (length > SHORTEST_STEP)))
     fresh = lost
     if smoothing:
-        smoothing, residual, moved = _tighten(smoothing, problem, H, C, S, accept, residual, norm)
+        smoothing, residual, moved = _tighten(
+            smoothing, problem, H, C, S, accept, residual, state.converged
+        )
         fresh = keep(lost | moved)
     iterations = state.iterations + (~state.done).astype(jnp.int32)
     hopeless = state.fresh & ~accept
-    settled = state.settled + (~state.done & (state.converged | (residual <= problem.tolerance))).astype(jnp.int32)
+    settled = state.settled + (
+        ~state.done & (state.converged | (residual <= problem.tolerance))
+    ).astype(jnp.int32)
     spent = (iterations >= problem.limit) | (settled > problem.polish)
     done = keep(state.done | (residual <= problem.goal) | spent | hopeless)
-    length = jnp.where((lost if _t("LAZY",1) else fresh) | done, 0, length)
-    return State(point, direction, length, slope, residual, iterations, fresh, lost, done, settled, smoothing), memory
+    length = jnp.where(lost | done, 0, length)
+    return State(
+        point, direction, length, slope, residual, iterations, fresh, lost, done, settled, smoothing
+    ), memory
 
 
 def _tighten(
-    smoothing: Smoothing, problem: Problem, H: Array, C: Array, S: Array, accept: Array, residual: Array, norm: Array
+    smoothing: Smoothing,
+    problem: Problem,
+    H: Array,
+    C: Array,
+    S: Array,
+    accept: Array,
+    residual: Array,
+    converged: Array,
 ) -> tuple[Smoothing, Array, Array]:
     """Move the multiplier where the inner problem is solved as well as the multiplier is known.
 
@@ -190,12 +214,20 @@ def _tighten(
     distance = keep(lanes.inner(S - S0, S - S0))
     started = penalty > 0
     error = distance / jnp.maximum(penalty, 1)
-    moved = keep(accept & (residual < jnp.where(started, ETA * error + _t("GF", .01) * problem.goal, _t("R0", .02))))
+    moved = keep(
+        accept & (residual < jnp.where(started, error + problem.goal / 100, A_FIRST))
+        | (accept & ~started & problem.warm)
+    )
     # The value exceeds <S, C> by at most about |S - S0| / penalty.
-    slack = jnp.where(started, error / jnp.maximum(penalty, 1) * _t("SL", 2e3), jnp.inf)
+    slack = jnp.where(
+        started, error / jnp.maximum(penalty, 1) * MULTIPLIER_WEIGHT[H.dtype.name], jnp.inf
+    )
     residual = jnp.where(accept, jnp.maximum(residual, slack), residual)
-    raised = jnp.clip(PENALTY_GROWTH * penalty, FIRST_PENALTY, LAST_PENALTY)
-    better = keep(accept & (value < smoothing.best))
+    first = jnp.where(problem.warm, WARM_PENALTY, COLD_PENALTY).astype(H.dtype)
+    raised = jnp.clip(PENALTY_GROWTH * penalty, first, LAST_PENALTY[H.dtype.name])
+    # On arrival the stationary point counts, even if some earlier valley was lower.
+    arrived = ~converged & (residual <= problem.tolerance)
+    better = keep(accept & ((value < smoothing.best) | arrived))
     smoothing = Smoothing(
         Multiplier(choose(moved, S, S0), jnp.where(moved, raised / value, gain)),
         jnp.where(moved, raised, penalty),

@@ -84,7 +84,11 @@ def x_update(
 
 
 def h_update(
-    problem: Setup, state: State, rho: Array | float, free: Array | None = None, mm_steps: int = MM_STEPS
+    problem: Setup,
+    state: State,
+    rho: Array | float,
+    free: Array | None = None,
+    mm_steps: int = MM_STEPS,
 ) -> Array:
     """Algorithm 2: MM on H with ``state.X`` held. Rows that are not ``free`` stay."""
     linear = product(problem.Phi.T, state.G - rho * state.X)
@@ -154,6 +158,8 @@ def solve(
         )
 
     trace = jnp.zeros((limit * record, H.size + 2), H.dtype)
-    first = _Run(init(problem, H), jnp.fmin(value(H), jnp.inf), H, jnp.array(False), jnp.int32(0), trace)
+    first = _Run(
+        init(problem, H), jnp.fmin(value(H), jnp.inf), H, jnp.array(False), jnp.int32(0), trace
+    )
     run = lax.while_loop(lambda run: ~run.converged & (run.iterations < limit), body, first)
     return run.best_H, run.converged, run.iterations, run.trace

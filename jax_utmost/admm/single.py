@@ -60,7 +60,13 @@ def x_update(W: Array, H: Array, G: Array, rho: Array | float, criterion: str = 
 
 @functools.partial(jax.jit, static_argnames="mm_steps")
 def h_update(
-    W: Array, H: Array, U: Array, G: Array, rho: Array | float, free: Array | None = None, mm_steps: int = 50
+    W: Array,
+    H: Array,
+    U: Array,
+    G: Array,
+    rho: Array | float,
+    free: Array | None = None,
+    mm_steps: int = 50,
 ) -> Array:
     """Lower <G, H - U>_W + rho |H - U|_W^2 / 2 over unit rows, by up to ``mm_steps`` MM steps."""
     return updates.h_update(_weights(W), H.T, (U - G / rho).T, _free(free, H), mm_steps).T
@@ -84,7 +90,11 @@ def step(
 
 @functools.partial(jax.jit, static_argnames="criterion")
 def polish(
-    Phi: Array, H: Array, criterion: str = "A", free: Array | None = None, max_iterations: Array | int = 2000
+    Phi: Array,
+    H: Array,
+    criterion: str = "A",
+    free: Array | None = None,
+    max_iterations: Array | int = 2000,
 ) -> Result:
     """The quasi-Newton finish from ``H``, for W = Phi' Phi with ``Phi`` ``(k, m)``."""
     rule, movable = criterion_named(criterion), _free(free, H)
@@ -96,6 +106,7 @@ def polish(
         movable.astype(H.dtype),
         _turns(H, movable),
         jnp.asarray(finish.TOLERANCE[H.dtype.name], H.dtype),
+        jnp.array(True),
         jnp.int32(0),
         jnp.asarray(max_iterations, np.int32),
     )
@@ -106,7 +117,9 @@ def polish(
         (first, curvature.blank(first.direction)),
     )
     value = rule.of_jacobian(operator.times(state.best))
-    return Result(state.best.T, rule.rescaled(value, size**-2, H.shape[1]), state.converged, state.iterations)
+    return Result(
+        state.best.T, rule.rescaled(value, size**-2, H.shape[1]), state.converged, state.iterations
+    )
 
 
 def _turns(H: Array, free: Array) -> Array:
@@ -114,7 +127,9 @@ def _turns(H: Array, free: Array) -> Array:
     axis = H[jnp.argmin(free)]
     on_axis = jnp.abs(jnp.sum(H * axis[None], 1)) > 1 - 10 * jnp.finfo(H.dtype).eps
     about = jnp.outer(axis, axis) if len(axis) == 3 else jnp.zeros((3, 3), H.dtype)
-    return jnp.where(free.all(), jnp.eye(3, dtype=H.dtype), jnp.where((free | on_axis).all(), about, 0))
+    return jnp.where(
+        free.all(), jnp.eye(3, dtype=H.dtype), jnp.where((free | on_axis).all(), about, 0)
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("criterion", "finish"))

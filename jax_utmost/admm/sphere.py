@@ -29,7 +29,9 @@ def move(H: Array, frames: Array, step: Array) -> Array:
     return lanes.unit(keep(H + lanes.dot(frames, step[:, None])))
 
 
-def without_rotation(gradient: Array, H: Array, frames: Array, metric: Array, turns: Array) -> Array:
+def without_rotation(
+    gradient: Array, H: Array, frames: Array, metric: Array, turns: Array
+) -> Array:
     """Remove from a gradient ``(n - 1, m, ...)`` the part that turns the layout as a whole.
 
     Turning changes no criterion, but it does change an augmented Lagrangian, whose multiplier
@@ -42,10 +44,14 @@ def without_rotation(gradient: Array, H: Array, frames: Array, metric: Array, tu
         return keep(gradient - (metric * sign * rate[None])[None])
     # The frames' handedness says which way a turn about one tangent moves along the other.
     first, second = frames
-    sign = keep(sum(H[j] * (first[j - 2] * second[j - 1] - first[j - 1] * second[j - 2]) for j in range(3)))
+    sign = keep(
+        sum(H[j] * (first[j - 2] * second[j - 1] - first[j - 1] * second[j - 2]) for j in range(3))
+    )
     swap = lanes.constant(np.array([1.0, -1.0]), frames, 3)[:, None, None]
     generators = keep(swap * sign[None, None] * frames[::-1])
-    torque = lanes.matmul(turns, keep(lanes.total(keep(lanes.dot(generators, gradient[:, None])), 1))[:, None])
+    torque = lanes.matmul(
+        turns, keep(lanes.total(keep(lanes.dot(generators, gradient[:, None])), 1))[:, None]
+    )
     eye = lanes.identity(turns)
     spread = keep(lanes.dot(keep(H * metric[None])[:, None], H[None], 2))
     inertia = keep(lanes.trace(spread)[None, None] * eye - spread)
@@ -59,6 +65,8 @@ def _solve(A: Array, b: Array) -> Array:
     Ab = keep(lanes.dot(A, b[None], 1))
     first = lanes.trace(A)
     second = sum(A[j - 1, j - 1] * A[j, j] - A[j - 1, j] ** 2 for j in range(3))
-    determinant = sum(A[0, j] * (A[1, j - 2] * A[2, j - 1] - A[1, j - 1] * A[2, j - 2]) for j in range(3))
+    determinant = sum(
+        A[0, j] * (A[1, j - 2] * A[2, j - 1] - A[1, j - 1] * A[2, j - 2]) for j in range(3)
+    )
     scaled = lanes.dot(A, Ab[None], 1) - first[None] * Ab + keep(jnp.asarray(second))[None] * b
     return keep(scaled * keep(1 / (determinant + lanes.tiny(A)))[None])

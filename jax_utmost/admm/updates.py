@@ -50,7 +50,9 @@ class Iterate(NamedTuple):
     iterations: Array
 
 
-def x_update(criterion: Criterion, W: Operator, H: Array, G: Array, rho: Array) -> tuple[Array, Array]:
+def x_update(
+    criterion: Criterion, W: Operator, H: Array, G: Array, rho: Array
+) -> tuple[Array, Array]:
     """Minimize criterion((U'WU)^-1) + <G, H - U>_W + rho |H - U|_W^2 / 2 over U.
 
     Returns U, and the largest curvature of the criterion there.

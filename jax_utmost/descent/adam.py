@@ -44,14 +44,21 @@ def descend_one(
         sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
         found = probe(goal, data, sensors, sharpness)
         level, shares = pooled(goal, data.weights, found.exact, sharpness, jnp)
-        gradient = jnp.stack([lanes.product(lanes.keep(part), shares) for part in found.gradient], -1)
+        gradient = jnp.stack(
+            [lanes.product(lanes.keep(part), shares) for part in found.gradient], -1
+        )
         broken, push = jax.value_and_grad(functools.partial(intrusion, goal, data))(sensors)
         score = level + PENALTY * broken
         best = jnp.where(score < best_score, sensors, best)
         gradient = jnp.nan_to_num((gradient + PENALTY * push) * (high - low), posinf=0, neginf=0)
         update, moments = optimizer.update(gradient, moments)
         moved = sensors - rate * LAST_RATE**progress**2 * (high - low) * update
-        return optax.projections.projection_box(moved, low, high), moments, best, jnp.fmin(score, best_score)
+        return (
+            optax.projections.projection_box(moved, low, high),
+            moments,
+            best,
+            jnp.fmin(score, best_score),
+        )
 
     first = sensors, optimizer.init(sensors), sensors, jnp.array(jnp.inf)
     return lax.fori_loop(jnp.int32(0), steps, step, first)[2:]

@@ -73,7 +73,9 @@ def probe(goal: Goal, data: Data, sensors: Array, sharpness: Array) -> Probe:
     def jacobian(offsets: list[Array]) -> list[Array]:
         nearest = (data.clearance * data.movable)[:, None] if goal.clearance else 0.0
         points = jnp.stack(offsets, -1)
-        return sensing.jacobian(from_angles(points, jnp) if goal.angles else points, jnp, total, nearest)
+        return sensing.jacobian(
+            from_angles(points, jnp) if goal.angles else points, jnp, total, nearest
+        )
 
     offsets = [sensors[:, j, None] - data.targets[None, :, j] for j in range(sensors.shape[1])]
     columns, pull_back = jax.vjp(jacobian, offsets)
@@ -104,8 +106,12 @@ def intrusion(goal: Goal, data: Data, sensors: Array) -> Array:
     """How far the limits are broken, as shares of them, summed over the sensors."""
 
     def short(others: Array, limit: Array, counted: Array) -> Array:
-        squares = sum((sensors[:, j, None] - others[None, :, j]) ** 2 for j in range(sensors.shape[1]))
-        return jnp.sum(jnp.max(counted * jax.nn.relu(1 - jnp.sqrt(squares + 1e-300) / limit), axis=1))
+        squares = sum(
+            (sensors[:, j, None] - others[None, :, j]) ** 2 for j in range(sensors.shape[1])
+        )
+        return jnp.sum(
+            jnp.max(counted * jax.nn.relu(1 - jnp.sqrt(squares + 1e-300) / limit), axis=1)
+        )
 
     amount = jnp.zeros(())
     if goal.clearance:

@@ -31,10 +31,14 @@ class Refined(NamedTuple):
 
 def measure(goal: Goal, sensors: np.ndarray, device: Any, sharpness: float = 1.0) -> Probe:
     arguments = goal.data(), sensors, np.float64(sharpness)
-    kernel = runtime.compiled(("probe", goal.key), functools.partial(probe, goal), device, *arguments)
+    kernel = runtime.compiled(
+        ("probe", goal.key), functools.partial(probe, goal), device, *arguments
+    )
     with runtime.own_settings(device):
         exact, smooth, gradient = kernel(*arguments)
-    exact, smooth = (np.where(np.isfinite(x), x, SINGULAR) for x in map(np.asarray, (exact, smooth)))
+    exact, smooth = (
+        np.where(np.isfinite(x), x, SINGULAR) for x in map(np.asarray, (exact, smooth))
+    )
     slopes = np.stack([np.asarray(part) for part in gradient], 1)
     return Probe(exact, smooth, np.where(np.isfinite(slopes), slopes, 0))
 
@@ -52,14 +56,22 @@ class _Limits:
         self.limit = limits[self.second]
         slack = self.slack(sensors)
         nearest = np.argsort(slack, kind="stable")[:ACTIVE]
-        self.first, self.second, self.limit = self.first[nearest], self.second[nearest], self.limit[nearest]
+        self.first, self.second, self.limit = (
+            self.first[nearest],
+            self.second[nearest],
+            self.limit[nearest],
+        )
         self.held = bool((slack >= -MARGIN).all())
 
     def _offsets(self, sensors: np.ndarray) -> np.ndarray:
-        return np.asarray(sensors[self.first] - np.concatenate([sensors, self.goal.targets])[self.second])
+        return np.asarray(
+            sensors[self.first] - np.concatenate([sensors, self.goal.targets])[self.second]
+        )
 
     def slack(self, sensors: np.ndarray) -> np.ndarray:
-        return np.asarray(np.linalg.norm(self._offsets(sensors), axis=1) / self.limit - 1 - 2 * MARGIN)
+        return np.asarray(
+            np.linalg.norm(self._offsets(sensors), axis=1) / self.limit - 1 - 2 * MARGIN
+        )
 
     def slopes(self, sensors: np.ndarray) -> np.ndarray:
         offsets, (m, n), pairs = self._offsets(sensors), sensors.shape, np.arange(len(self.limit))
@@ -71,7 +83,11 @@ class _Limits:
 
 def score(goal: Goal, sensors: np.ndarray, device: Any) -> float:
     exact = measure(goal, sensors, device).exact
-    if exact.max() >= SINGULAR or (goal.spacing or goal.clearance) and not _Limits(goal, sensors).held:
+    if (
+        exact.max() >= SINGULAR
+        or (goal.spacing or goal.clearance)
+        and not _Limits(goal, sensors).held
+    ):
         return np.inf
     return float(pooled(goal, goal.weights, exact, 1.0)[0])
 
@@ -84,10 +100,14 @@ def refine(goal: Goal, layout: Boxed, device: Any) -> Refined:
         return best
     passes = list(SHARPNESS[:1] if goal.criterion.smooth else SHARPNESS)
     # Constraints that were left out may come into play, and then a further pass takes them in.
-    extra = 4 if goal.spacing or goal.clearance or (goal.worst and len(goal.targets) > ACTIVE) else 0
+    extra = (
+        4 if goal.spacing or goal.clearance or (goal.worst and len(goal.targets) > ACTIVE) else 0
+    )
     iterations = 0
     for index, sharpness in enumerate(passes + passes[-1:] * extra):
-        sensors, converged, spent = _Pass(goal, layout._replace(sensors=sensors), device, sharpness).run()
+        sensors, converged, spent = _Pass(
+            goal, layout._replace(sensors=sensors), device, sharpness
+        ).run()
         iterations += spent
         reached = score(goal, sensors, device)
         settled = np.isfinite(reached) and abs(reached - best.score) < 1e-8
@@ -136,7 +156,11 @@ class _Pass:
         if ceiling:
             logs = self.logs(x)[0]
             active, last = np.argsort(-logs, kind="stable")[:ACTIVE], np.eye(len(x) + 1)[-1]
-            x, bounds, function = np.append(x, logs.max()), [*bounds, (None, None)], lambda x: (x[-1], last.copy())
+            x, bounds, function = (
+                np.append(x, logs.max()),
+                [*bounds, (None, None)],
+                lambda x: (x[-1], last.copy()),
+            )
             constraints.append(
                 _at_least_zero(
                     lambda x: x[-1] - self.logs(x)[0][active],
@@ -147,14 +171,24 @@ class _Pass:
             constraints.append(
                 _at_least_zero(
                     lambda x: self.limits.slack(self.sensors(x)),
-                    lambda x: np.pad(self.limits.slopes(self.sensors(x))[:, self.open] * self.sides, ((0, 0), (0, ceiling))),
+                    lambda x: np.pad(
+                        self.limits.slopes(self.sensors(x))[:, self.open] * self.sides,
+                        ((0, 0), (0, ceiling)),
+                    ),
                 )
             )
         # SLSQP's dense Hessian copes with E's sharp valleys, but costs the cube of the variables.
         if constraints or (len(x) <= 100 and not self.goal.criterion.smooth):
-            settings = {"method": "SLSQP", "constraints": constraints, "options": {"maxiter": 300, "ftol": 1e-12}}
+            settings = {
+                "method": "SLSQP",
+                "constraints": constraints,
+                "options": {"maxiter": 300, "ftol": 1e-12},
+            }
         else:
-            settings = {"method": "L-BFGS-B", "options": {"maxiter": 1000, "ftol": 1e-14, "gtol": 1e-8, "maxcor": 30}}
+            settings = {
+                "method": "L-BFGS-B",
+                "options": {"maxiter": 1000, "ftol": 1e-14, "gtol": 1e-8, "maxcor": 30},
+            }
         result = optimize.minimize(function, x, jac=True, bounds=bounds, **settings)
         found = result.x if np.isfinite(result.x).all() else x
         # Either method reports a failed line search when it is already at the limit of rounding.

@@ -48,7 +48,9 @@ class Assembly:
                 "crlb": crlb / scenarios.scale[:, None, None],
                 "value": criterion.of_size(size / scenarios.scale, n),
                 "gain": 1 - (size / even) ** (1 / criterion.exponent(n)),
-                "status": np.where(best.converged & (size < np.inf), Status.CONVERGED, Status.NOT_CONVERGED),
+                "status": np.where(
+                    best.converged & (size < np.inf), Status.CONVERGED, Status.NOT_CONVERGED
+                ),
                 "iterations": best.iterations,
                 "starts": search.spent,
             }
@@ -67,7 +69,9 @@ class Assembly:
     def _turn(self, search: Search, directions: np.ndarray) -> np.ndarray:
         given = search.scenarios.init is not None or self.options.method == "paper"
         if (given and self.options.starts == 1) or not len(search.open_axes):
-            return np.broadcast_to(np.eye(self.problem.dim), (len(directions), *search.best.S.shape[1:]))
+            return np.broadcast_to(
+                np.eye(self.problem.dim), (len(directions), *search.best.S.shape[1:])
+            )
         return orientation.canonical(directions, search.open_axes)
 
     def _values(self, sizes: np.ndarray, scale: float) -> np.ndarray:
@@ -82,8 +86,13 @@ class Assembly:
         residuals = np.concatenate([np.full((1, 2), np.nan), residuals])
         result = self.fields["directions"][scenarios.rows[index]]
         if not np.allclose(path[-1], result, rtol=0, atol=1e-12):
-            path, residuals = np.concatenate([path, result[None]]), np.concatenate([residuals, residuals[-1:]])
-        values = self._values(self.problem.sizes(scenarios.factor[index], path), scenarios.scale[index])
+            path, residuals = (
+                np.concatenate([path, result[None]]),
+                np.concatenate([residuals, residuals[-1:]]),
+            )
+        values = self._values(
+            self.problem.sizes(scenarios.factor[index], path), scenarios.scale[index]
+        )
         return History(values, residuals[:, 0], residuals[:, 1], path)
 
     def _count_optima(self, search: Search) -> None:
@@ -93,8 +102,12 @@ class Assembly:
                 runs.setdefault(index, []).extend(zip(some, placements, strict=True))
         for index, found in runs.items():
             groups: list[list[tuple[float, np.ndarray]]] = []
-            for run in sorted((run for run in found if np.isfinite(run[0])), key=lambda run: run[0]):
-                if not groups or run[0] > groups[-1][0][0] * (1 + SAME_OPTIMUM[self.options.dtype.name]):
+            for run in sorted(
+                (run for run in found if np.isfinite(run[0])), key=lambda run: run[0]
+            ):
+                if not groups or run[0] > groups[-1][0][0] * (
+                    1 + SAME_OPTIMUM[self.options.dtype.name]
+                ):
                     groups.append([])
                 groups[-1].append(run)
             self.optima[search.scenarios.rows[index]] = [
@@ -110,16 +123,21 @@ class Assembly:
     def design(self) -> Design:
         problem, shape = self.problem, self.problem.shape
         fields: dict[str, Any] = {
-            name: values.reshape(shape + values.shape[1:])[()] for name, values in self.fields.items()
+            name: values.reshape(shape + values.shape[1:])[()]
+            for name, values in self.fields.items()
         }
         if not shape:
             fields["status"] = Status(fields["status"])
-            fields["iterations"], fields["starts"] = int(fields["iterations"]), int(fields["starts"])
+            fields["iterations"], fields["starts"] = (
+                int(fields["iterations"]),
+                int(fields["starts"]),
+            )
         ranges = problem.arrays.get("ranges")
         if ranges is not None:
             ranges = np.broadcast_to(ranges.astype(np.float64), (*shape, problem.count))
         causes = {
-            tuple(map(int, np.unravel_index(row, shape))): self.faults[row] for row in sorted(self.faults)
+            tuple(map(int, np.unravel_index(row, shape))): self.faults[row]
+            for row in sorted(self.faults)
         }
         optima = np.empty(problem.size * self.options.optima, object)
         for row in range(len(optima)):

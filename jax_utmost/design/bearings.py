@@ -19,7 +19,7 @@ from jax_utmost.sensing import Sensing, Term
 
 ADAM_STEPS, COLD_RATE, WARM_RATE = 100, 0.08, 0.04
 # Of each round's starts, this many are refined.
-REFINED = 3
+REFINED = 2
 # Short of the pole, so that a direction still holds its azimuth.
 STEEPEST = np.pi / 2 - 1e-8
 
@@ -28,7 +28,9 @@ def searches(solver: LocalSolver, scenarios: Scenarios) -> Iterator[Search]:
     problem, plain = solver.problem, certificate.independent(scenarios.factor)
     if plain.any():
         flat = problem.free.sum() < len(problem.open_axes)
-        yield Search(_RightAngles(problem, solver.options) if flat else solver, scenarios.only(plain))
+        yield Search(
+            _RightAngles(problem, solver.options) if flat else solver, scenarios.only(plain)
+        )
     if not plain.all():
         yield _CorrelatedSearch(_Descent(problem, solver.options), scenarios.only(~plain))
 
@@ -41,7 +43,13 @@ class _Untraced(LocalSolver):
 
     def _runs(self, directions: np.ndarray, converged: np.ndarray, iterations: np.ndarray) -> Runs:
         count, m, n = directions.shape
-        return Runs(self._feasible(directions), np.ones((count, m)), np.zeros((count, n, n)), converged, iterations)
+        return Runs(
+            self._feasible(directions),
+            np.ones((count, m)),
+            np.zeros((count, n, n)),
+            converged,
+            iterations,
+        )
 
 
 class _RightAngles(_Untraced):
@@ -50,7 +58,9 @@ class _RightAngles(_Untraced):
     def run(self, scenarios: Scenarios, owners: np.ndarray, starts: np.ndarray, cold: bool) -> Runs:
         free, axes = self.problem.free, self.problem.open_axes
         directions = starts.copy()
-        directions[:, free] = (axes @ orientation.canonical(starts[:, free], axes).swapaxes(1, 2))[:, : free.sum()]
+        directions[:, free] = (axes @ orientation.canonical(starts[:, free], axes).swapaxes(1, 2))[
+            :, : free.sum()
+        ]
         return self._runs(directions, np.ones(len(starts), bool), np.zeros(len(starts), np.int64))
 
 
@@ -72,21 +82,35 @@ class _Descent(_Untraced):
         def boxed(chosen: Any) -> adam.Boxed:
             here = angles[chosen]
             corners = (here * [1, 0] + side * np.array([np.pi, STEEPEST]) for side in (-1, 1))
-            return adam.Boxed(here, *(np.where(problem.free[:, None], corner, here) for corner in corners))
+            return adam.Boxed(
+                here, *(np.where(problem.free[:, None], corner, here) for corner in corners)
+            )
 
         steps = min(ADAM_STEPS, options.max_iterations)
         converged, iterations = np.zeros(len(starts), bool), np.full(len(starts), steps)
         for owner in np.unique(owners):
             own = np.flatnonzero(owners == owner)
-            sensing = Sensing((Term(problem.model, False, False),), (scenarios.factor[owner],), (0, 1, 2))
+            sensing = Sensing(
+                (Term(problem.model, False, False),), (scenarios.factor[owner],), (0, 1, 2)
+            )
             goal = objective.Goal(
-                sensing, problem.criterion, False, np.zeros((1, 2)), np.ones(1), problem.free, angles=True
+                sensing,
+                problem.criterion,
+                False,
+                np.zeros((1, 2)),
+                np.ones(1),
+                problem.free,
+                angles=True,
             )
             rates = np.full(len(own), COLD_RATE if cold else WARM_RATE)
-            angles[own], scores = adam.descend(goal, boxed(own), rates, steps, options.device, options.threads)
+            angles[own], scores = adam.descend(
+                goal, boxed(own), rates, steps, options.device, options.threads
+            )
             if options.max_iterations <= ADAM_STEPS:
                 continue
-            for run in own[np.argsort(scores, kind="stable")[: None if options.optima else REFINED]]:
+            for run in own[
+                np.argsort(scores, kind="stable")[: None if options.optima else REFINED]
+            ]:
                 refined = refine.refine(goal, boxed(run), options.device)
                 angles[run], converged[run] = refined.sensors, refined.converged
                 iterations[run] += refined.iterations
@@ -105,5 +129,7 @@ class _CorrelatedSearch(Search):
     def _adapt(self) -> None:
         everyone, seed = np.arange(len(self.size)), self.options.seed
         self.offer(everyone, starts.random(self.problem, seed, 128)[None], cold=True)
-        for stream in range(1, 4 if self.problem.free.any() else 1):
-            self.offer(everyone, starts.redrawn(self.problem, self.best.directions, seed, 32, stream))
+        for stream in range(1, 3 if self.problem.free.any() else 1):
+            self.offer(
+                everyone, starts.redrawn(self.problem, self.best.directions, seed, 32, stream)
+            )

@@ -65,7 +65,9 @@ def exact_bound(problem: Problem, scenarios: Scenarios) -> tuple[np.ndarray, np.
     weights = np.diagonal(scenarios.factor, axis1=1, axis2=2) ** 2
     information = levelled(weights, problem.dim)
     lowest = np.maximum(information[:, -1:], 1e-300)
-    witness = witness_from(weights / lowest * problem.criterion.urgency(np.maximum(weights / lowest, 1)))
+    witness = witness_from(
+        weights / lowest * problem.criterion.urgency(np.maximum(weights / lowest, 1))
+    )
     if problem.bearings:
         information = np.roll(information, 1, axis=1) + np.roll(information, 2, axis=1)
         return _safe(_size(problem.criterion, 1 / information), scenarios), witness
@@ -84,9 +86,15 @@ def top_eigenpairs(W: np.ndarray, y: np.ndarray, count: int) -> tuple[np.ndarray
     else:
         from scipy import linalg
 
-        pairs = [linalg.eigh(each, subset_by_index=(m - count, m - 1), check_finite=False) for each in scaled]
+        pairs = [
+            linalg.eigh(each, subset_by_index=(m - count, m - 1), check_finite=False)
+            for each in scaled
+        ]
         # LAPACK can come back short when the subset cuts through a cluster.
-        pairs = [pair if len(pair[0]) == count else np.linalg.eigh(each) for pair, each in zip(pairs, scaled, strict=True)]
+        pairs = [
+            pair if len(pair[0]) == count else np.linalg.eigh(each)
+            for pair, each in zip(pairs, scaled, strict=True)
+        ]
         values = np.stack([pair[0][-count:] for pair in pairs])
         vectors = np.stack([pair[1][:, -count:] for pair in pairs])
     values = values[:, : -count - 1 : -1]
@@ -102,7 +110,9 @@ def _descent(problem: Problem, W: np.ndarray, z: np.ndarray) -> tuple[np.ndarray
     return -np.log(_size(problem.criterion, relaxed)), y - row_dot(vectors**2, shares[:, None, :])
 
 
-def climb(problem: Problem, factor: np.ndarray, y: np.ndarray, sizes: np.ndarray, steps: int) -> np.ndarray:
+def climb(
+    problem: Problem, factor: np.ndarray, y: np.ndarray, sizes: np.ndarray, steps: int
+) -> np.ndarray:
     """Better witnesses, by BFGS on log y, for scenarios whose best placements have ``sizes``.
 
     Where a gap remains the bound has a kink at its top, which BFGS handles if its line search

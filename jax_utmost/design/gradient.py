@@ -43,7 +43,9 @@ def optimal_value(
     3.0
     """
     problem = check_problem(model, criterion, dim, ranges, count, fixed)
-    options = check_options(problem.count, starts=starts, seed=seed, certify=starts is None, tolerance=1e-11)
+    options = check_options(
+        problem.count, starts=starts, seed=seed, certify=starts is None, tolerance=1e-11
+    )
     every = model._arrays | problem.arrays
     # What JAX does not trace stays on the host, in float64.
     traced = {name: array for name, array in every.items() if checks.is_traced(array)}
@@ -55,9 +57,10 @@ def optimal_value(
         name: problem.shape + (cores[name].shape[-2:] if name in cores else (problem.count,))  # type: ignore[union-attr]
         for name in traced
     }
-    layout = jax.ShapeDtypeStruct(problem.shape, dtype), {
-        name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()
-    }
+    layout = (
+        jax.ShapeDtypeStruct(problem.shape, dtype),
+        {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()},
+    )
 
     def on_host(numbers: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         arrays = every | {name: np.asarray(array) for name, array in numbers.items()}
@@ -67,7 +70,9 @@ def optimal_value(
             arrays={name: arrays[name] for name in problem.arrays},
         )
         value, slopes = _value_and_slopes(known, options)
-        return value.astype(dtype), {name: slopes[name].reshape(shapes[name]).astype(dtype) for name in numbers}
+        return value.astype(dtype), {
+            name: slopes[name].reshape(shapes[name]).astype(dtype) for name in numbers
+        }
 
     def compute(numbers: dict[str, Any]) -> Any:
         if not any(map(checks.is_traced, numbers.values())):
@@ -97,18 +102,27 @@ def optimal_value(
     return value(traced)
 
 
-def _value_and_slopes(problem: Problem, options: Options) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _value_and_slopes(
+    problem: Problem, options: Options
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The optimal values, and their gradients in flat scenarios."""
     m, model = problem.count, problem.model
     noise = next(name for name in ("cov", "pair_cov", "sigma") if name in model._arrays)
     core = (m,) if noise == "sigma" else model._arrays[noise].shape[-2:]
-    slopes = {noise: np.full((problem.size, *core), np.nan), "ranges": np.full((problem.size, m), np.nan)}
+    slopes = {
+        noise: np.full((problem.size, *core), np.nan),
+        "ranges": np.full((problem.size, m), np.nan),
+    }
 
     def visit(search: Search) -> None:
         rows, directions = search.scenarios.rows, search.best.directions
         own = model._take(problem.shape, rows)
         root = own._whitener(m).matrix
-        ranges = take("ranges", problem.arrays["ranges"], problem.shape, rows) if model._fades else np.ones((1, 1))
+        ranges = (
+            take("ranges", problem.arrays["ranges"], problem.shape, rows)
+            if model._fades
+            else np.ones((1, 1))
+        )
         crlb = problem.bound(root / ranges[:, None, :], directions).crlb
         # At a repeated eigenvalue of E only the optimal multiplier gives the true derivative.
         S = _top_projector(crlb) if problem.bearings else search.best.S
@@ -118,7 +132,12 @@ def _value_and_slopes(problem: Problem, options: Options) -> tuple[np.ndarray, d
             whitened = root @ (channel / ranges[:, :, None])
             pulled = own._noise_gradient(m, whitened)
             by_cov = by_cov + pulled @ sensitivity @ pulled.swapaxes(1, 2)
-            by_range = by_range + 2 * np.sum(channel * (root.swapaxes(1, 2) @ whitened @ sensitivity), -1) / ranges**2
+            by_range = (
+                by_range
+                + 2
+                * np.sum(channel * (root.swapaxes(1, 2) @ whitened @ sensitivity), -1)
+                / ranges**2
+            )
         if noise == "sigma":
             by_cov = 2 * own._arrays["sigma"] * np.diagonal(by_cov, axis1=1, axis2=2)
         slopes[noise][rows], slopes["ranges"][rows] = by_cov, by_range * model._fades
@@ -132,4 +151,6 @@ def _top_projector(crlb: np.ndarray) -> np.ndarray:
     """The even mix of the axes that share the largest variance."""
     values, vectors = np.linalg.eigh(crlb)
     top = values >= values[:, -1:] * (1 - 1e-5)
-    return np.asarray((vectors * (top / top.sum(axis=1, keepdims=True))[:, None, :]) @ vectors.swapaxes(1, 2))
+    return np.asarray(
+        (vectors * (top / top.sum(axis=1, keepdims=True))[:, None, :]) @ vectors.swapaxes(1, 2)
+    )

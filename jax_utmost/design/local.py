@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,7 +100,9 @@ class LocalSolver:
             polish=np.int32(POLISH_STEPS if polish and options.dtype == np.float64 else 0),
             limit=np.int32(options.max_iterations),
         )
-        shape = block.Shape(self.tiling.tile, self.tiling.steps, options.max_iterations * options.history)
+        shape = block.Shape(
+            self.tiling.tile, self.tiling.steps, options.max_iterations * options.history
+        )
         kernel = runtime.compiled(
             (criterion.name, shape, padded.shape, options.dtype),
             functools.partial(block.solve_block, criterion, shape),
@@ -115,7 +116,9 @@ class LocalSolver:
         rows = np.asarray(results)[:count].astype(np.float64, copy=False)
         H, y, S, rest = np.split(rows, np.cumsum([m * n, m, n * n]), axis=1)
         iterations = rest[:, 1].astype(np.int64) + int(settings.opening)
-        runs = Runs(self._feasible(H.reshape(-1, m, n)), y, S.reshape(-1, n, n), rest[:, 0] > 0, iterations)
+        runs = Runs(
+            self._feasible(H.reshape(-1, m, n)), y, S.reshape(-1, n, n), rest[:, 0] > 0, iterations
+        )
         return runs, trace
 
     @functools.cached_property

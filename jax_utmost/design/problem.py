@@ -55,7 +55,9 @@ class Problem:
         return self.model._channels(self.dim) > 1
 
     def with_fixed(self, directions: np.ndarray) -> np.ndarray:
-        return directions if self.free.all() else np.where(self.free[:, None], directions, self.fixed)
+        return (
+            directions if self.free.all() else np.where(self.free[:, None], directions, self.fixed)
+        )
 
     def bound(self, factor: np.ndarray, directions: np.ndarray) -> Bound:
         """The CRLB of directions, for a factor of W."""
@@ -94,7 +96,9 @@ class Problem:
             faults.setdefault(int(row), "the information overflows or vanishes: use other units")
         with np.errstate(all="ignore"):
             factor = np.broadcast_to(factor / np.sqrt(scale)[:, None, None], (size, m, m))
-        found = Scenarios(rows, factor, np.broadcast_to(scale, size), np.broadcast_to(error, size), init)
+        found = Scenarios(
+            rows, factor, np.broadcast_to(scale, size), np.broadcast_to(error, size), init
+        )
         if faults:
             found = found.only(np.setdiff1d(np.arange(size), list(faults)))
         return found, {int(rows[row]): cause for row, cause in faults.items()}
@@ -105,7 +109,11 @@ class Problem:
 
     def _rank_faults(self, factor: np.ndarray) -> Faults:
         lengths = np.linalg.norm(factor, axis=1, keepdims=True)
-        tempered = np.where(self.free, factor / np.where(lengths > 0, lengths, 1), factor / (lengths[..., ~self.free].max(axis=-1, keepdims=True, initial=0) + 1e-300))
+        tempered = np.where(
+            self.free,
+            factor / np.where(lengths > 0, lengths, 1),
+            factor / (lengths[..., ~self.free].max(axis=-1, keepdims=True, initial=0) + 1e-300),
+        )
         ranks = np.linalg.matrix_rank(tempered @ self.generic(), rtol=1e-12)
         held = "" if self.free.all() else " with these fixed sensors"
         return {
@@ -125,7 +133,13 @@ def _unit_start(init: np.ndarray) -> tuple[np.ndarray, Faults]:
 
 
 def check_problem(
-    model: Any, criterion: Any, dim: Any, ranges: Any = None, count: Any = None, fixed: Any = None, init: Any = None
+    model: Any,
+    criterion: Any,
+    dim: Any,
+    ranges: Any = None,
+    count: Any = None,
+    fixed: Any = None,
+    init: Any = None,
 ) -> Problem:
     """Check all that does not vary by scenario."""
     if not isinstance(model, Model):
@@ -165,7 +179,9 @@ def check_problem(
         if array is not None and not scenario_shape({name: array}) and not checks.is_traced(array):
             one = take(name, array, (), np.zeros(1, int))
             checks.refuse(
-                checks.positive_faults(name, one) if name == "ranges" else _unit_start(problem.with_fixed(one))[1]
+                checks.positive_faults(name, one)
+                if name == "ranges"
+                else _unit_start(problem.with_fixed(one))[1]
             )
     return problem
 
@@ -198,11 +214,15 @@ def _fixed(fixed: Any, count: int, dim: int) -> tuple[np.ndarray, np.ndarray, np
         index = checks.whole_number("the index of a fixed sensor", key, -count, count - 1)
         direction = checks.finite_array(f"fixed[{key}]", value)
         if direction.shape != (dim,) or not direction.any():
-            raise ValueError(f"fixed[{key}] must be a non-zero direction of {dim} numbers, not {value!r}")
+            raise ValueError(
+                f"fixed[{key}] must be a non-zero direction of {dim} numbers, not {value!r}"
+            )
         if not free[index]:
             raise ValueError(f"fixed gives sensor {index % count} twice")
         free[index], directions[index] = False, unit_rows(direction / np.abs(direction).max())
-    _, sizes, axes = np.linalg.svd(np.pad(directions[~free], ((0, dim), (0, 0))), full_matrices=False)
+    _, sizes, axes = np.linalg.svd(
+        np.pad(directions[~free], ((0, dim), (0, 0))), full_matrices=False
+    )
     return free, directions, axes[sizes < RANK_TOLERANCE]
 
 

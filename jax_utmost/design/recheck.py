@@ -13,7 +13,12 @@ from jax_utmost.models import Model
 
 
 def check_bound(
-    model: Model, witness: ArrayLike, criterion: str = "A", *, dim: int = 3, ranges: ArrayLike | None = None
+    model: Model,
+    witness: ArrayLike,
+    criterion: str = "A",
+    *,
+    dim: int = 3,
+    ranges: ArrayLike | None = None,
 ) -> Any:
     """The value below which no placement can go, by a ``witness`` ``(..., m)``.
 

@@ -100,7 +100,9 @@ class Design(Printable):
         flat = np.hypot(self.directions[..., 0], self.directions[..., 1])
         return np.asarray(np.arctan2(self.directions[..., 2:].sum(axis=-1), flat))
 
-    def positions(self, target: ArrayLike | None = None, ranges: ArrayLike | None = None) -> np.ndarray:
+    def positions(
+        self, target: ArrayLike | None = None, ranges: ArrayLike | None = None
+    ) -> np.ndarray:
         """Sensor positions ``(..., m, n)`` about a target ``(..., n)``, by default the origin.
 
         ``ranges`` is a scalar or ``(..., m)``, by default those given to `solve`.
@@ -127,14 +129,19 @@ class Design(Printable):
             return [Table(f"{title}, scenarios of shape {tuple(shape)}", [], self._overview())]
         axes = list("xyz"[:n])
         header = ["sensor", *axes, "azimuth °", "elevation °"][: 2 * n]
-        columns = [*self.directions.T, np.degrees(self.azimuths), np.degrees(self.elevations)][: 2 * n - 1]
+        columns = [*self.directions.T, np.degrees(self.azimuths), np.degrees(self.elevations)][
+            : 2 * n - 1
+        ]
         digits = [4] * n + [1] * (n - 1)
         if self.ranges is not None:
             header += [f"{axis} m" for axis in axes]
             columns += list(self.positions(target).T)
             digits += [int(np.clip(4 - np.log10(self.ranges.max()), 1, 9))] * n
         rows = [
-            [str(i), *(f"{round(c[i], d) + 0.0:.{d}f}" for c, d in zip(columns, digits, strict=True))]
+            [
+                str(i),
+                *(f"{round(c[i], d) + 0.0:.{d}f}" for c, d in zip(columns, digits, strict=True)),
+            ]
             for i in range(m)
         ]
         tables = [Table(title, header, rows), Table("", [], self._facts())]
@@ -145,14 +152,22 @@ class Design(Printable):
 
     def _facts(self) -> list[list[str]]:
         criterion = CRITERIA[self.criterion]
-        errors = ", ".join(f"{axis} {number(s)} m" for axis, s in zip("xyz", self.sigma, strict=False))
+        errors = ", ".join(
+            f"{axis} {number(s)} m" for axis, s in zip("xyz", self.sigma, strict=False)
+        )
         advice = "" if self.status == Status.CONVERGED else f". {self.status.message}"
         return [
-            ["value", f"{number(self.value, 7)} {criterion.unit}".strip() + f" ({criterion.meaning})"],
+            [
+                "value",
+                f"{number(self.value, 7)} {criterion.unit}".strip() + f" ({criterion.meaning})",
+            ],
             ["proof", verdict(self.gap, self.lower_bound)],
             ["error", f"{errors}; rms {number(self.rms)} m"],
             ["gain", f"{percent(self.gain)} against an evenly spread layout"],
-            ["status", f"{self.status} after {self.iterations} iterations, best of {self.starts}{advice}"],
+            [
+                "status",
+                f"{self.status} after {self.iterations} iterations, best of {self.starts}{advice}",
+            ],
         ]
 
     def _overview(self) -> list[list[str]]:

@@ -27,9 +27,16 @@ def schedule(count: int) -> list[Round]:
     if "PLAN" in os.environ:
         return [Round(p.split(":")[0], int(p.split(":")[1])) for p in os.environ["PLAN"].split()]
     if count <= 8:
-        plan = ("random", 1), ("bound", 1), ("random", 3), ("climb", 40), ("bound", 4), ("random", 12), ("flip", 8)
+        plan = ("random", 1), ("random", 3), ("climb", 40), ("bound", 5), ("random", 6), ("flip", 8)
     elif count <= 128:
-        plan = ("random", 1), ("bound", 1), ("random", 3), ("climb", 60), ("bound", 8), ("random", 16), ("flip", 16)
+        plan = (
+            ("random", 1),
+            ("random", 3),
+            ("climb", 60),
+            ("bound", 8),
+            ("random", 16),
+            ("flip", 16),
+        )
     elif count <= 400:
         plan = ("random", 1), ("climb", 40), ("bound", 4), ("random", 4)
     else:
@@ -75,7 +82,9 @@ class Search:
         if left:
             self.offer(everyone, starts.random(self.problem, options.seed, left)[None], cold=True)
         if options.certify:
-            steps = max(each.starts for each in schedule(self.problem.count) if each.kind == "climb")
+            steps = max(
+                each.starts for each in schedule(self.problem.count) if each.kind == "climb"
+            )
             self._climb(self._open(), steps)
 
     def _adapt(self) -> None:
@@ -89,9 +98,17 @@ class Search:
             elif kind == "random" or problem.bearings:
                 self.offer(rows, starts.random(problem, seed, count, stream)[None], cold=True)
             elif kind == "bound":
-                self.offer(rows, starts.from_bound(problem, factor[rows], self.witness[rows], seed, count, stream))
+                self.offer(
+                    rows,
+                    starts.from_bound(
+                        problem, factor[rows], self.witness[rows], seed, count, stream
+                    ),
+                    cold=True,
+                )
             elif problem.free.any():
-                self.offer(rows, starts.flipped(problem, self.best.directions[rows], seed, count, stream))
+                self.offer(
+                    rows, starts.flipped(problem, self.best.directions[rows], seed, count, stream)
+                )
         self._open()
 
     def _given_start(self, everyone: np.ndarray) -> None:
@@ -104,6 +121,7 @@ class Search:
         # The start itself may be the better of the two, if it was optimal or the run was cut.
         sizes = self.problem.sizes(self.scenarios.factor, init)
         better = sizes < self.size
+        self.best.converged[sizes < self.size * (1 - 10 * TIE)] = False
         self.best.directions[better], self.size[better] = init[better], sizes[better]
 
     def offer(self, rows: np.ndarray, candidates: np.ndarray, cold: bool = False) -> None:
@@ -114,14 +132,20 @@ class Search:
         height = max(GROUP // (width * m**2), 1)
         for top in range(0, len(rows), height):
             for left in range(0, count, width):
-                self._offer(rows[top : top + height], candidates[top : top + height, left : left + width], cold)
+                self._offer(
+                    rows[top : top + height],
+                    candidates[top : top + height, left : left + width],
+                    cold,
+                )
 
     def _offer(self, rows: np.ndarray, candidates: np.ndarray, cold: bool) -> None:
         _, count, m, n = candidates.shape
         flat = candidates.reshape(-1, m, n)
         runs = self.solver.run(self.scenarios, np.repeat(rows, count), flat, cold)
         reached = runs.directions.reshape(candidates.shape)
-        if self.options.starts == 1 and not (self.options.certify or self.options.optima or not cold):
+        if self.options.starts == 1 and not (
+            self.options.certify or self.options.optima or not cold
+        ):
             sizes = np.ones((len(rows), 1))  # there is nothing to compare it with
         else:
             sizes = self.problem.sizes(self.scenarios.factor[rows, None], reached)
@@ -137,7 +161,11 @@ class Search:
         rows, chosen = rows[better], chosen[better]
         for kept, new in zip(self.best, runs, strict=True):
             kept[rows] = new[chosen]
-        self.size[rows], self.start[rows], self.cold[rows] = sizes.ravel()[chosen], flat[chosen], cold
+        self.size[rows], self.start[rows], self.cold[rows] = (
+            sizes.ravel()[chosen],
+            flat[chosen],
+            cold,
+        )
         self.unchecked[rows], self.from_init[rows] = True, False
 
     def _closed_form(self) -> None:
@@ -158,7 +186,9 @@ class Search:
         rows = rows[~self.exact[rows] & np.isfinite(self.size[rows])]
         if len(rows) and steps:
             factor, sizes = self.scenarios.factor[rows], self.size[rows]
-            self._witness(rows, certificate.climb(self.problem, factor, self.witness[rows], sizes, steps))
+            self._witness(
+                rows, certificate.climb(self.problem, factor, self.witness[rows], sizes, steps)
+            )
 
     def _witness(self, rows: np.ndarray, witness: np.ndarray) -> None:
         if len(rows):

@@ -63,14 +63,23 @@ def from_bound(
     return shaken(problem, rows / (lengths + 1e-300))
 
 
-def flipped(problem: Problem, directions: np.ndarray, seed: int, count: int, stream: int) -> np.ndarray:
+def flipped(
+    problem: Problem, directions: np.ndarray, seed: int, count: int, stream: int
+) -> np.ndarray:
     """``(scenarios, up to count, m, n)``: the given layouts with one free sensor turned about."""
-    sensors = np.random.default_rng([seed, stream]).permutation(np.flatnonzero(problem.free))[:count]
+    sensors = np.random.default_rng([seed, stream]).permutation(np.flatnonzero(problem.free))[
+        :count
+    ]
     signs = np.where(np.arange(problem.count) == sensors[:, None], -1.0, 1.0)
     return shaken(problem, directions[:, None] * signs[:, :, None], 0.05)
 
 
-def redrawn(problem: Problem, directions: np.ndarray, seed: int, count: int, stream: int) -> np.ndarray:
+def redrawn(
+    problem: Problem, directions: np.ndarray, seed: int, count: int, stream: int
+) -> np.ndarray:
     """``(scenarios, count, m, n)``: the given layouts with about two sensors drawn anew."""
-    chosen = np.random.default_rng([seed, stream, 1]).random((count, problem.count, 1)) < 2 / problem.count
+    chosen = (
+        np.random.default_rng([seed, stream, 1]).random((count, problem.count, 1))
+        < 2 / problem.count
+    )
     return np.where(chosen, random(problem, seed, count, stream), directions[:, None])

@@ -148,7 +148,9 @@ class Model(ABC):
     def _check_count(self, count: int) -> None:
         """Refuse a number of sensors that does not suit the model."""
         if self._count not in (None, count):
-            raise ValueError(f"the model's noise is for {self._count} sensors, but there are {count}")
+            raise ValueError(
+                f"the model's noise is for {self._count} sensors, but there are {count}"
+            )
 
     def _fewest(self, dim: int) -> int:
         """The fewest sensors that can locate a target."""

@@ -39,7 +39,9 @@ class General(Model):
         own = checks.finite_faults("phi", phi)
         phi = checks.mended(phi, own, np.eye(*phi.shape[1:]))
         matrix = root @ phi
-        faults = checks.spread(own, len(phi), len(matrix)) | checks.spread(faults, len(root), len(matrix))
+        faults = checks.spread(own, len(phi), len(matrix)) | checks.spread(
+            faults, len(root), len(matrix)
+        )
         return Whitened(matrix, error + 4 * phi.shape[1] * EPSILON, faults)
 
     def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:

@@ -43,7 +43,9 @@ class RSS(Model):
         own = checks.positive_faults("path_loss", path_loss[:, None])
         slope = _PER_NEPER[self.unit] * checks.mended(path_loss, own, 1.0)
         matrix = slope[:, None, None] * root
-        faults = checks.spread(own, len(slope), len(matrix)) | checks.spread(faults, len(root), len(matrix))
+        faults = checks.spread(own, len(slope), len(matrix)) | checks.spread(
+            faults, len(root), len(matrix)
+        )
         return Whitened(matrix, error, faults)
 
     def _measure(self, offsets: Any, xp: Any) -> list[Any]:

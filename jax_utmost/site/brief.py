@@ -43,14 +43,23 @@ class Brief:
         return check_sensing(self.models, count, self.dim, **self.noise)
 
     def value(self, accuracy: Accuracy) -> float:
-        """The mean or worst of the criterion over the targets that count."""
-        counted = self.weights > 0
-        values = accuracy.values(self.criterion.name)[counted]
-        return float(values.max() if self.worst else values @ self.weights[counted])
+        return pooled_value(
+            accuracy, self.criterion, "worst" if self.worst else "mean", self.weights
+        )
 
     def error(self, value: float, accuracy: Accuracy) -> float:
         """A value as a distance in metres."""
         return float(np.sqrt(self.criterion.size(value, self.dim - len(accuracy.known))))
+
+
+def pooled_value(accuracy: Accuracy, criterion: Criterion, over: str, weights: Any = None) -> float:
+    """The mean or worst of a criterion, over the targets that have weight and are on no sensor."""
+    worst = checks.one_of("over", over, ("mean", "worst")) == "worst"
+    shares = check_weights(weights, accuracy.singular.size) * ~accuracy.on_sensor.ravel()
+    if not shares.any():
+        return np.nan
+    values, shares = accuracy.values(criterion.name).ravel()[shares > 0], shares[shares > 0]
+    return float(values.max() if worst else values @ shares / shares.sum())
 
 
 def check_mounts(mounts: Any, dim: int) -> list[Box]:
@@ -61,11 +70,11 @@ def check_mounts(mounts: Any, dim: int) -> list[Box]:
 
 
 def check_weights(weights: Any, count: int) -> np.ndarray:
-    if count > MAX_TARGETS:
-        raise ValueError(f"{count:,} targets are too many to place for: the limit is {MAX_TARGETS:,}. Use a coarser grid")
     shares = np.ones(count) if weights is None else checks.finite_array("weights", weights).ravel()
     if len(shares) != count or (shares < 0).any() or not shares.any():
-        raise ValueError(f"weights must be {count} numbers, one for each target, none negative and not all zero")
+        raise ValueError(
+            f"weights must be {count} numbers, one for each target, none negative and not all zero"
+        )
     return np.asarray(shares / shares.sum())
 
 
@@ -73,9 +82,9 @@ def check_tied(tied: Any, installed: int, mounts: int) -> dict[int, int]:
     if tied is not None and not isinstance(tied, Mapping):
         raise ValueError("tied must map a sensor's index to its mount's, such as {0: 2}")
     return {
-        checks.whole_number("the index of a tied sensor (installed ones come first)", sensor, installed): checks.whole_number(
-            f"the mount of tied sensor {sensor}", mount, 0, mounts - 1
-        )
+        checks.whole_number(
+            "the index of a tied sensor (installed ones come first)", sensor, installed
+        ): checks.whole_number(f"the mount of tied sensor {sensor}", mount, 0, mounts - 1)
         for sensor, mount in (tied or {}).items()
     }
 

@@ -29,10 +29,23 @@ class Estimator:
     """Searches the box from ``low`` to ``high``, which is flat along known axes."""
 
     def __init__(
-        self, models: list[Model], sensors: np.ndarray, low: np.ndarray, high: np.ndarray, plane: Plane
+        self,
+        models: list[Model],
+        sensors: np.ndarray,
+        low: np.ndarray,
+        high: np.ndarray,
+        plane: Plane,
     ) -> None:
-        self.models, self.sensors, self.low, self.high, self.plane = models, sensors, low, high, plane
-        self.roots = [each._take((), np.zeros(1, int))._whitener(len(sensors)).matrix[0] for each in models]
+        self.models, self.sensors, self.low, self.high, self.plane = (
+            models,
+            sensors,
+            low,
+            high,
+            plane,
+        )
+        self.roots = [
+            each._take((), np.zeros(1, int))._whitener(len(sensors)).matrix[0] for each in models
+        ]
         self.free = np.flatnonzero(high > low)
         side = round(GRID_POINTS ** (1 / len(self.free)))
         # Off centre, so that no point falls on a sensor or a plane of symmetry.
@@ -50,12 +63,16 @@ class Estimator:
         return np.moveaxis(self.sensors.T[:, None] - positions.T[:, :, None], 0, -1)
 
     def _whitened(self, readings: Readings) -> np.ndarray:
-        parts = [part @ root.T for own, root in zip(readings, self.roots, strict=True) for part in own]
+        parts = [
+            part @ root.T for own, root in zip(readings, self.roots, strict=True) for part in own
+        ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def _residuals(self, readings: Readings, positions: np.ndarray) -> np.ndarray:
         offsets = self.offsets(positions)
-        return self._whitened([m._misfit(own, offsets, np) for m, own in zip(self.models, readings, strict=True)])
+        return self._whitened(
+            [m._misfit(own, offsets, np) for m, own in zip(self.models, readings, strict=True)]
+        )
 
     def locate(self, readings: Readings) -> Fit:
         """The likeliest of three fits, as a coarse grid can rank two valleys wrongly.
@@ -75,9 +92,14 @@ class Estimator:
             second[rows] = costs.argmin(axis=1)
         with np.errstate(all="ignore"):
             best = self._descend(readings, self.grid[first])
-            for start in (self.grid[second], np.clip(self.plane.reflect(best.positions), self.low, self.high)):
+            for start in (
+                self.grid[second],
+                np.clip(self.plane.reflect(best.positions), self.low, self.high),
+            ):
                 other = self._descend(readings, start)
-                better = other.cost < best.cost - np.where(other.converged > best.converged, -1e-6, 1e-6)
+                better = other.cost < best.cost - np.where(
+                    other.converged > best.converged, -1e-6, 1e-6
+                )
                 for kept, new in zip(best, other, strict=True):
                     kept[better] = new[better]
         return best
@@ -95,8 +117,15 @@ class Estimator:
             slopes = np.stack([self._residuals(own, here + nudge) - r for nudge in nudges], axis=1)
             gradient = row_dot(slopes, r[:, None])
             # A little damping carries a fit through places where the geometry is singular.
-            damping = 1e-6 * np.sqrt(row_dot(slopes, slopes).sum(axis=1))[:, None, None] * np.eye(len(nudges))
-            step = -row_dot(cramer_rao(np.concatenate([slopes, damping], axis=2).swapaxes(1, 2)).crlb, gradient[:, None])
+            damping = (
+                1e-6
+                * np.sqrt(row_dot(slopes, slopes).sum(axis=1))[:, None, None]
+                * np.eye(len(nudges))
+            )
+            step = -row_dot(
+                cramer_rao(np.concatenate([slopes, damping], axis=2).swapaxes(1, 2)).crlb,
+                gradient[:, None],
+            )
             gain = -row_dot(step, gradient)
             trial = np.clip(here + length[live, None] * (step @ nudges), self.low, self.high)
             new = self._residuals(own, trial)
@@ -104,7 +133,11 @@ class Estimator:
             change, t = reached - cost[live], length[live]
             lower = change < 0
             moved = live[lower]
-            positions[moved], residuals[moved], cost[moved] = trial[lower], new[lower], reached[lower]
+            positions[moved], residuals[moved], cost[moved] = (
+                trial[lower],
+                new[lower],
+                reached[lower],
+            )
             bend = np.maximum(change + 2 * t * gain, 1e-300)
             length[live] = np.fmin(np.fmax(np.fmin(t**2 * gain / bend, 3 * t), 0.1 * t), 4)
             still = np.where(lower, -change < TOLERANCE**2 / 100, t < 1e-9)
@@ -114,4 +147,8 @@ class Estimator:
             if not len(live):
                 break
         edge = ((positions <= self.low) | (positions >= self.high))[:, self.free].any(axis=1)
-        return Fit(positions, np.where(np.isfinite(cost), cost, np.inf), converged & ~edge & np.isfinite(cost))
+        return Fit(
+            positions,
+            np.where(np.isfinite(cost), cost, np.inf),
+            converged & ~edge & np.isfinite(cost),
+        )

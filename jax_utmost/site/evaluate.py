@@ -78,7 +78,9 @@ def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> A
             real, plain = (np.stack(each.jacobian(offsets)).T for each in (sensing, geometry))
             weakest = np.clip(rounding / nearest, WEAKEST, 1e-6) * len(sensors) ** 0.5
             bound, dilution = cramer_rao(real).crlb, cramer_rao(plain).crlb
-            doubtful = np.flatnonzero(~touching & ~(np.trace(dilution, axis1=1, axis2=2) < 0.01 / weakest**2))
+            doubtful = np.flatnonzero(
+                ~touching & ~(np.trace(dilution, axis1=1, axis2=2) < 0.01 / weakest**2)
+            )
         if len(doubtful):
             blind, direction, bound[doubtful], dilution[doubtful] = _with_blind_axes(
                 real[doubtful], plain[doubtful], weakest[doubtful]
@@ -103,7 +105,9 @@ def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> A
     )
 
 
-def _with_blind_axes(real: np.ndarray, plain: np.ndarray, weakest: np.ndarray) -> tuple[np.ndarray, ...]:
+def _with_blind_axes(
+    real: np.ndarray, plain: np.ndarray, weakest: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Whether each is singular, its weakest direction, and the bounds of both Jacobians.
 
     The bound is the limit as the information along the blind directions goes to zero: infinite
@@ -114,7 +118,11 @@ def _with_blind_axes(real: np.ndarray, plain: np.ndarray, weakest: np.ndarray) -
     blind = sizes < weakest[:, None]
     projector = axes.swapaxes(1, 2) @ (axes * blind[:, :, None])
     touched = np.diagonal(projector, axis1=1, axis2=2) > (10 * weakest[:, None]) ** 2
-    infinite = touched[:, :, None] & touched[:, None, :] & (np.abs(projector) > (10 * weakest[:, None, None]) ** 2)
+    infinite = (
+        touched[:, :, None]
+        & touched[:, None, :]
+        & (np.abs(projector) > (10 * weakest[:, None, None]) ** 2)
+    )
     bounds = []
     for jacobian in (real, plain):
         turned = (jacobian @ axes.swapaxes(1, 2)) * ~blind[:, None, :]

@@ -45,7 +45,11 @@ class Layout(Printable):
     def _tables(self) -> list[Table]:
         m, n = self.sensors.shape
         rows = [
-            [str(index), *(f"{round(x, 3) + 0.0:.3f}" for x in sensor), "installed" if mount < 0 else str(mount)]
+            [
+                str(index),
+                *(f"{round(x, 3) + 0.0:.3f}" for x in sensor),
+                "installed" if mount < 0 else str(mount),
+            ]
             for index, (sensor, mount) in enumerate(zip(self.sensors, self.mount, strict=True))
         ]
         title = f"{m} sensors for the {self.over} {CRITERIA[self.criterion].meaning} over {self.accuracy.singular.size:,} targets"

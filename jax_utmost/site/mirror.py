@@ -51,7 +51,9 @@ def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
         for axis, share in zip(AXES, normal, strict=False)
         if share
     ]
-    equation = f"{' + '.join(terms).replace('+ -', '- ')} = {number(round(plane.centre @ normal, 4), 10)}"
+    equation = (
+        f"{' + '.join(terms).replace('+ -', '- ')} = {number(round(plane.centre @ normal, 4), 10)}"
+    )
     kind = "plane" if len(normal) == 3 else "line"
     lie, fits = ("in", "equally") if plane.thickness <= FLAT else ("close to", "almost as")
     return (

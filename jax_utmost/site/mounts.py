@@ -73,13 +73,23 @@ class Box:
             raise ValueError("a grid needs either its points along each axis or its step")
         name, given = ("step", step) if points is None else ("points", points)
         amounts = checks.finite_array(name, given)
-        if amounts.shape not in ((), self.low.shape) or (amounts <= 0).any() or (step is None and (amounts % 1).any()):
+        if (
+            amounts.shape not in ((), self.low.shape)
+            or (amounts <= 0).any()
+            or (step is None and (amounts % 1).any())
+        ):
             kind = "number" if points is None else "whole number"
-            raise ValueError(f"{name} must be a positive {kind}, or one for each axis, not {given!r}")
+            raise ValueError(
+                f"{name} must be a positive {kind}, or one for each axis, not {given!r}"
+            )
         sides = self.high - self.low
-        counts = np.where(sides > 0, amounts if step is None else np.ceil(sides / amounts - 1e-9) + 1, 1)
+        counts = np.where(
+            sides > 0, amounts if step is None else np.ceil(sides / amounts - 1e-9) + 1, 1
+        )
         if math.prod(counts.tolist()) > MAX_GRID:
-            raise ValueError(f"a grid of {math.prod(counts.tolist()):,.0f} points is too fine: the limit is {MAX_GRID:,}")
+            raise ValueError(
+                f"a grid of {math.prod(counts.tolist()):,.0f} points is too fine: the limit is {MAX_GRID:,}"
+            )
         lines = [
             np.linspace(a, b, int(count)) if count > 1 else np.array([(a + b) / 2])
             for a, b, count in zip(self.low, self.high, counts, strict=True)

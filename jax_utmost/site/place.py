@@ -77,7 +77,15 @@ def place(
     points = check_points("targets", targets)
     dim = points.shape[-1]
     points, boxes = points.reshape(-1, dim), briefs.check_mounts(mounts, dim)
-    kept = np.empty((0, dim)) if installed is None or not np.size(installed) else check_sensors(installed, "installed", dim)
+    if len(points) > briefs.MAX_TARGETS:
+        raise ValueError(
+            f"{len(points):,} targets are too many: the limit is {briefs.MAX_TARGETS:,}. Use a coarser grid"
+        )
+    kept = (
+        np.empty((0, dim))
+        if installed is None or not np.size(installed)
+        else check_sensors(installed, "installed", dim)
+    )
     brief = Brief(
         models=check_models(model),
         mounts=boxes,
@@ -96,11 +104,15 @@ def place(
     before = None if today is None else _scored(brief, today, np.full(len(today), -1))
     given = next((each._count for each in brief.models if each._count), None)
     if accuracy is not None and (count is not None or given):
-        raise ValueError("accuracy finds the count, so leave count out and give one sigma for all sensors")
+        raise ValueError(
+            "accuracy finds the count, so leave count out and give one sigma for all sensors"
+        )
     if accuracy is None and count is None:
         count = given or (None if today is None else len(today))
         if count is None:
-            raise ValueError("give count, the number of sensors, or accuracy, the error in metres to reach")
+            raise ValueError(
+                "give count, the number of sensors, or accuracy, the error in metres to reach"
+            )
     seed, effort = checks.whole_number("seed", seed, 0), checks.positive_number("effort", effort)
     found = runtime.find_device(device)
     least = max(len(kept), max(brief.tied, default=-1) + 1, 1)
@@ -146,7 +158,13 @@ def _scored(brief: Brief, sensors: np.ndarray, mount: np.ndarray) -> Layout:
 
 
 def search(
-    brief: Brief, count: int, seed: int, effort: float, device: Any, start: np.ndarray | None, report: Callable[[float], None]
+    brief: Brief,
+    count: int,
+    seed: int,
+    effort: float,
+    device: Any,
+    start: np.ndarray | None,
+    report: Callable[[float], None],
 ) -> Layout:
     """The best layout of ``count`` sensors. ``start`` is a layout of any size to try too."""
     population = Population(brief, count, seed, device)
@@ -167,7 +185,9 @@ def search(
         )
     layout = None if best is None else _scored(brief, *best)
     if layout is None or not np.isfinite(layout.value):
-        raise _Singular(f"every layout of {count} sensors that was found is singular: add a sensor or a mount")
+        raise _Singular(
+            f"every layout of {count} sensors that was found is singular: add a sensor or a mount"
+        )
     return layout
 
 
@@ -188,7 +208,9 @@ def _refuse_singular(brief: Brief, population: Population) -> None:
     first = int(np.argmax(blind))
     where = point(goal.targets[first] + population.origin)
     if accuracy.on_sensor[first]:
-        raise ValueError(f"the target at {where} is on top of a sensor that cannot move: leave that target out")
+        raise ValueError(
+            f"the target at {where} is on top of a sensor that cannot move: leave that target out"
+        )
     raise _Singular(
         f"{len(mounts[0])} sensors on these mounts can only give a singular layout: from the target at {where}, "
         f"a direction such as {point(accuracy.unseen[first].round(3))} cannot be seen. Add sensors, "
@@ -196,7 +218,9 @@ def _refuse_singular(brief: Brief, population: Population) -> None:
     )
 
 
-def _fewest(attempt: Callable[[int, np.ndarray | None], Layout], wanted: float, least: int, most: int) -> Layout:
+def _fewest(
+    attempt: Callable[[int, np.ndarray | None], Layout], wanted: float, least: int, most: int
+) -> Layout:
     """Bracket the count, guessing from the error's fall with its square root."""
     errors: dict[int, float] = {}
     short: Layout | None = None  # the largest that falls short
@@ -215,7 +239,9 @@ def _fewest(attempt: Callable[[int, np.ndarray | None], Layout], wanted: float, 
             high, enough = count, layout
         else:
             low, short = count, layout or short
-        guess = count + 1 if layout is None else math.ceil(count * min(layout.error / wanted, 1e3) ** 2)
+        guess = (
+            count + 1 if layout is None else math.ceil(count * min(layout.error / wanted, 1e3) ** 2)
+        )
         # The first few sensors gain far more than the square root, so the guess is held back.
         count = int(np.clip(min(guess, 2 * count), low + 1, max(high - 1, low + 1)))
     if enough is not None:

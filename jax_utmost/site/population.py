@@ -44,7 +44,8 @@ class Population:
         self.origin = brief.targets.mean(axis=0)
         self.real = len(brief.mounts)
         self.corners = [
-            np.array([*(getattr(box, side) for box in brief.mounts), *brief.installed]) for side in ("low", "high")
+            np.array([*(getattr(box, side) for box in brief.mounts), *brief.installed])
+            for side in ("low", "high")
         ]
         self.low, self.high = (corner - self.origin for corner in self.corners)
         self.assigned = np.full(count, -1)
@@ -55,10 +56,19 @@ class Population:
         counted = brief.weights > 0
         targets, weights = brief.targets[counted] - self.origin, brief.weights[counted]
         self.goal = Goal(
-            brief.sensing(count), brief.criterion, brief.worst, targets, weights, self.movable, brief.spacing, brief.clearance
+            brief.sensing(count),
+            brief.criterion,
+            brief.worst,
+            targets,
+            weights,
+            self.movable,
+            brief.spacing,
+            brief.clearance,
         )
         self.coarse, self.tree = _thinned(self.goal), KDTree(targets)
-        self.members = Members(np.empty((0, count, brief.dim)), np.empty((0, count), int), np.empty(0))
+        self.members = Members(
+            np.empty((0, count, brief.dim)), np.empty((0, count), int), np.empty(0)
+        )
 
     def draw(self, members: int) -> tuple[np.ndarray, np.ndarray]:
         """Random layouts with their mounts. Some coordinates lie on an edge, as optima often do."""
@@ -66,7 +76,9 @@ class Population:
         sensors, mounts = np.empty((*shape, self.low.shape[1])), np.empty(shape, int)
         wanted = np.ones(shape, bool)
         for _ in range(20):
-            chosen = np.where(self.assigned < 0, self.rng.integers(self.real, size=shape), self.assigned)
+            chosen = np.where(
+                self.assigned < 0, self.rng.integers(self.real, size=shape), self.assigned
+            )
             shares = np.clip(self.rng.uniform(-0.1, 1.1, sensors.shape), 0, 1)
             points = self.low[chosen] + shares * (self.high - self.low)[chosen]
             sensors[wanted], mounts[wanted] = points[wanted], chosen[wanted]
@@ -84,11 +96,15 @@ class Population:
         mounts = np.where(self.assigned < 0, mounts, self.assigned)
         return np.clip(sensors, self.low[mounts], self.high[mounts]), mounts
 
-    def admit(self, sensors: np.ndarray, mounts: np.ndarray, rates: np.ndarray, steps: int = STEPS) -> None:
+    def admit(
+        self, sensors: np.ndarray, mounts: np.ndarray, rates: np.ndarray, steps: int = STEPS
+    ) -> None:
         """Let layouts descend, and keep the best distinct ones."""
         boxed = adam.Boxed(sensors, self.low[mounts], self.high[mounts])
         moved, scores = adam.descend(self.coarse, boxed, rates, steps, self.device, self.threads)
-        both = Members(*map(np.concatenate, zip(self.members, (moved, mounts, scores), strict=True)))
+        both = Members(
+            *map(np.concatenate, zip(self.members, (moved, mounts, scores), strict=True))
+        )
         both = both.only(np.argsort(both.scores, kind="stable"))
         # Copies of one optimum would crowd out the rest, so near ties count once.
         bins = np.floor((np.minimum(both.scores, 1e6) - min(both.scores[0], 1e6)) / GAIN)
@@ -106,11 +122,16 @@ class Population:
             if move < 0.15:
                 chosen, rates[child] = order, COLD_RATE
             elif move < 0.25 and len(loose) > 1:
-                sensors[child, loose[:2]], mounts[child, loose[:2]] = sensors[child, loose[1::-1]], mounts[child, loose[1::-1]]
+                sensors[child, loose[:2]], mounts[child, loose[:2]] = (
+                    sensors[child, loose[1::-1]],
+                    mounts[child, loose[1::-1]],
+                )
                 continue
             elif move < 0.5 and len(loose) and self.real > 1:
                 for sensor in loose[: self.rng.integers(1, 4)]:
-                    nearest = np.clip(sensors[child, sensor], self.low[: self.real], self.high[: self.real])
+                    nearest = np.clip(
+                        sensors[child, sensor], self.low[: self.real], self.high[: self.real]
+                    )
                     distances = np.linalg.norm(nearest - sensors[child, sensor], axis=1)
                     distances[mounts[child, sensor]] = np.inf
                     mounts[child, sensor] = distances.argmin()
@@ -118,7 +139,10 @@ class Population:
                 continue
             else:
                 chosen = order[: self.rng.integers(1, 4)]
-            sensors[child, chosen], mounts[child, chosen] = new_sensors[child, chosen], new_mounts[child, chosen]
+            sensors[child, chosen], mounts[child, chosen] = (
+                new_sensors[child, chosen],
+                new_mounts[child, chosen],
+            )
         return sensors, mounts, rates
 
     def evolve(self, effort: float, report: Callable[[float], None]) -> None:
@@ -136,7 +160,9 @@ class Population:
             if idle >= PATIENCE * effort:
                 break
 
-    def finish(self, others: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray] | None:
+    def finish(
+        self, others: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """The best refined layout in the user's coordinates with its mounts, if any is allowed."""
         best: tuple[float, np.ndarray, np.ndarray] | None = None
         scores = self.members.scores
@@ -144,7 +170,9 @@ class Population:
         for rank, (sensors, mounts, score) in enumerate(queue[: len(others) + 3 * FINALISTS]):
             if best and (rank >= len(others) + FINALISTS or score > scores[0] + CLOSE):
                 break
-            refined = refine.refine(self.goal, adam.Boxed(sensors, self.low[mounts], self.high[mounts]), self.device)
+            refined = refine.refine(
+                self.goal, adam.Boxed(sensors, self.low[mounts], self.high[mounts]), self.device
+            )
             if refined.score < (best[0] if best else np.inf):
                 best = refined.score, refined.sensors, mounts
         if best is None:

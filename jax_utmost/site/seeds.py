@@ -13,14 +13,18 @@ from jax_utmost.site.population import Population
 COMPACT = 0.1
 
 
-def from_solve(brief: Brief, population: Population, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def from_solve(
+    brief: Brief, population: Population, seed: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """A layout and its mounts, if the site is close to the problem that `solve` answers.
 
     It helps only where noise is correlated: otherwise there are no poor local minima to avoid,
     and compiling the solver would take longer than the whole search.
     """
     goal, model = population.goal, brief.models[0]
-    plain = len(brief.models) == 1 and len(goal.sensing.free) == brief.dim and population.movable.all()
+    plain = (
+        len(brief.models) == 1 and len(goal.sensing.free) == brief.dim and population.movable.all()
+    )
     if not plain or goal.sensing.roots[0].ndim == 1:
         return []
     points, mounts = population.draw(2048)
@@ -28,7 +32,15 @@ def from_solve(brief: Brief, population: Population, seed: int) -> list[tuple[np
     if np.linalg.norm(goal.targets, axis=1).max() > COMPACT * np.median(distances):
         return []
     ranges = np.quantile(distances, 0.05, axis=0) + 1e-30
-    design = solve(model, brief.criterion.name, dim=brief.dim, ranges=ranges, seed=seed, certify=False, device=population.device)
+    design = solve(
+        model,
+        brief.criterion.name,
+        dim=brief.dim,
+        ranges=ranges,
+        seed=seed,
+        certify=False,
+        device=population.device,
+    )
     aligned = (unit_rows(points + 1e-100) * design.directions).sum(axis=-1).argmax(axis=0)
     chosen = aligned, np.arange(len(aligned))
     return [(points[chosen], mounts[chosen])]

@@ -58,11 +58,18 @@ class Trial(Printable):
             ["mse", f"{number(self.mse)} ± {number(self.mse_standard_error, 2)} m²"],
             ["bound", f"{number(bound)} m² (trace of the CRLB)"],
             ["mse / bound", f"{self.mse / bound:.3f} ± {self.mse_standard_error / bound:.3f}"],
-            ["bias", ", ".join(f"{axis} {number(b, 2)} ± {number(e, 2)} m" for axis, b, e in errors)],
+            [
+                "bias",
+                ", ".join(f"{axis} {number(b, 2)} ± {number(e, 2)} m" for axis, b, e in errors),
+            ],
             ["failed fits", f"{self.failed:,}"],
             *(["note", note] for note in self.notes),
         ]
-        return [Table(f"{len(self.estimates):,} estimates of a target at {point(self.target)}", [], rows)]
+        return [
+            Table(
+                f"{len(self.estimates):,} estimates of a target at {point(self.target)}", [], rows
+            )
+        ]
 
 
 def simulate(
@@ -90,7 +97,10 @@ def simulate(
     targets = check_points("target", target, sensors.shape[1])
     if targets.size != sensors.shape[1]:
         raise ValueError(f"target must be one point, but has shape {targets.shape}")
-    trials, seed = checks.whole_number("trials", trials, 2, MAX_TRIALS), checks.whole_number("seed", seed, 0)
+    trials, seed = (
+        checks.whole_number("trials", trials, 2, MAX_TRIALS),
+        checks.whole_number("seed", seed, 0),
+    )
     sensing = check_sensing(model, *sensors.shape, known)
     truth = targets.ravel()
     accuracy = accuracy_of(sensing, sensors, truth[None])
@@ -118,7 +128,9 @@ def simulate(
         return np.where(fit.converged[:, None], fit.positions, np.nan)
 
     with runtime.serial_blas:
-        errors = np.concatenate(list(runtime.in_threads(work, range(-(-trials // CHUNK)), runtime.thread_count(None))))
+        errors = np.concatenate(
+            list(runtime.in_threads(work, range(-(-trials // CHUNK)), runtime.thread_count(None)))
+        )
     notes = list(accuracy.notes)
     if plane.thickness <= mirror.FLAT and mirror.is_blind_to_mirrors(sensing) and region is None:
         wrong = plane.height(errors) * plane.height(np.zeros(len(truth))) < 0

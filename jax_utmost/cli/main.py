@@ -1,0 +1,57 @@
+"""`jax-utmost`: the commands, and one place that turns errors into messages."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jax_utmost import __version__
+from jax_utmost.cli import evaluate, place, simulate, solve, sweep
+from jax_utmost.report import printable
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (solve.solve, sweep.sweep, evaluate.evaluate, simulate.simulate, place.place):
+    app.command(no_args_is_help=True)(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Where should sensors stand so that a source is located best?"""
+
+
+def _warn(message: Any, *where: Any, **more: Any) -> None:
+    print(f"warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _warn
+        try:
+            app(arguments, prog_name="jax-utmost")
+        except (ValueError, OSError, MemoryError) as error:
+            own = isinstance(error, OSError) and error.strerror and not error.filename
+            message = error.strerror if own else str(error) or "out of memory"  # type: ignore[union-attr]
+            print(f"error: {printable(str(message))}", file=sys.stderr)
+            sys.exit(1 if isinstance(error, OSError | MemoryError) else 2)

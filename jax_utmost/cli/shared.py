@@ -1,0 +1,173 @@
+"""Options, parsing and output that several commands share."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jax_utmost.report import Table, show
+
+CACHE_LIMIT = 200_000_000
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
+Plot = Annotated[
+    Path | None,
+    typer.Option(help="Draw the result in this .png, .svg or .pdf file.", metavar="FILE"),
+]
+Device = Annotated[str | None, typer.Option(help="cpu, gpu, or one such as gpu:1.")]
+NoCache = Annotated[
+    bool,
+    typer.Option(
+        "--no-cache", envvar="JAX_UTMOST_NO_CACHE", help="Keep no compiled code between runs."
+    ),
+]
+Criterion = Annotated[
+    str | None,
+    typer.Option(
+        help="A (trace of the CRLB, the default), D (log determinant) or E (largest eigenvalue)."
+    ),
+]
+Speed = Annotated[
+    str | None, typer.Option(help="For noise given as a time: light, air, water, or m/s.")
+]
+Cov = Annotated[
+    str | None,
+    typer.Option(help="A covariance in a .csv, .xlsx, .npy, .npz or .mat file.", metavar="FILE"),
+]
+Correlation = Annotated[
+    float | None, typer.Option(help="The correlation between any two sensors' errors.")
+]
+PathLoss = Annotated[float | None, typer.Option(help="RSS's path-loss exponent, by default 2.")]
+Seed = Annotated[int | None, typer.Option(help="Seeds the random draws.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark of a table, . or ,")]
+
+
+def use_cache(wanted: bool) -> None:
+    """Keep compiled kernels in the user's cache folder, unless JAX has been given another."""
+    import jax
+    import platformdirs
+
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.jax_compilation_cache_dir:
+        folder = platformdirs.user_cache_path("jax-utmost")
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+            jax.config.update("jax_compilation_cache_max_size", CACHE_LIMIT)
+
+
+def listed(text: str | None) -> Any:
+    """One entry, or a list if commas part several."""
+    if text is not None and re.fullmatch(r"0,\d+\D*", text):
+        raise ValueError(
+            f"{text!r} has a decimal comma: write a point, as commas part the entries of a list"
+        )
+    return text if text is None or "," not in text else [part.strip() for part in text.split(",")]
+
+
+def numbers(name: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("()[] ").split(",")]
+    except ValueError:
+        raise ValueError(
+            f"{name} must be numbers parted by commas, such as 3,2,1, not {text!r}"
+        ) from None
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that the user has set."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def overridden(file: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
+    """A file's keys, with options in their place."""
+    from jax_utmost.files.documents import read_document
+
+    tree = {} if file is None else read_document(file)
+    if not isinstance(tree, dict):
+        raise ValueError("expected a table of keys and values")
+    for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}):
+        if rivals & set(overrides):
+            tree = {key: value for key, value in tree.items() if key not in rivals}
+    return tree | overrides
+
+
+def check_output(
+    path: Path | None,
+    suffixes: tuple[str, ...] = (".png", ".svg", ".pdf"),
+    inputs: tuple[Any, ...] = (),
+) -> None:
+    """Refuse before the work what could not be written after it."""
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+    if path.exists() and any(Path(each).exists() and path.samefile(each) for each in inputs):
+        raise ValueError(f"{path} is one of the inputs: write to another file")
+
+
+def draw(path: Path, panels: list[tuple[Callable[[Any], Any], int]]) -> None:
+    """Save panels side by side. Each is a function of an axis, and that axis's dimension."""
+    from matplotlib.figure import Figure
+
+    from jax_utmost.files.writing import replacing
+
+    figure = Figure(figsize=(max(5.2 * len(panels), 7), 4.8), layout="constrained")
+    for index, (panel, dim) in enumerate(panels, 1):
+        panel(figure.add_subplot(1, len(panels), index, projection="3d" if dim == 3 else None))
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fields(result: Any, names: str) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names.split()}
+
+
+def print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(_plain(document), allow_nan=False))
+
+
+def print_tables(tables: list[Table]) -> None:
+    from rich.console import Console
+
+    console = Console(highlight=False)
+    show(tables, console if console.is_terminal else Console(highlight=False, width=120))
+
+
+def files_named_in(file: Path) -> tuple[Path, ...]:
+    """Every path that a text in a sweep or site file could stand for."""
+    from jax_utmost.files.documents import read_document
+    from jax_utmost.files.text import reading
+
+    def texts(tree: Any) -> list[str]:
+        if isinstance(tree, dict):
+            return [text for value in tree.values() for text in texts(value)]
+        return [tree] if isinstance(tree, str) and len(tree) < 200 else []
+
+    with reading(file):
+        return tuple(file.parent / text for text in texts(read_document(file)))

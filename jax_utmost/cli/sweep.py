@@ -1,0 +1,81 @@
+"""`jax-utmost sweep`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jax_utmost.cli import shared
+
+
+def sweep(
+    file: Annotated[Path, Argument(help="A sweep in TOML, YAML or JSON.")],
+    output: Annotated[
+        Path,
+        Option(
+            "--output",
+            "-o",
+            metavar="DIR",
+            help="The folder of Parquet parts. A second run goes on from them.",
+        ),
+    ],
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Also write the table as CSV.")] = None,
+    plot: shared.Plot = None,
+    x: Annotated[str | None, Option("--x", help="The column along the plot.")] = None,
+    y: Annotated[
+        str | None, Option("--y", help="A second column, for several lines or a heat map.")
+    ] = None,
+    device: shared.Device = None,
+    threads: Annotated[
+        int | None, Option(help="Host threads, by default one for each core.")
+    ] = None,
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Where process 0 of a shared sweep listens.")
+    ] = None,
+    processes: Annotated[int | None, Option(help="How many processes share the sweep.")] = None,
+    process_id: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
+    json: shared.Json = False,
+    no_cache: shared.NoCache = False,
+) -> None:
+    """Solve many scenarios into a folder that survives interruption."""
+    import jax
+
+    import jax_utmost as ju
+    from jax_utmost.sweeps import team
+
+    for path in (plot, csv):
+        if path and path.absolute().parent == output.absolute():
+            raise ValueError(
+                f"write {path.name} outside {output}: some readers refuse a folder of mixed files"
+            )
+    shared.check_output(plot)
+    shared.check_output(csv, (".csv",), shared.files_named_in(file) if csv else ())
+    shared.use_cache(not no_cache)
+    team.join(coordinator, processes, process_id)
+    try:
+        result = ju.sweep(file, output, device=device, threads=threads)
+    except KeyboardInterrupt:
+        print(
+            "interrupted: the finished parts are kept, and the same command goes on from them",
+            file=sys.stderr,
+        )
+        raise
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"{error.strerror if not error.filename else error}. Finished parts are kept, and the same command goes on from them",
+        ) from error
+    first = jax.process_index() == 0
+    if jax.distributed.is_initialized():
+        jax.distributed.shutdown()
+    if not first:
+        return
+    if json:
+        shared.print_json({"folder": str(output), **result.summary})
+    else:
+        shared.print_tables(result._tables())
+    if csv:
+        result.to_csv(csv)
+    if plot:
+        shared.draw(plot, [(lambda ax: ju.plot.sweep(result, ax, x=x, y=y), 2)])

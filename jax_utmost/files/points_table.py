@@ -1,0 +1,233 @@
+"""Finding named points in a table."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from typing import Any, NamedTuple
+
+from jax_utmost.files import headers, table
+from jax_utmost.files.headers import Coordinate
+from jax_utmost.files.table import Row, Sheet
+from jax_utmost.files.units import METRES
+
+# A header is looked for in this many rows from the top.
+TOP = 100
+
+
+class Points(NamedTuple):
+    """Points as the file has them."""
+
+    names: list[str]
+    cells: list[list[Any]]
+    places: list[str]  # where each stands in the file
+    axes: list[Coordinate]
+    source: str
+    notes: list[str]
+    delimiter: str | None = None
+
+
+def split_unit(cell: Any) -> tuple[Any, str | None]:
+    """A cell such as ``2.45 m`` as its number and its unit."""
+    match = isinstance(cell, str) and re.fullmatch(r"(.{0,40}\d)\s*([^\W\d]+|°)", cell.strip())
+    if match and (match[2].lower() in METRES or match[2] == "°"):
+        return match[1], None if match[2] == "°" else match[2].lower()
+    return cell, None
+
+
+def is_length(cell: Any) -> bool:
+    return table.is_number(split_unit(cell)[0])
+
+
+def _cell(row: Row, index: int) -> Any:
+    return row.cells[index] if index < len(row.cells) else ""
+
+
+def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
+    rows = _upright(sheet.rows)
+    header, found = _header(rows, columns)
+    body = [row for row in rows if not row.comment and (header is None or row.line > header.line)]
+    if header is None:
+        body = _data_rows(body)
+        found = (
+            headers.chosen_columns(columns, [])
+            if columns
+            else _guess_columns(rows, body, sheet.delimiter)
+        )
+    elif body and all(
+        str(_cell(body[0], index)).strip("[]() ").lower() in (*METRES, "deg", "°")
+        for index in found
+    ):
+        units = body.pop(0)
+        found = {
+            i: c._replace(
+                unit=u if (u := units.cells[i].strip("[]() ").lower()) in METRES else None
+            )
+            for i, c in found.items()
+        }
+    if not body:
+        raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
+    if unit is None and not any(each.unit for each in found.values()):
+        _refuse_stray_unit([row for row in rows if row.line < body[0].line and row is not header])
+    label = _name_column(header, body, found)
+    points = Points(
+        [], [], [], list(found.values()), _source(header, found, sheet), [], sheet.delimiter
+    )
+    for row in body:
+        cells = [_cell(row, index) for index in found]
+        prose = sheet.delimiter == " " and sum(map(is_length, row.cells)) < 2 and row is body[-1]
+        if (
+            all(cell == "" for cell in cells)
+            or (len(row.cells) == 1 and not is_length(row.cells[0]))
+            or prose
+        ):
+            points.notes.append(
+                f"line {row.line} has no position and is left out: {str(row.cells[0])[:40]!r}"
+            )
+            continue
+        if header and [str(cell) for cell in row.cells] == [str(cell) for cell in header.cells]:
+            continue
+        if (
+            header
+            and sheet.delimiter in (",", " ")
+            and any(map(is_length, row.cells[len(header.cells) :]))
+        ):
+            raise ValueError(
+                f"line {row.line} has more cells than the header, perhaps from decimal commas or a space "
+                "in a name: quote them, or separate the cells with semicolons"
+            )
+        points.names.append(table.as_text(_cell(row, label)) if label is not None else "")
+        points.cells.append(cells)
+        points.places.append(f"line {row.line}")
+    return points
+
+
+def _upright(rows: list[Row]) -> list[Row]:
+    """A table with x, y and z as its rows, turned so that they are columns."""
+    wide = [row for row in rows if len(row.cells) > 2 and not row.comment]
+    labelled = (
+        [
+            row
+            for row in wide
+            if headers.coordinate(row.cells[0]) and all(map(is_length, row.cells[1:]))
+        ]
+        if len(wide) <= 4
+        else []
+    )
+    if len(labelled) < max(len(wide) - 1, 2) or not headers.coordinates(
+        [row.cells[0] for row in labelled]
+    ):
+        return rows
+    turned = itertools.zip_longest(*(row.cells for row in wide), fillvalue="")
+    return [Row(line, list(cells)) for line, cells in enumerate(turned, 1)]
+
+
+def _header(rows: list[Row], columns: Any) -> tuple[Row | None, dict[int, Coordinate]]:
+    if columns:
+        texts = [
+            row
+            for row in itertools.takewhile(
+                lambda row: sum(map(is_length, row.cells)) < 2, rows[:TOP]
+            )
+            if len(row.cells) > 1
+        ]
+        for row in reversed(texts[1:]):
+            try:
+                return row, headers.chosen_columns(columns, row.cells)
+            except ValueError:
+                continue
+        return (texts[0], headers.chosen_columns(columns, texts[0].cells)) if texts else (None, {})
+    header: tuple[Row | None, dict[int, Coordinate]] = None, {}
+    for row in rows[:TOP]:
+        if header[0] and sum(map(is_length, row.cells)) >= 2:
+            break
+        if found := headers.coordinates(row.cells):
+            header = row, found
+    return header
+
+
+def _data_rows(rows: list[Row]) -> list[Row]:
+    """The rows below any titles. A short row just above full ones is data, to be refused later."""
+    for first, row in enumerate(rows):
+        numbers = sum(map(is_length, row.cells))
+        if numbers >= 2 and 2 * numbers >= sum(cell != "" for cell in row.cells) - 1:
+            return rows[first:]
+        if numbers >= 2 and len(row.cells) == len(rows[-1].cells):
+            return rows[first:]
+    return []
+
+
+def _guess_columns(
+    rows: list[Row], body: list[Row], delimiter: str | None
+) -> dict[int, Coordinate]:
+    full = [row for row in body if sum(map(is_length, row.cells)) >= 2]
+    if not full:
+        return {}
+    width = max(len(row.cells) for row in full)
+    above = [
+        row
+        for row in rows
+        if row.line < body[0].line and len(row.cells) == width and not row.comment
+    ]
+    if above and delimiter != " ":
+        names = ", ".join(repr(str(cell)) for cell in above[-1].cells[:12])
+        raise ValueError(
+            f"none of the columns {names} is named as x and y are: name them with --columns"
+        )
+    numeric = [
+        i
+        for i in range(min(width, 50))
+        if 2 * sum(is_length(_cell(row, i)) for row in full) > len(full)
+    ]
+    if delimiter == "," and len({len(row.cells) for row in full}) > 1:
+        raise ValueError(
+            "the rows differ in length, perhaps from decimal commas: separate the cells with semicolons"
+        )
+    first = [table.as_text(_cell(row, numeric[0])) for row in full] if numeric else []
+    ids = all(text.isdecimal() for text in first) and len(set(first)) == len(first)
+    counting = (
+        ids and len(first) > 2 and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(first))
+    )
+    fractional = any(
+        not table.as_text(_cell(row, i)).lstrip("-").isdecimal()
+        for row in full
+        for i in numeric[1:]
+    )
+    if len(numeric) == 4 and (counting or (ids and fractional and numeric[0] == 0)):
+        numeric = numeric[1:]
+    elif len(numeric) not in (2, 3) or (len(numeric) == 3 and counting and numeric[0] == 0):
+        example = ",".join(str(index + 1) for index in numeric[-3:])
+        raise ValueError(
+            f"with no header it is ambiguous which of {len(numeric)} columns of numbers are an id, x, y and z: "
+            f"say so with --columns, such as --columns {example}"
+        )
+    return {index: Coordinate(axis, None) for index, axis in zip(numeric, "xyz", strict=False)}
+
+
+def _refuse_stray_unit(titles: list[Row]) -> None:
+    for row in titles:
+        text = " ".join(map(str, row.cells))
+        for word in headers.words(text):
+            if METRES.get(word, 1) != 1 and word not in ("in", "um", "dm", "yard", "foot"):
+                raise ValueError(
+                    f"line {row.line} mentions {word}, but the columns name no unit: give it with --unit"
+                )
+
+
+def _name_column(header: Row | None, body: list[Row], found: dict[int, Coordinate]) -> int | None:
+    others = [
+        index
+        for index in range(min(len(body[0].cells), 50))
+        if index not in found and _cell(body[0], index) != ""
+    ]
+    named = [index for index in others if header and headers.is_name(_cell(header, index))]
+    texts = [index for index in named or others if not is_length(_cell(body[0], index))]
+    leading = [index for index in others if index < min(found)]
+    return next(
+        iter(texts + named if named else [i for i in texts if i in leading] + leading + texts), None
+    )
+
+
+def _source(header: Row | None, found: dict[int, Coordinate], sheet: Sheet) -> str:
+    names = [str(_cell(header, index)) if header else str(index + 1) for index in found]
+    return f"columns {', '.join(names)}" + (f" of sheet {sheet.name}" if sheet.name else "")

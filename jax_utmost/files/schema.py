@@ -1,0 +1,211 @@
+"""What scenario, sweep and site files share: checked keys, a version, and a model."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pydantic
+
+from jax_utmost import checks
+from jax_utmost.files import arrays, units
+from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
+from jax_utmost.models.base import check_size
+
+FORMAT_VERSION = 1
+MODELS: dict[str, Any] = {"toa": TOA, "tdoa": TDOA, "rss": RSS, "aoa": AOA, "general": General}
+# The keys that only some models take.
+OWN_KEYS = {
+    "round_trip": "toa",
+    "reference": "tdoa",
+    "pair_cov": "tdoa",
+    "path_loss": "rss",
+    "unit": "rss",
+    "phi": "general",
+}
+CORRELATIONS = "equal", "autoregressive"
+
+
+def refuse_unknown(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
+    choices = list(known)
+    for name in names:
+        if name not in choices:
+            close = difflib.get_close_matches(str(name).lower(), choices, 1) or [
+                c for c in choices if str(name).lower().startswith(c)
+            ]
+            hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+            raise ValueError(f"unknown {kind} {name!r}: {hint}")
+
+
+class Keys(pydantic.BaseModel):
+    """A table of a file, in which a mistyped key is an error."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, tree: Any) -> Any:
+        if not isinstance(tree, Mapping):
+            raise ValueError("expected a table of keys and values")
+        version = tree.get("version")
+        if "version" in cls.model_fields and isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(
+                f"format version {version} is newer than this release reads ({FORMAT_VERSION}): upgrade jax-utmost"
+            )
+        refuse_unknown(
+            "key", tree, (field.alias or name for name, field in cls.model_fields.items())
+        )
+        return dict(tree)
+
+    @classmethod
+    def of(cls, tree: Any) -> Self:
+        try:
+            return cls.model_validate(tree)
+        except pydantic.ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"]))
+            if first["type"] == "missing":
+                raise ValueError(f"the key {place!r} is missing") from None
+            if first["type"] == "value_error":
+                raise ValueError(f"{place}: " * bool(place) + str(first["ctx"]["error"])) from None
+            wanted = first["msg"].removeprefix("Input ")
+            raise ValueError(f"{place} {wanted}, not {repr(first['input'])[:60]}") from None
+
+
+class ModelKeys(Keys):
+    """A measurement model. Arrays stand inline, or as the name of a file."""
+
+    model: str | None = None
+    sigma: Any = None
+    cov: Any = None
+    pair_cov: Any = None
+    phi: Any = None
+    correlation: float | None = None
+    correlation_kind: str = "equal"
+    speed: Any = None
+    round_trip: bool | None = None
+    reference: int | None = None
+    path_loss: float | None = None
+    unit: str | None = None
+    decimal: str | None = None
+
+    def array(self, name: str, folder: Path) -> Any:
+        """The matrix under a key."""
+        value = getattr(self, name)
+        if isinstance(value, str):
+            return arrays.read_array(*arrays.locate(value, folder), name, self.decimal)
+        return None if value is None else checks.real_array(name, value)
+
+    def per_sensor(self, name: str, folder: Path, kind: str) -> Any:
+        """``sigma`` or ``ranges``: one quantity, a list of them, or a file."""
+        value = getattr(self, name)
+        if names_file(value):
+            array = self.array(name, folder)
+            return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+        def convert(entry: Any) -> Any:
+            if isinstance(entry, list):
+                return [convert(each) for each in entry]
+            return self.quantity(name, entry, kind)
+
+        return None if value is None else checks.real_array(name, convert(value))
+
+    def quantity(self, name: str, value: Any, kind: str) -> float:
+        if name == "sigma":
+            return units.deviation(value, kind, self.speed, self.unit or "dB")
+        return units.length(name, value)
+
+    def refuse_foreign(self, kinds: Iterable[str], given: Iterable[str] = ()) -> None:
+        for key, owner in OWN_KEYS.items():
+            if (getattr(self, key) is not None or key in given) and owner not in kinds:
+                raise ValueError(f"{key} belongs to the model {owner}: leave it out")
+
+    def build(self, folder: Path, count: int | None) -> Model:
+        kind = model_kind(self.model)
+        self.refuse_foreign([kind])
+        noise = {name: self.array(name, folder) for name in ("cov", "pair_cov", "phi")}
+        noise["sigma"] = self.per_sensor("sigma", folder, kind)
+        checks.one_of("correlation_kind", self.correlation_kind, CORRELATIONS)
+        if self.correlation is not None:
+            sigma = noise.pop("sigma")
+            if sigma is None or noise["cov"] is not None:
+                raise ValueError("correlation goes with sigma, and not with a covariance")
+            count = sigma.shape[-1] if sigma.shape[-1:] not in ((), (1,)) else count
+            if count is None:
+                raise ValueError("correlation needs the number of sensors: give count")
+            check_size(checks.whole_number("count", count, 1))
+            checks.refuse(checks.positive_faults("sigma", np.atleast_2d(sigma)))
+            checks.refuse(
+                correlation_faults(np.array([self.correlation]), self.correlation_kind, count)
+            )
+            noise["cov"] = covariance(
+                sigma, correlations(self.correlation, self.correlation_kind, count)
+            )
+        return self.model_of(kind, noise)
+
+    def model_of(self, kind: str, parameters: dict[str, Any]) -> Model:
+        """A model from arrays, with those of these keys' options that it takes."""
+        options = {
+            key: getattr(self, key) for key in ("round_trip", "reference", "path_loss", "unit")
+        }
+        given = {
+            k: v
+            for k, v in (options | parameters).items()
+            if v is not None and OWN_KEYS.get(k, kind) == kind
+        }
+        if kind == "general" and set(given) != {"phi", "cov"}:
+            raise ValueError("the model general takes phi and cov")
+        model: Model = MODELS[kind](**given)
+        return model
+
+
+def model_kind(name: Any) -> str:
+    if name is None:
+        raise ValueError(f"no model is given: choose {', '.join(MODELS)}")
+    refuse_unknown("model", [str(name).lower()], MODELS)
+    return str(name).lower()
+
+
+def names_file(value: Any) -> bool:
+    """Whether a value is a file's name, and not a quantity such as ``10cm``."""
+    return (
+        isinstance(value, str)
+        and Path(value.partition(":")[0] if ":" in value[2:] else value).suffix[1:2].isalpha()
+        and not value.replace(".", "", 1).replace("e", "", 1).replace("-", "").isdecimal()
+    )
+
+
+def correlations(rho: Any, kind: str, count: int) -> np.ndarray:
+    """``(..., m, m)``: ``rho`` between all sensors, or to the power of their distance in order."""
+    apart = np.abs(np.arange(count)[:, None] - np.arange(count))
+    with np.errstate(all="ignore"):
+        powers = np.asarray(rho, float)[..., None] ** np.arange(count if kind != "equal" else 2)
+    return powers[..., np.minimum(apart, powers.shape[-1] - 1)]
+
+
+def correlation_faults(rho: np.ndarray, kind: str, count: int) -> checks.Faults:
+    least = -1 / max(count - 1, 1) if kind == "equal" else -1
+    return {
+        int(
+            row
+        ): f"an {kind} correlation of {rho[row]:g} among {count} sensors is not positive definite: "
+        f"it must lie above {least:.3g} and below 1"
+        for row in np.flatnonzero(~((rho > least) & (rho < 1)))
+    }
+
+
+def covariance(sigma: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    sigma = np.atleast_1d(sigma)
+    return np.asarray(correlation * (sigma[..., :, None] * sigma[..., None, :]))
+
+
+def indexed(name: str, table: dict[Any, Any] | None) -> dict[int, Any] | None:
+    """A table whose keys are sensors' indices, which TOML and JSON can only write as text."""
+    if table is None:
+        return None
+    if not all(str(key).removeprefix("-").isdecimal() for key in table):
+        raise ValueError(f"the keys of {name} must be sensors' indices, from 0")
+    return {int(key): value for key, value in table.items()}

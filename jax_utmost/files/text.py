@@ -1,0 +1,97 @@
+"""Bytes to text, within limits."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+MEGABYTE = 1_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in any error about it."""
+    try:
+        yield
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
+    except ValueError as error:
+        if str(path) in str(error):
+            raise
+        raise ValueError(f"{path}: {error}") from error
+
+
+@contextlib.contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one plain error."""
+    try:
+        yield
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except RecursionError:
+        raise ValueError(f"this {kind} file is nested too deeply") from None
+    except Exception as error:
+        raise ValueError(
+            f"not a valid {kind} file: {' '.join(str(error).split())[:300]}"
+        ) from error
+
+
+def check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise ValueError(
+            f"the file is too large: the limit for its kind is {limit // MEGABYTE:,} MB"
+        )
+
+
+def check_archive(path: Path, kind: str, limit: int) -> None:
+    """Refuse a zip file by its unpacked size."""
+    with parsing(kind), zipfile.ZipFile(path) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    check_size(size, limit)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file in any common encoding, with plain line ends."""
+    with path.open("rb") as file:
+        data = file.read(limit + 1)
+    check_size(len(data), limit)
+    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise ValueError("this is not a text file: save it as CSV, XLSX, YAML or JSON")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return text
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            with parsing(encoding):
+                return data.decode(encoding)
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    wide = max(even, odd) > len(data[:4000]) / 4
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode(("utf-16-be" if even > odd else "utf-16-le") if wide else "utf-8")
+    from charset_normalizer import from_bytes
+
+    # A few accents tell little, and then Western Windows is by far the likeliest.
+    western = data.decode("cp1252", errors="replace")
+    sample = western[:100_000]
+    if not any(
+        not (a + b + c).isascii() and min(a, b, c) > "\x7f"
+        for a, b, c in zip(sample, sample[1:], sample[2:], strict=False)
+    ):
+        return western
+    guess = from_bytes(data).best()
+    return str(guess) if guess and not guess.encoding.startswith("utf_") else western

@@ -1,0 +1,130 @@
+"""Figures of one scenario's `Design`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jax_utmost.criteria import CRITERIA
+from jax_utmost.design.result import Design, History, verdict
+from jax_utmost.plot.drawing import axis_for, circle, root_of
+from jax_utmost.report import number
+
+# Past this many sensors, their numbers would hide the picture.
+LABELLED = 24
+
+
+def _single(design: Design) -> None:
+    if design.directions.ndim != 2:
+        raise ValueError(
+            "this plot shows one scenario, and the design holds a batch: solve one alone"
+        )
+
+
+def _history(design: Design) -> History:
+    _single(design)
+    if design.history is None:
+        raise ValueError("this plot needs the iterates: solve with history=True")
+    return design.history
+
+
+def _sphere(ax: Any, dim: int) -> Any:
+    ax = axis_for(ax, dim)
+    ring = np.pad(circle(), ((0, 0), (0, dim - 2)))
+    for shift in range(1 if dim == 2 else 3):
+        ax.plot(*np.roll(ring, shift, axis=1).T, color="0.8", linewidth=0.8)
+    for name in "xyz"[:dim]:
+        ax.set(**{f"{name}lim": (-1.25, 1.25), f"{name}label": name, f"{name}ticks": [-1, 0, 1]})
+    ax.set_aspect("equal")
+    return ax
+
+
+def _sensors(ax: Any, directions: np.ndarray) -> None:
+    for index, direction in enumerate(directions):
+        ax.plot(*direction[:, None], "o", color=f"C{index}")
+        if len(directions) <= LABELLED:
+            # Sensors that share a direction get one label.
+            near = np.flatnonzero(np.linalg.norm(directions - direction, axis=1) < 0.12)
+            if near[0] == index or np.any(
+                np.linalg.norm(directions[: near[0]] - directions[near[0]], axis=1) < 0.12
+            ):
+                ax.text(
+                    *(1.14 * direction),
+                    ",".join(map(str, near[near >= index])),
+                    ha="center",
+                    va="center",
+                )
+
+
+def placement(design: Design, ax: Any = None) -> Any:
+    """The directions about the target, and the shape of the one-sigma error ellipse or ellipsoid."""
+    _single(design)
+    dim = design.directions.shape[1]
+    ax = _sphere(ax, dim)
+    for index, direction in enumerate(design.directions):
+        ax.plot(*np.stack([0 * direction, direction], axis=1), color=f"C{index}", linewidth=1)
+    _sensors(ax, design.directions)
+    root = root_of(design.crlb)
+    longest = np.linalg.norm(root[-1])
+    root = 0.4 * root / longest
+    label = f"1σ error, longest half-axis {number(longest, 3)} m"
+    if dim == 2:
+        ax.fill(*(circle() @ root).T, color="C3", alpha=0.25, label=label)
+    else:
+        around, tilt = circle(25), np.linspace(0, np.pi, 13)[:, None]
+        ball = np.stack(
+            [
+                np.sin(tilt) * around[:, 0],
+                np.sin(tilt) * around[:, 1],
+                np.cos(tilt) + 0 * around[:, 0],
+            ],
+            -1,
+        )
+        ax.plot_wireframe(
+            *np.moveaxis(ball @ root, -1, 0), color="C3", alpha=0.3, linewidth=0.5, label=label
+        )
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), frameon=False, fontsize="small")
+    proof = "" if np.isnan(design.gap) else f", {verdict(design.gap)}"
+    ax.set_title(f"{design.criterion} = {number(design.value, 5)}{proof}", fontsize="medium")
+    return ax
+
+
+def convergence(design: Design, ax: Any = None) -> Any:
+    """The value at each iteration of the winning run, and the lower bound."""
+    values, ax = _history(design).value, axis_for(ax)
+    criterion = CRITERIA[design.criterion]
+    ax.plot(values, marker="." if len(values) < 100 else None, label="value")
+    if np.isfinite(design.lower_bound):
+        ax.axhline(
+            design.lower_bound, color="0.3", linestyle="--", linewidth=1, label="lower bound"
+        )
+    if not criterion.logarithmic and values[np.isfinite(values)].max() > 10 * design.value:
+        ax.set_yscale("log")
+    ax.set(
+        xlabel="iteration",
+        ylabel=f"{criterion.meaning}{f' ({criterion.unit})' * bool(criterion.unit)}",
+    )
+    ax.legend()
+    return ax
+
+
+def paths(design: Design, ax: Any = None) -> Any:
+    """Each sensor's path from its start (open mark) to its place. In 2-D it spirals outwards."""
+    steps = _history(design).directions
+    dim = steps.shape[-1]
+    ax = _sphere(ax, dim)
+    # Several points a step, so that a long step follows the sphere and does not cut through it.
+    shares = np.linspace(0, 1, 8, endpoint=False)[:, None, None]
+    dense = np.concatenate(
+        [*(a + shares * (b - a) for a, b in zip(steps, steps[1:], strict=False)), steps[-1:]]
+    )  # noqa: RUF007
+    dense /= np.linalg.norm(dense, axis=-1, keepdims=True) + 1e-300
+    if dim == 2:
+        dense *= np.linspace(0.4, 1, len(dense))[:, None, None]
+    for index in range(steps.shape[1]):
+        ax.plot(*dense[:, index].T, color=f"C{index}", linewidth=1)
+        ax.plot(*dense[:1, index].T, "o", color=f"C{index}", markerfacecolor="white")
+    _sensors(ax, design.directions)
+    ax.set_title("Paths from the start (open marks)", fontsize="medium")
+    return ax

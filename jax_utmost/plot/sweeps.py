@@ -1,0 +1,121 @@
+"""Figures of a sweep."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from matplotlib import colors
+
+from jax_utmost.plot.drawing import axis_for, literal
+from jax_utmost.report import number
+from jax_utmost.sweeps.output import SweepResult
+
+# A parameter with more values than this is cut into as many bins.
+BINS = 40
+# A second parameter with up to this many values gives lines, and with more a heat map.
+LINES = 6
+
+
+def _levels(column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values to draw a column at, and each row's index among them. A list counts as its mean."""
+    if pa.types.is_list(column.type):
+        whole = column.combine_chunks()
+        sums = np.bincount(pc.list_parent_indices(whole), whole.flatten().to_numpy(), len(whole))
+        values = sums / np.maximum(whole.value_lengths().to_numpy(), 1)
+    else:
+        values = column.to_numpy()
+    if values.dtype == object:
+        return np.unique(values.astype(str), return_inverse=True)
+    values = np.where(np.isfinite(values), values, np.nanmin(values))
+    levels, index = np.unique(values, return_inverse=True)
+    if len(levels) <= BINS:
+        return levels, index
+    edges = np.linspace(levels[0], levels[-1], BINS + 1)
+    return (edges[1:] + edges[:-1]) / 2, np.minimum(
+        np.searchsorted(edges, values, "right") - 1, BINS - 1
+    )
+
+
+def sweep(
+    result: SweepResult,
+    ax: Any = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    value: str = "rms",
+) -> Any:
+    """The median of the column ``value`` against ``x``, as a line, or with ``y`` as lines or a heat map.
+
+    By default ``x`` and ``y`` are swept parameters, those with plain numbers first.
+    """
+    table = result.read(list(dict.fromkeys([value, *filter(None, (x, y)), *result.swept])))
+    if not (pa.types.is_floating(table[value].type) or pa.types.is_integer(table[value].type)):
+        raise ValueError(f"the column {value!r} does not hold numbers")
+    if x is None:
+
+        def rank(name: str) -> int:
+            kind = table[name].type
+            return (
+                0
+                if pa.types.is_floating(kind)
+                else 1
+                if name == "count"
+                else 2
+                if pa.types.is_string(kind)
+                else 3
+            )
+
+        names = sorted((name for name in result.swept if name != y), key=rank) or [str(y)]
+        x, y = names[0], y or next((name for name in names[1:] if rank(name) < 3), None)
+    xs, column = _levels(table[x])
+    ys, row = _levels(table[y]) if y else (np.zeros(1), 0 * column)
+    values = table[value].to_numpy().astype(float)
+    medians, cell = (
+        np.full(len(ys) * len(xs), np.nan),
+        (row * len(xs) + column)[np.isfinite(values)],
+    )
+    order = np.argsort(cell, kind="stable")
+    cells, firsts = np.unique(cell[order], return_index=True)
+    for index, group in zip(
+        cells, np.split(values[np.isfinite(values)][order], firsts[1:]), strict=False
+    ):
+        medians[index] = np.median(group)
+    medians = medians.reshape(len(ys), len(xs))
+
+    def ticks(levels: np.ndarray) -> Any:
+        return [literal(level) for level in levels] if levels.dtype.kind == "U" else levels
+
+    ax, metres = axis_for(ax), value == "rms" or value.startswith("error_")
+    label = literal(
+        ("median " if len(cells) < len(cell) else "")
+        + ("rms error" if value == "rms" else value)
+        + " (m)" * metres
+    )
+    wide = bool(len(cells)) and 0 < 30 * np.nanmin(medians) < np.nanmax(medians)
+    if len(ys) > LINES:
+        image = ax.pcolormesh(
+            ticks(xs),
+            ticks(ys),
+            medians,
+            shading="nearest",
+            norm=colors.LogNorm() if wide else None,
+            cmap="viridis_r",
+        )
+        ax.figure.colorbar(image, ax=ax, label=label)
+        ax.set_ylabel(literal(y))
+    else:
+        for level, line in zip(ys, medians, strict=True):
+            ax.plot(
+                ticks(xs),
+                line,
+                marker=".",
+                label=literal(f"{y} {level if isinstance(level, str) else number(level)}"),
+            )
+        ax.set(ylabel=label, yscale="log" if wide else "linear")
+        if y:
+            ax.legend()
+    ax.set_xlabel(literal(f"mean of {x}" if pa.types.is_list(table[x].type) else x))
+    return ax

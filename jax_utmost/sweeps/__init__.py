@@ -1,0 +1,1 @@
+"""More scenarios than fit in memory or on one machine."""

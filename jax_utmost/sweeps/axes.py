@@ -1,0 +1,190 @@
+"""The axes of a sweep. Each makes the values at given indices, and holds little."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pydantic
+
+from jax_utmost import checks
+from jax_utmost.files import arrays
+from jax_utmost.files.schema import Keys
+
+MAX_SCENARIOS = 1_000_000_000
+TEXTS = "model", "criterion", "correlation_kind"
+NUMBERS = "correlation", "path_loss"
+PER_SENSOR = "sigma", "ranges"
+STACKS = "cov", "pair_cov"
+
+
+class Ragged(NamedTuple):
+    """A value for each sensor, in rows of any length. A length of one stands for all sensors."""
+
+    values: np.ndarray  # (rows, width)
+    lengths: np.ndarray  # (rows,); zero where a row has enough for any count
+    scalar: bool  # whether every row of the whole axis has length one
+
+    def __getitem__(self, rows: Any) -> Ragged:  # type: ignore[override]
+        return Ragged(self.values[rows], self.lengths[rows], self.scalar)
+
+    @classmethod
+    def of(cls, rows: list[Any]) -> Ragged:
+        lengths = np.array([max(np.size(row), 1) for row in rows])
+        values = np.full((len(rows), lengths.max()), np.nan)
+        for entries, row in zip(values, rows, strict=True):
+            entries[: np.size(row)] = row
+        return cls(values, lengths, bool(lengths.max() == 1))
+
+    @classmethod
+    def even(cls, values: np.ndarray) -> Ragged:
+        values = values.reshape(len(values), -1)
+        return cls(values, np.full(len(values), values.shape[1]), values.shape[1] == 1)
+
+
+class Stack(NamedTuple):
+    """Matrices, of which the output keeps only the index."""
+
+    indices: np.ndarray
+    matrices: Callable[[np.ndarray, int], np.ndarray]  # from indices and the number of sensors
+    count: int = 0  # the number of sensors, if the stack fixes it
+
+    def __getitem__(self, rows: Any) -> Stack:  # type: ignore[override]
+        return self._replace(indices=self.indices[rows])
+
+
+# By name, an array with an entry for each row, a `Ragged` or a `Stack`.
+Columns = dict[str, Any]
+
+
+class Axis(NamedTuple):
+    size: int
+    at: Callable[[np.ndarray], Columns]
+
+
+class RangeKeys(Keys):
+    start: Any = pydantic.Field(alias="from")
+    to: Any
+    steps: int | None = pydantic.Field(None, ge=1)
+    log: bool = False
+
+
+class DrawKeys(Keys):
+    uniform: list[Any] = pydantic.Field(min_length=2, max_length=2)
+    draws: int = pydantic.Field(ge=1)
+    log: bool = False
+    per_sensor: bool = True
+
+
+class WishartKeys(Keys):
+    draws: int = pydantic.Field(ge=1)
+    excess: int = pydantic.Field(2, ge=0, le=10_000)
+
+
+def drawn(
+    seed: int, name: str, indices: np.ndarray, width: int, normal: bool = False
+) -> np.ndarray:
+    """Random rows ``(indices, width)``. Each depends only on the seed, the name and its index."""
+    block = max(2**14 // width, 1)
+    values = np.empty((len(indices), width))
+    order = np.argsort(indices, kind="stable")
+    numbers, firsts = np.unique(indices[order] // block, return_index=True)
+    for number, rows in zip(numbers, np.split(order, firsts[1:]), strict=True):
+        rng = np.random.default_rng([seed, zlib.crc32(name.encode()), width, int(number)])
+        values[rows] = (rng.standard_normal if normal else rng.random)((block, width))[
+            indices[rows] % block
+        ]
+    return values
+
+
+def wishart_axis(value: Any, seed: int) -> Axis:
+    """Random correlation matrices: of A A', where A is normal with ``excess`` more columns than rows."""
+    keys = WishartKeys.of(value if isinstance(value, Mapping) else {"draws": value})
+
+    def matrices(indices: np.ndarray, count: int) -> np.ndarray:
+        rows = drawn(seed, "wishart", indices, count * (count + keys.excess), normal=True)
+        rows = rows.reshape(len(indices), count, -1)
+        rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
+        return np.asarray(rows @ rows.swapaxes(1, 2))
+
+    return Axis(keys.draws, lambda indices: {"wishart": Stack(indices, matrices)})
+
+
+def stack_axis(name: str, value: Any, folder: Path, decimal: str | None) -> Axis:
+    """Covariances, or rows of sigma or ranges, from a file or inline."""
+    path, key = arrays.locate(value, folder) if isinstance(value, str) else (None, None)
+    whole = arrays.read_array(path, key, name, decimal) if path else checks.real_array(name, value)
+    shape = whole.shape
+    if not whole.size or (
+        len(shape) != 3 or shape[1] != shape[2] if name in STACKS else len(shape) not in (1, 2)
+    ):
+        wanted = "(scenarios, m, m)" if name in STACKS else "(scenarios, m)"
+        raise ValueError(f"a stack must have shape {wanted}, not {shape}")
+    mapped = path is not None and path.suffix.lower() == ".npy"
+
+    def rows(indices: np.ndarray, count: int = 0) -> np.ndarray:
+        # Mapped anew each time, so that pages which were read once do not stay resident.
+        source = arrays.read_array(path) if path and mapped else whole
+        return np.asarray(source[indices], np.float64)
+
+    if name in STACKS:
+        return Axis(
+            shape[0], lambda indices: {name: Stack(indices, rows, shape[1] + (name == "pair_cov"))}
+        )
+    return Axis(shape[0], lambda indices: {name: Ragged.even(rows(indices))})
+
+
+def listed_axis(name: str, values: list[Any], convert: Callable[[Any], Any]) -> Axis:
+    if not values:
+        raise ValueError("the list is empty")
+    column: Any
+    if name in PER_SENSOR:
+        column = Ragged.of(
+            [[convert(x) for x in row] if isinstance(row, list) else convert(row) for row in values]
+        )
+    else:
+        column = np.array([convert(each) for each in values], object if name in TEXTS else None)
+    return Axis(len(values), lambda indices: {name: column[indices]})
+
+
+def numeric_axis(
+    name: str, tree: Mapping[str, Any], convert: Callable[[Any], Any], seed: int, width: int
+) -> Axis:
+    """A range, or seeded random draws. ``width`` is the most sensors in any scenario."""
+    keys = DrawKeys.of(tree) if {"uniform", "draws"} & set(tree) else RangeKeys.of(tree)
+    low, high = map(convert, keys.uniform if isinstance(keys, DrawKeys) else (keys.start, keys.to))
+    if not np.isfinite([low, high]).all() or (keys.log and min(low, high) <= 0):
+        raise ValueError("both ends must be finite, and positive on a log scale")
+    if isinstance(keys, RangeKeys) and keys.steps is None and name != "count":
+        raise ValueError("the key 'steps' is missing")
+    size = keys.draws if isinstance(keys, DrawKeys) else keys.steps or abs(high - low) + 1
+    each_sensor = isinstance(keys, DrawKeys) and keys.per_sensor and name in PER_SENSOR
+
+    def at(indices: np.ndarray) -> Columns:
+        if isinstance(keys, DrawKeys):
+            shares = drawn(seed, name, indices, width if each_sensor else 1)
+            ends = (low - 0.5, high + 0.5) if name == "count" and low <= high else (low, high)
+        else:
+            shares, ends = (indices / max(size - 1, 1))[:, None], (low, high)
+        values = (
+            ends[0] * (ends[1] / ends[0]) ** shares
+            if keys.log
+            else ends[0] + (ends[1] - ends[0]) * shares
+        )
+        if isinstance(keys, RangeKeys):
+            # So that a step of 0.1 gives 0.3, which a reader can filter on, and not 0.30000000000000004.
+            distinct, inverse = np.unique(values, return_inverse=True)
+            tidy = np.where(
+                np.abs(distinct) < 1e-14 * max(map(abs, ends)) * (not keys.log), 0, distinct
+            )
+            values = np.array([float(f"{x:.13g}") for x in tidy])[inverse].reshape(-1, 1)
+        if name in PER_SENSOR:
+            return {
+                name: Ragged(values, np.full(len(values), int(not each_sensor)), not each_sensor)
+            }
+        return {name: np.rint(values[:, 0]).astype(np.int64) if name == "count" else values[:, 0]}
+
+    return Axis(size, at)

@@ -1,0 +1,134 @@
+"""The output folder. It holds only parts and an empty lock file, so that any tool opens it.
+
+Every part carries the sweep's manifest, and there is no other record to fall out of step.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.metadata
+import json
+import platform
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jax_utmost import __version__
+from jax_utmost.files.writing import UNFINISHED, replacing
+
+OUTPUT_VERSION = 1
+METADATA_KEY = b"jax_utmost"
+
+Manifest = dict[str, Any]
+
+
+def new_manifest(
+    specification: Any, inputs: dict[str, str], scenarios: int, part_rows: int, swept: list[str]
+) -> Manifest:
+    versions = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")
+    }
+    return {
+        "format_version": OUTPUT_VERSION,
+        "specification": specification,
+        "inputs": inputs,
+        "scenarios": scenarios,
+        "part_rows": part_rows,
+        "swept": swept,
+        "versions": {"jax-utmost": __version__, "python": platform.python_version(), **versions},
+    }
+
+
+def part_path(folder: Path, index: int) -> Path:
+    return folder / f"part-{index:09d}.parquet"
+
+
+def part_count(manifest: Manifest) -> int:
+    return int(-(-manifest["scenarios"] // manifest["part_rows"]))
+
+
+def part_range(manifest: Manifest, index: int) -> range:
+    return range(manifest["scenarios"])[index * manifest["part_rows"] :][: manifest["part_rows"]]
+
+
+def write_part(folder: Path, index: int, table: pa.Table, manifest: Manifest) -> None:
+    texts = [field.name for field in table.schema if pa.types.is_string(field.type)]
+    with replacing(part_path(folder, index)) as file:
+        marked = table.replace_schema_metadata({METADATA_KEY: json.dumps(manifest)})
+        pq.write_table(marked, file, use_dictionary=texts, write_page_checksum=True)
+
+
+def survey(folder: Path) -> tuple[Manifest | None, list[int]]:
+    """The folder's manifest and its finished parts. A part that was cut short is not one."""
+    manifest, finished = None, []
+    for path in sorted(folder.glob("*.parquet")):
+        named = re.fullmatch(r"part-(\d{9})\.parquet", path.name)
+        if path.name.startswith((".", "_")):
+            continue
+        try:
+            footer = pq.read_metadata(path) if named else None
+        except (pa.ArrowInvalid, OSError):
+            continue
+        if not named or not footer or METADATA_KEY not in (footer.metadata or {}):
+            raise ValueError(
+                f"{folder} holds {path.name}, which is no part of a sweep: use another folder"
+            )
+        own = json.loads(footer.metadata[METADATA_KEY])
+        if own["format_version"] > OUTPUT_VERSION:
+            raise ValueError(
+                f"{folder} has format version {own['format_version']}, which is newer than this release reads: upgrade jax-utmost"
+            )
+        manifest = manifest or own
+        if difference(manifest, own) or own["part_rows"] != manifest["part_rows"]:
+            raise ValueError(f"{folder} mixes the parts of different sweeps, such as {path.name}")
+        if footer.num_rows == len(part_range(manifest, int(named[1]))):
+            finished.append(int(named[1]))
+    return manifest, finished
+
+
+def difference(stored: Manifest, wanted: Manifest) -> str | None:
+    """Why two manifests are not of one sweep."""
+
+    def flat(manifest: Manifest) -> dict[str, str]:
+        keys = dict(manifest["specification"])
+        keys |= {f"sweep.{name}": value for name, value in keys.pop("sweep").items()}
+        return {
+            key: json.dumps(value, sort_keys=True)
+            for key, value in keys.items()
+            if key not in ("version", "name")
+        }
+
+    old, new = flat(stored), flat(wanted)
+    for key in sorted(old | new):
+        if old.get(key) != new.get(key):
+            return f"a different sweep: {key} was {old.get(key, 'not given')[:60]}, and is now {new.get(key, 'not given')[:60]}"
+    for name, digest in wanted["inputs"].items():
+        if stored["inputs"].get(name) != digest:
+            return f"a sweep whose input file {name} has changed since"
+    return None
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder. The system lets go of the lock when the process ends, however it does."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and a sweep's output is a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(
+            f"{folder} is in use by another run: wait for it, or use another folder"
+        ) from None
+    try:
+        for leftover in folder.glob(UNFINISHED):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,177 @@
+"""Reading a sweep's folder: the table, a summary, and CSV."""
+
+from __future__ import annotations
+
+import csv
+import functools
+import io
+import json
+from collections import Counter
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jax_utmost.design.certificate import PROVED
+from jax_utmost.files.table import inert
+from jax_utmost.files.text import parsing, reading
+from jax_utmost.files.writing import replacing
+from jax_utmost.report import Printable, Table, number, percent
+from jax_utmost.sweeps import folder as folders
+
+
+class SweepResult(Printable):
+    """The output of a sweep. Nothing large is read until it is asked for.
+
+    Attributes:
+        folder: Where the parts are.
+        scenarios: The number of scenarios in the whole sweep.
+        complete: Whether all of them are there.
+        specification: The sweep file's keys.
+        swept: The names of the columns that vary.
+        versions: The packages that wrote the first part.
+    """
+
+    def __init__(self, folder: Path, manifest: folders.Manifest, parts: list[int]) -> None:
+        self.folder, self._parts = folder, parts
+        self.scenarios: int = manifest["scenarios"]
+        self.complete = len(parts) == folders.part_count(manifest)
+        self.specification: dict[str, Any] = manifest["specification"]
+        self.swept: list[str] = manifest["swept"]
+        self.versions: dict[str, str] = manifest["versions"]
+
+    def _each(self, columns: list[str] | None = None) -> Iterator[pa.Table]:
+        for index in self._parts:
+            path = folders.part_path(self.folder, index)
+            with (
+                reading(path),
+                parsing("Parquet"),
+                pq.ParquetFile(path, page_checksum_verification=True) as file,
+            ):
+                part = file.read(columns, use_threads=False)
+            yield part.replace_schema_metadata()
+
+    def read(self, columns: list[str] | None = None) -> pa.Table:
+        """All rows in order as a `pyarrow.Table`, with all columns or the named ones."""
+        table = pa.concat_tables(self._each(columns))
+        for name in set(columns or ()) - set(table.column_names):
+            known = pq.read_schema(folders.part_path(self.folder, self._parts[0])).names
+            raise ValueError(f"the sweep has no column {name!r}: choose from {', '.join(known)}")
+        return table
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write the table as CSV. Lists become JSON text, and NaN an empty cell."""
+        with replacing(Path(path)) as file:
+            for position, part in enumerate(self._each()):
+                page = io.StringIO()
+                writer = csv.writer(page)
+                if position == 0:
+                    writer.writerow(map(inert, part.column_names))
+                writer.writerows(
+                    zip(
+                        *([_cell(x) for x in column.to_pylist()] for column in part.columns),
+                        strict=True,
+                    )
+                )
+                file.write(page.getvalue().encode())
+
+    @functools.cached_property
+    def summary(self) -> dict[str, Any]:
+        """Counts of each status and of proofs, and for each criterion the best and worst rows."""
+        statuses: Counter[str] = Counter()
+        causes: dict[str, int] = {}
+        ends: dict[str, dict[str, Any]] = {"best": {}, "worst": {}}
+        proved = 0
+        shown = list(dict.fromkeys(["scenario", "criterion", "value", *self.swept]))
+        for part in self._each([*shown, "status", "gap", "cause"]):
+            statuses.update(
+                {
+                    each["values"]: each["counts"]
+                    for each in part["status"].value_counts().to_pylist()
+                }
+            )
+            proved += int(np.sum(part["gap"].to_numpy() <= PROVED))
+            if part["cause"].null_count < len(part) and len(causes) < 3:
+                for row in (
+                    part.select(["cause", "scenario"])
+                    .drop_null()
+                    .slice(0, 3 - len(causes))
+                    .to_pylist()
+                ):
+                    causes.setdefault(row["cause"], row["scenario"])
+            criteria, values = (
+                part["criterion"].combine_chunks().dictionary_encode(),
+                part["value"].to_numpy(),
+            )
+            for code, name in enumerate(criteria.dictionary.to_pylist()):
+                own = np.where(criteria.indices.to_numpy() == code, values, np.nan)
+                for end, sign in (("best", 1), ("worst", -1)) if not np.isnan(own).all() else ():
+                    row = part.select(shown).slice(int(np.nanargmin(sign * own)), 1).to_pylist()[0]
+                    if (
+                        name not in ends[end]
+                        or sign * row["value"] < sign * ends[end][name]["value"]
+                    ):
+                        ends[end][name] = row
+        invalid = [{"scenario": scenario, "cause": cause} for cause, scenario in causes.items()]
+        return {
+            "scenarios": self.scenarios,
+            "status": dict(statuses),
+            "proved": proved,
+            **ends,
+            "invalid_examples": invalid,
+        }
+
+    def _tables(self) -> list[Table]:
+        summary = self.summary
+        rows = sum(summary["status"].values())
+        facts = [[name, f"{count:,}"] for name, count in summary["status"].items()]
+        facts.append(
+            ["globally optimal", f"{summary['proved']:,} ({percent(summary['proved'] / rows)})"]
+        )
+        for name in summary["best"]:
+            for end in ("best", "worst"):
+                row = summary[end][name]
+                where = ", ".join(
+                    f"{key} {_brief(row[key])}" for key in self.swept if key != "criterion"
+                )
+                facts.append(
+                    [
+                        f"{end} {name}",
+                        f"{number(row['value'], 7)} in scenario {row['scenario']}: {where}",
+                    ]
+                )
+        facts += [
+            [f"scenario {each['scenario']}", each["cause"]] for each in summary["invalid_examples"]
+        ]
+        share = "" if self.complete else f"{rows:,} of "
+        return [Table(f"{share}{self.scenarios:,} scenarios in {self.folder}", [], facts)]
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_brief, value[:8]))}{', …' * (len(value) > 8)}]"
+    return number(value) if isinstance(value, float) else str(value)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        return json.dumps(value)
+    return inert(value) if isinstance(value, str) else "" if value != value else value
+
+
+def load_sweep(folder: str | PathLike[str], *, partial: bool = False) -> SweepResult:
+    """Open a sweep's folder. One that is not finished is refused, unless ``partial`` is set."""
+    manifest, parts = folders.survey(Path(folder))
+    if manifest is None or not parts:
+        raise ValueError(f"{folder} holds no parts of a sweep")
+    result = SweepResult(Path(folder), manifest, parts)
+    if not (result.complete or partial):
+        raise ValueError(
+            f"{folder} has {len(parts):,} of {folders.part_count(manifest):,} parts: "
+            "run the sweep again to finish it, or load it with partial=True"
+        )
+    return result

@@ -1,0 +1,183 @@
+"""One part of a sweep: its scenarios grouped by shape, solved, and laid out as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jax_utmost import checks
+from jax_utmost.checks import Faults
+from jax_utmost.design.options import check_options
+from jax_utmost.design.problem import check_problem
+from jax_utmost.design.result import Design
+from jax_utmost.design.solve import solve_checked
+from jax_utmost.files import schema
+from jax_utmost.models.base import check_size
+from jax_utmost.sensing import AXES
+from jax_utmost.status import Status
+from jax_utmost.sweeps.axes import PER_SENSOR, STACKS, TEXTS, Columns, Ragged, Stack
+from jax_utmost.sweeps.plan import Plan
+
+_FLOATS = "value", "lower_bound", "gap", "rms", "gain"
+_COUNTS = "iterations", "starts"
+
+
+def solve_part(
+    plan: Plan, scenarios: np.ndarray, device: Any, threads: int, advance: Callable[[int], None]
+) -> pa.Table:
+    columns, size, dim = plan.columns(scenarios), len(scenarios), plan.keys.dim
+    columns["count"] = counts = _counts(columns, size)
+    results = {name: np.full(size, np.nan) for name in _FLOATS} | {
+        name: np.zeros(size, np.int64) for name in _COUNTS
+    }
+    status, causes = np.full(size, int(Status.INVALID_INPUT)), np.full(size, None, object)
+    errors, directions = np.full((size, dim), np.nan), np.full((size, plan.width, dim), np.nan)
+    drawn = np.full((size, plan.width**2 if "wishart" in columns else 0), np.nan)
+    for rows in _groups(columns, size):
+        own = {name: column[rows] for name, column in columns.items()}
+        try:
+            design, faults, correlation = _solve(plan, own, device, threads, advance)
+        except ValueError as error:
+            causes[rows] = str(error)
+            advance(len(rows))
+            continue
+        good = np.setdiff1d(np.arange(len(rows)), list(faults))
+        kept, count = rows[good], counts[rows[0]]
+        for name, column in results.items():
+            column[kept] = getattr(design, name)[good]
+        status[kept], errors[kept] = design.status[good], design.sigma[good]
+        directions[kept, :count] = design.directions[good]
+        causes[rows[list(faults)]] = list(faults.values())
+        if "wishart" in columns:
+            drawn[rows, : count**2] = correlation.reshape(len(rows), -1)
+    if "fault" in columns:
+        causes = np.where(columns["fault"].astype(bool), columns["fault"], causes)
+    solved = np.where(status == Status.INVALID_INPUT, 0, counts)
+    outputs = {
+        **{name: results[name] for name in _FLOATS[:3]},
+        "status": pa.array([str(each) for each in Status]).take(status),
+        "cause": pa.array(causes, pa.string()),
+        **{f"error_{axis}": errors[:, j] for j, axis in enumerate(AXES[:dim])},
+        **{name: results[name] for name in (*_FLOATS[3:], *_COUNTS)},
+        "directions": _lists(directions, solved),
+    }
+    if "wishart" in columns:
+        outputs["correlation_matrix"] = _lists(drawn, solved**2)
+    table: dict[str, Any] = {"scenario": scenarios}
+    for name in dict.fromkeys(("model", "criterion", "count", *plan.varied)):
+        label = name.removeprefix("table.")
+        taken = label != name and label.lower() in (*table, *outputs, *plan.varied)
+        table[f"table_{label}" if taken else label] = _stored(
+            columns[name], np.minimum(counts, plan.width)
+        )
+    return pa.table(table | outputs)
+
+
+def _counts(columns: Columns, size: int) -> np.ndarray:
+    """Each row's number of sensors, from whatever gives it. Zero if nothing does."""
+    counts = columns.get("count", np.zeros(size, np.int64))
+    for column in columns.values():
+        if isinstance(column, Ragged):
+            counts = np.where((counts == 0) & (column.lengths > 1), column.lengths, counts)
+        elif isinstance(column, Stack):
+            counts = np.where(counts == 0, column.count, counts)
+    return np.asarray(counts)
+
+
+def _groups(columns: Columns, size: int) -> Iterator[np.ndarray]:
+    """The rows that one call of the solver can take."""
+    keys = [columns[name] for name in (*TEXTS, "count")]
+    keys += [columns[name].lengths for name in PER_SENSOR if name in columns]
+    code = np.zeros(size, np.int64)
+    for key in keys:
+        if (key != key[0]).any():
+            inverse = np.unique(
+                key.astype(str) if key.dtype == object else key, return_inverse=True
+            )[1]
+            code = np.unique(code * size + inverse, return_inverse=True)[1]
+    order = np.argsort(code, kind="stable")
+    yield from np.split(order, np.flatnonzero(np.diff(code[order])) + 1)
+
+
+def _solve(
+    plan: Plan, columns: Columns, device: Any, threads: int, advance: Callable[[int], None]
+) -> tuple[Design, Faults, Any]:
+    """The design of rows that share a shape, the causes of the invalid ones, and their correlations."""
+    keys, size = plan.keys, len(columns["count"])
+    kind, count = schema.model_kind(columns["model"][0]), int(columns["count"][0])
+    if not count:
+        raise ValueError("the number of sensors is not known: give count")
+    check_size(count)
+    given: dict[str, Any] = {"phi": plan.phi, "path_loss": columns.get("path_loss")}
+    for name in PER_SENSOR:
+        if name in columns:
+            given[name] = columns[name].values[:, : columns[name].lengths[0] or count]
+            if given[name].shape[1] not in (1, count):
+                raise ValueError(
+                    f"{name} has {given[name].shape[1]} values, but there are {count} sensors"
+                )
+    for name in STACKS:
+        if name in columns:
+            given[name] = columns[name].matrices(columns[name].indices, count)
+    faults: Faults = {}
+    correlation = None
+    if "wishart" in columns:
+        correlation = columns["wishart"].matrices(columns["wishart"].indices, count)
+    elif "correlation" in columns:
+        shape = checks.one_of(
+            "correlation_kind", columns["correlation_kind"][0], schema.CORRELATIONS
+        )
+        correlation = schema.correlations(columns["correlation"], shape, count)
+        faults = schema.correlation_faults(columns["correlation"], shape, count)
+    if correlation is not None:
+        faults |= checks.positive_faults("sigma", given["sigma"])
+        given["cov"] = schema.covariance(
+            checks.mended(given.pop("sigma"), faults, np.nan), correlation
+        )
+    ranges = given.pop("ranges", None)
+    # A table of mixed models leaves ranges empty where a model needs none.
+    ranges = ranges if schema.MODELS[kind]._fades else None
+    model = keys.model_of(kind, given)
+    problem = check_problem(
+        model, columns["criterion"][0], keys.dim, ranges, count, schema.indexed("fixed", keys.fixed)
+    )
+    design = solve_checked(
+        problem, check_options(count, **keys.search(), device=device, threads=threads), advance
+    )
+    faults = {index[0]: cause for index, cause in design.causes.items()} | faults
+    if "fault" in columns:
+        faults |= {
+            int(row): columns["fault"][row] for row in np.flatnonzero(columns["fault"].astype(bool))
+        }
+    assert design.value.shape == (size,)
+    return design, faults, correlation
+
+
+def _lists(values: np.ndarray, lengths: np.ndarray) -> pa.Array:
+    """The first ``lengths`` entries of each row, as lists; rows of vectors give lists of lists."""
+    kept = values[np.arange(values.shape[1]) < lengths[:, None]]
+    entries = pa.array(kept.ravel(), pa.float64())
+    if kept.ndim == 2:
+        entries = pa.ListArray.from_arrays(
+            np.arange(0, kept.size + 1, kept.shape[1], dtype=np.int32), entries
+        )
+    return pa.ListArray.from_arrays(
+        np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32), entries
+    )
+
+
+def _stored(column: Any, counts: np.ndarray) -> Any:
+    if isinstance(column, Stack):
+        return column.indices
+    if isinstance(column, Ragged):
+        return (
+            column.values[:, 0]
+            if column.scalar
+            else _lists(column.values, np.where(column.lengths, column.lengths, counts))
+        )
+    if column.dtype == object:
+        return pa.array([x if x is None else str(x) for x in column], pa.string())
+    return column

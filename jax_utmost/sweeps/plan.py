@@ -1,0 +1,284 @@
+"""A checked sweep: its axes, its size, its parts, and what identifies it."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jax_utmost import checks
+from jax_utmost.criteria import criterion_named
+from jax_utmost.design.options import check_options
+from jax_utmost.files import arrays
+from jax_utmost.files.documents import read_document
+from jax_utmost.files.scenario import ScenarioKeys
+from jax_utmost.files.schema import CORRELATIONS, indexed, model_kind, names_file, refuse_unknown
+from jax_utmost.files.text import reading
+from jax_utmost.models.base import MAX_SENSORS
+from jax_utmost.sweeps import axes
+from jax_utmost.sweeps.axes import (
+    MAX_SCENARIOS,
+    NUMBERS,
+    PER_SENSOR,
+    STACKS,
+    Axis,
+    Columns,
+    Ragged,
+    Stack,
+)
+from jax_utmost.sweeps.rows import table_axis
+
+# From the slowest axis to the fastest. Those that need their own compilation come first.
+ORDER = (
+    "criterion",
+    "count",
+    "model",
+    "table",
+    "correlation_kind",
+    *STACKS,
+    "wishart",
+    *NUMBERS,
+    *PER_SENSOR,
+)
+# A part holds at most this many scenarios, and this many entries of their covariances.
+PART_ROWS, PART_ENTRIES = 2**14, 2**20
+
+
+class SweepKeys(ScenarioKeys):
+    sweep: dict[str, Any]
+
+
+def read_plan(spec: str | PathLike[str] | Mapping[str, Any]) -> Plan:
+    if isinstance(spec, Mapping):
+        return Plan(json.loads(json.dumps(spec, default=_plain)), Path())
+    path = Path(spec)
+    with reading(path):
+        return Plan(read_document(path), path.parent)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, PathLike):
+        return str(value)
+    if isinstance(value, np.ndarray | np.generic | range) or hasattr(value, "__array__"):
+        if np.size(value) > 100_000:
+            raise ValueError(
+                "an array in a sweep is stored with every part: save so large a one as .npy, and name the file"
+            )
+        return np.asarray(value).tolist()
+    raise ValueError(f"a sweep holds numbers, text, lists and tables, not {type(value).__name__}")
+
+
+class Plan:
+    def __init__(self, tree: Any, folder: Path) -> None:
+        self.keys, self.folder = SweepKeys.of(tree), folder
+        self.specification = json.loads(json.dumps(tree, default=str))
+        keys, swept = self.keys, dict(self.keys.sweep)
+        refuse_unknown("key in sweep", swept, (*ORDER, "together"))
+        together = swept.pop("together", [])
+        if not swept:
+            raise ValueError(
+                "the sweep table is empty: list what varies, such as sigma = [0.1, 0.2]"
+            )
+        if keys.init is not None or keys.target is not None:
+            raise ValueError("a sweep takes no init or target")
+        self.kinds = [] if keys.model is None else [model_kind(keys.model)]
+        self.width = (
+            0 if keys.count is None else checks.whole_number("count", keys.count, 1, MAX_SENSORS)
+        )
+        self.axes: dict[str, Axis] = {}
+        # Random draws for each sensor come last, when the most sensors are known.
+        for name in sorted(
+            swept,
+            key=lambda name: (
+                name in PER_SENSOR and isinstance(swept[name], Mapping),
+                name != "model",
+                ORDER.index(name),
+            ),
+        ):
+            if name in PER_SENSOR and isinstance(swept[name], Mapping):
+                self._widen(self.shared)
+            try:
+                self.axes[name] = self._axis(name, swept[name])
+            except ValueError as error:
+                raise ValueError(f"sweep.{name}: {error}") from None
+            self._widen(self.axes[name].at(np.zeros(1, np.int64)))
+        self._widen(self.shared)
+        self.varied = self._varied_names()
+        self.groups = self._groups(together)
+        self.size = math.prod(self.axes[group[0]].size for group in self.groups)
+        if self.size > MAX_SCENARIOS:
+            raise ValueError(
+                f"the sweep has {self.size:,} scenarios, and the limit is {MAX_SCENARIOS:,}: use fewer values, or random draws together"
+            )
+        self._check()
+        # Small sweeps get several parts too, so that an interruption loses little.
+        self.part_rows = max(
+            min(PART_ROWS, PART_ENTRIES // self.width**2, max(-(-self.size // 8), 256)), 1
+        )
+
+    def _convert(self, name: str, value: Any, model: Any = None) -> Any:
+        if name == "model":
+            return model_kind(value)
+        if name == "criterion":
+            return criterion_named(value).name
+        if name == "correlation_kind":
+            return checks.one_of(name, value, CORRELATIONS)
+        if name == "count":
+            return checks.whole_number(name, value, 1, MAX_SENSORS)
+        if name in PER_SENSOR:
+            kinds = [model_kind(model)] if model else self.kinds or ["toa"]
+            return [self.keys.quantity(name, value, kind) for kind in kinds][0]  # noqa: RUF015
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise ValueError(f"{value!r} is not a number")
+        return float(value)
+
+    def _axis(self, name: str, value: Any) -> Axis:
+        convert, keys = functools.partial(self._convert, name), self.keys
+        if name == "wishart":
+            return axes.wishart_axis(value, checks.whole_number("seed", keys.seed, 0))
+        if name == "table":
+            axis, width = table_axis(
+                *arrays.locate(str(value), self.folder), keys.decimal, self._convert
+            )
+            self.width = max(self.width, min(width, MAX_SENSORS))
+            return axis
+        if name in STACKS or (name in PER_SENSOR and names_file(value)):
+            return axes.stack_axis(name, value, self.folder, keys.decimal)
+        if isinstance(value, Mapping) and name not in axes.TEXTS:
+            if name == "count":
+                ends = value.get("uniform") or [value.get("from"), value.get("to")]
+                self.width = max([self.width, *(convert(end) for end in ends if end is not None)])
+            return axes.numeric_axis(
+                name, value, convert, checks.whole_number("seed", keys.seed, 0), max(self.width, 1)
+            )
+        values = value if isinstance(value, list) else [value]
+        axis = axes.listed_axis(name, values, convert)
+        if name == "model":
+            self.kinds = [convert(each) for each in values]
+        if name == "count":
+            self.width = max(self.width, *values)
+        return axis
+
+    def _widen(self, columns: Columns) -> None:
+        for column in columns.values():
+            if isinstance(column, Ragged | Stack):
+                self.width = max(
+                    self.width,
+                    column.count if isinstance(column, Stack) else column.values.shape[1],
+                )
+
+    @functools.cached_property
+    def shared(self) -> Columns:
+        """What the scenario keys give, as columns of one row."""
+        keys, row = self.keys, np.zeros(1, np.int64)
+        columns: Columns = {}
+        for name in (*axes.TEXTS, "count", *NUMBERS):
+            if getattr(keys, name) is not None:
+                columns |= axes.listed_axis(
+                    name, [getattr(keys, name)], functools.partial(self._convert, name)
+                ).at(row)
+        for name in PER_SENSOR:
+            for kind in self.kinds or ["toa"]:
+                if (values := keys.per_sensor(name, self.folder, kind)) is not None:
+                    if values.ndim > 1:
+                        raise ValueError(
+                            f"{name} has several scenarios: move it into the sweep table"
+                        )
+                    columns[name] = Ragged.of([values])
+        for name in STACKS:
+            if (matrix := keys.array(name, self.folder)) is not None:
+                if matrix.ndim != 2:
+                    raise ValueError(
+                        f"{name} must be one matrix: a stack belongs in the sweep table"
+                    )
+                columns |= axes.stack_axis(name, matrix[None], self.folder, None).at(row)
+        if self.phi is not None:
+            columns.setdefault("count", np.array([self.phi.shape[-1]]))
+        return columns
+
+    @functools.cached_property
+    def phi(self) -> Any:
+        return self.keys.array("phi", self.folder)
+
+    def _varied_names(self) -> list[str]:
+        names = [
+            name
+            for key in ORDER
+            if key in self.axes
+            for name in self.axes[key].at(np.zeros(1, np.int64))
+        ]
+        for name in names:
+            if names.count(name) > 1 or name in self.keys.model_fields_set:
+                raise ValueError(
+                    f"{name} is given twice: leave it out of the sweep or out of the rest"
+                )
+        return [name for name in names if name != "fault"]
+
+    def _groups(self, together: Any) -> list[list[str]]:
+        """Axes that share an index, from the slowest to the fastest."""
+        if not isinstance(together, list):
+            raise ValueError('together must list keys of the sweep, such as ["cov", "ranges"]')
+        refuse_unknown("key in together", together, self.axes)
+        if len({self.axes[name].size for name in together}) > 1:
+            sizes = ", ".join(f"{name} has {self.axes[name].size:,}" for name in together)
+            raise ValueError(f"what varies together must have the same number of values: {sizes}")
+        joined = sorted(set(together), key=ORDER.index)
+        return [
+            joined if name in joined else [name]
+            for name in ORDER
+            if name in self.axes and name not in joined[1:]
+        ]
+
+    def _check(self) -> None:
+        """Refuse at once what would make every scenario invalid."""
+        keys, given = self.keys, set(self.varied) | set(self.shared)
+        if "model" not in given:
+            model_kind(None)
+        if self.kinds:
+            keys.refuse_foreign(self.kinds, self.varied)
+        if len(given & {"sigma", *STACKS}) != 1:
+            raise ValueError("a sweep needs its noise as exactly one of sigma, cov and pair_cov")
+        if len(given & {"correlation", "wishart", *STACKS}) > 1:
+            raise ValueError("choose one of correlation, wishart and a covariance")
+        if "ranges" not in given and self.kinds and set(self.kinds) & {"rss", "aoa"}:
+            raise ValueError(
+                "RSS and AOA need ranges: each sensor's distance from the target in metres"
+            )
+        if self.width < 2 and "count" not in given:
+            raise ValueError("the number of sensors is not known: give count")
+        if self.width > MAX_SENSORS or keys.dim not in (2, 3):
+            raise ValueError(f"dim must be 2 or 3, and the sensors at most {MAX_SENSORS:,}")
+        if keys.unit is not None:
+            checks.one_of("unit", keys.unit, ("dB", "ln"))
+        indexed("fixed", keys.fixed)
+        check_options(self.width, **keys.search())
+
+    def columns(self, scenarios: np.ndarray) -> Columns:
+        """Every parameter of these scenarios."""
+        columns = {
+            name: column[np.zeros(len(scenarios), int)] for name, column in self.shared.items()
+        }
+        indices = np.unravel_index(scenarios, [self.axes[group[0]].size for group in self.groups])
+        for group, index in zip(self.groups, indices, strict=True):
+            for name in group:
+                columns |= self.axes[name].at(index)
+        return columns
+
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 of each file that the sweep reads."""
+        values = [getattr(self.keys, name) for name in (*STACKS, *PER_SENSOR, "phi")] + list(
+            self.keys.sweep.values()
+        )
+        digests = {}
+        for reference in filter(names_file, values):
+            path = arrays.locate(reference, self.folder)[0]
+            with reading(path), path.open("rb") as file:
+                digests[reference] = hashlib.file_digest(file, "sha256").hexdigest()
+        return digests

@@ -1,0 +1,179 @@
+"""Scenarios from the rows of a CSV, XLSX or Parquet table."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jax_utmost.files import table
+from jax_utmost.files.text import parsing, reading
+from jax_utmost.sweeps.axes import NUMBERS, PER_SENSOR, TEXTS, Axis, Columns, Ragged
+
+KNOWN = *TEXTS, "count", *NUMBERS, *PER_SENSOR
+# A quantity in its parameter's unit, from its name, its text, and the row's model if it has one.
+Convert = Callable[[str, str, Any], float]
+
+
+def table_axis(
+    path: Path, sheet: str | None, decimal: str | None, convert: Convert
+) -> tuple[Axis, int]:
+    """The axis, and the most sensors that a row has. Other columns are carried to the output."""
+    with reading(path):
+        cells = _parquet(path) if path.suffix.lower() == ".parquet" else _text(path, sheet, decimal)
+        size = len(next(iter(cells.values()), []))
+        if not size:
+            raise ValueError("the table has no rows")
+        columns = _columns(cells, convert)
+    widths = [columns[name].values.shape[1] for name in PER_SENSOR if name in columns]
+    widths += [int(columns["count"].max())] if "count" in columns else []
+    return Axis(
+        size, lambda indices: {name: column[indices] for name, column in columns.items()}
+    ), max(widths, default=0)
+
+
+def _parquet(path: Path) -> dict[str, np.ndarray]:
+    path.stat()
+    with parsing("Parquet"):
+        found = pq.read_table(path)
+    names = [name for name in found.column_names if not name.startswith("__index_level_")]
+    decoded = {
+        name: found[name].cast(found[name].type.value_type)
+        if pa.types.is_dictionary(found[name].type)
+        else found[name]
+        for name in names
+    }
+    return {name: column.to_numpy(zero_copy_only=False) for name, column in decoded.items()}
+
+
+def _parameter(header: str) -> tuple[str, int | None, str]:
+    """A header such as ``Sigma 2 [cm]`` as its parameter, its sensor and its unit."""
+    match = re.fullmatch(
+        r"([a-z_ -]*?)[_ ]?(\d*)\s*(?:[(\[](.*)[)\]])?", header.strip().lower()[:100]
+    )
+    name = re.sub("[ -]", "_", match[1]) if match else ""
+    name = "ranges" if name == "range" else name
+    if not match or name not in KNOWN or (match[2] and name not in PER_SENSOR):
+        return "", None, ""
+    return name, int(match[2]) if match[2] else None, match[3] or ""
+
+
+def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.ndarray]:
+    sheet = table.one_sheet(table.read_sheets(path), name, f"{path.name}:NAME")
+    named = [
+        row
+        for row in sheet.rows[:100]
+        if any(_parameter(str(cell))[0] for cell in row.cells)
+        and not any(map(table.is_number, row.cells))
+    ]
+    if not named:
+        raise ValueError(f"no header names any of {', '.join(KNOWN)}")
+    header = max(named, key=lambda row: sum(bool(_parameter(str(cell))[0]) for cell in row.cells))
+    body = [row for row in sheet.rows if row.line > header.line and not row.comment]
+    for row in body:
+        if len(row.cells) > len(header.cells):
+            raise ValueError(
+                f"line {row.line} has more cells than the header, perhaps from decimal commas: separate the cells with semicolons"
+            )
+    names = [str(cell) or f"column_{index + 1}" for index, cell in enumerate(header.cells)]
+    if len(set(names)) < len(names):
+        raise ValueError("two columns have the same name")
+    cells = {
+        name: [row.cells[i] if i < len(row.cells) else "" for row in body]
+        for i, name in enumerate(names)
+    }
+    numeric = [name for name in names if _parameter(name)[0] not in ("", *TEXTS)]
+    mark = table.decimal_mark(
+        (cell for name in numeric for cell in cells[name]), sheet.delimiter, decimal
+    )
+    columns = {}
+    for name, column in cells.items():
+        if name in numeric:
+            values = [table.number(cell, mark) for cell in column]
+            entries = [
+                str(c).replace(mark, ".") or None if v is None else v
+                for c, v in zip(column, values, strict=True)
+            ]
+        else:
+            entries = [table.as_text(cell) for cell in column]
+        columns[name] = np.array(entries, object)
+    return columns
+
+
+def _columns(cells: dict[str, np.ndarray], convert: Convert) -> Columns:
+    columns: Columns = {}
+    spread: dict[str, dict[int, list[Any]]] = {}
+    models = next(
+        (column for header, column in cells.items() if _parameter(header)[0] == "model"), None
+    )
+    size = len(next(iter(cells.values())))
+    # The first cell of each row that is not a number, which makes that row invalid.
+    faults = np.full(size, None, object)
+
+    def numbers(name: str, unit: str, column: np.ndarray) -> list[Any]:
+        if column.dtype.kind in "iuf" and not unit:
+            return [None if x != x else x for x in column.tolist()]
+        found: list[Any] = []
+        for row, cell in enumerate(column):
+            try:
+                if cell is None or isinstance(cell, np.ndarray):
+                    found.append(cell if cell is None else cell.astype(float))
+                elif name in PER_SENSOR and (unit or isinstance(cell, str)):
+                    found.append(
+                        convert(name, f"{cell}{unit}", None if models is None else models[row])
+                    )
+                else:
+                    found.append(float(cell))
+            except (TypeError, ValueError) as error:
+                faults[row] = faults[row] or (
+                    str(error) if name in PER_SENSOR else f"{name} must be a number, not {cell!r}"
+                )
+                found.append(np.nan)
+        return found
+
+    for header, column in cells.items():
+        name, sensor, unit = _parameter(header)
+        if not name:
+            close = difflib.get_close_matches(header.lower(), KNOWN, 1, 0.85)
+            if close:
+                raise ValueError(f"unknown column {header!r}: did you mean {close[0]!r}?")
+            columns[f"table.{header}"] = column
+        elif (
+            name in columns or (sensor is None and name in spread) or sensor in spread.get(name, {})
+        ):
+            raise ValueError(f"{name} is given by two columns")
+        elif name in TEXTS:
+            texts = [str(cell or "").strip() for cell in column]
+            columns[name] = np.array(
+                [text.upper() if name == "criterion" else text.lower() for text in texts], object
+            )
+        elif sensor is not None:
+            spread.setdefault(name, {})[sensor] = numbers(name, unit, column)
+        elif name in PER_SENSOR:
+            columns[name] = Ragged.of(
+                [np.nan if x is None else x for x in numbers(name, unit, column)]
+            )
+        else:
+            columns[name] = np.array(numbers(name, "", column), float)
+    for name, parts in spread.items():
+        given = np.array([parts[sensor] for sensor in sorted(parts)], object).T
+        # Rows with fewer sensors leave their last cells empty.
+        lengths = given.shape[1] - np.argmax(np.not_equal(given, None)[:, ::-1], axis=1)  # type: ignore[call-overload]
+        columns[name] = Ragged(given.astype(float), lengths, False)
+    if "count" in columns:
+        count = np.nan_to_num(columns["count"], nan=0, posinf=-1, neginf=-1)
+        for row in np.flatnonzero((count % 1 != 0) | (count < 0) | (count > 1e9)):
+            faults[row], count[row] = (
+                f"count must be a whole number of sensors, not {columns['count'][row]:g}",
+                0,
+            )
+        columns["count"] = count.astype(np.int64)
+    if not set(columns) & set(KNOWN):
+        raise ValueError(f"no column is named as any of {', '.join(KNOWN)}")
+    return columns | {"fault": faults}

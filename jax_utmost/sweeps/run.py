@@ -1,0 +1,155 @@
+"""`sweep`: solve the parts that a folder lacks, on every device and process."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Mapping
+from concurrent import futures
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_utmost import runtime
+from jax_utmost.progress import progress_bar
+from jax_utmost.sweeps import folder as folders
+from jax_utmost.sweeps.folder import Manifest
+from jax_utmost.sweeps.output import SweepResult, load_sweep
+from jax_utmost.sweeps.part import solve_part
+from jax_utmost.sweeps.plan import Plan, read_plan
+from jax_utmost.sweeps.team import Team
+
+
+def sweep(
+    spec: str | PathLike[str] | Mapping[str, Any],
+    output: str | PathLike[str],
+    *,
+    device: Any = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> SweepResult:
+    """Solve every scenario of a sweep into a folder of Parquet parts, or go on where it stopped.
+
+    If `jax.distributed` is running, every process must make the same call, and they share the work.
+
+    Args:
+        spec: A sweep file, or the same keys as a mapping.
+        output: The folder. It must be new, or hold parts of this same sweep.
+        device: One device, as for `solve`. By default, all local ones.
+        threads: Host threads, by default one for each core.
+        progress: Whether to show a progress bar on a terminal.
+    """
+    folder, team = Path(output), Team()
+    with contextlib.ExitStack() as stack:
+        # Whatever goes wrong in one process, the others must hear of it and not wait.
+        try:
+            plan = read_plan(spec)
+            devices = jax.local_devices() if device is None else [runtime.find_device(device)]
+            threads = runtime.thread_count(threads)
+            swept = [name for name in plan.varied if not name.startswith("table.")]
+            manifest = folders.new_manifest(
+                plan.specification, plan.inputs(), plan.size, plan.part_rows, swept
+            )
+            finished: list[int] = []
+            if team.rank == 0:
+                stack.enter_context(folders.locked(folder))
+                stored, finished = folders.survey(folder)
+                if stored and (reason := folders.difference(stored, manifest)):
+                    raise ValueError(
+                        f"{folder} holds {reason}. Use another folder, or delete this one"
+                    )
+                manifest["part_rows"] = (stored or manifest)["part_rows"]
+        except (ValueError, OSError) as error:
+            team.gather("start", {"error": str(error)})
+            raise
+        reports = team.gather("start", {"manifest": manifest, "finished": finished})
+        for rank, report in enumerate(reports):
+            reason = report.get("error") or folders.difference(
+                reports[0]["manifest"], report["manifest"]
+            )
+            if reason:
+                raise ValueError(f"process {rank} cannot join: {reason}")
+        manifest["part_rows"], finished = (
+            reports[0]["manifest"]["part_rows"],
+            reports[0]["finished"],
+        )
+        done = sum(len(folders.part_range(manifest, index)) for index in finished)
+        try:
+            with progress_bar(progress and team.rank == 0, plan.size, "scenarios", done) as advance:
+                _Workers(plan, manifest, folder, team, set(finished), advance).run(devices, threads)
+        except (ValueError, OSError) as error:
+            team.gather("end", str(error))
+            raise
+        for rank, failure in enumerate(team.gather("end", None)):
+            if failure:
+                raise ValueError(f"process {rank} failed: {failure}. Run the same command to go on")
+    return load_sweep(folder)
+
+
+class _Stopped(Exception):
+    """Another thread has failed, or the user has interrupted."""
+
+
+class _Workers:
+    """Threads that take parts from one queue. Each feeds one device, and writes its own parts.
+
+    A queue needs no step in common, so a slow scenario holds up no other device.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        manifest: Manifest,
+        folder: Path,
+        team: Team,
+        finished: set[int],
+        advance: Callable[[int], None],
+    ) -> None:
+        self.plan, self.manifest, self.folder, self.team, self.advance = (
+            plan,
+            manifest,
+            folder,
+            team,
+            advance,
+        )
+        self.waiting = folders.part_count(manifest) - len(finished)
+        self.queue = (
+            index for index in range(folders.part_count(manifest)) if index not in finished
+        )
+        self.lock, self.stop = threading.Lock(), threading.Event()
+
+    def _progress(self, amount: int) -> None:
+        if self.stop.is_set():
+            raise _Stopped
+        self.advance(amount)
+
+    def _work(self, device: Any, threads: int) -> None:
+        while True:
+            with self.lock:
+                index = next(self.queue, None)
+            if index is None:
+                return
+            rows = folders.part_range(self.manifest, index)
+            if self.team.claim(index):
+                table = solve_part(
+                    self.plan, np.arange(rows.start, rows.stop), device, threads, self._progress
+                )
+                folders.write_part(self.folder, index, table, self.manifest)
+            else:
+                self._progress(len(rows))
+
+    def run(self, devices: list[Any], threads: int) -> None:
+        count = max(min(max(threads, len(devices)), self.waiting), 1)
+        with futures.ThreadPoolExecutor(count) as pool:
+            try:
+                jobs = [
+                    pool.submit(self._work, devices[k % len(devices)], max(threads // count, 1))
+                    for k in range(count)
+                ]
+                for job in futures.as_completed(jobs):
+                    job.result()
+            finally:
+                self.stop.set()

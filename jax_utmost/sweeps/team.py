@@ -1,0 +1,92 @@
+"""The processes that share a sweep, through the key-value store of `jax.distributed`.
+
+Scenarios are independent, so no array ever crosses between processes: they only agree on who
+solves which part.
+"""
+
+from __future__ import annotations
+
+import ipaddress
+import itertools
+import json
+import os
+from typing import Any
+
+import jax
+
+from jax_utmost import checks
+
+# Seconds until the others give up on a process that has died.
+HEARTBEAT = 20
+_WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000
+_sweeps = itertools.count()
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Start `jax.distributed` from flags, or from SLURM in a step of several tasks."""
+    flags = coordinator, processes, process_id
+    slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
+    if not slurm and all(flag is None for flag in flags):
+        return
+    if not slurm and any(flag is None for flag in flags):
+        raise ValueError("--coordinator, --processes and --process-id go together")
+    if processes is not None and process_id is not None:
+        checks.whole_number(
+            "--process-id", process_id, 0, checks.whole_number("--processes", processes, 1) - 1
+        )
+    host, _, port = (coordinator or "").rpartition(":")
+    if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
+    # Neither is needed: one would open a port for collectives, and the other swallows SIGTERM.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        coordinator_bind_address=coordinator if _is_loopback(host) else None,
+        heartbeat_timeout_seconds=HEARTBEAT,
+        shutdown_timeout_seconds=3 * HEARTBEAT,
+    )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class Team:
+    """All processes of `jax.distributed`, or this one alone. Each makes one for each sweep."""
+
+    def __init__(self) -> None:
+        self._client: Any = None
+        self.rank, self.size = 0, 1
+        if jax.distributed.is_initialized():
+            # JAX has no public handle on its store.
+            from jax._src.distributed import global_state
+
+            self._client, self._prefix = global_state.client, f"jax_utmost/{next(_sweeps)}"
+            self.rank, self.size = global_state.process_id, global_state.num_processes
+
+    def gather(self, topic: str, value: Any) -> list[Any]:
+        """Every process's ``value``, once all have given theirs."""
+        if self._client is None:
+            return [value]
+        self._client.key_value_set(f"{self._prefix}/{topic}/{self.rank}", json.dumps(value))
+        keys = (f"{self._prefix}/{topic}/{rank}" for rank in range(self.size))
+        return [
+            json.loads(self._client.blocking_key_value_get(key, _WAIT_MILLISECONDS)) for key in keys
+        ]
+
+    def claim(self, part: int) -> bool:
+        """Whether this process is the first to ask for a part."""
+        if self._client is not None:
+            try:
+                self._client.key_value_set(f"{self._prefix}/part/{part}", str(self.rank))
+            except jax.errors.JaxRuntimeError as error:
+                if "ALREADY_EXISTS" not in str(error):
+                    raise
+                return False
+        return True
