@@ -63,6 +63,14 @@ def show(tables: list[Table], console: Console) -> None:
             console.print()
 
 
+def as_text(tables: list[Table]) -> str:
+    from rich.console import Console
+
+    page = io.StringIO()
+    show(tables, Console(file=page, width=100, color_system=None, force_jupyter=False))
+    return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+
 class Printable(ABC):
     """A result that prints as its tables."""
 
@@ -70,11 +78,7 @@ class Printable(ABC):
     def _tables(self) -> list[Table]: ...
 
     def __repr__(self) -> str:
-        from rich.console import Console
-
-        page = io.StringIO()
-        show(self._tables(), Console(file=page, width=100, color_system=None, force_jupyter=False))
-        return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+        return as_text(self._tables())
 
     def _repr_html_(self) -> str:
         def row(cells: list[str], tag: str, style: str = "") -> str:

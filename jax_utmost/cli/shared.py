@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jax_utmost.report import Table, show
+from jax_utmost.report import Table, as_text, show
 
 CACHE_LIMIT = 200_000_000
 
@@ -56,7 +56,9 @@ def use_cache(wanted: bool) -> None:
 
     if not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.jax_compilation_cache_dir:
+        return
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if not jax.config.jax_compilation_cache_dir:
         folder = platformdirs.user_cache_path("jax-utmost")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -64,7 +66,6 @@ def use_cache(wanted: bool) -> None:
             return
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
             jax.config.update("jax_compilation_cache_max_size", CACHE_LIMIT)
 
 
@@ -156,7 +157,10 @@ def print_tables(tables: list[Table]) -> None:
     from rich.console import Console
 
     console = Console(highlight=False)
-    show(tables, console if console.is_terminal else Console(highlight=False, width=120))
+    if console.is_terminal:
+        show(tables, console)
+    else:
+        print(as_text(tables))
 
 
 def files_named_in(file: Path) -> tuple[Path, ...]:

@@ -149,7 +149,7 @@ def _groups(tree: Any, path: str, unit: str | None, columns: Any) -> Iterator[_G
             if _point(each, columns) and not any(key in dict(m) for _, m in numbered)
         ]
         # Beside numbered keys, a point such as start_position is not one of the sensors.
-        alike = not numbered or (
+        alike = (not numbered and len(rest) == len(nested)) or (
             len(numbered) > 1
             and not rest
             and not any(re.search("[a-z]{3}", stem) for stem, _ in numbered)
@@ -160,7 +160,8 @@ def _groups(tree: Any, path: str, unit: str | None, columns: Any) -> Iterator[_G
             yield _Group(path, nested, unit)
             return
         for stem, members in numbered:
-            yield _Group(f"{path}.{stem}".lstrip("."), members, _unit_in(stem) or unit)
+            own = path if stem == "#" else f"{path}.{stem}".lstrip(".")
+            yield _Group(own, members, _unit_in(stem) or unit)
         children = [
             (key, each) for key, each in children if not any(key in dict(m) for _, m in numbered)
         ]

@@ -10,7 +10,7 @@ from jax_utmost.report import number
 from jax_utmost.sensing import AXES, Sensing
 
 # A layout this thin, as a share of its width, is flat, or nearly so.
-FLAT, NEARLY_FLAT = 1e-7, 0.02
+FLAT, NEARLY_FLAT = 1e-7, 0.05
 
 
 class Plane(NamedTuple):

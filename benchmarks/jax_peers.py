@@ -1,0 +1,90 @@
+"""Peers in JAX. Each is a function of stacks of W and of starts, to be jitted."""
+
+import contextlib
+import functools
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from benchmarks.host_peers import gradient_tolerance
+from jax_utmost import admm, lanes
+
+
+def _log_value(criterion, W, x):
+    H = x / jnp.linalg.norm(x, axis=1, keepdims=True)
+    F = H.T @ (W @ H)
+    if criterion == "E":
+        return -jnp.log(jnp.linalg.eigvalsh(F)[0])
+    # Closed forms, which are faster here than LAPACK.
+    minors = [F[j - 1, j - 1] * F[j - 2, j - 2] - F[j - 1, j - 2] ** 2 for j in range(3)]
+    log_determinant = jnp.log(jnp.linalg.det(F))
+    return -log_determinant / 3 if criterion == "D" else jnp.log(sum(minors)) - log_determinant
+
+
+def optax_lbfgs(criterion, W, start):
+    objective, optimizer = functools.partial(_log_value, criterion, W), optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(objective)
+    tolerance = gradient_tolerance(len(W)) * (1 if W.dtype == jnp.float64 else 10)
+    # At E's kink the gradient never falls, so a run also ends when the value stops falling.
+    stall = 1e-11 if W.dtype == jnp.float64 else 0.0
+
+    def step(carry):
+        x, state, _ = carry
+        value, grad = value_and_grad(x, state=state)
+        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=objective)
+        return optax.apply_updates(x, update), state, value
+
+    def going(carry):
+        _, state, before = carry
+        count, grad, value = (optax.tree.get(state, name) for name in ("count", "grad", "value"))
+        return (count == 0) | (
+            (count < 2000) & (optax.tree.norm(grad) > tolerance) & (before - value > stall)
+        )
+
+    return lax.while_loop(going, step, (start, optimizer.init(start), jnp.array(jnp.inf, W.dtype)))[
+        0
+    ]
+
+
+def _eigh(M):
+    values, vectors = jnp.linalg.eigh(M)
+    return lanes.Spectrum(values, lambda new: (vectors * new[None]) @ vectors.T)
+
+
+def _qr(Y):
+    Q, R = jnp.linalg.qr(Y.T)
+    return lanes.Orthogonal(Q.T, jnp.linalg.inv(R).T, jnp.ones(len(R), R.dtype))
+
+
+def plain_vmap(criterion, W, starts):
+    """Our own algorithm with the batch axis first, and `jnp.linalg` for its small matrices."""
+
+    def factors(Y):
+        Q, T, _ = _qr(Y)
+        pivots = jnp.diag(T)
+        return lanes.Orthogonal(Q / pivots[:, None], T / pivots[:, None], pivots**2)
+
+    plain = {
+        "spectrum": _eigh,
+        "orthogonalize": factors,
+        "dot": lambda a, b, axis=0: jnp.sum(a * b, axis),
+        "total": lambda x, axis=0: jnp.sum(x, axis),
+    }
+    with contextlib.ExitStack() as stack:
+        for name, function in plain.items():
+            stack.enter_context(mock.patch.object(lanes, name, function))
+        return jax.vmap(lambda W, H: admm.run(W, H, criterion, admm_steps=3).H)(W, starts)
+
+
+JAX_PEERS = {
+    "Optax, lax.map": lambda criterion, W, H: lax.map(
+        lambda pair: optax_lbfgs(criterion, *pair), (W, H)
+    ),
+    "Optax, vmap": lambda criterion, W, H: jax.vmap(functools.partial(optax_lbfgs, criterion))(
+        W, H
+    ),
+    "ours, plain vmap": plain_vmap,
+}
