@@ -10,8 +10,8 @@ from scipy import optimize
 
 
 def gradient_tolerance(count):
-    """The loosest round figure at which these methods end within 1e-6 of a minimum for A and D."""
-    return 6e-4 / max(count, 6)
+    """About the loosest at which nearly all runs end within 1e-6 of a minimum, for A and D."""
+    return 1.2e-3 / max(count, 6) ** 1.5
 
 
 def log_value_and_gradient(criterion, W, H):
@@ -35,7 +35,7 @@ def scipy_lbfgs(criterion, W, start, deadline=None):
         value, G = log_value_and_gradient(criterion, W, H)
         return value, ((G - H * (G * H).sum(axis=1)[:, None]) / lengths).ravel()
 
-    options = {"gtol": gradient_tolerance(len(W)) / 2, "ftol": 1e-12, "maxiter": 2000}
+    options = {"gtol": gradient_tolerance(len(W)) / 2, "ftol": 1e-13, "maxiter": 3000}
     return optimize.minimize(
         objective, start.ravel(), jac=True, method="L-BFGS-B", options=options
     ).x.reshape(start.shape)

@@ -29,7 +29,7 @@ def optax_lbfgs(criterion, W, start):
     value_and_grad = optax.value_and_grad_from_state(objective)
     tolerance = gradient_tolerance(len(W)) * (1 if W.dtype == jnp.float64 else 10)
     # At E's kink the gradient never falls, so a run also ends when the value stops falling.
-    stall = 1e-11 if W.dtype == jnp.float64 else 0.0
+    stall = 1e-13 if W.dtype == jnp.float64 else 0.0
 
     def step(carry):
         x, state, _ = carry
@@ -41,7 +41,7 @@ def optax_lbfgs(criterion, W, start):
         _, state, before = carry
         count, grad, value = (optax.tree.get(state, name) for name in ("count", "grad", "value"))
         return (count == 0) | (
-            (count < 2000) & (optax.tree.norm(grad) > tolerance) & (before - value > stall)
+            (count < 3000) & (optax.tree.norm(grad) > tolerance) & (before - value > stall)
         )
 
     return lax.while_loop(going, step, (start, optimizer.init(start), jnp.array(jnp.inf, W.dtype)))[

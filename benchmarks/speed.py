@@ -17,7 +17,7 @@ from benchmarks.jax_peers import JAX_PEERS
 from benchmarks.race import OURS, Race, useful
 
 KINDS = "toa", "tdoa", "rss"
-SCENARIOS = {4: 24576, 6: 24576, 16: 6144, 64: 384, 256: 24}
+SCENARIOS = {4: 24576, 6: 24576, 16: 6144, 64: 384, 256: 54}
 SECTIONS = "headline", "sizes", "batches", "startup"
 
 

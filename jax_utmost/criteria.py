@@ -233,7 +233,8 @@ class _E(Criterion):
         S = eigen.rebuild(lanes.keep(jnp.maximum(v - threshold[None], 0)))
         SC = lanes.matmul(S, C)
         move = S - S0
-        level = lanes.keep(lanes.trace(SC) - lanes.inner(move, move) / (2 * gain))
+        cost = jnp.where(gain > 0, lanes.inner(move, move) / (2 * gain), 0)
+        level = lanes.keep(lanes.trace(SC) - cost)
         return Merit(level, SC * lanes.keep(1 / level)[None, None], S)
 
 

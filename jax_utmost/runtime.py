@@ -66,16 +66,24 @@ def in_threads(
 
 
 @contextlib.contextmanager
-def own_settings(device: Any = None) -> Iterator[None]:
-    """The JAX settings that the kernels assume, for this thread only."""
+def own_settings(device: Any) -> Iterator[None]:
+    """The JAX settings under which a kernel is called, for this thread only."""
+    with jax.enable_x64(True), jax.default_device(device), jax.debug_nans(False):
+        yield
+
+
+def lower(function: Callable[..., Any], device: Any, *arguments: Any, platform: str | None = None) -> Any:
+    """Trace and lower a kernel, whatever settings the caller has chosen for its own code."""
+    platform = platform or (None if device.platform != "cpu" else "cpu")
     with (
-        jax.enable_x64(True),
-        jax.default_device(device or find_device()),
+        own_settings(device),
         jax.default_matmul_precision("highest"),
-        jax.debug_nans(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
         jax.disable_jit(False),
     ):
-        yield
+        jitted = jax.jit(function, compiler_options=lanes.CPU_OPTIONS if platform == "cpu" else None)
+        return jitted.trace(*arguments).lower(lowering_platforms=(platform,) if platform else None)
 
 
 _kernels: dict[Hashable, Any] = {}
@@ -85,11 +93,9 @@ _compiling = threading.Lock()
 def compiled(key: Hashable, function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
     """``function`` compiled for such ``arguments``: once for each key, however many threads ask."""
     if (key, device) not in _kernels:
-        with _compiling, own_settings(device):
+        with _compiling:
             if (key, device) not in _kernels:
-                options = lanes.CPU_OPTIONS if device.platform == "cpu" else None
-                lowered = jax.jit(function, compiler_options=options).lower(*arguments)
-                _kernels[key, device] = lowered.compile()
+                _kernels[key, device] = lower(function, device, *arguments).compile()
     return _kernels[key, device]
 
 

@@ -104,7 +104,7 @@ def begin(criterion: Criterion, H: Array) -> State:
     smoothing = None
     if not criterion.smooth:
         S = lanes.identity(H) / len(H) + zero[None, None]
-        smoothing = Smoothing(Multiplier(S, zero + lanes.tiny(H)), zero, zero + jnp.inf, H)
+        smoothing = Smoothing(Multiplier(S, zero), zero, zero + jnp.inf, H)
     point = Point(H, frames, zero + 1, flat, flat[0], flat[0])
     count = jnp.zeros(zero.shape, jnp.int32)
     return State(point, flat, zero, zero, zero + jnp.inf, count, yes, yes, ~yes, count, smoothing)

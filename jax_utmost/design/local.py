@@ -27,7 +27,7 @@ def tiling(platform: str, count: int) -> Tiling:
     if platform != "cpu":
         tile = int(np.clip(2 ** (22 - 2 * (count - 1).bit_length()), 4, 8192))
         return Tiling(tile, 4 * tile, 8)
-    for most, tile, size in ((8, 64, 2048), (16, 32, 512), (48, 8, 128), (128, 8, 64), (400, 1, 8)):
+    for most, tile, size in ((8, 64, 2048), (16, 32, 512), (48, 8, 128), (128, 8, 64), (200, 1, 4)):
         if count <= most:
             return Tiling(tile, size, 1)
     return Tiling(1, 1, 1)

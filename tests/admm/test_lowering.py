@@ -1,0 +1,88 @@
+"""Every kernel, lowered for CUDA: no library call or callback in a loop, and exact products."""
+
+import contextlib
+import functools
+import re
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+import jax_utmost as ju
+from jax_utmost import admm, runtime
+from jax_utmost.admm import block
+from jax_utmost.criteria import CRITERIA
+from jax_utmost.descent import refine
+from jax_utmost.design import local
+from tests import oracles
+
+
+def lowered(function, *arguments):
+    return runtime.lower(function, jax.devices("cpu")[0], *arguments, platform="cuda").as_text()
+
+
+def check(text, calls_outside_loops=0):
+    assert "callback" not in text
+    assert text.count("stablehlo.custom_call") == calls_outside_loops
+    for product in re.findall(r"stablehlo\.dot_general.*", text):
+        assert "precision = [HIGHEST, HIGHEST]" in product
+
+
+def block_text(criterion, m, n, dtype, platform="gpu"):
+    tile, size, steps = local.tiling(platform, m)
+    numbers = np.ones(m, dtype), np.eye(3, dtype=dtype), dtype(1e-6), *np.ones(4, np.int32)
+    shapes = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((size, m, m), (size, m, n))]
+    kernel = functools.partial(block.solve_block, CRITERIA[criterion], block.Shape(tile, steps, 0))
+    return lowered(kernel, *shapes, block.Settings(*numbers))
+
+
+@pytest.mark.parametrize(
+    ("criterion", "m", "n", "dtype"), [("A", 6, 3, np.float32), ("D", 64, 3, np.float64), ("E", 6, 3, np.float64), ("E", 1000, 2, np.float32)]
+)
+def test_the_solver_kernel(criterion, m, n, dtype):
+    text = block_text(criterion, m, n, dtype)
+    check(text)
+    assert "stablehlo.while" in text
+    assert dtype == np.float64 or "xf64>" not in text
+
+
+def test_the_program_does_not_grow_with_the_sensors():
+    lengths = [block_text("A", m, 3, np.float64, "cpu").count("\n") for m in (16, 256, 2000)]
+    assert max(lengths) < 1.5 * lengths[0]
+
+
+def test_the_gpu_tiling_gives_the_same_answers():
+    model = ju.TOA(oracles.covariance(0, 6, 40))
+    with mock.patch.object(local, "tiling", lambda platform, count: local.Tiling(8, 32, 8)):
+        blocked = ju.solve(model, starts=2)
+    np.testing.assert_allclose(blocked.value, ju.solve(model, starts=2).value, rtol=1e-9)
+
+
+def test_the_public_functions():
+    W, H = np.eye(6), oracles.directions(0, 6, 3)
+    check(lowered(lambda W, H: admm.step(W, admm.init(W, H, "E"), "E"), W, H))
+    check(lowered(admm.polish, W, H))
+    problem = admm.paper.setup(W.astype("float32"), W.astype("float32"))
+    check(lowered(lambda H: admm.paper.step(problem, admm.paper.init(problem, H), 1.0), H.astype("float32")))
+    # One eigendecomposition, before the loops.
+    check(lowered(admm.run, W, H), calls_outside_loops=1)
+
+
+def test_the_kernels_of_place():
+    texts, goals = [], []
+
+    def capture(key, function, device, *arguments):
+        texts.append(lowered(function, *arguments))
+        goals.append(getattr(function, "__wrapped__", function).args[0])
+        raise StopIteration
+
+    models, room = [ju.TDOA(oracles.covariance(0, 5)), ju.AOA(sigma=0.1)], ju.Box([0, 0, 0], [4, 4, 3])
+    with mock.patch.object(runtime, "compiled", capture):
+        with contextlib.suppress(StopIteration, RuntimeError):
+            ju.place(models, room.walls(), [[1, 1, 1], [2, 2, 1]], criterion="E", over="worst", min_spacing=1)
+        with contextlib.suppress(StopIteration):
+            refine.measure(goals[0], oracles.ANCHORS, runtime.find_device())
+    assert len(texts) == 2
+    for text in texts:
+        check(text)

@@ -1,0 +1,27 @@
+"""Strict JAX settings, and one compilation cache for all the processes of a test run."""
+
+import os
+import shutil
+import tempfile
+
+import hypothesis
+
+_OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if _OWNS_CACHE:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-utmost-tests-")
+# With a size limit JAX locks the cache, so that no process reads a half-written entry.
+os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**9)
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax  # noqa: E402
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    if _OWNS_CACHE:
+        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)

@@ -1,0 +1,46 @@
+import jax
+import numpy as np
+import pytest
+
+import jax_utmost as ju
+from tests import oracles
+
+COV, RANGES = oracles.covariance(11, 6), np.linspace(1, 2, 6)
+SETUPS = {
+    "toa cov": (COV, lambda x: (ju.TOA(x, round_trip=True), None)),
+    "tdoa cov": (COV, lambda x: (ju.TDOA(x), None)),
+    "pair_cov": (COV[:5, :5], lambda x: (ju.TDOA(pair_cov=x, reference=2), None)),
+    "rss ranges": (RANGES, lambda x: (ju.RSS(COV), x)),
+    "rss cov": (COV, lambda x: (ju.RSS(x, path_loss=3), RANGES)),
+    "general": (COV, lambda x: (ju.General(oracles.covariance(1, 6), x), None)),
+    "repeated eigenvalues": (RANGES**0.3, lambda x: (ju.TOA(sigma=x), None)),
+    "dominant": (np.array([0.1, 1, 1, 1, 1, 1.2]), lambda x: (ju.TOA(sigma=x), None)),
+    "bearings": (RANGES**0.3, lambda x: (ju.AOA(sigma=0.1), x)),
+}
+
+
+@pytest.mark.parametrize("criterion", "ADE")
+@pytest.mark.parametrize("name", SETUPS)
+def test_the_gradient_equals_finite_differences(name, criterion):
+    x, build = SETUPS[name]
+    step = np.random.default_rng(0).normal(size=x.shape)
+    step = 2e-5 * (step + step.T)
+
+    def value(function, x, **options):
+        model, ranges = build(x)
+        return function(model, criterion, ranges=ranges, **options)
+
+    with jax.enable_x64(True):
+        gradient = np.asarray(jax.grad(lambda x: value(ju.optimal_value, x))(x))
+    up, down = (value(ju.solve, x + sign * step, tolerance=1e-13).value for sign in (1, -1))
+    assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-3)
+
+
+def test_it_composes_with_jit_vmap_and_batches():
+    def value(sigma):
+        return ju.optimal_value(ju.TOA(sigma=sigma), "E", count=6)
+
+    sigma = np.array([1.0, 2.0], np.float32)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(value)))(sigma), sigma, rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(lambda s: value(s[:, None]).sum())(sigma), sigma, rtol=1e-4)
+    np.testing.assert_allclose(jax.jvp(value, (2.0,), (1.0,)), [2, 2], rtol=1e-4)

@@ -1,0 +1,76 @@
+"""The examples in docstrings, docs and notebooks run, and so does each benchmark's quick mode."""
+
+import doctest
+import importlib
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from jax_utmost.cli.main import main
+from tests.oracles import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["design.solve", "design.recheck", "design.gradient", "site.evaluate", "site.mounts"])
+def test_docstrings(name):
+    results = doctest.testmod(importlib.import_module(f"jax_utmost.{name}"))
+    assert results.attempted
+    assert not results.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page, checkout, capsys):
+    """A TOML block is saved under the name in its first line. A text block is expected output."""
+    import jax
+
+    names, printed = {}, ""
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        if language == "toml":
+            (checkout / block.split()[1]).write_text(block, "utf-8")
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        elif language == "text":
+            assert all(line in printed for line in block.splitlines()), printed
+        for line in re.findall(r"^jax-utmost (.*)", block, re.M) if language == "sh" else ():
+            with pytest.raises(SystemExit) as stop:
+                main(shlex.split(line))
+            printed = capsys.readouterr().out
+            assert stop.value.code == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks(path):
+    notebook = nbformat.read(path, as_version=4)
+    stored = [bool(cell.get("outputs")) for cell in notebook.cells]
+    assert any(stored)
+    assert path.stat().st_size < 1_000_000
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
+    assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)
+
+
+@pytest.mark.parametrize(("name", "section"), [("speed", "ratios"), ("search", "search"), ("sweep", "memory"), ("sites", "sites")])
+def test_benchmarks(name, section, tmp_path):
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", "--quick", "--output", tmp_path], cwd=ROOT, check=True)
+    report = json.loads((tmp_path / f"{name}.json").read_text())
+    assert report[section]
+    assert report["machine"]["versions"]["jax"]
