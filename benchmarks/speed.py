@@ -119,7 +119,7 @@ def startup(report):
         environment.pop("JAX_UTMOST_NO_CACHE", None)
         commands = {"importing JAX": ["-c", "import jax"]} | dict.fromkeys(
             ("first answer", "cached answer"), ["-m", "jax_utmost", "solve", str(example)]
-        )  # noqa: RUF024
+        )
         for name, arguments in commands.items():
             seconds = timed(
                 subprocess.run,

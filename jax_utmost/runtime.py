@@ -72,7 +72,9 @@ def own_settings(device: Any) -> Iterator[None]:
         yield
 
 
-def lower(function: Callable[..., Any], device: Any, *arguments: Any, platform: str | None = None) -> Any:
+def lower(
+    function: Callable[..., Any], device: Any, *arguments: Any, platform: str | None = None
+) -> Any:
     """Trace and lower a kernel, whatever settings the caller has chosen for its own code."""
     platform = platform or (None if device.platform != "cpu" else "cpu")
     with (
@@ -82,7 +84,9 @@ def lower(function: Callable[..., Any], device: Any, *arguments: Any, platform: 
         jax.numpy_dtype_promotion("standard"),
         jax.disable_jit(False),
     ):
-        jitted = jax.jit(function, compiler_options=lanes.CPU_OPTIONS if platform == "cpu" else None)
+        jitted = jax.jit(
+            function, compiler_options=lanes.CPU_OPTIONS if platform == "cpu" else None
+        )
         return jitted.trace(*arguments).lower(lowering_platforms=(platform,) if platform else None)
 
 

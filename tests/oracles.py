@@ -11,12 +11,16 @@ import jax_utmost as ju
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
-ANCHORS = np.array([[0, 0, 2.45], [7.82, 0.15, 0.35], [7.64, 5.31, 2.6], [0.21, 5.18, 0.42], [3.9, -0.55, 2.75]])
+ANCHORS = np.array(
+    [[0, 0, 2.45], [7.82, 0.15, 0.35], [7.64, 5.31, 2.6], [0.21, 5.18, 0.42], [3.9, -0.55, 2.75]]
+)
 COMMAND = [sys.executable, "-m", "jax_utmost"]
 
 
 def run(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options
+    )
 
 
 def unit(vectors):
@@ -83,7 +87,9 @@ def readings(kind, sensors, target, near):
     offsets = sensors - target
     ranges = np.linalg.norm(offsets, axis=1)
     if kind != "aoa":
-        return [{"toa": ranges, "tdoa": ranges[1:] - ranges[0], "rss": -25 * np.log10(ranges)}[kind]]
+        return [
+            {"toa": ranges, "tdoa": ranges[1:] - ranges[0], "rss": -25 * np.log10(ranges)}[kind]
+        ]
     azimuths = np.arctan2(offsets[:, 1], offsets[:, 0])
     if len(target) == 2:
         return [azimuths]
@@ -96,7 +102,11 @@ def fisher(kind, cov, sensors, target):
     if kind == "tdoa":
         cov = differences(len(cov)) @ cov @ differences(len(cov)).T
     steps = 1e-5 * np.eye(len(target))
-    slopes = [np.subtract(*(readings(kind, sensors, target + sign * step, target) for sign in (1, -1))) / 2e-5 for step in steps]
+    slopes = [
+        np.subtract(*(readings(kind, sensors, target + sign * step, target) for sign in (1, -1)))
+        / 2e-5
+        for step in steps
+    ]
     return sum(J.T @ np.linalg.solve(cov, J) for J in np.moveaxis(slopes, 0, -1))
 
 

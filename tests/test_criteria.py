@@ -31,7 +31,14 @@ def test_projected_newton_solves_the_convex_problem_of_e(dim):
 def test_scalar_problems_reach_their_roots_at_any_scale(name, power, a):
     s = np.array([0.0, 1e-3, 1e3])
     roots = [
-        np.exp(optimize.brentq(lambda z, each=each: a * np.exp(z) - each - 2 * np.exp(-power * z), -40, 40, xtol=1e-14))
+        np.exp(
+            optimize.brentq(
+                lambda z, each=each: a * np.exp(z) - each - 2 * np.exp(-power * z),
+                -40,
+                40,
+                xtol=1e-14,
+            )
+        )
         for each in s
     ]
     np.testing.assert_allclose(proximal(name, s, a), roots, rtol=1e-11)

@@ -26,7 +26,9 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("name", ["design.solve", "design.recheck", "design.gradient", "site.evaluate", "site.mounts"])
+@pytest.mark.parametrize(
+    "name", ["design.solve", "design.recheck", "design.gradient", "site.evaluate", "site.mounts"]
+)
 def test_docstrings(name):
     results = doctest.testmod(importlib.import_module(f"jax_utmost.{name}"))
     assert results.attempted
@@ -39,7 +41,9 @@ def test_pages(page, checkout, capsys):
     import jax
 
     names, printed = {}, ""
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+    for language, block in re.findall(
+        r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    ):
         if language == "toml":
             (checkout / block.split()[1]).write_text(block, "utf-8")
         elif language == "pycon":
@@ -58,7 +62,9 @@ def test_pages(page, checkout, capsys):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
 def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
@@ -68,9 +74,16 @@ def test_notebooks(path):
     assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)
 
 
-@pytest.mark.parametrize(("name", "section"), [("speed", "ratios"), ("search", "search"), ("sweep", "memory"), ("sites", "sites")])
+@pytest.mark.parametrize(
+    ("name", "section"),
+    [("speed", "ratios"), ("search", "search"), ("sweep", "memory"), ("sites", "sites")],
+)
 def test_benchmarks(name, section, tmp_path):
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", "--quick", "--output", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--output", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
     report = json.loads((tmp_path / f"{name}.json").read_text())
     assert report[section]
     assert report["machine"]["versions"]["jax"]

@@ -14,7 +14,11 @@ def _values_and_exponential(M):
     return eigen.values, eigen.rebuild(jax.numpy.exp(eigen.values))
 
 
-@given(st.integers(0, 99), st.sampled_from([2, 3]), st.lists(st.sampled_from([0.0, 1.0, 1 + 1e-9, 1.5, -2.0]), min_size=3, max_size=3))
+@given(
+    st.integers(0, 99),
+    st.sampled_from([2, 3]),
+    st.lists(st.sampled_from([0.0, 1.0, 1 + 1e-9, 1.5, -2.0]), min_size=3, max_size=3),
+)
 def test_spectrum_holds_for_repeated_eigenvalues(seed, n, values):
     Q, values = oracles.rotation(seed, n), np.array(values[:n])
     with jax.enable_x64(True):

@@ -18,7 +18,6 @@ from jax_utmost.admm import curvature, sphere
 from jax_utmost.criteria import Criterion, Multiplier
 from jax_utmost.lanes import Operator, keep
 
-
 # The relative excess over a local minimum, as the finish estimates it, at which it has converged.
 TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
 # A polish ends at this share of the tolerance, if it does not run out of steps before.

@@ -85,8 +85,8 @@ def score(goal: Goal, sensors: np.ndarray, device: Any) -> float:
     exact = measure(goal, sensors, device).exact
     if (
         exact.max() >= SINGULAR
-        or (goal.spacing or goal.clearance)
-        and not _Limits(goal, sensors).held
+        or ((goal.spacing or goal.clearance)
+        and not _Limits(goal, sensors).held)
     ):
         return np.inf
     return float(pooled(goal, goal.weights, exact, 1.0)[0])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +23,6 @@ class Round(NamedTuple):
 
 def schedule(count: int) -> list[Round]:
     """What is tried, in order. Large problems have fewer poor minima, and dearer starts."""
-    if "PLAN" in os.environ:
-        return [Round(p.split(":")[0], int(p.split(":")[1])) for p in os.environ["PLAN"].split()]
     if count <= 8:
         plan = ("random", 1), ("random", 3), ("climb", 40), ("bound", 5), ("random", 6), ("flip", 8)
     elif count <= 128:

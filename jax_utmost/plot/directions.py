@@ -118,7 +118,7 @@ def paths(design: Design, ax: Any = None) -> Any:
     shares = np.linspace(0, 1, 8, endpoint=False)[:, None, None]
     dense = np.concatenate(
         [*(a + shares * (b - a) for a, b in zip(steps, steps[1:], strict=False)), steps[-1:]]
-    )  # noqa: RUF007
+    )
     dense /= np.linalg.norm(dense, axis=-1, keepdims=True) + 1e-300
     if dim == 2:
         dense *= np.linspace(0.4, 1, len(dense))[:, None, None]

@@ -38,7 +38,13 @@ def block_text(criterion, m, n, dtype, platform="gpu"):
 
 
 @pytest.mark.parametrize(
-    ("criterion", "m", "n", "dtype"), [("A", 6, 3, np.float32), ("D", 64, 3, np.float64), ("E", 6, 3, np.float64), ("E", 1000, 2, np.float32)]
+    ("criterion", "m", "n", "dtype"),
+    [
+        ("A", 6, 3, np.float32),
+        ("D", 64, 3, np.float64),
+        ("E", 6, 3, np.float64),
+        ("E", 1000, 2, np.float32),
+    ],
 )
 def test_the_solver_kernel(criterion, m, n, dtype):
     text = block_text(criterion, m, n, dtype)
@@ -64,7 +70,12 @@ def test_the_public_functions():
     check(lowered(lambda W, H: admm.step(W, admm.init(W, H, "E"), "E"), W, H))
     check(lowered(admm.polish, W, H))
     problem = admm.paper.setup(W.astype("float32"), W.astype("float32"))
-    check(lowered(lambda H: admm.paper.step(problem, admm.paper.init(problem, H), 1.0), H.astype("float32")))
+    check(
+        lowered(
+            lambda H: admm.paper.step(problem, admm.paper.init(problem, H), 1.0),
+            H.astype("float32"),
+        )
+    )
     # One eigendecomposition, before the loops.
     check(lowered(admm.run, W, H), calls_outside_loops=1)
 
@@ -77,10 +88,20 @@ def test_the_kernels_of_place():
         goals.append(getattr(function, "__wrapped__", function).args[0])
         raise StopIteration
 
-    models, room = [ju.TDOA(oracles.covariance(0, 5)), ju.AOA(sigma=0.1)], ju.Box([0, 0, 0], [4, 4, 3])
+    models, room = (
+        [ju.TDOA(oracles.covariance(0, 5)), ju.AOA(sigma=0.1)],
+        ju.Box([0, 0, 0], [4, 4, 3]),
+    )
     with mock.patch.object(runtime, "compiled", capture):
         with contextlib.suppress(StopIteration, RuntimeError):
-            ju.place(models, room.walls(), [[1, 1, 1], [2, 2, 1]], criterion="E", over="worst", min_spacing=1)
+            ju.place(
+                models,
+                room.walls(),
+                [[1, 1, 1], [2, 2, 1]],
+                criterion="E",
+                over="worst",
+                min_spacing=1,
+            )
         with contextlib.suppress(StopIteration):
             refine.measure(goals[0], oracles.ANCHORS, runtime.find_device())
     assert len(texts) == 2

@@ -20,7 +20,9 @@ def singular_values(criterion, s, a):
         return (s + np.sqrt(s**2 + 8 * a)) / (2 * a)
     if criterion == "A":
         return np.array([np.roots([a, -each, 0, 0, -2]).real.max() for each in s])
-    floor = optimize.brentq(lambda g: np.maximum(a * g - s, 0).sum() - 2 / g**3, 1e-6, 1e6, xtol=1e-15)
+    floor = optimize.brentq(
+        lambda g: np.maximum(a * g - s, 0).sum() - 2 / g**3, 1e-6, 1e6, xtol=1e-15
+    )
     return np.maximum(s / a, floor)
 
 
@@ -31,7 +33,9 @@ def transcription(kind, criterion, H, steps):
     for _ in range(steps):
         E, Y = root @ (G + RHO * Phi @ H), np.linalg.solve(root, X)
         for _ in range(paper.MM_STEPS):
-            U, s, Vt = np.linalg.svd(E - RHO * (R - largest * np.eye(len(R))) @ Y, full_matrices=False)
+            U, s, Vt = np.linalg.svd(
+                E - RHO * (R - largest * np.eye(len(R))) @ Y, full_matrices=False
+            )
             Y = U * singular_values(criterion, s, RHO * largest) @ Vt
         X = root @ Y
         C = G - RHO * X

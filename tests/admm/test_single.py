@@ -21,7 +21,9 @@ def test_x_update_is_the_minimum_that_scipy_finds(criterion):
 
     with jax.enable_x64(True):
         U = admm.x_update(W, H, G, 2.0, criterion)
-    np.testing.assert_allclose(np.ravel(U), optimize.minimize(objective, H.ravel(), tol=1e-10).x, atol=1e-5)
+    np.testing.assert_allclose(
+        np.ravel(U), optimize.minimize(objective, H.ravel(), tol=1e-10).x, atol=1e-5
+    )
 
 
 def test_h_update_descends_to_a_stationary_point_and_holds_fixed_rows():
@@ -31,7 +33,9 @@ def test_h_update_descends_to_a_stationary_point_and_holds_fixed_rows():
     assert np.all(np.diff([coupling(each, U, 2.0) for each in (H, *steps)]) < 0)
     np.testing.assert_array_equal(steps[-1][2], H[2])
     np.testing.assert_allclose(np.linalg.norm(steps[-1], axis=1), 1)
-    np.testing.assert_allclose(np.cross(W @ (G + 2 * (steps[-1] - U)), steps[-1])[free], 0, atol=1e-9)
+    np.testing.assert_allclose(
+        np.cross(W @ (G + 2 * (steps[-1] - U)), steps[-1])[free], 0, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("criterion", "ADE")
@@ -40,13 +44,20 @@ def test_admm_alone_reaches_the_closed_form(criterion):
     with jax.enable_x64(True):
         result = admm.run(np.diag(w), H, criterion, admm_steps=3000, finish=False)
     assert result.converged
-    assert float(result.value) == pytest.approx(oracles.of_information(criterion, oracles.peeled(w, 3)), rel=1e-6)
+    assert float(result.value) == pytest.approx(
+        oracles.of_information(criterion, oracles.peeled(w, 3)), rel=1e-6
+    )
 
 
-@pytest.mark.parametrize(("dtype", "criterion", "tolerance"), [("float32", "A", 1e-4), ("float64", "E", 1e-6)])
+@pytest.mark.parametrize(
+    ("dtype", "criterion", "tolerance"), [("float32", "A", 1e-4), ("float64", "E", 1e-6)]
+)
 def test_runs_compose_with_jit_and_vmap_and_keep_the_dtype(dtype, criterion, tolerance):
     w = np.array([[1.0, 1, 1, 1, 1, 1], [1e4, 1, 1, 1, 2, 1]])
-    stack, starts = (w[:, None] * np.eye(6)).astype(dtype), oracles.directions(0, 3, 6, 3).astype(dtype)
+    stack, starts = (
+        (w[:, None] * np.eye(6)).astype(dtype),
+        oracles.directions(0, 3, 6, 3).astype(dtype),
+    )
     with jax.enable_x64(True):
         result = jax.jit(lambda W: admm.run_batch(W, starts, criterion))(stack)
     assert result.H.dtype == result.value.dtype == dtype

@@ -41,9 +41,15 @@ def test_solve(cli, tmp_path):
     assert "3.287596" in cli("solve {examples}/paper_toa.toml --plot a.png")
     assert (tmp_path / "a.png").stat().st_size > 10_000
     found = cli("solve --model tdoa --count 6 --sigma 10cm --ranges 5 --json")
-    assert (found["value"], found["status"], found["proved"]) == (pytest.approx(0.015), "converged", True)
+    assert (found["value"], found["status"], found["proved"]) == (
+        pytest.approx(0.015),
+        "converged",
+        True,
+    )
     np.testing.assert_allclose(found["positions"], 5 * np.array(found["directions"]))
-    found = cli("solve {examples}/paper_rss.json --criterion D --starts 8 --optima --no-certify --json")
+    found = cli(
+        "solve {examples}/paper_rss.json --criterion D --starts 8 --optima --no-certify --json"
+    )
     assert (found["value"], found["gap"]) == (pytest.approx(28.803195737), None)
     assert sum(each["reached"] for each in found["optima"]) == 8
 
@@ -58,13 +64,23 @@ def test_the_cache_is_kept_for_the_user_and_can_be_turned_off(tmp_path):
 
 
 def test_evaluate_and_simulate(cli):
-    found = cli("evaluate {layouts}/excel_german.csv --model toa --sigma 0.333564ns --speed light --target 3,2,1 --json")
+    found = cli(
+        "evaluate {layouts}/excel_german.csv --model toa --sigma 0.333564ns --speed light --target 3,2,1 --json"
+    )
     np.testing.assert_allclose(found["sigma"], [[0.0626035, 0.0856989, 0.1593691]], rtol=1e-5)
-    hybrid = cli("evaluate {layouts}/plain.csv --model toa --sigma 0.1 --model aoa --sigma 2deg --target 3,2,1 --target -1,0,0 --known z --json")
+    hybrid = cli(
+        "evaluate {layouts}/plain.csv --model toa --sigma 0.1 --model aoa --sigma 2deg --target 3,2,1 --target -1,0,0 --known z --json"
+    )
     assert 0 == hybrid["sigma"][0][2] < hybrid["sigma"][0][0] < found["sigma"][0][0]
-    assert "of 54 targets" in cli("evaluate {layouts}/survey.xlsx --model tdoa --sigma 0.1 --region 0,0,1:8,5,1 --step 1 --plot map.svg")
-    assert "Point 5" in cli("evaluate {layouts}/microphones.xml --model rss --sigma 4dB --target 3,2,1 --plot near.png")
-    trial = cli("simulate {layouts}/survey_latlon.csv --model toa --sigma 1cm --target 47.5000179876,9.2500398151,401 --plot t.pdf --json")
+    assert "of 54 targets" in cli(
+        "evaluate {layouts}/survey.xlsx --model tdoa --sigma 0.1 --region 0,0,1:8,5,1 --step 1 --plot map.svg"
+    )
+    assert "Point 5" in cli(
+        "evaluate {layouts}/microphones.xml --model rss --sigma 4dB --target 3,2,1 --plot near.png"
+    )
+    trial = cli(
+        "simulate {layouts}/survey_latlon.csv --model toa --sigma 1cm --target 47.5000179876,9.2500398151,401 --plot t.pdf --json"
+    )
     assert abs(trial["mse"] - found["value"] / 100) < 4 * trial["mse_standard_error"]
 
 
@@ -78,7 +94,9 @@ def test_names_stay_text(cli, tmp_path):
 def test_place_writes_a_layout_that_evaluate_scores_the_same(cli):
     found = cli("place {examples}/room.toml -o new.csv --plot new.png --json")
     assert found["value"] < found["before"]["value"]
-    assert cli("evaluate new.csv --site {examples}/room.toml --json")["value"] == pytest.approx(found["value"], rel=1e-12)
+    assert cli("evaluate new.csv --site {examples}/room.toml --json")["value"] == pytest.approx(
+        found["value"], rel=1e-12
+    )
 
 
 def test_sweep(cli, tmp_path):

@@ -7,14 +7,25 @@ from tests import oracles
 
 
 @pytest.mark.parametrize("criterion", "ADE")
-@pytest.mark.parametrize("ranges", [[1, 1, 1, 1, 1, 1], [1, 2, 3, 4, 5, 6], [1, 1, 1e3, 1e3, 1e4, 1e3], [1, 1e3, 1e3, 1e3, 1e3, 1e3], [2, 3]])
+@pytest.mark.parametrize(
+    "ranges",
+    [
+        [1, 1, 1, 1, 1, 1],
+        [1, 2, 3, 4, 5, 6],
+        [1, 1, 1e3, 1e3, 1e4, 1e3],
+        [1, 1e3, 1e3, 1e3, 1e3, 1e3],
+        [2, 3],
+    ],
+)
 def test_independent_bearings_reach_the_closed_form(criterion, ranges):
     w, model = 1 / (0.01 * np.array(ranges)) ** 2, ju.AOA(sigma=0.01)
     design = ju.solve(model, criterion, ranges=ranges)
     expected = oracles.of_information(criterion, w.sum() - oracles.peeled(w, 3))
     assert abs(oracles.excess(criterion, design.value, expected)) < 1e-6
     assert design.proved
-    assert ju.check_bound(model, design.witness, criterion, ranges=ranges) == pytest.approx(expected)
+    assert ju.check_bound(model, design.witness, criterion, ranges=ranges) == pytest.approx(
+        expected
+    )
     information = w.sum() * np.eye(3) - design.directions.T * w @ design.directions
     np.testing.assert_allclose(design.crlb @ information, np.eye(3), atol=1e-8)
 
@@ -36,9 +47,16 @@ def test_correlated_bearings_match_scipy_and_have_no_bound():
         return np.log(np.trace(np.linalg.inv(sum(J.T @ W @ J for J in rows))))
 
     bounds, rng = [(None, None)] * 4 + [(-np.pi / 2, np.pi / 2)] * 4, np.random.default_rng(0)
-    best = min(optimize.minimize(log_trace, rng.uniform(-1.5, 1.5, 8) * np.repeat([2, 1], 4), bounds=bounds).fun for _ in range(25))
+    best = min(
+        optimize.minimize(
+            log_trace, rng.uniform(-1.5, 1.5, 8) * np.repeat([2, 1], 4), bounds=bounds
+        ).fun
+        for _ in range(25)
+    )
     assert np.log(design.value[0]) <= best + 1e-6
-    assert np.log(design.value[0]) == pytest.approx(log_trace(np.append(design.azimuths[0], design.elevations[0])))
+    assert np.log(design.value[0]) == pytest.approx(
+        log_trace(np.append(design.azimuths[0], design.elevations[0]))
+    )
     assert np.isnan([design.lower_bound[0], design.gap[0]]).all()
     assert design.proved[1]
     assert "no bound" in repr(ju.solve(ju.AOA(cov), ranges=ranges, starts=2))

@@ -13,13 +13,20 @@ def test_the_stored_problems_are_solved_and_mostly_proved():
     excesses, gaps = [], []
     for case in oracles.cases("random"):
         for criterion in "ADE":
-            model, options = oracles.model_of(case), {"dim": case["dim"], "ranges": case.get("ranges")}
+            model, options = (
+                oracles.model_of(case),
+                {"dim": case["dim"], "ranges": case.get("ranges")},
+            )
             design, best = ju.solve(model, criterion, **options), case[criterion]["best_known"]
             excesses.append(oracles.excess(criterion, design.value, best, case["dim"]))
             gaps.append(design.gap)
             assert oracles.excess(criterion, design.lower_bound, best, case["dim"]) < 1e-9
-            assert design.gap == pytest.approx(-oracles.excess(criterion, design.lower_bound, design.value, case["dim"]), abs=1e-12)
-            assert ju.check_bound(model, design.witness, criterion, **options) == pytest.approx(design.lower_bound, rel=1e-8)
+            assert design.gap == pytest.approx(
+                -oracles.excess(criterion, design.lower_bound, design.value, case["dim"]), abs=1e-12
+            )
+            assert ju.check_bound(model, design.witness, criterion, **options) == pytest.approx(
+                design.lower_bound, rel=1e-8
+            )
     assert np.mean(np.array(excesses) < 1e-5) >= 0.99
     assert np.mean(np.array(gaps) <= 1e-6) >= 0.75
     assert np.mean(np.array(gaps) <= 1e-2) >= 0.93
@@ -32,11 +39,18 @@ def exact_value(criterion, kind, cov, H):
         K = mpmath.matrix((oracles.differences(6) if kind == "tdoa" else np.eye(6)).tolist())
         J, R = K * mpmath.matrix(rows), K * mpmath.matrix(cov.tolist()) * K.T
         variances = [1 / x for x in mpmath.eigsy(J.T * R**-1 * J, eigvals_only=True)]
-        return {"A": sum(variances), "D": sum(map(mpmath.log, variances)), "E": max(variances)}[criterion]
+        return {"A": sum(variances), "D": sum(map(mpmath.log, variances)), "E": max(variances)}[
+            criterion
+        ]
 
 
 @pytest.mark.parametrize("criterion", "ADE")
-@given(st.integers(0, 10**6), st.sampled_from(["toa", "tdoa"]), st.integers(0, 10), st.sampled_from([0, 3, 6, 10]))
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["toa", "tdoa"]),
+    st.integers(0, 10),
+    st.sampled_from([0, 3, 6, 10]),
+)
 def test_no_bound_is_above_a_feasible_value(criterion, seed, kind, condition, dominance):
     rng, Q = np.random.default_rng(seed), oracles.rotation(seed, 6)
     sigma = np.where(np.arange(6) < rng.integers(1, 3), 10 ** (-dominance / 2), 1)
@@ -53,9 +67,15 @@ def test_no_bound_is_above_a_feasible_value(criterion, seed, kind, condition, do
 def test_any_witness_gives_the_stated_formula_and_a_true_bound(seed, criterion):
     cov, y = oracles.covariance(seed, 5), np.random.default_rng(seed).uniform(0.1, 1, 5)
     mu = np.linalg.eigvalsh(np.linalg.inv(cov) / np.sqrt(np.outer(y, y)))[-3:]
-    formulas = {"A": np.sum(mu**-0.5) ** 2 / y.sum(), "D": 3 * np.log(3 / y.sum()) - np.log(mu).sum(), "E": np.sum(1 / mu) / y.sum()}
+    formulas = {
+        "A": np.sum(mu**-0.5) ** 2 / y.sum(),
+        "D": 3 * np.log(3 / y.sum()) - np.log(mu).sum(),
+        "E": np.sum(1 / mu) / y.sum(),
+    }
     assert ju.check_bound(ju.TOA(cov), y, criterion) == pytest.approx(formulas[criterion])
-    assert formulas[criterion] <= oracles.value(criterion, np.linalg.inv(cov), oracles.directions(seed, 5, 3))
+    assert formulas[criterion] <= oracles.value(
+        criterion, np.linalg.inv(cov), oracles.directions(seed, 5, 3)
+    )
 
 
 def test_starts_are_counted_and_optima_listed():

@@ -15,14 +15,18 @@ SEEDS, CRITERIA = st.integers(0, 10**6), st.sampled_from("ADE")
 @pytest.mark.parametrize("criterion", "ADE")
 def test_table_1(criterion, count):
     design = ju.solve(ju.TOA(sigma=1), criterion, count=count)
-    assert design.value == pytest.approx({"A": 9 / count, "D": np.log(27 / count**3), "E": 3 / count}[criterion], rel=1e-6)
+    assert design.value == pytest.approx(
+        {"A": 9 / count, "D": np.log(27 / count**3), "E": 3 / count}[criterion], rel=1e-6
+    )
     assert design.proved
     assert design.status is ju.Status.CONVERGED
 
 
 @pytest.mark.parametrize("criterion", "ADE")
 @pytest.mark.parametrize("scale", [1e-18, 1, 1e12])
-@pytest.mark.parametrize("w", [[1, 2, 3, 4, 5, 6], [1e6, 1, 1, 1, 1, 1], [1, 1e6, 2, 1e6, 1, 1], [1e6, 1e3, 1, 1, 1, 1]])
+@pytest.mark.parametrize(
+    "w", [[1, 2, 3, 4, 5, 6], [1e6, 1, 1, 1, 1, 1], [1, 1e6, 2, 1e6, 1, 1], [1e6, 1e3, 1, 1, 1, 1]]
+)
 def test_the_diagonal_closed_form(criterion, scale, w):
     design = ju.solve(ju.TOA(np.diag(scale / np.array(w, float))), criterion)
     expected = oracles.of_information(criterion, oracles.peeled(np.array(w) / scale, 3))
@@ -35,7 +39,10 @@ def test_ranges_from_a_metre_to_ten_kilometres(criterion):
     ranges = 10 ** np.random.default_rng(0).uniform(0, 4, (200, 6))
     ranges[:, :2] = 1, 1e4
     design = ju.solve(ju.RSS(sigma=4, path_loss=3), criterion, ranges=ranges)
-    expected = [oracles.of_information(criterion, oracles.peeled((30 / np.log(10) / 4 / row) ** 2, 3)) for row in ranges]
+    expected = [
+        oracles.of_information(criterion, oracles.peeled((30 / np.log(10) / 4 / row) ** 2, 3))
+        for row in ranges
+    ]
     assert np.abs(oracles.excess(criterion, design.value, np.array(expected))).max() < 3e-7
     assert design.proved.all()
     assert (design.status == ju.Status.CONVERGED).all()
@@ -47,14 +54,23 @@ def test_the_examples_of_the_paper(case, criterion):
     design = ju.solve(oracles.model_of(case), criterion, ranges=case.get("ranges"))
     best, axes = case[criterion]["best_known"], case[criterion]["axes_layout"]
     assert design.value == pytest.approx(best, rel=1e-6)
-    assert design.gain == pytest.approx(1 - (np.exp(best - axes) if criterion == "D" else best / axes))
+    assert design.gain == pytest.approx(
+        1 - (np.exp(best - axes) if criterion == "D" else best / axes)
+    )
     W = oracles.weights(case["model"], np.array(case["cov"]), case.get("ranges"))
-    np.testing.assert_allclose(design.crlb @ design.directions.T @ W @ design.directions, np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(
+        design.crlb @ design.directions.T @ W @ design.directions, np.eye(3), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(
     ("model", "dim", "count", "expected"),
-    [(ju.TOA(sigma=1), 2, 2, 2), (ju.TDOA(sigma=1), 3, 4, 9 / 4), (ju.TOA(sigma=1), 3, 1000, 9e-3), (ju.AOA(sigma=1), 3, 2, 2.5)],
+    [
+        (ju.TOA(sigma=1), 2, 2, 2),
+        (ju.TDOA(sigma=1), 3, 4, 9 / 4),
+        (ju.TOA(sigma=1), 3, 1000, 9e-3),
+        (ju.AOA(sigma=1), 3, 2, 2.5),
+    ],
 )
 def test_from_the_fewest_sensors_to_a_thousand(model, dim, count, expected):
     design = ju.solve(model, dim=dim, count=count, ranges=1)
@@ -68,17 +84,33 @@ def test_sensor_order_reference_and_units_change_nothing(seed, criterion):
     order, reference, scale = rng.permutation(6), int(rng.integers(6)), 10 ** rng.uniform(-18, 12)
     K = oracles.differences(6, reference)
     expected = ju.solve(ju.TDOA(cov), criterion).value
-    same = [ju.TDOA(cov[np.ix_(order, order)]), ju.TDOA(pair_cov=K @ cov @ K.T, reference=reference), ju.General(K, K @ cov @ K.T)]
+    same = [
+        ju.TDOA(cov[np.ix_(order, order)]),
+        ju.TDOA(pair_cov=K @ cov @ K.T, reference=reference),
+        ju.General(K, K @ cov @ K.T),
+    ]
     for model in same:
         assert abs(oracles.excess(criterion, ju.solve(model, criterion).value, expected)) < 1e-6
     scaled = ju.solve(ju.TDOA(scale * cov), criterion).value
-    assert abs(oracles.excess(criterion, scaled - 3 * np.log(scale) if criterion == "D" else scaled / scale, expected)) < 1e-6
+    assert (
+        abs(
+            oracles.excess(
+                criterion,
+                scaled - 3 * np.log(scale) if criterion == "D" else scaled / scale,
+                expected,
+            )
+        )
+        < 1e-6
+    )
 
 
 @given(SEEDS, CRITERIA)
 def test_rotating_fixed_sensors_changes_no_value(seed, criterion):
     model, held = ju.TOA(oracles.covariance(seed, 6)), oracles.directions(seed, 2, 3)
-    designs = [ju.solve(model, criterion, fixed={1: a, 4: b}, starts=64) for a, b in (held, held @ oracles.rotation(seed))]
+    designs = [
+        ju.solve(model, criterion, fixed={1: a, 4: b}, starts=64)
+        for a, b in (held, held @ oracles.rotation(seed))
+    ]
     assert abs(oracles.excess(criterion, designs[0].value, designs[1].value)) < 1e-6
     np.testing.assert_allclose(designs[0].directions[[1, 4]], held, atol=1e-15)
 
@@ -87,7 +119,9 @@ def test_rotating_fixed_sensors_changes_no_value(seed, criterion):
 def test_one_fixed_sensor_costs_nothing(criterion):
     model = ju.TOA(oracles.covariance(1, 6, 20))
     held = ju.solve(model, criterion, fixed={2: [0, 3, 4]})
-    assert np.abs(oracles.excess(criterion, held.value, ju.solve(model, criterion).value)).max() < 1e-6
+    assert (
+        np.abs(oracles.excess(criterion, held.value, ju.solve(model, criterion).value)).max() < 1e-6
+    )
     assert (held.status == ju.Status.CONVERGED).all()
 
 
@@ -105,23 +139,37 @@ def test_one_compilation_serves_every_batch_size():
     ju.solve(ju.TOA(sigma=1), count=6)
     kernels = len(runtime._kernels)
     for size in (2, 65, 5000):
-        ju.solve(ju.TDOA(oracles.covariance(0, 6, size)), starts=1, certify=False, max_iterations=size + 60)
+        ju.solve(
+            ju.TDOA(oracles.covariance(0, 6, size)),
+            starts=1,
+            certify=False,
+            max_iterations=size + 60,
+        )
     assert len(runtime._kernels) == kernels
 
 
 def test_scenario_axes_broadcast():
-    sigma, ranges, loss = np.array([1.0, 2])[:, None, None], np.outer([1, 2, 3], np.ones(6)), np.array([[2], [4]])
+    sigma, ranges, loss = (
+        np.array([1.0, 2])[:, None, None],
+        np.outer([1, 2, 3], np.ones(6)),
+        np.array([[2], [4]]),
+    )
     design = ju.solve(ju.RSS(sigma=sigma, path_loss=loss, unit="ln"), ranges=ranges)
     np.testing.assert_allclose(design.value, 1.5 * np.outer([1 / 4, 1 / 4], [1, 4, 9]), rtol=1e-8)
     assert design.crlb.shape == (2, 3, 3, 3)
-    np.testing.assert_allclose(np.linalg.norm(design.positions([1, 2, 3]) - [1, 2, 3], axis=-1), np.broadcast_to(ranges, (2, 3, 6)))
+    np.testing.assert_allclose(
+        np.linalg.norm(design.positions([1, 2, 3]) - [1, 2, 3], axis=-1),
+        np.broadcast_to(ranges, (2, 3, 6)),
+    )
 
 
 def test_round_trip_and_general_rows():
     assert ju.solve(ju.TOA(sigma=1, round_trip=True), count=6).value == pytest.approx(1.5 / 4)
     lengths = np.array([3.0, 1, 1, 1, 0, 2])
     expected = oracles.of_information("A", oracles.peeled(2 * lengths**2, 3))
-    assert ju.solve(ju.General(np.tile(np.diag(lengths), (2, 1)), np.eye(12))).value == pytest.approx(expected)
+    assert ju.solve(
+        ju.General(np.tile(np.diag(lengths), (2, 1)), np.eye(12))
+    ).value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("criterion", "ADE")
@@ -139,10 +187,17 @@ def test_single_starts_end_at_local_minima(criterion):
 
         if criterion == "E":
             floor = {"type": "ineq", "fun": lambda x: information(x) - x[-1]}
-            x = optimize.minimize(lambda x: -x[-1], np.append(H, 1 / value), constraints=floor, tol=1e-12).x
+            x = optimize.minimize(
+                lambda x: -x[-1], np.append(H, 1 / value), constraints=floor, tol=1e-12
+            ).x
         else:
-            x = optimize.minimize(lambda x: oracles.of_information(criterion, information(x)), H.ravel(), tol=1e-9).x
-        assert oracles.excess(criterion, value, oracles.of_information(criterion, information(x))) < 1e-6
+            x = optimize.minimize(
+                lambda x: oracles.of_information(criterion, information(x)), H.ravel(), tol=1e-9
+            ).x
+        assert (
+            oracles.excess(criterion, value, oracles.of_information(criterion, information(x)))
+            < 1e-6
+        )
 
 
 @pytest.mark.parametrize("criterion", "ADE")
@@ -161,19 +216,29 @@ def test_history_runs_from_the_given_start_to_the_result(criterion):
     history = design.history
     np.testing.assert_allclose(history.directions[:, 0], [init / 3] * 2)
     np.testing.assert_allclose(history.directions[:, -1], design.directions, atol=1e-12)
-    np.testing.assert_allclose(history.value[1], [oracles.value(criterion, np.linalg.inv(cov[1]), H) for H in history.directions[1]])
+    np.testing.assert_allclose(
+        history.value[1],
+        [oracles.value(criterion, np.linalg.inv(cov[1]), H) for H in history.directions[1]],
+    )
     assert (history.dual_residual[:, -1] < 1e-4).all()
     searched = ju.solve(ju.TOA(cov[0]), criterion, history=True)
     assert searched.history.primal_residual[1] > 0
-    np.testing.assert_array_equal(searched.directions, ju.solve(ju.TOA(cov[0]), criterion).directions)
+    np.testing.assert_array_equal(
+        searched.directions, ju.solve(ju.TOA(cov[0]), criterion).directions
+    )
 
 
 @pytest.mark.parametrize("criterion", "ADE")
 def test_a_run_that_is_cut_short_says_so_and_keeps_its_best(criterion):
     cov, init = oracles.covariance(7, 6), oracles.directions(1, 6, 3)
-    designs = [ju.solve(ju.TOA(cov), criterion, init=init, starts=1, max_iterations=k) for k in range(1, 9)]
+    designs = [
+        ju.solve(ju.TOA(cov), criterion, init=init, starts=1, max_iterations=k) for k in range(1, 9)
+    ]
     assert {design.status for design in designs} == {ju.Status.NOT_CONVERGED}
-    values = [oracles.value(criterion, np.linalg.inv(cov), H) for H in (init, *(each.directions for each in designs))]
+    values = [
+        oracles.value(criterion, np.linalg.inv(cov), H)
+        for H in (init, *(each.directions for each in designs))
+    ]
     assert (np.diff(values) <= 1e-12).all()
     assert values[-1] == pytest.approx(designs[-1].value)
     assert "max_iterations" in repr(designs[-1])
@@ -191,7 +256,10 @@ def test_singular_and_optimal_starts(criterion):
 def test_angles_and_printing():
     design = ju.solve(ju.TOA(sigma=0.1), count=6, ranges=5)
     flat = np.cos(design.elevations)
-    rebuilt = np.stack([flat * np.cos(design.azimuths), flat * np.sin(design.azimuths), np.sin(design.elevations)], 1)
+    rebuilt = np.stack(
+        [flat * np.cos(design.azimuths), flat * np.sin(design.azimuths), np.sin(design.elevations)],
+        1,
+    )
     np.testing.assert_allclose(rebuilt, design.directions, atol=1e-12)
     for page in (repr(design), design._repr_html_()):
         assert all(words in page for words in ("globally optimal", "azimuth", "x 0.07071 m", "x m"))

@@ -26,7 +26,10 @@ BAD = [
     ("NaN or infinity", lambda: ju.TOA(with_entry(np.inf, (1, 1)))),
     ("not symmetric: entry \\[0, 3\\]", lambda: ju.TOA(with_entry(0.1, (0, 3)))),
     ("not symmetric", lambda: ju.TOA(1e-18 * with_entry(0.1, (0, 3)))),
-    ("not positive definite .* -0.5.*sensors 1 and 3", lambda: ju.TOA(with_entry(1.5, (1, 3), (3, 1)))),
+    (
+        "not positive definite .* -0.5.*sensors 1 and 3",
+        lambda: ju.TOA(with_entry(1.5, (1, 3), (3, 1))),
+    ),
     ("not positive definite", lambda: ju.TOA(np.ones((4, 4)))),
     ("not positive definite", lambda: ju.TOA(np.ones((20, 20)))),
     ("not positive definite", lambda: ju.TOA(with_entry(0, (2, 2)))),
@@ -52,8 +55,14 @@ BAD = [
     ("zero direction for sensor 3", lambda: ju.solve(TOA, init=np.eye(4, 3))),
     ("non-zero direction", lambda: ju.solve(TOA, count=4, fixed={0: [0, 0, 0]})),
     ("index of a fixed sensor", lambda: ju.solve(TOA, count=4, fixed={4: [1, 0, 0]})),
-    ("make the problem singular", lambda: ju.solve(TOA, count=3, fixed={0: [1, 0, 0], 1: [-2, 0, 0]})),
-    ("make the problem singular", lambda: ju.solve(ju.TDOA(EYE), fixed={0: [1, 0, 0], 1: [1, 0, 0]})),
+    (
+        "make the problem singular",
+        lambda: ju.solve(TOA, count=3, fixed={0: [1, 0, 0], 1: [-2, 0, 0]}),
+    ),
+    (
+        "make the problem singular",
+        lambda: ju.solve(ju.TDOA(EYE), fixed={0: [1, 0, 0], 1: [1, 0, 0]}),
+    ),
     ("every placement is singular", lambda: ju.solve(ju.General(np.ones((4, 4)), EYE))),
     ("needs rho", lambda: ju.solve(TOA, count=4, method="paper")),
     ("rho belongs", lambda: ju.solve(TOA, count=4, rho=1)),

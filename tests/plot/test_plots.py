@@ -17,7 +17,9 @@ def test_a_design_in_two_dimensions():
     assert bound.get_ydata()[0] == design.lower_bound
     ellipse = ju.plot.placement(design, axis()).patches[0].get_xy()
     assert np.ptp(np.sum(ellipse @ np.linalg.inv(design.crlb) * ellipse, axis=1)) < 1e-9
-    np.testing.assert_allclose(ju.plot.paths(design, axis()).lines[1].get_xydata()[-1], design.directions[0], atol=1e-12)
+    np.testing.assert_allclose(
+        ju.plot.paths(design, axis()).lines[1].get_xydata()[-1], design.directions[0], atol=1e-12
+    )
 
 
 def test_plots_say_what_they_need():

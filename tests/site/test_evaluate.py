@@ -18,7 +18,9 @@ def test_the_bound_inverts_a_finite_difference_fisher_matrix(kind, seed, dim):
     rng, cov = np.random.default_rng(seed), oracles.covariance(seed, 6)
     sensors, target = rng.uniform(-9, 9, (6, dim)), rng.uniform(-2, 2, dim)
     crlb = ju.evaluate(oracles.model_for(kind, cov), sensors, target).crlb[0]
-    np.testing.assert_allclose(crlb @ oracles.fisher(kind, cov, sensors, target), np.eye(dim), atol=1e-6)
+    np.testing.assert_allclose(
+        crlb @ oracles.fisher(kind, cov, sensors, target), np.eye(dim), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -34,16 +36,25 @@ def test_it_agrees_with_solve(kind, dim):
 def test_hybrids_add_and_known_axes_drop_out():
     cov = oracles.covariance(1, 5)
     information = sum(oracles.fisher(kind, cov, ANCHORS, TARGET) for kind in KINDS)
-    accuracy = ju.evaluate([oracles.model_for(kind, cov) for kind in KINDS], ANCHORS, TARGET, known="z")
-    np.testing.assert_allclose(accuracy.crlb[0], np.pad(np.linalg.inv(information[:2, :2]), (0, 1)), rtol=1e-6)
+    accuracy = ju.evaluate(
+        [oracles.model_for(kind, cov) for kind in KINDS], ANCHORS, TARGET, known="z"
+    )
+    np.testing.assert_allclose(
+        accuracy.crlb[0], np.pad(np.linalg.inv(information[:2, :2]), (0, 1)), rtol=1e-6
+    )
     assert accuracy.values("D")[0] == pytest.approx(-np.linalg.slogdet(information[:2, :2])[1])
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_growing_noise_equals_a_scaled_covariance(kind):
     cov, gains = oracles.covariance(2, 5), (np.linalg.norm(ANCHORS - TARGET, axis=1) / 3) ** 0.7
-    grown = ju.evaluate(oracles.model_for(kind, cov), ANCHORS, TARGET, growth=0.7, reference_range=3)
-    np.testing.assert_allclose(grown.crlb, ju.evaluate(oracles.model_for(kind, cov * np.outer(gains, gains)), ANCHORS, TARGET).crlb)
+    grown = ju.evaluate(
+        oracles.model_for(kind, cov), ANCHORS, TARGET, growth=0.7, reference_range=3
+    )
+    np.testing.assert_allclose(
+        grown.crlb,
+        ju.evaluate(oracles.model_for(kind, cov * np.outer(gains, gains)), ANCHORS, TARGET).crlb,
+    )
 
 
 def test_dilution_is_the_error_per_unit_of_noise():
@@ -75,7 +86,9 @@ def test_a_turned_and_shifted_singular_layout_stays_singular(seed, shift):
 
 
 def test_tdoa_on_a_symmetry_plane_and_too_few_sensors_are_singular():
-    assert ju.evaluate(ju.TDOA(sigma=0.1), SQUARE, [[2, 1, 1], [2, 2, 0], [1, 0.5, 1]]).singular.tolist() == [True, True, False]
+    assert ju.evaluate(
+        ju.TDOA(sigma=0.1), SQUARE, [[2, 1, 1], [2, 2, 0], [1, 0.5, 1]]
+    ).singular.tolist() == [True, True, False]
     for model in (TOA, ju.TDOA(sigma=1), ju.AOA(sigma=1)):
         assert ju.evaluate(model, SQUARE[:1], TARGET).rms[0] == np.inf
 
@@ -87,8 +100,14 @@ def test_a_very_close_sensor_is_not_mistaken_for_a_singular_layout():
 def test_a_target_on_a_sensor_does_not_spoil_a_grid():
     grid = ju.Box([0, 0, 0], [4, 4, 3]).grid(30).reshape(30, 30, 30, 3)
     accuracy = ju.evaluate(TOA, [[0, 0, 0], *ANCHORS], grid)
-    assert np.argwhere(accuracy.on_sensor).tolist() == np.argwhere(~np.isfinite(accuracy.rms)).tolist() == [[0, 0, 0]]
-    assert accuracy.rms[29, 7, 3] == pytest.approx(ju.evaluate(TOA, [[0, 0, 0], *ANCHORS], grid[29, 7, 3]).rms[0])
+    assert (
+        np.argwhere(accuracy.on_sensor).tolist()
+        == np.argwhere(~np.isfinite(accuracy.rms)).tolist()
+        == [[0, 0, 0]]
+    )
+    assert accuracy.rms[29, 7, 3] == pytest.approx(
+        ju.evaluate(TOA, [[0, 0, 0], *ANCHORS], grid[29, 7, 3]).rms[0]
+    )
     assert "on a sensor" in repr(accuracy)
 
 

@@ -19,7 +19,11 @@ def meets_the_bound(trial):
 @pytest.mark.parametrize("kind", ["toa", "tdoa", "rss", "aoa"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_at_small_noise_the_mse_is_the_trace_of_the_bound(kind, dim):
-    meets_the_bound(ju.simulate(oracles.model_for(kind, 1e-6 * COV), ANCHORS[:, :dim], TARGET[:dim], trials=3000))
+    meets_the_bound(
+        ju.simulate(
+            oracles.model_for(kind, 1e-6 * COV), ANCHORS[:, :dim], TARGET[:dim], trials=3000
+        )
+    )
 
 
 @pytest.mark.parametrize(
@@ -40,16 +44,24 @@ def test_other_setups_meet_the_bound(model, sensors, target, options):
 
 def test_fits_are_as_likely_as_those_of_scipy():
     model, root = ju.TOA(0.1 * COV), np.linalg.inv(np.linalg.cholesky(0.1 * COV))
-    measured = np.linalg.norm(ANCHORS - TARGET, axis=1) + np.random.default_rng(0).multivariate_normal(np.zeros(5), 0.1 * COV, 20)
-    search = estimator.Estimator([model], ANCHORS, np.full(3, -8.0), np.full(3, 14.0), mirror.best_plane(ANCHORS, (0, 1, 2)))
+    measured = np.linalg.norm(ANCHORS - TARGET, axis=1) + np.random.default_rng(
+        0
+    ).multivariate_normal(np.zeros(5), 0.1 * COV, 20)
+    search = estimator.Estimator(
+        [model], ANCHORS, np.full(3, -8.0), np.full(3, 14.0), mirror.best_plane(ANCHORS, (0, 1, 2))
+    )
     for ranges, cost in zip(measured, search.locate([[measured]]).cost, strict=True):
-        fit = optimize.least_squares(lambda x, ranges=ranges: root @ (np.linalg.norm(ANCHORS - x, axis=1) - ranges), TARGET)
+        fit = optimize.least_squares(
+            lambda x, ranges=ranges: root @ (np.linalg.norm(ANCHORS - x, axis=1) - ranges), TARGET
+        )
         assert cost <= 2 * fit.cost + 1e-6
 
 
 def test_failed_fits_are_counted_and_seeds_repeat():
     def run(seed):
-        return ju.simulate(ju.TOA(sigma=0.1), ANCHORS, TARGET, seed=seed, region=ju.Box(TARGET - 0.2, TARGET + 0.2))
+        return ju.simulate(
+            ju.TOA(sigma=0.1), ANCHORS, TARGET, seed=seed, region=ju.Box(TARGET - 0.2, TARGET + 0.2)
+        )
 
     trial = run(1)
     assert 0 < trial.failed == np.isnan(trial.estimates[:, 0]).sum()

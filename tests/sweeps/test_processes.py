@@ -40,7 +40,13 @@ def started(spec, folder, *flags, **environment):
     command = [*oracles.COMMAND, "sweep", spec, "-o", folder, "--threads", "1", *flags]
     # A test runner in the background may have been told to ignore Ctrl-C, which children inherit.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=os.environ | environment) as process:
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+    ) as process:
         signal.signal(signal.SIGINT, previous)
         try:
             yield process
@@ -87,7 +93,9 @@ def test_a_stopped_sweep_goes_on_and_a_busy_folder_is_refused(spec, whole, tmp_p
 def test_a_write_that_fails_half_way_leaves_no_part(spec, whole, tmp_path):
     """A limit on file size fails a write part of the way through, as a full disk does."""
     limited = ["sh", "-c", 'ulimit -f 100; exec "$@"', "sh", *oracles.COMMAND]
-    process = subprocess.run([*limited, "sweep", spec, "-o", tmp_path], capture_output=True, text=True)
+    process = subprocess.run(
+        [*limited, "sweep", spec, "-o", tmp_path], capture_output=True, text=True
+    )
     assert process.returncode == 1
     assert "error: cannot write" in process.stderr
     assert "Traceback" not in process.stderr
@@ -102,7 +110,12 @@ def test_several_devices_all_work_and_give_the_same_table(spec, whole, tmp_path)
         "print(len({device for _, device in runtime._kernels}))"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    assert subprocess.check_output([sys.executable, "-c", script, spec, tmp_path], env=environment, text=True) == "2\n"
+    assert (
+        subprocess.check_output(
+            [sys.executable, "-c", script, spec, tmp_path], env=environment, text=True
+        )
+        == "2\n"
+    )
     assert_whole(tmp_path, whole)
 
 
@@ -120,10 +133,19 @@ def test_two_processes_survive_a_kill_and_give_the_same_table(spec, whole, tmp_p
 
 
 def test_slurm_starts_a_team(spec, whole, tmp_path):
-    shared = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2", "SLURM_LOCALID": "0"}
+    shared = {
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "localhost",
+        "SLURM_NTASKS": "2",
+        "SLURM_STEP_NUM_TASKS": "2",
+        "SLURM_LOCALID": "0",
+    }
     # The address is given so that the test listens on loopback alone.
     flags = "--coordinator", f"127.0.0.1:{free_port()}"
-    with started(spec, tmp_path, *flags, **shared, SLURM_PROCID="0") as first, started(spec, tmp_path, *flags, **shared, SLURM_PROCID="1") as second:
+    with (
+        started(spec, tmp_path, *flags, **shared, SLURM_PROCID="0") as first,
+        started(spec, tmp_path, *flags, **shared, SLURM_PROCID="1") as second,
+    ):
         outputs = [process.communicate(timeout=180) for process in (first, second)]
     assert (first.returncode, second.returncode) == (0, 0), outputs
     assert_whole(tmp_path, whole)

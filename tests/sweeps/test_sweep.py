@@ -20,15 +20,24 @@ def table(spec, folder):
 
 
 def test_a_mixed_grid_meets_the_closed_forms_and_opens_everywhere(tmp_path):
-    axes = {"model": ["toa", "tdoa"], "criterion": ["A", "E"], "count": {"from": 5, "to": 6}, "sigma": {"from": "1cm", "to": "1m", "steps": 101, "log": True}}
+    axes = {
+        "model": ["toa", "tdoa"],
+        "criterion": ["A", "E"],
+        "count": {"from": 5, "to": 6},
+        "sigma": {"from": "1cm", "to": "1m", "steps": 101, "log": True},
+    }
     result = ju.sweep({"sweep": axes}, tmp_path)
     rows = pd.read_parquet(tmp_path)
     assert rows.scenario.tolist() == list(range(808))
     assert len(list(tmp_path.glob("*.parquet"))) > 1
     assert rows.groupby(["model", "criterion", "count"]).sigma.nunique().tolist() == [101] * 8
-    np.testing.assert_allclose(rows.value, np.where(rows.criterion == "A", 9, 3) * rows.sigma**2 / rows["count"], rtol=1e-6)
+    np.testing.assert_allclose(
+        rows.value, np.where(rows.criterion == "A", 9, 3) * rows.sigma**2 / rows["count"], rtol=1e-6
+    )
     np.testing.assert_allclose(rows.error_z, rows.sigma * np.sqrt(3 / rows["count"]), rtol=1e-4)
-    assert [np.stack(each).shape for each in rows.directions] == [(count, 3) for count in rows["count"]]
+    assert [np.stack(each).shape for each in rows.directions] == [
+        (count, 3) for count in rows["count"]
+    ]
     assert pl.read_parquet(tmp_path)["value"].to_list() == rows.value.tolist()
     assert duckdb.sql(f"select count(*) from '{tmp_path}/*.parquet'").fetchone() == (808,)
     assert (result.specification, result.summary["status"]) == ({"sweep": axes}, {"converged": 808})
@@ -37,12 +46,20 @@ def test_a_mixed_grid_meets_the_closed_forms_and_opens_everywhere(tmp_path):
 
 
 def test_random_draws_are_seeded_and_rows_can_be_solved_again(tmp_path):
-    axes = {"wishart": 3, "path_loss": [2, 3], "count": [5, 6], "ranges": {"uniform": [10, 50], "draws": 4}}
+    axes = {
+        "wishart": 3,
+        "path_loss": [2, 3],
+        "count": [5, 6],
+        "ranges": {"uniform": [10, 50], "draws": 4},
+    }
     spec = {"model": "rss", "sigma": 4, "sweep": axes}
     rows = table(spec, tmp_path / "a")
     for row in rows.iloc[::7].to_dict("records"):
         cov = 16 * row["correlation_matrix"].reshape(row["count"], -1)
-        assert row["value"] == ju.solve(ju.RSS(cov, path_loss=row["path_loss"]), ranges=row["ranges"]).value
+        assert (
+            row["value"]
+            == ju.solve(ju.RSS(cov, path_loss=row["path_loss"]), ranges=row["ranges"]).value
+        )
     assert 10 < np.concatenate(rows.ranges).min() < np.concatenate(rows.ranges).max() < 50
     assert rows.value.nunique() == 48
     assert table(spec, tmp_path / "b").value.equals(rows.value)
@@ -54,10 +71,18 @@ def test_stacks_and_a_bad_scenario(tmp_path, suffix):
     cov, ranges = oracles.covariance(0, 6, 9), np.random.default_rng(0).uniform(1, 9, (9, 6))
     expected = ju.solve(ju.RSS(cov), ranges=ranges).value
     cov[4, 0, 1] += 1
-    save = {"npy": np.save, "npz": np.savez, "mat": lambda path, array: io.savemat(path, {"x": array})}[suffix]
+    save = {
+        "npy": np.save,
+        "npz": np.savez,
+        "mat": lambda path, array: io.savemat(path, {"x": array}),
+    }[suffix]
     for name, array in (("cov", cov), ("ranges", ranges)):
         save(tmp_path / f"{name}.{suffix}", array)
-    axes = {"cov": tmp_path / f"cov.{suffix}", "ranges": tmp_path / f"ranges.{suffix}", "together": ["cov", "ranges"]}
+    axes = {
+        "cov": tmp_path / f"cov.{suffix}",
+        "ranges": tmp_path / f"ranges.{suffix}",
+        "together": ["cov", "ranges"],
+    }
     rows = table({"model": "rss", "sweep": axes}, tmp_path / "out")
     np.testing.assert_array_equal(rows.value, np.where(np.arange(9) == 4, np.nan, expected))
     assert (rows.status[4], rows.cause[4][:20]) == ("invalid_input", "cov is not symmetric")
@@ -73,23 +98,36 @@ def test_rows_of_a_table_keep_their_text_and_their_faults(tmp_path):
     rows = result.read().to_pandas()
     np.testing.assert_allclose(rows.value, [0.015, 1.8 * 0.205**2, np.nan, np.nan, np.nan])
     assert rows.Site.tolist()[:2] + rows.table_value.tolist()[:1] == ["=1+1", "Süd", "a"]
-    for cause, words in zip(rows.cause[2:], ("lots", "did you mean 'toa'", "too few sensors"), strict=True):
+    for cause, words in zip(
+        rows.cause[2:], ("lots", "did you mean 'toa'", "too few sensors"), strict=True
+    ):
         assert words in cause
     result.to_csv(tmp_path / "out.csv")
     first = next(csv.DictReader((tmp_path / "out.csv").read_text("utf-8").splitlines()))
-    assert (first["Site"], float(first["value"]), np.shape(json.loads(first["directions"]))) == ("'=1+1", rows.value[0], (6, 3))
+    assert (first["Site"], float(first["value"]), np.shape(json.loads(first["directions"]))) == (
+        "'=1+1",
+        rows.value[0],
+        (6, 3),
+    )
 
 
 def test_tables_with_a_value_for_each_sensor(tmp_path):
     pd.DataFrame({"sigma": [[1.0] * 6, [2.0] * 5]}).to_parquet(tmp_path / "rows.parquet")
-    (tmp_path / "rows.csv").write_text(",".join(f"sigma_{i}" for i in range(6)) + "\n1,1,1,1,1,1\n2,2,2,2,2,\n")
+    (tmp_path / "rows.csv").write_text(
+        ",".join(f"sigma_{i}" for i in range(6)) + "\n1,1,1,1,1,1\n2,2,2,2,2,\n"
+    )
     for name in ("parquet", "csv"):
-        rows = table({"model": "toa", "sweep": {"table": tmp_path / f"rows.{name}"}}, tmp_path / name)
+        rows = table(
+            {"model": "toa", "sweep": {"table": tmp_path / f"rows.{name}"}}, tmp_path / name
+        )
         np.testing.assert_allclose(rows.value, [1.5, 7.2])
 
 
 def test_correlations_and_an_impossible_one(tmp_path):
-    rows = table(BASE | {"sigma": 1, "sweep": {"correlation": {"from": -0.3, "to": 0.6, "steps": 4}}}, tmp_path)
+    rows = table(
+        BASE | {"sigma": 1, "sweep": {"correlation": {"from": -0.3, "to": 0.6, "steps": 4}}},
+        tmp_path,
+    )
     assert rows.correlation.tolist() == [-0.3, 0, 0.3, 0.6]
     # Equal correlation is an offset, which a balanced layout cancels.
     np.testing.assert_allclose(rows.value, [np.nan, 1.5, 1.5 * 0.7, 1.5 * 0.4])
@@ -135,12 +173,24 @@ def test_output_of_format_version_1_opens():
 @pytest.mark.parametrize(
     ("cause", "spec"),
     [
-        ("10,000,000,000 scenarios", {"sweep": {"sigma": {"uniform": [1, 2], "draws": 10**5}, "wishart": 10**5}}),
+        (
+            "10,000,000,000 scenarios",
+            {"sweep": {"sigma": {"uniform": [1, 2], "draws": 10**5}, "wishart": 10**5}},
+        ),
         ("did you mean 'sigma'", {"sweep": {"sigmaa": [1]}}),
         ("sweep.sigma: .*'steps' is missing", {"sweep": {"sigma": {"from": 1, "to": 2}}}),
         ("sigma is given twice", {"sigma": 1, "sweep": {"sigma": [1]}}),
         ("the list is empty", {"sweep": {"sigma": []}}),
-        ("same number of values", {"sweep": {"sigma": [1], "correlation": [0, 0.1], "together": ["sigma", "correlation"]}}),
+        (
+            "same number of values",
+            {
+                "sweep": {
+                    "sigma": [1],
+                    "correlation": [0, 0.1],
+                    "together": ["sigma", "correlation"],
+                }
+            },
+        ),
         ("exactly one of sigma", {"sweep": {"correlation": [0.1]}}),
         ("need ranges", {"model": "rss", "sweep": {"sigma": [1]}}),
         ("path_loss belongs", {"sigma": 1, "sweep": {"path_loss": [2]}}),
