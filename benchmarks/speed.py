@@ -117,9 +117,12 @@ def startup(report):
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         environment.pop("JAX_UTMOST_NO_CACHE", None)
-        commands = {"importing JAX": ["-c", "import jax"]} | dict.fromkeys(
-            ("first answer", "cached answer"), ["-m", "jax_utmost", "solve", str(example)]
-        )
+        solve = ["-m", "jax_utmost", "solve", str(example)]
+        commands = {
+            "importing JAX": ["-c", "import jax"],
+            "first answer": solve,
+            "cached answer": solve,
+        }
         for name, arguments in commands.items():
             seconds = timed(
                 subprocess.run,
@@ -174,7 +177,8 @@ def draw(document, path):
     figure.legend(loc="outside right center", frameon=False)
     hardware = document["machine"]
     figure.suptitle(
-        f"{hardware['cores']} cores of {hardware['processor']}, JAX {hardware['versions']['jax']}, float64",
+        f"{hardware['cores']} cores of {hardware['processor']}, JAX {hardware['versions']['jax']}, "
+        "float64",
         fontsize="medium",
     )
     figure.savefig(path, dpi=100)

@@ -88,7 +88,8 @@ class Printable(ABC):
         for each in self._tables():
             # The class keeps MathJax from reading a dollar sign in a name as mathematics.
             parts.append(
-                f"<div class='tex2jax_ignore mathjax_ignore'><b>{html.escape(each.title)}</b><table>"
+                "<div class='tex2jax_ignore "
+                f"mathjax_ignore'><b>{html.escape(each.title)}</b><table>"
             )
             parts += [row(each.header, "th")] if each.header else []
             style = "" if each.header else " style='text-align:left'"

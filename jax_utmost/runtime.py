@@ -26,7 +26,7 @@ _INSTALL = {
 def find_device(device: Any = None) -> Any:
     """A `jax.Device` from one, from a name such as ``"gpu:1"``, or JAX's default."""
     if device is None:
-        device = jax.config.jax_default_device or jax.local_devices()[0]
+        device = getattr(jax.config, "jax_default_device", None) or jax.local_devices()[0]
     if isinstance(device, jax.Device):
         return device
     name, _, index = str(device).lower().partition(":")

@@ -1,4 +1,4 @@
-"""The whitened Jacobian of sensors at positions, in NumPy or JAX. `evaluate` and `place` share it."""
+"""The whitened Jacobian of sensors at positions, in NumPy or JAX, for `evaluate` and `place`."""
 
 from __future__ import annotations
 

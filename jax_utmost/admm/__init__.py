@@ -1,6 +1,6 @@
 """The method in pure JAX.
 
-These functions take one problem, follow their input's dtype, check nothing, and compose with
+These functions take one problem, follow their input's dtype, check only shapes, and compose with
 ``jit`` and ``vmap`` (``criterion`` is static). `jax_utmost.admm.paper` has the paper's
 algorithms as printed.
 """

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,15 @@ class Shape(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The part that changes without a new compilation."""
+    """The part that changes without a new compilation: NumPy values, which the kernel traces."""
 
-    free: Array  # (m,)
-    turns: Array  # (3, 3)
-    tolerance: Array
-    count: Array  # problems in use, from the front of the block
-    opening: Array  # ADMM steps before the finish; none for a warm start
-    polish: Array  # steps past the tolerance
-    limit: Array
+    free: Any  # (m,)
+    turns: Any  # (3, 3)
+    tolerance: Any
+    used: Any  # problems in use, from the front of the block
+    opening: Any  # ADMM steps before the finish; none for a warm start
+    polish: Any  # steps past the tolerance
+    limit: Any
 
 
 def _record(trace: Array, row: Array, H: Array, primal: Array, dual: Array) -> Array:
@@ -62,7 +62,7 @@ def _open(
         H = finish.choose(state.rho < jnp.inf, state.H, H)
         return lax.dynamic_update_slice_in_dim(starts, H.T, index * shape.tile, 0), trace
 
-    tiles = jnp.where(settings.opening > 0, -(-settings.count // shape.tile), 0)
+    tiles = jnp.where(settings.opening > 0, -(-settings.used // shape.tile), 0)
     return lax.fori_loop(jnp.int32(0), tiles, one_tile, (starts, trace))
 
 
@@ -101,7 +101,7 @@ def solve_block(
         vacant = queue.state.done
         rank = jnp.cumsum(vacant, dtype=jnp.int32)
         job = jnp.where(vacant, queue.waiting + rank - 1, queue.job)
-        waiting, busy = queue.waiting + rank[-1], job < settings.count
+        waiting, busy = queue.waiting + rank[-1], job < settings.used
         new = finish.begin(criterion, lanes.keep(starts.at[job].get(mode="clip").T))
         state = jax.tree.map(
             lambda a, b: finish.choose(vacant, a, b), new._replace(done=~busy), queue.state
@@ -127,7 +127,7 @@ def solve_block(
             return queue._replace(state=state, memory=memory, trace=trace)
 
         # Refilling costs about half a step, so wait until it pays.
-        enough = jnp.where(waiting < settings.count, max(shape.tile // 4, 1), shape.tile)
+        enough = jnp.where(waiting < settings.used, max(shape.tile // 4, 1), shape.tile)
         queue = lax.while_loop(
             lambda queue: jnp.sum(queue.state.done, dtype=jnp.int32) < enough,
             lambda queue: (
@@ -149,5 +149,5 @@ def solve_block(
         jnp.zeros((block, m * n + m + n * n + 2), starts.dtype),
         trace,
     )
-    queue = lax.while_loop(lambda queue: queue.waiting < settings.count, refill_and_run, queue)
+    queue = lax.while_loop(lambda queue: queue.waiting < settings.used, refill_and_run, queue)
     return queue.results, queue.trace

@@ -43,6 +43,21 @@ def _free(free: Array | None, H: Array) -> Array:
     return jnp.ones(len(H), bool) if free is None else free
 
 
+def _check_shapes(W: Array, H: Array, *others: Array) -> None:
+    """At trace time, so at no cost to a run."""
+    import chex  # slow to import, and `solve` does not come here
+
+    try:
+        chex.assert_shape(H, (None, {2, 3}))
+        chex.assert_shape(W, (len(H), len(H)))
+        chex.assert_equal_shape([H, *others])
+    except AssertionError as error:
+        raise ValueError(
+            "W must be (m, m), and H, U and G (m, 2) or (m, 3): for a batch, use vmap. "
+            f"The shapes are {', '.join(str(each.shape) for each in (W, H, *others))}"
+        ) from error
+
+
 def _weights(W: Array) -> updates.Weights:
     return updates.Weights.of(Operator(W), jnp.diag(W))
 
@@ -54,6 +69,7 @@ def _outward(iterate: updates.Iterate) -> State:
 @functools.partial(jax.jit, static_argnames="criterion")
 def x_update(W: Array, H: Array, G: Array, rho: Array | float, criterion: str = "A") -> Array:
     """The U that minimizes criterion((U'WU)^-1) + <G, H - U>_W + rho |H - U|_W^2 / 2."""
+    _check_shapes(W, H, G)
     penalty = jnp.asarray(rho, H.dtype)
     return updates.x_update(criterion_named(criterion), Operator(W), H.T, G.T, penalty)[0].T
 
@@ -69,12 +85,14 @@ def h_update(
     mm_steps: int = 50,
 ) -> Array:
     """Lower <G, H - U>_W + rho |H - U|_W^2 / 2 over unit rows, by up to ``mm_steps`` MM steps."""
+    _check_shapes(W, H, U, G)
     return updates.h_update(_weights(W), H.T, (U - G / rho).T, _free(free, H), mm_steps).T
 
 
 @functools.partial(jax.jit, static_argnames="criterion")
 def init(W: Array, H: Array, criterion: str = "A") -> State:
     """The state at a start ``H`` with unit rows, with a penalty that suits ``W``."""
+    _check_shapes(W, H)
     return _outward(updates.begin(criterion_named(criterion), _weights(W), H.T))
 
 
@@ -83,6 +101,7 @@ def step(
     W: Array, state: State, criterion: str = "A", free: Array | None = None, mm_steps: int = 3
 ) -> State:
     """One ADMM step: the X update, the H update, the multiplier and the penalty."""
+    _check_shapes(W, state.H, state.G)
     iterate = updates.Iterate(state.H.T, state.G.T, *state[2:])
     rule = criterion_named(criterion)
     return _outward(updates.advance(rule, _weights(W), iterate, _free(free, state.H), mm_steps))
@@ -145,6 +164,7 @@ def run(
 
     ADMM alone needs some hundreds of steps, and stalls when a few sensors dominate.
     """
+    _check_shapes(W, H)
     rule = criterion_named(criterion)
     # W may be singular, so it has no Cholesky factor. Scaling first keeps the weak sensors exact.
     roots = jnp.sqrt(jnp.diag(W))

@@ -44,9 +44,7 @@ def without_rotation(
         return keep(gradient - (metric * sign * rate[None])[None])
     # The frames' handedness says which way a turn about one tangent moves along the other.
     first, second = frames
-    sign = keep(
-        sum(H[j] * (first[j - 2] * second[j - 1] - first[j - 1] * second[j - 2]) for j in range(3))
-    )
+    sign = keep(_determinant(H, first, second))
     swap = lanes.constant(np.array([1.0, -1.0]), frames, 3)[:, None, None]
     generators = keep(swap * sign[None, None] * frames[::-1])
     torque = lanes.matmul(
@@ -60,13 +58,15 @@ def without_rotation(
     return keep(gradient - metric[None] * lanes.dot(generators, rate[None, :, None], 1))
 
 
+def _determinant(a: Array, b: Array, c: Array) -> Array:
+    x, y, z = (a[j] * (b[j - 2] * c[j - 1] - b[j - 1] * c[j - 2]) for j in range(3))
+    return x + y + z
+
+
 def _solve(A: Array, b: Array) -> Array:
     """Solve a 3 x 3 system by Cayley-Hamilton."""
     Ab = keep(lanes.dot(A, b[None], 1))
     first = lanes.trace(A)
     second = sum(A[j - 1, j - 1] * A[j, j] - A[j - 1, j] ** 2 for j in range(3))
-    determinant = sum(
-        A[0, j] * (A[1, j - 2] * A[2, j - 1] - A[1, j - 1] * A[2, j - 2]) for j in range(3)
-    )
     scaled = lanes.dot(A, Ab[None], 1) - first[None] * Ab + keep(jnp.asarray(second))[None] * b
-    return keep(scaled * keep(1 / (determinant + lanes.tiny(A)))[None])
+    return keep(scaled * keep(1 / (_determinant(*A) + lanes.tiny(A)))[None])

@@ -20,7 +20,8 @@ def evaluate(
         list[str] | None,
         Option(
             metavar="X,Y,Z",
-            help="A target in metres, or in latitude, longitude and altitude if the layout is. May be repeated.",
+            help="A target in metres, or in latitude, longitude and altitude if the layout is. "
+            "May be repeated.",
         ),
     ] = None,
     region: Annotated[

@@ -49,9 +49,16 @@ def place(
     shared.check_output(output, (".csv",), (*shared.files_named_in(site), current or site))
     shared.use_cache(not no_cache)
     overrides = shared.given(
-        count=count, accuracy=accuracy, criterion=criterion, over=over, min_spacing=min_spacing, min_distance=min_distance,
-        effort=effort, seed=seed, current=current and str(current.absolute()),
-    )  # fmt: skip
+        count=count,
+        accuracy=accuracy,
+        criterion=criterion,
+        over=over,
+        min_spacing=min_spacing,
+        min_distance=min_distance,
+        effort=effort,
+        seed=seed,
+        current=current and str(current.absolute()),
+    )
     with reading(site):
         keys = SiteKeys.of(shared.overridden(site, overrides))
         arguments, kept = keys.arguments(site.parent), keys.points("installed", site.parent)[1]

@@ -58,7 +58,7 @@ def use_cache(wanted: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
         return
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = platformdirs.user_cache_path("jax-utmost")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -13,7 +13,8 @@ def simulate(
         str,
         Option(
             metavar="X,Y,Z",
-            help="The true position in metres, or in latitude, longitude and altitude if the layout is.",
+            help="The true position in metres, or in latitude, "
+            "longitude and altitude if the layout is.",
         ),
     ],
     model: layouts.Models = None,

@@ -58,9 +58,21 @@ def solve(
     shared.use_cache(not no_cache)
     arrays = shared.given(sigma=sigma, ranges=ranges, cov=cov)
     overrides = shared.given(
-        model=model, count=count, speed=speed, correlation=correlation, path_loss=path_loss, criterion=criterion, dim=dim,
-        starts=starts, seed=seed, certify=False if no_certify else None, method=method, rho=rho, dtype=dtype, decimal=decimal,
-    )  # fmt: skip
+        model=model,
+        count=count,
+        speed=speed,
+        correlation=correlation,
+        path_loss=path_loss,
+        criterion=criterion,
+        dim=dim,
+        starts=starts,
+        seed=seed,
+        certify=False if no_certify else None,
+        method=method,
+        rho=rho,
+        dtype=dtype,
+        decimal=decimal,
+    )
     for name, text in arrays.items():
         overrides[name] = (
             str(Path(text).absolute()) if names_file(text) or name == "cov" else shared.listed(text)
@@ -87,7 +99,10 @@ def _document(design: Any, target: list[float] | None) -> dict[str, Any]:
 
     from jax_utmost.status import Status
 
-    names = "criterion value lower_bound gap proved iterations starts directions azimuths elevations crlb sigma rms gain witness"
+    names = (
+        "criterion value lower_bound gap proved iterations starts directions azimuths "
+        "elevations crlb sigma rms gain witness"
+    )
     document = shared.fields(design, names)
     document["status"] = np.array([str(each) for each in Status])[np.asarray(design.status, int)]
     document["positions"] = None if design.ranges is None else design.positions(target)
@@ -97,7 +112,7 @@ def _document(design: Any, target: list[float] | None) -> dict[str, Any]:
     if design.optima is not None:
 
         def plain(optima: Any) -> Any:
-            return [each._asdict() if isinstance(each, tuple) else plain(each) for each in optima]
+            return [each._asdict() if hasattr(each, "_asdict") else plain(each) for each in optima]
 
         document["optima"] = plain(design.optima)
     return document

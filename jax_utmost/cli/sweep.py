@@ -64,7 +64,8 @@ def sweep(
     except OSError as error:
         raise OSError(
             error.errno,
-            f"{error.strerror if not error.filename else error}. Finished parts are kept, and the same command goes on from them",
+            f"{error.strerror if not error.filename else error}. Finished parts are kept, "
+            "and the same command goes on from them",
         ) from error
     first = jax.process_index() == 0
     if jax.distributed.is_initialized():

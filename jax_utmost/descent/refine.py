@@ -83,10 +83,8 @@ class _Limits:
 
 def score(goal: Goal, sensors: np.ndarray, device: Any) -> float:
     exact = measure(goal, sensors, device).exact
-    if (
-        exact.max() >= SINGULAR
-        or ((goal.spacing or goal.clearance)
-        and not _Limits(goal, sensors).held)
+    if exact.max() >= SINGULAR or (
+        (goal.spacing or goal.clearance) and not _Limits(goal, sensors).held
     ):
         return np.inf
     return float(pooled(goal, goal.weights, exact, 1.0)[0])
@@ -121,7 +119,7 @@ def refine(goal: Goal, layout: Boxed, device: Any) -> Refined:
 
 
 class _Pass:
-    """One call of SciPy. The variables are shares of the boxes' sides, and for the worst a ceiling."""
+    """One call of SciPy, on shares of the boxes' sides and, for the worst target, a ceiling."""
 
     def __init__(self, goal: Goal, layout: Boxed, device: Any, sharpness: float) -> None:
         self.goal, self.layout, self.device, self.sharpness = goal, layout, device, sharpness

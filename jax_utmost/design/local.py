@@ -95,7 +95,7 @@ class LocalSolver:
             free=problem.free.astype(options.dtype),
             turns=self._turns.astype(options.dtype),
             tolerance=options.dtype.type(options.tolerance),
-            count=np.int32(count),
+            used=np.int32(count),
             opening=np.int32(OPENING_STEPS if cold and options.max_iterations >= 50 else 0),
             polish=np.int32(POLISH_STEPS if polish and options.dtype == np.float64 else 0),
             limit=np.int32(options.max_iterations),

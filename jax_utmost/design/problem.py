@@ -21,7 +21,7 @@ RANK_TOLERANCE = 1e-9
 
 
 class Scenarios(NamedTuple):
-    """Flat, valid scenarios. W is ``scale * factor' factor``, and ``factor' factor`` has trace n."""
+    """Flat, valid scenarios. W is ``scale * factor' factor``, with trace ``scale * n``."""
 
     rows: np.ndarray  # their flat indices in the problem
     factor: np.ndarray  # (scenarios, m, m)
@@ -88,7 +88,7 @@ class Problem:
         if isinstance(self.model, General):
             faults = checks.spread(self._rank_faults(factor), len(factor), size) | faults
         if factor.shape[1] > m:
-            factor = np.linalg.qr(factor, mode="r")
+            factor = np.asarray(np.linalg.qr(factor, mode="r"))
         elif factor.shape[1] < m:
             factor = np.pad(factor, ((0, 0), (0, m - factor.shape[1]), (0, 0)))
         scale = np.einsum("skm,skm->s", factor, factor) / n

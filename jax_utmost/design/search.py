@@ -24,21 +24,14 @@ class Round(NamedTuple):
 def schedule(count: int) -> list[Round]:
     """What is tried, in order. Large problems have fewer poor minima, and dearer starts."""
     if count <= 8:
-        plan = ("random", 1), ("random", 3), ("climb", 40), ("bound", 5), ("random", 6), ("flip", 8)
+        plan = [("random", 3), ("climb", 40), ("bound", 5), ("random", 6), ("flip", 8)]
     elif count <= 128:
-        plan = (
-            ("random", 1),
-            ("random", 3),
-            ("climb", 60),
-            ("bound", 8),
-            ("random", 16),
-            ("flip", 16),
-        )
+        plan = [("random", 3), ("climb", 60), ("bound", 8), ("random", 16), ("flip", 16)]
     elif count <= 400:
-        plan = ("random", 1), ("climb", 40), ("bound", 4), ("random", 4)
+        plan = [("climb", 40), ("bound", 4), ("random", 4)]
     else:
-        plan = ("random", 1), ("climb", 8), ("bound", 2)
-    return [Round(*entry) for entry in plan]
+        plan = [("climb", 8), ("bound", 2)]
+    return [Round("random", 1), *(Round(*entry) for entry in plan)]
 
 
 class Search:

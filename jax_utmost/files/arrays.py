@@ -49,7 +49,8 @@ def _choose(names: list[str], key: str | None, hint: str, path: Path) -> str:
     key = key or (names[0] if len(names) == 1 else hint)
     if key not in names:
         raise ValueError(
-            f"it holds {', '.join(names) or 'no array'}: name one, as in {path.name}:{(names or ['NAME'])[0]}"
+            f"it holds {', '.join(names) or 'no array'}: name one, "
+            f"as in {path.name}:{(names or ['NAME'])[0]}"
         )
     return key
 

@@ -10,7 +10,8 @@ from jax_utmost.files.units import METRES
 _SPELLINGS = {
     "x": "x px xpos posx xcoord east easting eastings e rechtswert ost ostwert",
     "y": "y py ypos posy ycoord north northing northings n hochwert nord nordwert",
-    "z": "z pz zpos posz zcoord up u height h alt altitude elev elevation ele höhe hoehe hohe hauteur altura",
+    "z": "z pz zpos posz zcoord up u height h alt altitude elev elevation ele höhe hoehe hohe "
+    "hauteur altura",
     "depth": "depth down tiefe",
     "lat": "lat latitude breite breitengrad",
     "lon": "lon long lng longitude länge längengrad",

@@ -144,7 +144,8 @@ def _in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[n
             value: Any = table.number(cell, mark) if isinstance(cell, str | int | float) else None
             if value is None or not np.isfinite(value):
                 raise ValueError(
-                    f"{place} has {repr(cell)[:40] if cell != '' else 'nothing'} for {axis}, where a finite number should be"
+                    f"{place} has {repr(cell)[:40] if cell != '' else 'nothing'} for {axis}, "
+                    "where a finite number should be"
                 )
             if axis not in ("lat", "lon"):
                 name = own or (column_unit if column_unit in METRES else (unit or "m").lower())

@@ -93,7 +93,8 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
             and any(map(is_length, row.cells[len(header.cells) :]))
         ):
             raise ValueError(
-                f"line {row.line} has more cells than the header, perhaps from decimal commas or a space "
+                f"line {row.line} has more cells than the header, "
+                "perhaps from decimal commas or a space "
                 "in a name: quote them, or separate the cells with semicolons"
             )
         points.names.append(table.as_text(_cell(row, label)) if label is not None else "")
@@ -181,7 +182,8 @@ def _guess_columns(
     ]
     if delimiter == "," and len({len(row.cells) for row in full}) > 1:
         raise ValueError(
-            "the rows differ in length, perhaps from decimal commas: separate the cells with semicolons"
+            "the rows differ in length, perhaps from decimal commas: "
+            "separate the cells with semicolons"
         )
     first = [table.as_text(_cell(row, numeric[0])) for row in full] if numeric else []
     ids = all(text.isdecimal() for text in first) and len(set(first)) == len(first)
@@ -198,7 +200,8 @@ def _guess_columns(
     elif len(numeric) not in (2, 3) or (len(numeric) == 3 and counting and numeric[0] == 0):
         example = ",".join(str(index + 1) for index in numeric[-3:])
         raise ValueError(
-            f"with no header it is ambiguous which of {len(numeric)} columns of numbers are an id, x, y and z: "
+            f"with no header it is ambiguous which of {len(numeric)} columns of numbers are an id, "
+            "x, y and z: "
             f"say so with --columns, such as --columns {example}"
         )
     return {index: Coordinate(axis, None) for index, axis in zip(numeric, "xyz", strict=False)}
@@ -210,7 +213,8 @@ def _refuse_stray_unit(titles: list[Row]) -> None:
         for word in headers.words(text):
             if METRES.get(word, 1) != 1 and word not in ("in", "um", "dm", "yard", "foot"):
                 raise ValueError(
-                    f"line {row.line} mentions {word}, but the columns name no unit: give it with --unit"
+                    f"line {row.line} mentions {word}, but the columns name no unit: "
+                    "give it with --unit"
                 )
 
 

@@ -207,7 +207,8 @@ def find_points(tree: Any, key: str | None, columns: Any) -> Points:
             else f"there are no positions under {key!r}"
         )
         raise ValueError(
-            f"{cause}: choose one of {', '.join(repr(each.path) for each in groups[:12])} with --key"
+            f"{cause}: "
+            f"choose one of {', '.join(repr(each.path) for each in groups[:12])} with --key"
         )
     path, members, unit = chosen[0]
     points = Points([], [], [], [], f"key {path}" if path else "the top level", [])

@@ -53,7 +53,8 @@ class Keys(pydantic.BaseModel):
         version = tree.get("version")
         if "version" in cls.model_fields and isinstance(version, int) and version > FORMAT_VERSION:
             raise ValueError(
-                f"format version {version} is newer than this release reads ({FORMAT_VERSION}): upgrade jax-utmost"
+                f"format version {version} is newer than this release reads ({FORMAT_VERSION}): "
+                "upgrade jax-utmost"
             )
         refuse_unknown(
             "key", tree, (field.alias or name for name, field in cls.model_fields.items())

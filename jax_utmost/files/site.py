@@ -93,7 +93,8 @@ class SiteKeys(ModelKeys):
                 found = read_layout(folder / options.pop("file"), **options)
                 if found.origin is not None:
                     raise ValueError(
-                        "a site is in metres, so use projected coordinates in place of latitude and longitude"
+                        "a site is in metres, "
+                        "so use projected coordinates in place of latitude and longitude"
                     )
                 return found.sensors, found.names
             if isinstance(value, Mapping):

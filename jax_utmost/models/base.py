@@ -101,7 +101,7 @@ class Model(ABC):
     @property
     def _count(self) -> int | None:
         """The number of sensors, if the parameters give it."""
-        array = self._arrays.get("cov", self._arrays.get("sigma"))
+        array = self._arrays["cov" if "cov" in self._arrays else "sigma"]
         if array.ndim == 0 or ("sigma" in self._arrays and array.shape[-1] == 1):
             return None
         return int(array.shape[-1])

@@ -82,7 +82,7 @@ class TDOA(Model):
     def _unified(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         K, root = self._differences(count), self._noise(count).matrix
         if "pair_cov" not in self._arrays:
-            upper = np.linalg.qr((K @ np.linalg.inv(root)).swapaxes(1, 2), mode="r")
+            upper = np.asarray(np.linalg.qr((K @ np.linalg.inv(root)).swapaxes(1, 2), mode="r"))
             root = np.linalg.inv(upper.swapaxes(1, 2))
         return K[None], root
 

@@ -1,4 +1,4 @@
-"""Figures from results. Each function draws on a Matplotlib axis, or on a new one, and returns it."""
+"""Figures from results. Each function draws on a given or a new Matplotlib axis, and returns it."""
 
 from jax_utmost.plot.directions import convergence, paths, placement
 from jax_utmost.plot.sites import accuracy_map, error_by_count, estimates, layout

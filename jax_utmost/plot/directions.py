@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def _sensors(ax: Any, directions: np.ndarray) -> None:
 
 
 def placement(design: Design, ax: Any = None) -> Any:
-    """The directions about the target, and the shape of the one-sigma error ellipse or ellipsoid."""
+    """The directions about the target, and the shape of the one-sigma error ellipse."""
     _single(design)
     dim = design.directions.shape[1]
     ax = _sphere(ax, dim)
@@ -66,7 +67,7 @@ def placement(design: Design, ax: Any = None) -> Any:
         ax.plot(*np.stack([0 * direction, direction], axis=1), color=f"C{index}", linewidth=1)
     _sensors(ax, design.directions)
     root = root_of(design.crlb)
-    longest = np.linalg.norm(root[-1])
+    longest = float(np.linalg.norm(root[-1]))
     root = 0.4 * root / longest
     label = f"1σ error, longest half-axis {number(longest, 3)} m"
     if dim == 2:
@@ -117,7 +118,7 @@ def paths(design: Design, ax: Any = None) -> Any:
     # Several points a step, so that a long step follows the sphere and does not cut through it.
     shares = np.linspace(0, 1, 8, endpoint=False)[:, None, None]
     dense = np.concatenate(
-        [*(a + shares * (b - a) for a, b in zip(steps, steps[1:], strict=False)), steps[-1:]]
+        [*(a + shares * (b - a) for a, b in itertools.pairwise(steps)), steps[-1:]]
     )
     dense /= np.linalg.norm(dense, axis=-1, keepdims=True) + 1e-300
     if dim == 2:

@@ -20,7 +20,7 @@ LINES = 6
 
 
 def _levels(column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The values to draw a column at, and each row's index among them. A list counts as its mean."""
+    """A column's levels, and each row's index among them. A list counts as its mean."""
     if pa.types.is_list(column.type):
         whole = column.combine_chunks()
         sums = np.bincount(pc.list_parent_indices(whole), whole.flatten().to_numpy(), len(whole))
@@ -47,7 +47,7 @@ def sweep(
     y: str | None = None,
     value: str = "rms",
 ) -> Any:
-    """The median of the column ``value`` against ``x``, as a line, or with ``y`` as lines or a heat map.
+    """The median of column ``value`` against ``x``: a line, or with ``y`` lines or a heat map.
 
     By default ``x`` and ``y`` are swept parameters, those with plain numbers first.
     """
@@ -73,17 +73,14 @@ def sweep(
     xs, column = _levels(table[x])
     ys, row = _levels(table[y]) if y else (np.zeros(1), 0 * column)
     values = table[value].to_numpy().astype(float)
-    medians, cell = (
-        np.full(len(ys) * len(xs), np.nan),
-        (row * len(xs) + column)[np.isfinite(values)],
-    )
+    medians = np.full((len(ys), len(xs)), np.nan)
+    cell = (row * len(xs) + column)[np.isfinite(values)]
     order = np.argsort(cell, kind="stable")
     cells, firsts = np.unique(cell[order], return_index=True)
     for index, group in zip(
         cells, np.split(values[np.isfinite(values)][order], firsts[1:]), strict=False
     ):
-        medians[index] = np.median(group)
-    medians = medians.reshape(len(ys), len(xs))
+        medians.flat[index] = np.median(group)
 
     def ticks(levels: np.ndarray) -> Any:
         return [literal(level) for level in levels] if levels.dtype.kind == "U" else levels

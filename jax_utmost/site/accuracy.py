@@ -84,7 +84,7 @@ class Accuracy(Printable):
                 for target, entries in zip(targets, columns, strict=True)
             ]
         else:
-            summaries = (
+            summaries: dict[str, Any] = (
                 {"best": np.min, "median": np.median, "worst": np.max} if regular.any() else {}
             )
             header[0] = (
@@ -104,7 +104,8 @@ class Accuracy(Printable):
             facts.append(
                 [
                     "singular",
-                    f"{len(blind):,} of {len(targets):,}: {where}, and the error along it is infinite",
+                    f"{len(blind):,} of {len(targets):,}: {where}, "
+                    "and the error along it is infinite",
                 ]
             )
         if self.on_sensor.any():
@@ -112,7 +113,8 @@ class Accuracy(Printable):
             facts.append(
                 [
                     "on a sensor",
-                    f"{self.on_sensor.sum():,} of {len(targets):,}, such as {where}: no bound is defined there",
+                    f"{self.on_sensor.sum():,} of {len(targets):,}, such as {where}: "
+                    "no bound is defined there",
                 ]
             )
         facts += [["note", note] for note in self.notes]

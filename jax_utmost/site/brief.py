@@ -101,7 +101,8 @@ def require_clearance(brief: Brief) -> None:
         within = (box.low <= targets.max(axis=0)).all() and (box.high >= targets.min(axis=0)).all()
         if within and distances.min() <= neighbours[:2].max():
             raise ValueError(
-                f"mount {index} touches the region of the targets, and {fading[0]} gains without limit "
+                f"mount {index} touches the region of the targets, "
+                f"and {fading[0]} gains without limit "
                 "as a sensor nears one: set min_distance, the least distance from any target, "
                 "or move the mount"
             )

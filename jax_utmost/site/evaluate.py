@@ -48,7 +48,7 @@ def evaluate(
     """
     sensors = check_sensors(sensors)
     targets = check_points("targets", targets, sensors.shape[1])
-    sensing = check_sensing(model, *sensors.shape, known, growth, reference_range)
+    sensing = check_sensing(model, len(sensors), sensors.shape[1], known, growth, reference_range)
     return accuracy_of(sensing, sensors, targets)
 
 

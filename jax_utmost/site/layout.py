@@ -52,7 +52,8 @@ class Layout(Printable):
             ]
             for index, (sensor, mount) in enumerate(zip(self.sensors, self.mount, strict=True))
         ]
-        title = f"{m} sensors for the {self.over} {CRITERIA[self.criterion].meaning} over {self.accuracy.singular.size:,} targets"
+        goal = f"{self.over} {CRITERIA[self.criterion].meaning}"
+        title = f"{m} sensors for the {goal} over {self.accuracy.singular.size:,} targets"
         layouts = {"before": self.before, "after": self} if self.before else {"found": self}
         scores = [
             [name, str(len(each.sensors)), number(each.value, 7), number(each.error)]

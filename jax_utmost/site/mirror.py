@@ -57,7 +57,8 @@ def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
     kind = "plane" if len(normal) == 3 else "line"
     lie, fits = ("in", "equally") if plane.thickness <= FLAT else ("close to", "almost as")
     return (
-        f"Mirror ambiguity: the sensors lie {lie} the {kind} {equation}, so a target's mirror image "
+        f"Mirror ambiguity: the sensors lie {lie} the {kind} {equation}, "
+        "so a target's mirror image "
         f"in it fits the readings {fits} well. Move a sensor off it, or tell the estimator which "
         "side the target is on.",
     )

@@ -68,7 +68,7 @@ class Box:
         return self._face(2, corner)
 
     def grid(self, points: ArrayLike | None = None, *, step: ArrayLike | None = None) -> np.ndarray:
-        """Points ``(t, n)`` from corner to corner: so many along each axis, or at most ``step`` apart."""
+        """Points ``(t, n)`` from corner to corner: so many an axis, or at most ``step`` apart."""
         if (points is None) == (step is None):
             raise ValueError("a grid needs either its points along each axis or its step")
         name, given = ("step", step) if points is None else ("points", points)
@@ -88,7 +88,8 @@ class Box:
         )
         if math.prod(counts.tolist()) > MAX_GRID:
             raise ValueError(
-                f"a grid of {math.prod(counts.tolist()):,.0f} points is too fine: the limit is {MAX_GRID:,}"
+                f"a grid of {math.prod(counts.tolist()):,.0f} points is too fine: "
+                f"the limit is {MAX_GRID:,}"
             )
         lines = [
             np.linspace(a, b, int(count)) if count > 1 else np.array([(a + b) / 2])

@@ -60,7 +60,7 @@ def place(
         over: Minimize its ``"mean"`` or its ``"worst"`` over the targets.
         seed: Seeds the search.
         weights: Each target's weight in the mean. One of zero weight is left out, of the worst too.
-        accuracy: In place of ``count``, the `Layout.error` in metres to reach with the fewest sensors.
+        accuracy: In place of ``count``, the `Layout.error` to reach with the fewest sensors.
         max_count: The most sensors to try for that.
         installed: Sensors that stay where they are, ``(k, n)``. They take the first indices.
         tied: The mount that a sensor must use, by their indices.
@@ -79,7 +79,8 @@ def place(
     points, boxes = points.reshape(-1, dim), briefs.check_mounts(mounts, dim)
     if len(points) > briefs.MAX_TARGETS:
         raise ValueError(
-            f"{len(points):,} targets are too many: the limit is {briefs.MAX_TARGETS:,}. Use a coarser grid"
+            f"{len(points):,} targets are too many: the limit is {briefs.MAX_TARGETS:,}. "
+            "Use a coarser grid"
         )
     kept = (
         np.empty((0, dim))
@@ -180,8 +181,10 @@ def search(
     best = population.finish(others)
     if best is None and (brief.spacing or brief.clearance):
         raise _Crowded(
-            f"no layout of {count} sensors was found that keeps min_spacing {brief.spacing:g} m and "
-            f"min_distance {brief.clearance:g} m: lower them, enlarge the mounts, or use fewer sensors"
+            f"no layout of {count} sensors was found that keeps min_spacing {brief.spacing:g} m "
+            "and "
+            f"min_distance {brief.clearance:g} m: lower them, enlarge the mounts, "
+            "or use fewer sensors"
         )
     layout = None if best is None else _scored(brief, *best)
     if layout is None or not np.isfinite(layout.value):
@@ -212,8 +215,10 @@ def _refuse_singular(brief: Brief, population: Population) -> None:
             f"the target at {where} is on top of a sensor that cannot move: leave that target out"
         )
     raise _Singular(
-        f"{len(mounts[0])} sensors on these mounts can only give a singular layout: from the target at {where}, "
-        f"a direction such as {point(accuracy.unseen[first].round(3))} cannot be seen. Add sensors, "
+        f"{len(mounts[0])} sensors on these mounts can only give a singular layout: "
+        f"from the target at {where}, "
+        f"a direction such as {point(accuracy.unseen[first].round(3))} cannot be seen. "
+        "Add sensors, "
         "add a mount off their plane or line, or mark that axis as known"
     )
 
@@ -250,6 +255,8 @@ def _fewest(
         raise ValueError(str(cause))
     cure = "lower min_spacing" if isinstance(cause, _Crowded) else "raise max_count"
     raise ValueError(
-        f"an accuracy of {wanted:g} m cannot be reached: {len(short.sensors)} sensors give {number(short.error, 3)} m, and "
-        f"it would take about {len(short.sensors) * (short.error / wanted) ** 2:,.0f}. Ask for less, lower the noise, add mounts or {cure}"
+        f"an accuracy of {wanted:g} m cannot be reached: "
+        f"{len(short.sensors)} sensors give {number(short.error, 3)} m, and "
+        f"it would take about {len(short.sensors) * (short.error / wanted) ** 2:,.0f}. "
+        f"Ask for less, lower the noise, add mounts or {cure}"
     )

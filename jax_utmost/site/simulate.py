@@ -101,14 +101,15 @@ def simulate(
         checks.whole_number("trials", trials, 2, MAX_TRIALS),
         checks.whole_number("seed", seed, 0),
     )
-    sensing = check_sensing(model, *sensors.shape, known)
+    sensing = check_sensing(model, len(sensors), sensors.shape[1], known)
     truth = targets.ravel()
     accuracy = accuracy_of(sensing, sensors, truth[None])
     if accuracy.on_sensor[0]:
         raise ValueError("the target is on top of a sensor, where no bound is defined: move it")
     if accuracy.singular[0]:
         raise ValueError(
-            f"the layout is singular at this target: the direction {point(accuracy.unseen[0].round(3))} "
+            "the layout is singular at this target: "
+            f"the direction {point(accuracy.unseen[0].round(3))} "
             "cannot be seen. Move or add a sensor, or mark that axis as known"
         )
     # The work is done about the target, so that map coordinates lose no digits.
@@ -162,7 +163,8 @@ def _summary(errors: np.ndarray, accuracy: Accuracy, notes: list[str]) -> Trial:
         good = np.full((2, errors.shape[1]), np.nan)
     if failed:
         notes.append(
-            f"{failed:,} fits did not converge or ran to the edge of the region. They are left out, "
+            f"{failed:,} fits did not converge or ran to the edge of the region. "
+            "They are left out, "
             "which makes the MSE look smaller than it is."
         )
     squares, root = (good**2).sum(axis=1), len(good) ** 0.5

@@ -50,7 +50,7 @@ class Stack(NamedTuple):
 
     indices: np.ndarray
     matrices: Callable[[np.ndarray, int], np.ndarray]  # from indices and the number of sensors
-    count: int = 0  # the number of sensors, if the stack fixes it
+    sensors: int = 0  # their number, if the stack fixes it
 
     def __getitem__(self, rows: Any) -> Stack:  # type: ignore[override]
         return self._replace(indices=self.indices[rows])
@@ -101,7 +101,7 @@ def drawn(
 
 
 def wishart_axis(value: Any, seed: int) -> Axis:
-    """Random correlation matrices: of A A', where A is normal with ``excess`` more columns than rows."""
+    """The correlations of A A', where A is normal with ``excess`` more columns than rows."""
     keys = WishartKeys.of(value if isinstance(value, Mapping) else {"draws": value})
 
     def matrices(indices: np.ndarray, count: int) -> np.ndarray:
@@ -175,7 +175,7 @@ def numeric_axis(
             else ends[0] + (ends[1] - ends[0]) * shares
         )
         if isinstance(keys, RangeKeys):
-            # So that a step of 0.1 gives 0.3, which a reader can filter on, and not 0.30000000000000004.
+            # So that steps of 0.1 give exactly 0.3, which a reader can filter on.
             distinct, inverse = np.unique(values, return_inverse=True)
             tidy = np.where(
                 np.abs(distinct) < 1e-14 * max(map(abs, ends)) * (not keys.log), 0, distinct

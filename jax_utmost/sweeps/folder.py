@@ -81,7 +81,8 @@ def survey(folder: Path) -> tuple[Manifest | None, list[int]]:
         own = json.loads(footer.metadata[METADATA_KEY])
         if own["format_version"] > OUTPUT_VERSION:
             raise ValueError(
-                f"{folder} has format version {own['format_version']}, which is newer than this release reads: upgrade jax-utmost"
+                f"{folder} has format version {own['format_version']}, "
+                "which is newer than this release reads: upgrade jax-utmost"
             )
         manifest = manifest or own
         if difference(manifest, own) or own["part_rows"] != manifest["part_rows"]:
@@ -106,7 +107,8 @@ def difference(stored: Manifest, wanted: Manifest) -> str | None:
     old, new = flat(stored), flat(wanted)
     for key in sorted(old | new):
         if old.get(key) != new.get(key):
-            return f"a different sweep: {key} was {old.get(key, 'not given')[:60]}, and is now {new.get(key, 'not given')[:60]}"
+            was, now = (each.get(key, "not given")[:60] for each in (old, new))
+            return f"a different sweep: {key} was {was}, and is now {now}"
     for name, digest in wanted["inputs"].items():
         if stored["inputs"].get(name) != digest:
             return f"a sweep whose input file {name} has changed since"

@@ -83,7 +83,7 @@ def _counts(columns: Columns, size: int) -> np.ndarray:
         if isinstance(column, Ragged):
             counts = np.where((counts == 0) & (column.lengths > 1), column.lengths, counts)
         elif isinstance(column, Stack):
-            counts = np.where(counts == 0, column.count, counts)
+            counts = np.where(counts == 0, column.sensors, counts)
     return np.asarray(counts)
 
 
@@ -105,7 +105,7 @@ def _groups(columns: Columns, size: int) -> Iterator[np.ndarray]:
 def _solve(
     plan: Plan, columns: Columns, device: Any, threads: int, advance: Callable[[int], None]
 ) -> tuple[Design, Faults, Any]:
-    """The design of rows that share a shape, the causes of the invalid ones, and their correlations."""
+    """For rows that share a shape: the design, the invalid ones' causes, the correlations."""
     keys, size = plan.keys, len(columns["count"])
     kind, count = schema.model_kind(columns["model"][0]), int(columns["count"][0])
     if not count:

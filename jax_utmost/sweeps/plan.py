@@ -69,7 +69,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | range) or hasattr(value, "__array__"):
         if np.size(value) > 100_000:
             raise ValueError(
-                "an array in a sweep is stored with every part: save so large a one as .npy, and name the file"
+                "an array in a sweep is stored with every part: save so large a one as .npy, "
+                "and name the file"
             )
         return np.asarray(value).tolist()
     raise ValueError(f"a sweep holds numbers, text, lists and tables, not {type(value).__name__}")
@@ -115,7 +116,8 @@ class Plan:
         self.size = math.prod(self.axes[group[0]].size for group in self.groups)
         if self.size > MAX_SCENARIOS:
             raise ValueError(
-                f"the sweep has {self.size:,} scenarios, and the limit is {MAX_SCENARIOS:,}: use fewer values, or random draws together"
+                f"the sweep has {self.size:,} scenarios, and the limit is {MAX_SCENARIOS:,}: "
+                "use fewer values, or random draws together"
             )
         self._check()
         # Small sweeps get several parts too, so that an interruption loses little.

@@ -79,7 +79,8 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
     for row in body:
         if len(row.cells) > len(header.cells):
             raise ValueError(
-                f"line {row.line} has more cells than the header, perhaps from decimal commas: separate the cells with semicolons"
+                f"line {row.line} has more cells than the header, perhaps from decimal commas: "
+                "separate the cells with semicolons"
             )
     names = [str(cell) or f"column_{index + 1}" for index, cell in enumerate(header.cells)]
     if len(set(names)) < len(names):

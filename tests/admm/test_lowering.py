@@ -60,7 +60,7 @@ def test_the_program_does_not_grow_with_the_sensors():
 
 def test_the_gpu_tiling_gives_the_same_answers():
     model = ju.TOA(oracles.covariance(0, 6, 40))
-    with mock.patch.object(local, "tiling", lambda platform, count: local.Tiling(8, 32, 8)):
+    with mock.patch.object(local, "tiling", return_value=local.Tiling(8, 32, 8)):
         blocked = ju.solve(model, starts=2)
     np.testing.assert_allclose(blocked.value, ju.solve(model, starts=2).value, rtol=1e-9)
 

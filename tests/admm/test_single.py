@@ -72,3 +72,8 @@ def test_steps_shrink_the_residuals_without_x64():
     assert state.H.dtype == "float32"
     assert state.primal_residual < 1e-3
     assert oracles.value("A", W, np.asarray(state.H)) < oracles.value("A", W, H)
+
+
+def test_a_batch_without_vmap_is_refused():
+    with pytest.raises(ValueError, match=r"use vmap. The shapes are \(5, 6, 6\), \(6, 3\)"):
+        admm.run(np.zeros((5, 6, 6)), np.ones((6, 3)))

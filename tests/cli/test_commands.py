@@ -30,8 +30,10 @@ def test_importing_and_help_load_no_jax_and_change_nothing():
     script = (
         "import os, sys; before = dict(os.environ); import jax_utmost.cli.main;"
         "assert not {'jax', 'numpy'} & set(sys.modules) and before == dict(os.environ);"
-        "import jax, jax_utmost as ju; settings = dict(jax.config.values); ju.solve(ju.TOA(sigma=1), count=6);"
-        "[getattr(ju, name) for name in ju.__all__]; assert all(jax.config.values[k] == v for k, v in settings.items())"
+        "import jax, jax_utmost as ju; settings = dict(jax.config.values); "
+        "ju.solve(ju.TOA(sigma=1), count=6);"
+        "[getattr(ju, name) for name in ju.__all__]; assert all(jax.config.values[k] == v for k, "
+        "v in settings.items())"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
     assert "evaluate" in oracles.run("--help").stdout
@@ -65,21 +67,25 @@ def test_the_cache_is_kept_for_the_user_and_can_be_turned_off(tmp_path):
 
 def test_evaluate_and_simulate(cli):
     found = cli(
-        "evaluate {layouts}/excel_german.csv --model toa --sigma 0.333564ns --speed light --target 3,2,1 --json"
+        "evaluate {layouts}/excel_german.csv --model toa --sigma 0.333564ns --speed light "
+        "--target 3,2,1 --json"
     )
     np.testing.assert_allclose(found["sigma"], [[0.0626035, 0.0856989, 0.1593691]], rtol=1e-5)
     hybrid = cli(
-        "evaluate {layouts}/plain.csv --model toa --sigma 0.1 --model aoa --sigma 2deg --target 3,2,1 --target -1,0,0 --known z --json"
+        "evaluate {layouts}/plain.csv --model toa --sigma 0.1 --model aoa --sigma 2deg --target "
+        "3,2,1 --target -1,0,0 --known z --json"
     )
     assert 0 == hybrid["sigma"][0][2] < hybrid["sigma"][0][0] < found["sigma"][0][0]
     assert "of 54 targets" in cli(
-        "evaluate {layouts}/survey.xlsx --model tdoa --sigma 0.1 --region 0,0,1:8,5,1 --step 1 --plot map.svg"
+        "evaluate {layouts}/survey.xlsx --model tdoa --sigma 0.1 --region 0,0,1:8,5,1 --step 1 "
+        "--plot map.svg"
     )
     assert "Point 5" in cli(
         "evaluate {layouts}/microphones.xml --model rss --sigma 4dB --target 3,2,1 --plot near.png"
     )
     trial = cli(
-        "simulate {layouts}/survey_latlon.csv --model toa --sigma 1cm --target 47.5000179876,9.2500398151,401 --plot t.pdf --json"
+        "simulate {layouts}/survey_latlon.csv --model toa --sigma 1cm --target "
+        "47.5000179876,9.2500398151,401 --plot t.pdf --json"
     )
     assert abs(trial["mse"] - found["value"] / 100) < 4 * trial["mse_standard_error"]
 

@@ -92,7 +92,10 @@ def test_stacks_and_a_bad_scenario(tmp_path, suffix):
 
 
 def test_rows_of_a_table_keep_their_text_and_their_faults(tmp_path):
-    text = "Runs\n\nSite;Model;Count;Sigma [cm];value\n=1+1;TOA;6;10,0;a\nSüd;tdoa;5;20,5;b\nc;toa;6;lots;c\nd;tao;6;1;d\ne;toa;2;1;e\n"
+    text = (
+        "Runs\n\nSite;Model;Count;Sigma [cm];value\n=1+1;TOA;6;10,0;a\nSüd;tdoa;5;20,5;b\n"
+        "c;toa;6;lots;c\nd;tao;6;1;d\ne;toa;2;1;e\n"
+    )
     (tmp_path / "rows.csv").write_bytes(text.encode("cp1252"))
     result = ju.sweep({"sweep": {"table": tmp_path / "rows.csv"}}, tmp_path / "out")
     rows = result.read().to_pandas()
