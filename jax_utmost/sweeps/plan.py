@@ -173,7 +173,7 @@ class Plan:
             if isinstance(column, Ragged | Stack):
                 self.width = max(
                     self.width,
-                    column.count if isinstance(column, Stack) else column.values.shape[1],
+                    column.sensors if isinstance(column, Stack) else column.values.shape[1],
                 )
 
     @functools.cached_property
