@@ -44,9 +44,8 @@ def optax_lbfgs(criterion, W, start):
             (count < 3000) & (optax.tree.norm(grad) > tolerance) & (before - value > stall)
         )
 
-    return lax.while_loop(going, step, (start, optimizer.init(start), jnp.array(jnp.inf, W.dtype)))[
-        0
-    ]
+    first = start, optimizer.init(start), jnp.array(jnp.inf, W.dtype)
+    return lax.while_loop(going, step, first)[0]
 
 
 def _eigh(M):
@@ -56,20 +55,16 @@ def _eigh(M):
 
 def _qr(Y):
     Q, R = jnp.linalg.qr(Y.T)
-    return lanes.Orthogonal(Q.T, jnp.linalg.inv(R).T, jnp.ones(len(R), R.dtype))
+    T = jnp.linalg.inv(R).T
+    pivots = jnp.diag(T)[:, None]
+    return lanes.Orthogonal(Q.T / pivots, T / pivots, pivots[:, 0] ** 2)
 
 
 def plain_vmap(criterion, W, starts):
     """Our own algorithm with the batch axis first, and `jnp.linalg` for its small matrices."""
-
-    def factors(Y):
-        Q, T, _ = _qr(Y)
-        pivots = jnp.diag(T)
-        return lanes.Orthogonal(Q / pivots[:, None], T / pivots[:, None], pivots**2)
-
     plain = {
         "spectrum": _eigh,
-        "orthogonalize": factors,
+        "orthogonalize": _qr,
         "dot": lambda a, b, axis=0: jnp.sum(a * b, axis),
         "total": lambda x, axis=0: jnp.sum(x, axis),
     }

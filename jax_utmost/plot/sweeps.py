@@ -58,15 +58,8 @@ def sweep(
 
         def rank(name: str) -> int:
             kind = table[name].type
-            return (
-                0
-                if pa.types.is_floating(kind)
-                else 1
-                if name == "count"
-                else 2
-                if pa.types.is_string(kind)
-                else 3
-            )
+            tests = pa.types.is_floating(kind), name == "count", pa.types.is_string(kind), True
+            return tests.index(True)
 
         names = sorted((name for name in result.swept if name != y), key=rank) or [str(y)]
         x, y = names[0], y or next((name for name in names[1:] if rank(name) < 3), None)
@@ -104,10 +97,12 @@ def sweep(
         ax.figure.colorbar(image, ax=ax, label=label)
         ax.set_ylabel(literal(y))
     else:
-        for level, line in zip(ys, medians, strict=True):
+        for index, level in enumerate(ys):
+            # A line goes on across an empty bin, and breaks where every scenario is invalid.
+            held = np.unique(column[row == index])
             ax.plot(
-                ticks(xs),
-                line,
+                ticks(xs[held]),
+                medians[index, held],
                 marker=".",
                 label=literal(f"{y} {level if isinstance(level, str) else number(level)}"),
             )

@@ -1,6 +1,5 @@
 """Every kernel, lowered for CUDA: no library call or callback in a loop, and exact products."""
 
-import contextlib
 import functools
 import re
 from unittest import mock
@@ -80,20 +79,24 @@ def test_the_public_functions():
     check(lowered(admm.run, W, H), calls_outside_loops=1)
 
 
+class Captured(Exception):
+    """Ends a call once its kernel has been seen."""
+
+
 def test_the_kernels_of_place():
     texts, goals = [], []
 
     def capture(key, function, device, *arguments):
         texts.append(lowered(function, *arguments))
         goals.append(getattr(function, "__wrapped__", function).args[0])
-        raise StopIteration
+        raise Captured
 
     models, room = (
         [ju.TDOA(oracles.covariance(0, 5)), ju.AOA(sigma=0.1)],
         ju.Box([0, 0, 0], [4, 4, 3]),
     )
     with mock.patch.object(runtime, "compiled", capture):
-        with contextlib.suppress(StopIteration, RuntimeError):
+        with pytest.raises(Captured):
             ju.place(
                 models,
                 room.walls(),
@@ -102,8 +105,8 @@ def test_the_kernels_of_place():
                 over="worst",
                 min_spacing=1,
             )
-        with contextlib.suppress(StopIteration):
+        with pytest.raises(Captured):
             refine.measure(goals[0], oracles.ANCHORS, runtime.find_device())
-    assert len(texts) == 2
+    assert len(set(texts)) == 2
     for text in texts:
         check(text)

@@ -75,6 +75,6 @@ def test_solve_follows_the_paper_from_its_start_and_keeps_the_best(kind):
 
 
 def test_the_paper_method_converges_on_equal_sensors():
-    design = ju.solve(ju.TOA(sigma=1), init=oracles.directions(1, 5, 3), method="paper", rho=1)
+    design = ju.solve(ju.TOA(sigma=1), init=oracles.directions(1, 5, 3), method="paper", rho=3)
     assert design.status == ju.Status.CONVERGED
     assert design.value == pytest.approx(9 / 5, rel=1e-8)

@@ -23,7 +23,7 @@ def test_a_mixed_grid_meets_the_closed_forms_and_opens_everywhere(tmp_path):
     axes = {
         "model": ["toa", "tdoa"],
         "criterion": ["A", "E"],
-        "count": {"from": 5, "to": 6},
+        "count": [6, 10],
         "sigma": {"from": "1cm", "to": "1m", "steps": 101, "log": True},
     }
     result = ju.sweep({"sweep": axes}, tmp_path)
@@ -39,7 +39,7 @@ def test_a_mixed_grid_meets_the_closed_forms_and_opens_everywhere(tmp_path):
         (count, 3) for count in rows["count"]
     ]
     assert pl.read_parquet(tmp_path)["value"].to_list() == rows.value.tolist()
-    assert duckdb.sql(f"select count(*) from '{tmp_path}/*.parquet'").fetchone() == (808,)
+    assert duckdb.sql(f"select count(*) from '{tmp_path}/*.parquet'").fetchall() == [(808,)]
     assert (result.specification, result.summary["status"]) == ({"sweep": axes}, {"converged": 808})
     assert result.summary["best"]["E"]["value"] == rows.value.min()
     assert "jax" in result.versions
@@ -93,13 +93,13 @@ def test_stacks_and_a_bad_scenario(tmp_path, suffix):
 
 def test_rows_of_a_table_keep_their_text_and_their_faults(tmp_path):
     text = (
-        "Runs\n\nSite;Model;Count;Sigma [cm];value\n=1+1;TOA;6;10,0;a\nSüd;tdoa;5;20,5;b\n"
+        "Runs\n\nSite;Model;Count;Sigma [cm];value\n=1+1;TOA;6;10,0;a\nSüd;tdoa;10;20,5;b\n"
         "c;toa;6;lots;c\nd;tao;6;1;d\ne;toa;2;1;e\n"
     )
     (tmp_path / "rows.csv").write_bytes(text.encode("cp1252"))
     result = ju.sweep({"sweep": {"table": tmp_path / "rows.csv"}}, tmp_path / "out")
     rows = result.read().to_pandas()
-    np.testing.assert_allclose(rows.value, [0.015, 1.8 * 0.205**2, np.nan, np.nan, np.nan])
+    np.testing.assert_allclose(rows.value, [0.015, 0.9 * 0.205**2, np.nan, np.nan, np.nan])
     assert rows.Site.tolist()[:2] + rows.table_value.tolist()[:1] == ["=1+1", "Süd", "a"]
     for cause, words in zip(
         rows.cause[2:], ("lots", "did you mean 'toa'", "too few sensors"), strict=True
