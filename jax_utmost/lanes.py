@@ -16,22 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_utmost.fusion import keep
+
 # The most terms that one sum spells out, so that compile time does not grow with the problem.
 UNROLLED = 16
-
-# XLA's CPU fusion recomputes a cheap intermediate in each of its readers, which compounds along a
-# chain to ten times the work. `keep` stops that, but only while the pass that drops barriers is
-# off, so kernels compiled for a CPU pass these options.
-CPU_OPTIONS: dict[str, str | int | bool] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
-
-
-def keep(x: Array) -> Array:
-    """Compute ``x`` once and store it."""
-    return lax.optimization_barrier(x)
+# The largest root of x^3 - 3 x = r as a polynomial in r - 1 for r up to 2, highest power
+# first. It is good to 1e-9, and so one Newton step from exact.
+_ROOT_SERIES = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(lambda t: 2 * np.cos(np.arccos((t + 1) / 2) / 3), 9)
+)[::-1].tolist()
 
 
 def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], axis: int) -> Array:
@@ -243,12 +236,10 @@ def _furthest_eigenvalue(B: Array) -> tuple[Array, Array]:
         - A[0, 1] * (A[0, 1] * A[2, 2] - 2 * A[1, 2] * A[0, 2])
         - A[0, 2] ** 2 * A[1, 1]
     )
-    # The root of x^3 - 3 x = r in [sqrt 3, 2]: a fit good to 1e-3, then Newton. XLA's arccos
-    # and cosine are scalar calls.
+    # The root of x^3 - 3 x = r in [sqrt 3, 2]. XLA's arccos and cosine are scalar calls.
     r = jnp.abs(determinant)
-    x = 1.7320508 + r * (0.1606944 - 0.0133599 * r)
-    for _ in range(3):
-        x = (2 * x**3 + r) / (3 * x**2 - 3)
+    x = functools.reduce(lambda x, term: x * (r - 1) + term, _ROOT_SERIES)
+    x = (2 * x**3 + r) / (3 * x**2 - 3)
     x = keep(jnp.where(determinant < 0, -x, x))
     root, scale = x[None, None], keep(1 / (3 * x**2 - 3))[None, None]
     square = dot(A[:, :, None], A[None], 1)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jax_utmost import checks, lanes
+from jax_utmost import checks, fusion
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -85,7 +85,7 @@ def lower(
         jax.disable_jit(False),
     ):
         jitted = jax.jit(
-            function, compiler_options=lanes.CPU_OPTIONS if platform == "cpu" else None
+            function, compiler_options=fusion.CPU_OPTIONS if platform == "cpu" else None
         )
         return jitted.trace(*arguments).lower(lowering_platforms=(platform,) if platform else None)
 

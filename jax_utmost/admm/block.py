@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_utmost import lanes
+from jax_utmost import fusion, lanes
 from jax_utmost.admm import curvature, finish, updates
 from jax_utmost.criteria import Criterion
 from jax_utmost.lanes import Operator
+
+Output = TypeVar("Output")
 
 
 class Shape(NamedTuple):
@@ -20,6 +23,7 @@ class Shape(NamedTuple):
     tile: int  # lanes that step together
     steps: int  # steps between two tests for finished lanes
     trace: int  # iterates of the first problem to record
+    whole: bool = False  # whether to ask for each loop as one CPU function
 
 
 class Settings(NamedTuple):
@@ -34,26 +38,31 @@ class Settings(NamedTuple):
     limit: Any
 
 
-def _record(trace: Array, row: Array, H: Array, primal: Array, dual: Array) -> Array:
-    if not len(trace):
-        return trace
+def _region(whole: bool, function: Callable[[], Output]) -> Output:
+    return fusion.as_one_function(function) if whole else function()
+
+
+def _record(trace: Array | None, row: Array, H: Array, primal: Array, dual: Array) -> Array | None:
+    if trace is None:
+        return None
     entry = jnp.concatenate([H[..., 0].T.ravel(), primal[:1], dual[:1]])
-    return trace.at[row].set(entry, mode="drop")
+    return lax.dynamic_update_index_in_dim(trace, entry, row, 0)
 
 
 def _open(
-    criterion: Criterion, shape: Shape, Phi: Array, starts: Array, settings: Settings, trace: Array
-) -> tuple[Array, Array]:
-    """Run the ADMM steps on every tile."""
+    criterion: Criterion, shape: Shape, Phi: Array, starts: Array, settings: Settings
+) -> tuple[Array, Array | None]:
+    """Run the ADMM steps on every tile, and begin the trace."""
+    _, m, n = starts.shape
     free = settings.free[:, None] > 0
 
-    def one_tile(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one_tile(index: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         starts, trace = carry
         factor = Operator.of(lax.dynamic_slice_in_dim(Phi, index * shape.tile, shape.tile))
         H = lanes.keep(lax.dynamic_slice_in_dim(starts, index * shape.tile, shape.tile).T)
         weights = updates.Weights.of(factor.gram(), factor.column_squares(H))
 
-        def step(row: Array, carry: tuple[updates.Iterate, Array]) -> tuple[updates.Iterate, Array]:
+        def step(row: Array, carry: tuple[updates.Iterate, Any]) -> tuple[updates.Iterate, Any]:
             state = updates.advance(criterion, weights, carry[0], free)
             return state, _record(carry[1], row, state.H, state.primal, state.dual)
 
@@ -62,6 +71,7 @@ def _open(
         H = finish.choose(state.rho < jnp.inf, state.H, H)
         return lax.dynamic_update_slice_in_dim(starts, H.T, index * shape.tile, 0), trace
 
+    trace = jnp.zeros((shape.trace, m * n + 2), starts.dtype) if shape.trace else None
     tiles = jnp.where(settings.opening > 0, -(-settings.used // shape.tile), 0)
     return lax.fori_loop(jnp.int32(0), tiles, one_tile, (starts, trace))
 
@@ -71,8 +81,7 @@ class _Queue(NamedTuple):
     memory: finish.Memory
     job: Array  # the problem in each lane
     waiting: Array  # the first problem that no lane has taken
-    results: Array
-    trace: Array
+    trace: Array | None
 
 
 def _result(state: finish.State) -> Array:
@@ -86,7 +95,7 @@ def _result(state: finish.State) -> Array:
 
 def solve_block(
     criterion: Criterion, shape: Shape, Phi: Array, starts: Array, settings: Settings
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array | None]:
     """Solve ``Phi`` ``(block, m, m)`` from ``starts`` ``(block, m, n)``: ADMM, then the finish.
 
     A lane that is done takes the next problem, so that slow problems hold up no others. What a
@@ -94,15 +103,17 @@ def solve_block(
     `_result`) and the trace, whose rows are H and the two residuals.
     """
     block, m, n = starts.shape
-    trace = jnp.zeros((shape.trace, m * n + 2), starts.dtype)
-    starts, trace = _open(criterion, shape, Phi, starts, settings, trace)
+    # A lone problem's W comes from a matrix product.
+    opened, trace = _region(
+        shape.whole and shape.tile > 1, lambda: _open(criterion, shape, Phi, starts, settings)
+    )
 
-    def refill_and_run(queue: _Queue) -> _Queue:
+    def refill_and_run(queue: _Queue) -> tuple[_Queue, Array]:
         vacant = queue.state.done
         rank = jnp.cumsum(vacant, dtype=jnp.int32)
         job = jnp.where(vacant, queue.waiting + rank - 1, queue.job)
         waiting, busy = queue.waiting + rank[-1], job < settings.used
-        new = finish.begin(criterion, lanes.keep(starts.at[job].get(mode="clip").T))
+        new = finish.begin(criterion, lanes.keep(opened.at[job].get(mode="clip").T))
         state = jax.tree.map(
             lambda a, b: finish.choose(vacant, a, b), new._replace(done=~busy), queue.state
         )
@@ -135,10 +146,11 @@ def solve_block(
             ),
             queue._replace(state=state, job=job, waiting=waiting),
         )
-        rows = _result(queue.state)
-        return queue._replace(
-            results=queue.results.at[job].set(rows, mode="drop", unique_indices=True)
-        )
+        return queue, _result(queue.state)
+
+    def run_and_store(carry: tuple[_Queue, Array]) -> tuple[_Queue, Array]:
+        queue, rows = _region(shape.whole, lambda: refill_and_run(carry[0]))
+        return queue, carry[1].at[queue.job].set(rows, mode="drop", unique_indices=True)
 
     idle = finish.begin(criterion, jnp.ones((n, m, shape.tile), starts.dtype))
     queue = _Queue(
@@ -146,8 +158,10 @@ def solve_block(
         curvature.blank(idle.direction),
         idle.iterations,
         jnp.int32(0),
-        jnp.zeros((block, m * n + m + n * n + 2), starts.dtype),
         trace,
     )
-    queue = lax.while_loop(lambda queue: queue.waiting < settings.used, refill_and_run, queue)
-    return queue.results, queue.trace
+    first = queue, jnp.zeros((block, m * n + m + n * n + 2), starts.dtype)
+    queue, results = lax.while_loop(
+        lambda carry: carry[0].waiting < settings.used, run_and_store, first
+    )
+    return results, queue.trace

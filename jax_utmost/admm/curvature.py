@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost import lanes
-from jax_utmost.lanes import keep
+from jax_utmost.fusion import keep
 
 PAIRS = 8
 # Powell's damping: a step is credited with at least this share of the expected curvature.

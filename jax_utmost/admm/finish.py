@@ -16,7 +16,8 @@ from jax import Array
 from jax_utmost import lanes
 from jax_utmost.admm import curvature, sphere
 from jax_utmost.criteria import Criterion, Multiplier
-from jax_utmost.lanes import Operator, keep
+from jax_utmost.fusion import keep
+from jax_utmost.lanes import Operator
 
 # The relative excess over a local minimum, as the finish estimates it, at which it has converged.
 TOLERANCE = {"float64": 1e-9, "float32": 2e-6}

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost import lanes
-from jax_utmost.lanes import keep
+from jax_utmost.fusion import keep
 
 
 def carry(frames: Array, old: Array, new: Array) -> Array:

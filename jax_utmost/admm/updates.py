@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jax_utmost import lanes
 from jax_utmost.criteria import Criterion
-from jax_utmost.lanes import Operator, keep
+from jax_utmost.fusion import keep
+from jax_utmost.lanes import Operator
 
 # The penalty is held at this multiple of the criterion's curvature. 1.5 diverges.
 PENALTY_MARGIN = 2.5

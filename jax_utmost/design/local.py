@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_utmost import runtime
+from jax_utmost import fusion, runtime
 from jax_utmost.admm import block
 from jax_utmost.criteria import CRITERIA
 from jax_utmost.design.options import OPENING_STEPS, POLISH_STEPS, Options
@@ -27,7 +27,7 @@ def tiling(platform: str, count: int) -> Tiling:
     if platform != "cpu":
         tile = int(np.clip(2 ** (22 - 2 * (count - 1).bit_length()), 4, 8192))
         return Tiling(tile, 4 * tile, 8)
-    for most, tile, size in ((8, 64, 2048), (16, 32, 512), (48, 8, 128), (128, 8, 64), (200, 1, 4)):
+    for most, tile, size in ((8, 32, 2048), (16, 32, 512), (32, 8, 128), (128, 1, 16), (200, 1, 4)):
         if count <= most:
             return Tiling(tile, size, 1)
     return Tiling(1, 1, 1)
@@ -101,7 +101,10 @@ class LocalSolver:
             limit=np.int32(options.max_iterations),
         )
         shape = block.Shape(
-            self.tiling.tile, self.tiling.steps, options.max_iterations * options.history
+            self.tiling.tile,
+            self.tiling.steps,
+            options.max_iterations * options.history,
+            options.device.platform == "cpu" and fusion.DISPATCHES_EACH_OPERATION,
         )
         kernel = runtime.compiled(
             (criterion.name, shape, padded.shape, options.dtype),
