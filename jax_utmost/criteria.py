@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost import lanes
+from jax_utmost.information import largest_eigenvalue
 
 # Newton starts within a factor of two of the root of a convex quartic, and from above.
 _NEWTON_STEPS = 9
@@ -197,7 +198,7 @@ class _E(Criterion):
         return size * lanes.largest(lanes.spectrum(C / size[None, None]).values)
 
     def _sizes(self, crlb: Any, log_determinant: Any, trace: Any, finite: Any) -> Any:
-        return np.linalg.eigvalsh(np.where(finite[..., None, None], crlb, 0))[..., -1]
+        return largest_eigenvalue(np.where(finite[..., None, None], crlb, 0))
 
     def urgency(self, information: np.ndarray) -> np.ndarray:
         return np.where(information > 1 + 1e-12, 0.0, 1.0)

@@ -15,7 +15,7 @@ Output = TypeVar("Output")
 
 # XLA's CPU fusion recomputes a cheap intermediate in each of its readers, which compounds along a
 # chain to ten times the work. `keep` stops that, but only while the pass that drops barriers is
-# off, so kernels compiled for a CPU pass these options. Host threads use the cores, so XLA need not.
+# off, so kernels compiled for a CPU pass these options. Host threads spread the work.
 CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,

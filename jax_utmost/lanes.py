@@ -221,14 +221,24 @@ def spectrum(M: Array) -> Spectrum:
     return Spectrum(keep(mean[None] + shares * lone[None] + signs * spread[None]), rebuild)
 
 
+def rough_top(M: Array) -> Array:
+    """The largest eigenvalue, for less than `spectrum` costs. A double one has half the digits."""
+    mean = trace(M) / len(M)
+    B = keep(M - mean[None, None] * identity(M))
+    if len(M) == 2:
+        return keep(mean + jnp.sqrt(_square_norm(B) / 2))
+    size, _, x = _furthest_root(B)
+    return keep(mean + size * jnp.maximum(x, jnp.sqrt(jnp.maximum(3 - 0.75 * x**2, 0)) - x / 2))
+
+
 def _square_norm(M: Array) -> Array:
     n = len(M)
     terms = (M[i, j] ** 2 * (1 if i == j else 2) for i in range(n) for j in range(i, n))
     return functools.reduce(operator.add, terms)
 
 
-def _furthest_eigenvalue(B: Array) -> tuple[Array, Array]:
-    """For a traceless ``B``, the eigenvalue of largest size and its projector."""
+def _furthest_root(B: Array) -> tuple[Array, Array, Array]:
+    """For a traceless ``B``: its size, B over that, and the latter's eigenvalue of largest size."""
     size = keep(jnp.sqrt(_square_norm(B) / 6) + tiny(B))
     A = keep(B * keep(1 / size)[None, None])
     determinant = keep(
@@ -240,7 +250,12 @@ def _furthest_eigenvalue(B: Array) -> tuple[Array, Array]:
     r = jnp.abs(determinant)
     x = functools.reduce(lambda x, term: x * (r - 1) + term, _ROOT_SERIES)
     x = (2 * x**3 + r) / (3 * x**2 - 3)
-    x = keep(jnp.where(determinant < 0, -x, x))
+    return size, A, keep(jnp.where(determinant < 0, -x, x))
+
+
+def _furthest_eigenvalue(B: Array) -> tuple[Array, Array]:
+    """For a traceless ``B``, the eigenvalue of largest size and its projector."""
+    size, A, x = _furthest_root(B)
     root, scale = x[None, None], keep(1 / (3 * x**2 - 3))[None, None]
     square = dot(A[:, :, None], A[None], 1)
     return x * size, keep((square + root * A + (root**2 - 3) * identity(B)) * scale)

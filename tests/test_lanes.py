@@ -5,13 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jax_utmost import lanes
+from jax_utmost.information import largest_eigenvalue
 from tests import oracles
 
 
 @jax.jit
 def _values_and_exponential(M):
     eigen = lanes.spectrum(M)
-    return eigen.values, eigen.rebuild(jax.numpy.exp(eigen.values))
+    return eigen.values, eigen.rebuild(jax.numpy.exp(eigen.values)), lanes.rough_top(M)
 
 
 @given(
@@ -22,9 +23,19 @@ def _values_and_exponential(M):
 def test_spectrum_holds_for_repeated_eigenvalues(seed, n, values):
     Q, values = oracles.rotation(seed, n), np.array(values[:n])
     with jax.enable_x64(True):
-        found, exponential = _values_and_exponential((Q * values) @ Q.T)
+        found, exponential, top = _values_and_exponential((Q * values) @ Q.T)
     np.testing.assert_allclose(np.sort(found), np.sort(values), atol=1e-14)
     np.testing.assert_allclose(exponential, (Q * np.exp(values)) @ Q.T, atol=1e-13)
+    assert top == pytest.approx(values.max(), abs=1e-7)
+
+
+def test_the_largest_eigenvalue_on_the_host_keeps_its_digits():
+    rng = np.random.default_rng(0)
+    values = 1 - 10 ** rng.uniform(-17, 0, (5000, 3))
+    values *= 10 ** rng.uniform(-200, 200, (5000, 1))
+    Q = np.linalg.qr(rng.normal(size=(5000, 3, 3)))[0]
+    found = largest_eigenvalue(Q * values[:, None] @ Q.swapaxes(1, 2))
+    np.testing.assert_allclose(found, values.max(axis=1), rtol=1e-14)
 
 
 @pytest.mark.parametrize("length", [1, 16, 17, 100, 301])

@@ -32,6 +32,7 @@ A_FIRST = 3e-3
 # The augmented Lagrangian's penalty, relative to the value. A warm start begins with a high one,
 # to stay in its valley. The last is as high as rounding allows.
 COLD_PENALTY, WARM_PENALTY, PENALTY_GROWTH = 3.0, 20.0, 1.5
+OVERSHOOT = 0.6
 LAST_PENALTY = {"float64": 100.0, "float32": 30.0}
 # At the default tolerance, this holds E's error from its multiplier to 1e-6 (float32: 5e-5).
 MULTIPLIER_WEIGHT = {"float64": 2e3, "float32": 1e3}
@@ -61,6 +62,7 @@ class Point(NamedTuple):
     gradient: Array  # in the frames, times scale
     scale: Array  # (m, ...), each sensor's curvature to the power -1/2; zero if it is fixed
     y: Array  # (m, ...), the multipliers of the unit lengths
+    turning: Array | None  # for E, the part of the unscaled gradient that is left out
 
 
 class Smoothing(NamedTuple):
@@ -101,11 +103,12 @@ def begin(criterion: Criterion, H: Array) -> State:
     frames = sphere.frames_at(H)
     flat, zero = jnp.zeros_like(H[1:]), jnp.zeros_like(H[0, 0])
     yes = jnp.ones(zero.shape, bool)
-    smoothing = None
+    smoothing = turning = None
     if not criterion.smooth:
         S = lanes.identity(H) / len(H) + zero[None, None]
         smoothing = Smoothing(Multiplier(S, zero), zero, zero + jnp.inf, H)
-    point = Point(H, frames, zero + 1, flat, flat[0], flat[0])
+        turning = flat
+    point = Point(H, frames, zero + 1, flat, flat[0], flat[0], turning)
     count = jnp.zeros(zero.shape, jnp.int32)
     return State(point, flat, zero, zero, zero + jnp.inf, count, yes, yes, ~yes, count, smoothing)
 
@@ -125,11 +128,13 @@ def _evaluate(
     stiffness = 0.5 if criterion.smooth else 1.5
     metric = keep(jnp.sqrt(lanes.dot(pull, pull)) + stiffness * own / (1 + 3 * own) + lanes.tiny(H))
     scale = keep(problem.free / jnp.sqrt(metric))
-    gradient = -lanes.dot(frames, pull[None], 1)
+    gradient, turning = -lanes.dot(frames, pull[None], 1), None
     if not criterion.smooth:
-        gradient = sphere.without_rotation(keep(gradient), H, frames, metric, problem.turns)
-    point = Point(H, frames, merit.level, keep(gradient * scale[None]), scale, lanes.dot(H, pull))
-    return point, C, merit.S
+        gradient = keep(gradient)
+        turning = sphere.turning_part(gradient, H, frames, metric, problem.turns)
+        gradient = gradient - turning
+    gradient = keep(gradient * scale[None])
+    return Point(H, frames, merit.level, gradient, scale, lanes.dot(H, pull), turning), C, merit.S
 
 
 def choose(condition: Array, new: Array, old: Array) -> Array:
@@ -150,6 +155,9 @@ def advance(
 
     # Close to the logarithm of the ratio, which XLA would compute one lane at a time.
     change = 2 * criterion.exponent(len(H)) * (trial.level - old.level) / (trial.level + old.level)
+    if old.turning is not None and trial.turning is not None:
+        # The slope knows nothing of turns, and a line search that did could stall.
+        change = change - lanes.inner(step, old.turning + trial.turning) / 2
     change = keep(change)
     norm = keep(lanes.inner(trial.gradient, trial.gradient))
     finite = norm < jnp.inf
@@ -169,10 +177,10 @@ def advance(
     memory, direction = memory.learn(secant, state.slope)
     direction = keep(choose(accept, direction, state.direction))
     slope = keep(lanes.inner(direction, point.gradient))
-    # No sensor turns by more than 45 degrees. A refused step shrinks to a parabola's minimum.
+    # No sensor turns by more than 30 degrees. A refused step shrinks to a parabola's minimum.
     reach = lanes.largest(keep(lanes.dot(direction, direction) * point.scale**2))
     shrink = jnp.where(finite, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.1)
-    length = keep(jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(reach, 1)), state.length * shrink))
+    length = keep(jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink))
 
     residual = keep(jnp.where(accept, jnp.maximum(norm, -slope), state.residual))
     lost = keep(~state.done & (residual > problem.goal) & ~((slope < 0) & (length > SHORTEST_STEP)))
@@ -210,14 +218,12 @@ def _tighten(
     Returns the residual with the multiplier's own error in it, and the lanes that moved.
     """
     (S0, gain), penalty = smoothing.multiplier, smoothing.penalty
-    value = keep(lanes.largest(lanes.spectrum(C).values))
+    value = lanes.rough_top(C)
     distance = keep(lanes.inner(S - S0, S - S0))
     started = penalty > 0
     error = distance / jnp.maximum(penalty, 1)
-    moved = keep(
-        accept & (residual < jnp.where(started, error + problem.goal / 100, A_FIRST))
-        | (accept & ~started & problem.warm)
-    )
+    solved = residual < jnp.where(started, error + problem.goal / 100, A_FIRST)
+    moved = keep(accept & (solved | (~started & problem.warm)))
     # The value exceeds <S, C> by at most about |S - S0| / penalty.
     slack = jnp.where(
         started, error / jnp.maximum(penalty, 1) * MULTIPLIER_WEIGHT[H.dtype.name], jnp.inf
@@ -228,6 +234,14 @@ def _tighten(
     # On arrival the stationary point counts, even if some earlier valley was lower.
     arrived = ~converged & (residual <= problem.tolerance)
     better = keep(accept & ((value < smoothing.best) | arrived))
+    # The multiplier's step falls short by about 1 / penalty. Its first value is the optimal one
+    # for axes that trade information at fixed rates, at the optimum of A.
+    square = lanes.matmul(C, C)
+    S = choose(
+        started,
+        S + (OVERSHOOT / jnp.maximum(penalty, 1))[None, None] * (S - S0),
+        square * keep(1 / lanes.trace(square))[None, None],
+    )
     smoothing = Smoothing(
         Multiplier(choose(moved, S, S0), jnp.where(moved, raised / value, gain)),
         jnp.where(moved, raised, penalty),

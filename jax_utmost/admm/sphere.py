@@ -29,10 +29,8 @@ def move(H: Array, frames: Array, step: Array) -> Array:
     return lanes.unit(keep(H + lanes.dot(frames, step[:, None])))
 
 
-def without_rotation(
-    gradient: Array, H: Array, frames: Array, metric: Array, turns: Array
-) -> Array:
-    """Remove from a gradient ``(n - 1, m, ...)`` the part that turns the layout as a whole.
+def turning_part(gradient: Array, H: Array, frames: Array, metric: Array, turns: Array) -> Array:
+    """The part of a gradient ``(n - 1, m, ...)`` that turns the layout as a whole.
 
     Turning changes no criterion, but it does change an augmented Lagrangian, whose multiplier
     stays behind. ``turns`` ``(3, 3, ...)`` projects on the axes that no fixed sensor holds, and
@@ -41,7 +39,7 @@ def without_rotation(
     if len(H) == 2:
         sign = keep(H[0] * frames[0, 1] - H[1] * frames[0, 0])
         rate = keep(turns[2, 2] * lanes.dot(sign, gradient[0]) / lanes.total(metric))
-        return keep(gradient - (metric * sign * rate[None])[None])
+        return keep((metric * sign * rate[None])[None])
     # The frames' handedness says which way a turn about one tangent moves along the other.
     first, second = frames
     sign = keep(_determinant(H, first, second))
@@ -55,7 +53,7 @@ def without_rotation(
     inertia = keep(lanes.trace(spread)[None, None] * eye - spread)
     held = lanes.matmul(turns, lanes.matmul(inertia, turns)) + eye - turns
     rate = _solve(keep(held), torque[:, 0])
-    return keep(gradient - metric[None] * lanes.dot(generators, rate[None, :, None], 1))
+    return keep(metric[None] * lanes.dot(generators, rate[None, :, None], 1))
 
 
 def _determinant(a: Array, b: Array, c: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from jax_utmost import admm, runtime
+from jax_utmost import admm, fusion, runtime
 from jax_utmost.admm import block
 from jax_utmost.criteria import CRITERIA
 from jax_utmost.descent import refine
@@ -62,6 +62,19 @@ def test_the_gpu_tiling_gives_the_same_answers():
     with mock.patch.object(local, "tiling", return_value=local.Tiling(8, 32, 8)):
         blocked = ju.solve(model, starts=2)
     np.testing.assert_allclose(blocked.value, ju.solve(model, starts=2).value, rtol=1e-9)
+
+
+def test_a_marked_region_gives_the_same_numbers_with_an_input_that_xla_drops():
+    def whole(x, unused):
+        def region():
+            return jax.lax.fori_loop(0, 3, lambda _, x: 2 * fusion.keep(x + 1), x), 0 * unused
+
+        return fusion.as_one_function(region)[0]
+
+    arguments = np.arange(64.0), np.arange(64)
+    kernel = runtime.compiled("region", whole, jax.devices("cpu")[0], *arguments)
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(kernel(*arguments), 8 * np.arange(64) + 14)
 
 
 def test_the_public_functions():
