@@ -22,9 +22,10 @@ from jax_utmost.fusion import keep
 UNROLLED = 16
 # The largest root of x^3 - 3 x = r as a polynomial in r - 1 for r up to 2, highest power
 # first. It is good to 1e-9, and so one Newton step from exact.
-_ROOT_SERIES = np.polynomial.chebyshev.cheb2poly(
-    np.polynomial.chebyshev.chebinterpolate(lambda t: 2 * np.cos(np.arccos((t + 1) / 2) / 3), 9)
-)[::-1].tolist()
+_NODES = np.cos((np.arange(10) + 0.5) * np.pi / 10)
+_ROOT_SERIES = np.linalg.solve(
+    np.vander(_NODES), 2 * np.cos(np.arccos((_NODES + 1) / 2) / 3)
+).tolist()
 
 
 def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], axis: int) -> Array:
