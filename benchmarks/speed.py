@@ -69,7 +69,7 @@ def sizes(report, device, quick, counts):
         race = Race(
             KINDS,
             count,
-            96 if quick else SCENARIOS[count],
+            192 if quick else SCENARIOS[count],
             criterion,
             dtype,
             device,
@@ -112,7 +112,7 @@ def batches(report, devices, quick):
             )
 
 
-def startup(report):
+def startup(report, quick):
     example = Path(__file__).parent.parent / "examples" / "paper_toa.toml"
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
@@ -123,7 +123,7 @@ def startup(report):
             "first answer": solve,
             "cached answer": solve,
         }
-        for name, arguments in commands.items():
+        for name, arguments in list(commands.items())[: 1 if quick else 3]:
             seconds = timed(
                 subprocess.run,
                 [sys.executable, *arguments],
@@ -202,7 +202,7 @@ def main():
     if "batches" in options.only:
         batches(report, devices, options.quick)
     if "startup" in options.only:
-        startup(report)
+        startup(report, options.quick)
     if len(devices) == 1:
         print("JAX sees no GPU, so there is no table of CPU against GPU.")
 

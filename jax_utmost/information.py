@@ -43,7 +43,8 @@ def largest_eigenvalue(crlb: np.ndarray) -> np.ndarray:
     flat = crlb.reshape(-1, 9)
     with np.errstate(all="ignore"):
         mean = (flat[:, 0] + flat[:, 4] + flat[:, 8]) / 3
-        a, b, c = (flat[:, index] / mean - 1 for index in (0, 4, 8))
+        a, b = flat[:, 0] / mean - 1, flat[:, 4] / mean - 1
+        c = -a - b
         ab, ac, bc = (flat[:, index] / mean for index in (1, 2, 5))
         size = np.sqrt((a * a + b * b + c * c) / 6 + (ab * ab + ac * ac + bc * bc) / 3) + 1e-30
         determinant = a * (b * c - bc * bc) - ab * (ab * c - 2 * bc * ac) - ac * ac * b

@@ -11,6 +11,8 @@ if _OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-utmost-tests-")
 # With a size limit JAX locks the cache, so that no process reads a half-written entry.
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**9)
+# Small test functions need not be fast. The package's kernels set their own level.
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402

@@ -65,7 +65,8 @@ def test_pages(page, checkout, capsys):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
-def test_notebooks(path):
+def test_notebooks(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     assert any(stored)

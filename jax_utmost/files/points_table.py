@@ -54,16 +54,11 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
             if columns
             else _guess_columns(rows, body, sheet.delimiter)
         )
-    elif body and all(
-        str(_cell(body[0], index)).strip("[]() ").lower() in (*METRES, "deg", "°")
-        for index in found
-    ):
-        units = body.pop(0)
+    elif body and (units := _units(body[0], found)):
+        body.pop(0)
         found = {
-            i: c._replace(
-                unit=u if (u := units.cells[i].strip("[]() ").lower()) in METRES else None
-            )
-            for i, c in found.items()
+            index: each._replace(unit=unit) if unit else each
+            for (index, each), unit in zip(found.items(), units, strict=True)
         }
     if not body:
         raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
@@ -85,6 +80,9 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
                 f"line {row.line} has no position and is left out: {str(row.cells[0])[:40]!r}"
             )
             continue
+        if table.is_summary(row):
+            points.notes.append(f"line {row.line} is a total or a mean, and is left out")
+            continue
         if header and [str(cell) for cell in row.cells] == [str(cell) for cell in header.cells]:
             continue
         if (
@@ -101,6 +99,12 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
         points.cells.append(cells)
         points.places.append(f"line {row.line}")
     return points
+
+
+def _units(row: Row, found: dict[int, Coordinate]) -> list[str] | None:
+    """The coordinates' units, if this row gives them. A named row of dashes is a sensor."""
+    units = table.units_in(row._replace(cells=[_cell(row, index) for index in found]))
+    return units if units and (all(units) or table.units_in(row)) else None
 
 
 def _upright(rows: list[Row]) -> list[Row]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jax_utmost.files.text import MEGABYTE, check_archive, parsing, read_text
+from jax_utmost.files.units import METRES, RADIANS, SECONDS
 
 LIMIT = 20 * MEGABYTE
 MAX_CELLS = 5_000_000
@@ -26,6 +27,10 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_UNITS = {"", "db", *METRES, *SECONDS, *RADIANS}
+_SUMMARY = re.compile(
+    r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average|mittelwert|centroid):?", re.IGNORECASE
+)
 
 
 class Row(NamedTuple):
@@ -60,6 +65,18 @@ def number(cell: Any, decimal: str) -> float | None:
 
 def is_number(cell: Any) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def units_in(row: Row) -> list[str] | None:
+    """Each cell's unit, if the row holds nothing else, as one below a header may."""
+    units = [str(cell).strip("[]() -–").lower() for cell in row.cells]
+    return units if all(unit in _UNITS for unit in units) else None
+
+
+def is_summary(row: Row) -> bool:
+    """Whether a row is labelled as a spreadsheet's total or mean."""
+    first = next((cell for cell in row.cells if cell != ""), "")
+    return bool(_SUMMARY.fullmatch(str(first)))
 
 
 def decimal_mark(cells: Iterable[Any], delimiter: str | None, given: str | None = None) -> str:

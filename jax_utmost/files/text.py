@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -83,6 +84,11 @@ def _decode(data: bytes) -> str:
     wide = max(even, odd) > len(data[:4000]) / 4
     with contextlib.suppress(UnicodeDecodeError):
         return data.decode(("utf-16-be" if even > odd else "utf-16-le") if wide else "utf-8")
+    mixed = data.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[^\0-\x7f]", mixed)) > 3 * len(stray.findall(mixed)):
+        # UTF-8 into which a few characters of Western Windows were pasted.
+        return stray.sub(lambda one: bytes([ord(one[0]) % 256]).decode("cp1252", "replace"), mixed)
     from charset_normalizer import from_bytes
 
     # A few accents tell little, and then Western Windows is by far the likeliest.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +18,7 @@ from jax_utmost.files.text import parsing, reading
 from jax_utmost.sweeps.axes import NUMBERS, PER_SENSOR, TEXTS, Axis, Columns, Ragged
 
 KNOWN = *TEXTS, "count", *NUMBERS, *PER_SENSOR
+_BARE = [(name, "") for name in PER_SENSOR]
 # A quantity in its parameter's unit, from its name, its text, and the row's model if it has one.
 Convert = Callable[[str, str, Any], float]
 
@@ -76,6 +78,15 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
         raise ValueError(f"no header names any of {', '.join(KNOWN)}")
     header = max(named, key=lambda row: sum(bool(_parameter(str(cell))[0]) for cell in row.cells))
     body = [row for row in sheet.rows if row.line > header.line and not row.comment]
+    if body and table.is_summary(body[-1]):
+        body.pop()
+    if body and (units := table.units_in(body[0])):
+        body.pop(0)
+        labelled = [
+            f"{cell} [{unit}]" if unit and _parameter(str(cell))[::2] in _BARE else cell
+            for cell, unit in itertools.zip_longest(header.cells, units, fillvalue="")
+        ]
+        header = header._replace(cells=labelled)
     for row in body:
         if len(row.cells) > len(header.cells):
             raise ValueError(
@@ -126,9 +137,8 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert) -> Columns:
                 if cell is None or isinstance(cell, np.ndarray):
                     found.append(cell if cell is None else cell.astype(float))
                 elif name in PER_SENSOR and (unit or isinstance(cell, str)):
-                    found.append(
-                        convert(name, f"{cell}{unit}", None if models is None else models[row])
-                    )
+                    text = f"{cell}{unit}" if table.is_number(str(cell)) else str(cell)
+                    found.append(convert(name, text, None if models is None else models[row]))
                 else:
                     found.append(float(cell))
             except (TypeError, ValueError) as error:

@@ -179,7 +179,7 @@ def test_single_starts_end_at_local_minima(criterion):
     design = ju.solve(ju.TOA(cov), criterion, starts=1, certify=False)
     assert np.mean(design.status == ju.Status.CONVERGED) >= 0.99
     assert np.isnan(design.gap).all()
-    for W, H, value in zip(np.linalg.inv(cov[:12]), design.directions, design.value, strict=False):
+    for W, H, value in zip(np.linalg.inv(cov[:5]), design.directions, design.value, strict=False):
 
         def information(x, W=W):
             H = oracles.unit(x[:18].reshape(6, 3))

@@ -198,3 +198,13 @@ def test_a_written_layout_reads_back_exactly_and_holds_no_formula(tmp_path):
     write_layout(tmp_path / "a.csv", sensors, ["=1+1", "# two", 'a "b", c'])
     np.testing.assert_array_equal(ju.read_layout(tmp_path / "a.csv").sensors, sensors)
     assert "\n'=1+1," in (tmp_path / "a.csv").read_text()
+
+
+def test_a_row_of_units_a_total_and_a_stray_byte(tmp_path):
+    text = "name,x,y,z\n-,cm,cm,cm\nSüdtür,150,200,300\nCaf? Öl,400,-525,600\nTotal,550,-325,900\n"
+    layout = read(tmp_path, "a.csv", text.encode().replace(b"?", b"\xe9"))
+    np.testing.assert_allclose(layout.sensors, TWO)
+    assert layout.names == ("Südtür", "Café Öl")
+    assert "line 5 is a total" in layout.notes[1]
+    with pytest.raises(ValueError, match="line 2 has '-' for x"):
+        read(tmp_path, "b.csv", "name,x,y\ndoor,-,-\nlamp,1,2\n")
