@@ -120,7 +120,9 @@ def climb(
     """
     count, m = y.shape
     W = factor.swapaxes(1, 2) @ factor
-    z = np.log(y + 1e-3 / m)
+    # An entry near zero would stay there in log y, so a poor witness is evened out first.
+    shortfall = np.clip(_descent(problem, W, np.log(y))[0] + np.log(sizes), 0, 1)
+    z = np.log(y + (1e-3 + 0.3 * shortfall[:, None]) / m)
     level, gradient = _descent(problem, W, z)
     B = np.eye(m) / (y + 0.1 / m)[:, :, None]
     length, checkpoint = np.full(count, 0.5), level.copy()
