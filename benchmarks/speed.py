@@ -21,6 +21,15 @@ SCENARIOS = {4: 24576, 6: 24576, 16: 6144, 64: 384, 256: 54}
 SECTIONS = "headline", "sizes", "batches", "startup"
 
 
+def _time_against_a(batch, criterion, device):
+    """In turns, as the machine's speed may drift."""
+
+    def seconds(criterion):
+        return timed(batch.solve, criterion, starts=1, certify=False, device=device)[1]
+
+    return float(np.median([seconds(criterion) / seconds("A") for _ in range(5)]))
+
+
 def headline(report, device, quick):
     """Six sensors, float64, each model apart."""
     seconds, many, searched = (0.1, 256, 64) if quick else (2.0, 32768, 4096)
@@ -51,12 +60,9 @@ def headline(report, device, quick):
             "search_against_optax_16": useful(search) / (optax / 16),
         }
         for criterion in "" if quick else "DE":
-            other = report.add(
-                "headline", **case, task=f"one start, {criterion}", **race(many, criterion).ours(5)
-            )
-            ratios[f"{criterion}_time_against_A"] = (
-                ours["solves_per_second"] / other["solves_per_second"]
-            )
+            task = f"one start, {criterion}"
+            report.add("headline", **case, task=task, **race(many, criterion).ours(1))
+            ratios[f"{criterion}_time_against_A"] = _time_against_a(one.sets[0], criterion, device)
         report.add("ratios", **case, **ratios)
 
 

@@ -17,11 +17,12 @@ def carry(frames: Array, old: Array, new: Array) -> Array:
 
 
 def frames_at(H: Array) -> Array:
-    """Tangent frames, carried from the nearer pole."""
+    """Tangent frames, carried from the nearer pole. All have the same handedness."""
     n = len(H)
     axes = lanes.constant(np.eye(n)[:, :, None], H, 2)
-    pole = axes[-1] * jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
-    return carry(axes[:-1], pole, H)
+    side = jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
+    flipped = lanes.constant(np.arange(n - 1)[:, None, None] == 0, H, 2)
+    return carry(axes[:-1] * (1 + flipped * (side[None] - 1)), axes[-1] * side, H)
 
 
 def move(H: Array, frames: Array, step: Array) -> Array:
@@ -37,23 +38,20 @@ def turning_part(gradient: Array, H: Array, frames: Array, metric: Array, turns:
     ``metric`` ``(m, ...)`` weighs the sensors.
     """
     if len(H) == 2:
-        sign = keep(H[0] * frames[0, 1] - H[1] * frames[0, 0])
-        rate = keep(turns[2, 2] * lanes.dot(sign, gradient[0]) / lanes.total(metric))
-        return keep((metric * sign * rate[None])[None])
-    # The frames' handedness says which way a turn about one tangent moves along the other.
+        rate = keep(turns[2, 2] * lanes.total(gradient[0]) / lanes.total(metric))
+        return keep((metric * rate[None])[None])
+    # A turn about one tangent moves a sensor along the other.
     first, second = frames
-    sign = keep(_determinant(H, first, second))
-    swap = lanes.constant(np.array([1.0, -1.0]), frames, 3)[:, None, None]
-    generators = keep(swap * sign[None, None] * frames[::-1])
-    torque = lanes.matmul(
-        turns, keep(lanes.total(keep(lanes.dot(generators, gradient[:, None])), 1))[:, None]
-    )
+    moments = second * gradient[:1] - first * gradient[1:]
+    torque = lanes.matmul(turns, keep(lanes.total(keep(moments), 1))[:, None])
     eye = lanes.identity(turns)
     spread = keep(lanes.dot(keep(H * metric[None])[:, None], H[None], 2))
     inertia = keep(lanes.trace(spread)[None, None] * eye - spread)
     held = lanes.matmul(turns, lanes.matmul(inertia, turns)) + eye - turns
     rate = _solve(keep(held), torque[:, 0])
-    return keep(metric[None] * lanes.dot(generators, rate[None, :, None], 1))
+    along = lanes.constant(np.eye(2)[:, :, None], H, 2)
+    moves = along[0] * lanes.dot(second, rate[:, None])[None]
+    return keep(metric[None] * (moves - along[1] * lanes.dot(first, rate[:, None])[None]))
 
 
 def _determinant(a: Array, b: Array, c: Array) -> Array:

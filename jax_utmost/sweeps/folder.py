@@ -60,7 +60,16 @@ def write_part(folder: Path, index: int, table: pa.Table, manifest: Manifest) ->
     texts = [field.name for field in table.schema if pa.types.is_string(field.type)]
     with replacing(part_path(folder, index)) as file:
         marked = table.replace_schema_metadata({METADATA_KEY: json.dumps(manifest)})
-        pq.write_table(marked, file, use_dictionary=texts, write_page_checksum=True)
+        # Lists of floats are most of a part. They hardly compress, and nobody filters on them.
+        plain = [field.name for field in table.schema if not pa.types.is_list(field.type)]
+        pq.write_table(
+            marked,
+            file,
+            use_dictionary=texts,
+            compression=dict.fromkeys(plain, "snappy"),
+            write_statistics=plain,
+            write_page_checksum=True,
+        )
 
 
 def survey(folder: Path) -> tuple[Manifest | None, list[int]]:

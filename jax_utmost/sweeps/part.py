@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -158,7 +159,10 @@ def _solve(
 
 def _lists(values: np.ndarray, lengths: np.ndarray) -> pa.Array:
     """The first ``lengths`` entries of each row, as lists; rows of vectors give lists of lists."""
-    kept = values[np.arange(values.shape[1]) < lengths[:, None]]
+    if (lengths == values.shape[1]).all():
+        kept = values.reshape(-1, *values.shape[2:])
+    else:
+        kept = values[np.arange(values.shape[1]) < lengths[:, None]]
     entries = pa.array(kept.ravel(), pa.float64())
     if kept.ndim == 2:
         entries = pa.ListArray.from_arrays(
@@ -179,5 +183,9 @@ def _stored(column: Any, counts: np.ndarray) -> Any:
             else _lists(column.values, np.where(column.lengths, column.lengths, counts))
         )
     if column.dtype == object:
+        # Arrow converts a column that is all text many times as fast.
+        with contextlib.suppress(pa.ArrowException, OverflowError):
+            if (texts := pa.array(column)).type == pa.string():
+                return texts
         return pa.array([x if x is None else str(x) for x in column], pa.string())
     return column
