@@ -186,9 +186,7 @@ def advance(
     lost = keep(~state.done & (residual > problem.goal) & ~((slope < 0) & (length > SHORTEST_STEP)))
     fresh = lost
     if smoothing:
-        smoothing, residual, moved = _tighten(
-            smoothing, problem, H, C, S, accept, residual, state.converged
-        )
+        smoothing, residual, moved = _tighten(smoothing, problem, H, C, S, accept, residual)
         fresh = keep(lost | moved)
     iterations = state.iterations + (~state.done).astype(jnp.int32)
     hopeless = state.fresh & ~accept
@@ -211,7 +209,6 @@ def _tighten(
     S: Array,
     accept: Array,
     residual: Array,
-    converged: Array,
 ) -> tuple[Smoothing, Array, Array]:
     """Move the multiplier where the inner problem is solved as well as the multiplier is known.
 
@@ -231,9 +228,10 @@ def _tighten(
     residual = jnp.where(accept, jnp.maximum(residual, slack), residual)
     first = jnp.where(problem.warm, WARM_PENALTY, COLD_PENALTY).astype(H.dtype)
     raised = jnp.clip(PENALTY_GROWTH * penalty, first, LAST_PENALTY[H.dtype.name])
-    # On arrival the stationary point counts, even if some earlier valley was lower.
-    arrived = ~converged & (residual <= problem.tolerance)
-    better = keep(accept & ((value < smoothing.best) | arrived))
+    # A stationary point beats any other, even if some earlier valley was lower. Among them the
+    # residual decides, as the rough value cannot tell them apart.
+    rank = keep(jnp.where(residual <= problem.tolerance, residual - problem.tolerance, value))
+    better = keep(accept & (rank < smoothing.best))
     # The multiplier's step falls short by about 1 / penalty. Its first value is the optimal one
     # for axes that trade information at fixed rates, at the optimum of A.
     square = lanes.matmul(C, C)
@@ -245,7 +243,7 @@ def _tighten(
     smoothing = Smoothing(
         Multiplier(choose(moved, S, S0), jnp.where(moved, raised / value, gain)),
         jnp.where(moved, raised, penalty),
-        jnp.where(better, value, smoothing.best),
+        jnp.where(better, rank, smoothing.best),
         choose(better, H, smoothing.best_H),
     )
     return smoothing, residual, moved

@@ -24,7 +24,8 @@ SETUPS = {
 def test_the_gradient_equals_finite_differences(name, criterion):
     x, build = SETUPS[name]
     step = np.random.default_rng(0).normal(size=x.shape)
-    step = 2e-5 * (step + step.T)
+    # Large enough that E's values, which are good to 1e-8, leave the difference its digits.
+    step = 2e-4 * (step + step.T)
 
     def value(function, x, **options):
         model, ranges = build(x)
