@@ -32,8 +32,9 @@ A_FIRST = 3e-3
 # The augmented Lagrangian's penalty, relative to the value. A warm start begins with a high one,
 # to stay in its valley. The last is as high as rounding allows.
 COLD_PENALTY, WARM_PENALTY, PENALTY_GROWTH = 3.0, 20.0, 1.5
-OVERSHOOT = 0.6
 LAST_PENALTY = {"float64": 100.0, "float32": 30.0}
+# The multiplier's step is lengthened by this over the penalty.
+OVERSHOOT = 0.6
 # At the default tolerance, this holds E's error from its multiplier to 1e-6 (float32: 5e-5).
 MULTIPLIER_WEIGHT = {"float64": 2e3, "float32": 1e3}
 
@@ -70,7 +71,7 @@ class Smoothing(NamedTuple):
 
     multiplier: Multiplier
     penalty: Array
-    best: Array
+    best: Array  # the value of best_H, or once converged its residual less the tolerance
     best_H: Array
 
 
