@@ -12,9 +12,9 @@ from pathlib import Path
 import jax
 import psutil
 
-from jax_utmost.runtime import thread_count
+from jax_utmost.engine.devices import core_count
 
-CORES = thread_count(None)
+CORES = core_count()
 DATA = Path(__file__).parent.parent / "tests" / "data"
 
 

@@ -10,7 +10,8 @@ import optax
 from jax import lax
 
 from benchmarks.host_peers import gradient_tolerance
-from jax_utmost import admm, lanes
+from jax_utmost import admm
+from jax_utmost.engine import lanes
 
 
 def _log_value(criterion, W, x):

@@ -9,26 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jax_utmost import admm, plot
-    from jax_utmost.design.gradient import optimal_value
+    from jax_utmost.design.pure import best_directions, optimal_value
     from jax_utmost.design.recheck import check_bound
     from jax_utmost.design.result import Design, History, Optimum
     from jax_utmost.design.solve import solve
     from jax_utmost.files.layout import SensorFile, read_layout
     from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
+    from jax_utmost.placement.layout import Layout
+    from jax_utmost.placement.place import place
+    from jax_utmost.search.status import ScenarioWarning, Status
     from jax_utmost.site.accuracy import Accuracy
     from jax_utmost.site.evaluate import evaluate
-    from jax_utmost.site.layout import Layout
     from jax_utmost.site.mounts import Box
-    from jax_utmost.site.place import place
     from jax_utmost.site.simulate import Trial, simulate
-    from jax_utmost.status import ScenarioWarning, Status
     from jax_utmost.sweeps.output import SweepResult, load_sweep
     from jax_utmost.sweeps.run import sweep
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "design.gradient": "optimal_value",
+    "design.pure": "best_directions optimal_value",
     "design.recheck": "check_bound",
     "design.result": "Design History Optimum",
     "design.solve": "solve",
@@ -36,11 +36,11 @@ _HOMES = {
     "models": "AOA RSS TDOA TOA General Model",
     "site.accuracy": "Accuracy",
     "site.evaluate": "evaluate",
-    "site.layout": "Layout",
+    "placement.layout": "Layout",
     "site.mounts": "Box",
-    "site.place": "place",
+    "placement.place": "place",
     "site.simulate": "Trial simulate",
-    "status": "ScenarioWarning Status",
+    "search.status": "ScenarioWarning Status",
     "sweeps.output": "SweepResult load_sweep",
     "sweeps.run": "sweep",
 }
@@ -64,6 +64,7 @@ __all__ = [
     "SweepResult",
     "Trial",
     "admm",
+    "best_directions",
     "check_bound",
     "evaluate",
     "load_sweep",

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 from benchmarks.host_peers import ConvexE
-from jax_utmost.criteria import CRITERIA
+from jax_utmost.models.criteria import CRITERIA
 
 
 def proximal(name, s, a):

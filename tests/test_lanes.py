@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
-from jax_utmost import lanes
 from jax_utmost.information import largest_eigenvalue
+
+from jax_utmost.engine import lanes
 from tests import oracles
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_utmost.admm import updates
-from jax_utmost.criteria import Criterion, criterion_named
-from jax_utmost.lanes import product
+from jax_utmost.engine.lanes import product
+from jax_utmost.models.criteria import Criterion, criterion_named
 
 __all__ = ["Setup", "State", "h_update", "init", "setup", "step", "x_update"]
 
@@ -134,20 +134,20 @@ def solve(
     rho: Array,
     tolerance: Array,
     free: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """The kernel of ``solve(method="paper")``: the best H, convergence, iterations and a trace."""
+) -> _Run:
+    """The kernel of ``solve(method="paper")``: ``best`` is the size of ``best_H``."""
     problem = setup(Phi, R)
 
-    def value(H: Array) -> Array:
+    def size(H: Array) -> Array:
         Y = product(problem.inverse_root, product(Phi, H))
-        return criterion.of_jacobian(Y.T)
+        return criterion.measure(Y.T)[0]
 
     def body(run: _Run) -> _Run:
         new = step(problem, run.state, rho, criterion.name, free)
         primal = jnp.linalg.norm(product(Phi, new.H) - new.X) / jnp.linalg.norm(new.X)
         dual = jnp.linalg.norm(new.H - run.state.H) / len(H) ** 0.5
         row = jnp.concatenate([new.H.ravel(), primal[None], dual[None]])
-        reached = value(new.H)
+        reached = size(new.H)
         return _Run(
             new,
             jnp.fmin(reached, run.best),
@@ -158,8 +158,5 @@ def solve(
         )
 
     trace = jnp.zeros((limit * record, H.size + 2), H.dtype)
-    first = _Run(
-        init(problem, H), jnp.fmin(value(H), jnp.inf), H, jnp.array(False), jnp.int32(0), trace
-    )
-    run = lax.while_loop(lambda run: ~run.converged & (run.iterations < limit), body, first)
-    return run.best_H, run.converged, run.iterations, run.trace
+    first = _Run(init(problem, H), size(H), H, jnp.array(False), jnp.int32(0), trace)
+    return lax.while_loop(lambda run: ~run.converged & (run.iterations < limit), body, first)

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_utmost.admm import curvature, finish, updates
-from jax_utmost.criteria import criterion_named
-from jax_utmost.lanes import Operator
+from jax_utmost.admm import updates
+from jax_utmost.engine.lanes import Operator
+from jax_utmost.finish import bfgs
+from jax_utmost.finish.charts import Spheres
+from jax_utmost.models.criteria import criterion_named
 
 
 class State(NamedTuple):
@@ -119,26 +121,24 @@ def polish(
     rule, movable = criterion_named(criterion), _free(free, H)
     size = jnp.abs(Phi).max()
     operator = Operator(Phi / size)
-    problem = finish.Problem(
+    problem = bfgs.Problem(
         operator,
         operator.column_squares(H.T),
         movable.astype(H.dtype),
         _turns(H, movable),
-        jnp.asarray(finish.TOLERANCE[H.dtype.name], H.dtype),
+        jnp.asarray(bfgs.TOLERANCE[H.dtype.name], H.dtype),
         jnp.array(True),
         jnp.int32(0),
         jnp.asarray(max_iterations, np.int32),
+        jnp.asarray(np.inf, H.dtype),
     )
-    first = finish.begin(rule, H.T)
-    state, _ = lax.while_loop(
-        lambda carry: ~carry[0].done,
-        lambda carry: finish.advance(rule, problem, *carry),
-        (first, curvature.blank(first.direction)),
+    state = lax.while_loop(
+        lambda state: ~state.done,
+        functools.partial(bfgs.advance, rule, problem),
+        bfgs.begin(rule, Spheres.at(H.T)),
     )
-    value = rule.of_jacobian(operator.times(state.best))
-    return Result(
-        state.best.T, rule.rescaled(value, size**-2, H.shape[1]), state.converged, state.iterations
-    )
+    value = rule.value(rule.measure(operator.times(state.best))[0] / size**2, H.shape[1])
+    return Result(state.best.T, value, state.converged, state.iterations)
 
 
 def _turns(H: Array, free: Array) -> Array:
@@ -174,18 +174,20 @@ def run(
     operator, scaled = Operator(Phi), W / jnp.trace(W)
     tolerance = float(jnp.finfo(H.dtype).eps) ** 0.5
 
+    def value_at(H: Array) -> Array:
+        return rule.value(rule.measure(operator.times(H.T))[0], H.shape[1])
+
     def body(carry: tuple[State, Result]) -> tuple[State, Result]:
         state, best = step(scaled, carry[0], criterion, free), carry[1]
-        value = rule.of_jacobian(operator.times(state.H.T))
+        value = value_at(state.H)
         converged = jnp.maximum(state.primal_residual, state.dual_residual) < tolerance
         H = jnp.where(value < best.value, state.H, best.H)
         return state, Result(H, jnp.fmin(value, best.value), converged, state.iterations)
 
-    start = jnp.fmin(rule.of_jacobian(operator.times(H.T)), jnp.inf)
     _, best = lax.while_loop(
         lambda carry: ~carry[1].converged & (carry[1].iterations < admm_steps),
         body,
-        (init(scaled, H, criterion), Result(H, start, jnp.array(False), jnp.int32(0))),
+        (init(scaled, H, criterion), Result(H, value_at(H), jnp.array(False), jnp.int32(0))),
     )
     if not finish:
         return best

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_utmost import lanes
-from jax_utmost.criteria import Criterion
-from jax_utmost.fusion import keep
-from jax_utmost.lanes import Operator
+from jax_utmost.engine import lanes, small
+from jax_utmost.engine.lanes import Operator
+from jax_utmost.models.criteria import Criterion
 
 # The penalty is held at this multiple of the criterion's curvature. 1.5 diverges.
 PENALTY_MARGIN = 2.5
@@ -37,9 +36,9 @@ class Weights(NamedTuple):
 
         Unlike the paper's largest eigenvalue it is exact for independent sensors, however unequal.
         """
-        root = keep(jnp.sqrt(diagonal) + lanes.tiny(diagonal))
+        root = jnp.sqrt(diagonal) + lanes.tiny(diagonal)
         sizes = Operator(jnp.abs(W.entries))
-        return cls(W, diagonal, root * sizes.times(keep(1 / root)[None])[0])
+        return cls(W, diagonal, root * sizes.times((1 / root)[None])[0])
 
 
 class Iterate(NamedTuple):
@@ -58,8 +57,8 @@ def x_update(
 
     Returns U, and the largest curvature of the criterion there.
     """
-    Z = keep(G + rho[None, None] * H)
-    matrix, ratio = stretch(criterion, keep(lanes.dot(Z[:, None], W.times(Z)[None], 2)), rho)
+    Z = G + rho[None, None] * H
+    matrix, ratio = stretch(criterion, lanes.dot(Z[:, None], W.times(Z)[None], 2), rho)
     return lanes.matmul(matrix, Z), rho - 1 / lanes.largest(ratio)
 
 
@@ -68,17 +67,17 @@ def stretch(criterion: Criterion, gram: Array, a: Array) -> tuple[Array, Array]:
 
     It is a function of ``gram`` = Z'Z, which spares the SVD.
     """
-    size = keep(lanes.trace(gram) + lanes.tiny(gram))
-    eigen = lanes.spectrum(keep(gram / size[None, None]))
-    s = keep(jnp.sqrt(size[None] * jnp.maximum(eigen.values, jnp.finfo(gram.dtype).eps)))
-    ratio = keep(criterion.proximal(s, a) / s)
+    size = lanes.trace(gram) + lanes.tiny(gram)
+    eigen = small.spectrum(gram / size[None, None])
+    s = jnp.sqrt(size[None] * jnp.maximum(eigen.values, jnp.finfo(gram.dtype).eps))
+    ratio = criterion.proximal(s, a) / s
     return eigen.rebuild(ratio), ratio
 
 
 def unit_or_stay(pull: Array, H: Array, free: Array) -> Array:
     """The directions of ``pull``, except for sensors that are fixed or feel none."""
-    length = keep(jnp.sqrt(lanes.dot(pull, pull)))
-    return keep(jnp.where((free & (length > lanes.tiny(H)))[None], pull / length[None], H))
+    length = lanes.length(pull)
+    return jnp.where((free & (length > lanes.tiny(H)))[None], pull / length[None], H)
 
 
 def mm_loop(update: Callable[[Array], Array], start: Array, steps: int, tolerance: float) -> Array:
@@ -99,7 +98,7 @@ def h_update(weights: Weights, H: Array, T: Array, free: Array, steps: int) -> A
     """Lower |H - T|_W^2 over unit rows, by MM with the diagonal ceiling in place of W."""
 
     def update(H: Array) -> Array:
-        return unit_or_stay(keep(weights.ceiling[None] * H + weights.W.times(keep(T - H))), H, free)
+        return unit_or_stay(weights.ceiling[None] * H + weights.W.times(T - H), H, free)
 
     return mm_loop(update, H, steps, 10 * float(jnp.finfo(H.dtype).eps))
 
@@ -115,7 +114,7 @@ def begin(criterion: Criterion, weights: Weights, H: Array) -> Iterate:
     for peeled in range(1, n):
         strongest = lanes.largest(rest)
         whole = whole - strongest
-        rest = keep(jnp.where(rest < strongest[None], rest, 0))
+        rest = jnp.where(rest < strongest[None], rest, 0)
         guess = jnp.minimum(guess, jnp.maximum(whole, lanes.total(rest)) / (n - peeled))
     guess = jnp.maximum(guess, jnp.finfo(H.dtype).eps * lanes.total(weights.diagonal))
     rho = 2 * PENALTY_MARGIN / guess**criterion.degree
@@ -129,7 +128,7 @@ def advance(
     """One ADMM step: X, H, the multiplier, and the penalty."""
     rho = state.rho[None, None]
     U, curvature = x_update(criterion, weights.W, state.H, state.G, state.rho)
-    T = keep(U - state.G * keep(1 / rho))
+    T = U - state.G * (1 / rho)
     H = h_update(weights, state.H, T, free, mm_steps)
     adapt = (state.iterations < FREE_PENALTY_STEPS) | (state.iterations % PENALTY_PERIOD == 0)
     wanted = jnp.maximum(PENALTY_MARGIN * curvature, state.rho / 100)

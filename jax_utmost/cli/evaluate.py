@@ -3,109 +3,77 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
-from jax_utmost.cli import layouts, shared
-from jax_utmost.report import Table, number
+from jax_utmost.cli import layouts, options, shared
+from jax_utmost.cli.options import text
+from jax_utmost.text.tables import Table, number, tables_of
 
 # Points along the longest side of a region, when no step is given.
 POINTS = 41
 
 
 def evaluate(
-    layout: layouts.File,
-    model: layouts.Models = None,
-    sigma: layouts.Sigmas = None,
+    layout: options.LayoutFile,
+    *,
+    hybrid: options.Hybrid,
     target: Annotated[
         list[str] | None,
-        Option(
-            metavar="X,Y,Z",
-            help="A target in metres, or in latitude, longitude and altitude if the layout is. "
-            "May be repeated.",
+        text(
+            "A target in metres, or in latitude, longitude and altitude if the layout is. May be repeated.",
+            "X,Y,Z",
         ),
     ] = None,
     region: Annotated[
-        str | None, Option(metavar="X,Y,Z:X,Y,Z", help="Or a grid of targets between two corners.")
+        str | None, text("Or a grid of targets between two corners.", "X,Y,Z:X,Y,Z")
     ] = None,
-    step: Annotated[str | None, Option(help="The grid's spacing, such as 0.5 or 20cm.")] = None,
+    step: Annotated[str | None, text("The grid's spacing, such as 0.5 or 20cm.")] = None,
     site: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Or take the model and the targets from a site file."),
+        text("Or take the model and the targets from a site file.", "FILE"),
     ] = None,
-    speed: shared.Speed = None,
-    cov: shared.Cov = None,
-    correlation: shared.Correlation = None,
-    path_loss: shared.PathLoss = None,
-    known: layouts.Known = None,
-    criterion: shared.Criterion = None,
-    over: Annotated[
-        str | None,
-        Option(help="The value is the mean (the default) or the worst over the targets."),
-    ] = None,
-    columns: layouts.Columns = None,
-    unit: layouts.Unit = None,
-    key: layouts.Key = None,
-    decimal: shared.Decimal = None,
-    delimiter: layouts.Delimiter = None,
-    json: shared.Json = False,
-    plot: shared.Plot = None,
+    noise: options.Noise,
+    criterion: options.Criterion = None,
+    over: options.Over = None,
+    reading: options.Reading,
+    show: options.Showing,
 ) -> None:
     """The least possible error of a layout, at a target or over a region."""
     import jax_utmost as ju
-    from jax_utmost.criteria import criterion_named
-    from jax_utmost.site.brief import pooled_value
+    from jax_utmost.models.criteria import criterion_named
+    from jax_utmost.placement.brief import pooled_value
 
-    shared.check_output(plot)
-    found = ju.read_layout(
-        layout, columns=columns, unit=unit, key=key, decimal=decimal, delimiter=delimiter
-    )
+    shared.check_output(show.plot)
+    found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
     count = len(found.sensors)
     if sum(map(bool, (target, region, site))) != 1 or (step and not region):
         raise ValueError("give one of --target, --region (with --step if you like) and --site")
-    noise: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     weights = None
     if site:
         from jax_utmost.files.site import SiteKeys
-        from jax_utmost.files.text import reading
+        from jax_utmost.files.text import reading as naming
 
-        if shared.given(
-            model=model or None,
-            sigma=sigma or None,
-            speed=speed,
-            cov=cov,
-            correlation=correlation,
-            path_loss=path_loss,
-        ):
+        if hybrid.model or hybrid.sigma or shared.given(**noise._replace(decimal=None)._asdict()):
             raise ValueError("--site gives the model, so leave the model's options out")
-        with reading(site):
+        with naming(site):
             keys = SiteKeys.of(shared.overridden(site, {}))
-            models, noise = keys.hybrid(site.parent, count), keys.noise()
+            models, settings = keys.hybrid(site.parent, count), keys.noise()
             targets, weights = (
                 keys.points("targets", site.parent)[0],
                 keys.array("weights", site.parent),
             )
         criterion, over = criterion or keys.criterion, over or keys.over
     else:
-        models = layouts.models_from(
-            model,
-            sigma,
-            count,
-            speed=speed,
-            cov=cov,
-            correlation=correlation,
-            path_loss=path_loss,
-            decimal=decimal,
-        )
+        models = layouts.models_from(hybrid, noise, count)
         targets = (
             _grid(layouts.region_from(region, found), step)
             if region
             else found.local([shared.numbers("--target", each) for each in target or ()])
         )
-    noise |= shared.given(known=known and known.replace(",", ""))
+    settings |= layouts.known_from(hybrid)
     rule, over = criterion_named(criterion or "A"), over or "mean"
-    accuracy = ju.evaluate(models, found.sensors, targets, **noise)  # type: ignore[arg-type]
+    accuracy = ju.evaluate(models, found.sensors, targets, **settings)  # type: ignore[arg-type]
     value = pooled_value(accuracy, rule, over, weights)
-    if json:
+    if show.json:
         results = shared.fields(
             accuracy, "targets crlb sigma rms singular unseen on_sensor dop axis_dop notes"
         )
@@ -121,10 +89,10 @@ def evaluate(
             [],
             [["value", f"{number(value, 7)} {rule.unit}".strip() + f" ({pooled}{rule.meaning})"]],
         )
-        shared.print_tables([*found._tables(), *accuracy._tables(), facts])
-    if plot:
+        shared.print_tables([*tables_of(found), *tables_of(accuracy), facts])
+    if show.plot:
         shown = (
-            ju.evaluate(models, found.sensors, _surroundings(accuracy), **noise)
+            ju.evaluate(models, found.sensors, _surroundings(accuracy), **settings)
             if target
             else accuracy
         )
@@ -134,7 +102,7 @@ def evaluate(
             if target:
                 ax.plot(*accuracy.targets[:, :2].T, "*", color="C3", markersize=12)
 
-        shared.draw(plot, [(panel, 2)])
+        shared.draw(show.plot, [(panel, 2)])
 
 
 def _grid(box: Any, step: str | None) -> Any:

@@ -3,49 +3,19 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
-
-from typer import Argument, Option
+from typing import Any
 
 from jax_utmost.cli import shared
-
-File = Annotated[
-    Path, Argument(help="Sensor positions: CSV, text, XLSX, YAML, JSON, XML, NumPy or MATLAB.")
-]
-Models = Annotated[
-    list[str] | None,
-    Option(
-        "--model", help="toa, tdoa, rss or aoa. Repeat it, each with its --sigma, for a hybrid."
-    ),
-]
-Sigmas = Annotated[
-    list[str] | None,
-    Option(
-        "--sigma", help="The noise, such as 0.1, 10cm, 0.3ns, 2deg or 4dB; or a list, one a sensor."
-    ),
-]
-Known = Annotated[
-    str | None, Option(help="Axes on which the target's position is known, such as z.")
-]
-Columns = Annotated[
-    str | None, Option(help="The file's columns of x, y and z, by name or by number from 1.")
-]
-Unit = Annotated[
-    str | None, Option(help="The file's unit of length, if it names none. By default, metres.")
-]
-Key = Annotated[str | None, Option(help="The key, sheet or variable that holds the sensors.")]
-Delimiter = Annotated[str | None, Option(help="The separator of a text file.")]
+from jax_utmost.cli.options import Hybrid, Noise
 
 
-def models_from(
-    names: list[str] | None, sigmas: list[str] | None, count: int, **options: Any
-) -> list[Any]:
+def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Any]:
     from jax_utmost.files.schema import ModelKeys, model_kind
 
-    kinds = [model_kind(name) for name in names or [None]]  # type: ignore[list-item]
-    keys = shared.given(**options)
+    kinds, sigmas = [model_kind(name) for name in hybrid.model or [None]], hybrid.sigma or []  # type: ignore[list-item]
+    keys = shared.given(**noise._asdict())
     ModelKeys.of(keys).refuse_foreign(kinds)
-    if len(sigmas or []) + ("cov" in keys) != len(kinds) or ("cov" in keys and len(kinds) > 1):
+    if len(sigmas) + ("cov" in keys) != len(kinds) or ("cov" in keys and len(kinds) > 1):
         raise ValueError(
             "give the noise as one --sigma for each --model, or as --cov for a single model"
         )
@@ -56,6 +26,10 @@ def models_from(
             ModelKeys.of(own | {"model": kind, "sigma": shared.listed(sigma)}).build(Path(), count)
         )
     return models
+
+
+def known_from(hybrid: Hybrid) -> dict[str, Any]:
+    return shared.given(known=hybrid.known and hybrid.known.replace(",", ""))
 
 
 def region_from(text: str, layout: Any) -> Any:

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from jax_utmost import __version__
-from jax_utmost.cli import evaluate, place, simulate, solve, sweep
-from jax_utmost.report import printable
+from jax_utmost.cli import evaluate, options, place, simulate, solve, sweep
+from jax_utmost.text.tables import printable
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (solve.solve, sweep.sweep, evaluate.evaluate, simulate.simulate, place.place):
-    app.command(no_args_is_help=True)(command)
+    app.command(no_args_is_help=True)(options.flattened(command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -6,38 +6,37 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jax_utmost.cli import shared
+from jax_utmost.cli import options, shared
+from jax_utmost.cli.options import text
+from jax_utmost.text.tables import tables_of
 
 
 def place(
     site: Annotated[
         Path, Argument(help="A site in TOML, YAML or JSON. Options override its keys.")
     ],
+    *,
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="Write the layout to this .csv file."),
     ] = None,
-    count: Annotated[int | None, Option(help="The number of sensors.")] = None,
+    count: options.Count = None,
     accuracy: Annotated[
-        str | None, Option(help="Or find the fewest sensors that reach this error, such as 15cm.")
+        str | None, text("Or find the fewest sensors that reach this error, such as 15cm.")
     ] = None,
-    criterion: shared.Criterion = None,
-    over: Annotated[
-        str | None, Option(help="Minimize the mean (the default) or the worst over the targets.")
-    ] = None,
+    criterion: options.Criterion = None,
+    over: options.Over = None,
     current: Annotated[
-        Path | None, Option(metavar="FILE", help="Today's layout, to show before and after.")
+        Path | None, text("Today's layout, to show before and after.", "FILE")
     ] = None,
-    min_spacing: Annotated[str | None, Option(help="The least distance between sensors.")] = None,
+    min_spacing: Annotated[str | None, text("The least distance between sensors.")] = None,
     min_distance: Annotated[
-        str | None, Option(help="The least distance from a sensor to any target.")
+        str | None, text("The least distance from a sensor to any target.")
     ] = None,
-    effort: Annotated[float | None, Option(help="Multiplies the length of the search.")] = None,
-    seed: shared.Seed = None,
-    device: shared.Device = None,
-    json: shared.Json = False,
-    plot: shared.Plot = None,
-    no_cache: shared.NoCache = False,
+    effort: Annotated[float | None, text("Multiplies the length of the search.")] = None,
+    seed: options.Seed = None,
+    run: options.Running,
+    show: options.Showing,
 ) -> None:
     """Place sensors on walls, ceilings and frames, for a whole region."""
     import jax_utmost as ju
@@ -45,9 +44,9 @@ def place(
     from jax_utmost.files.site import SiteKeys
     from jax_utmost.files.text import reading
 
-    shared.check_output(plot)
+    shared.check_output(show.plot)
     shared.check_output(output, (".csv",), (*shared.files_named_in(site), current or site))
-    shared.use_cache(not no_cache)
+    shared.use_cache(not run.no_cache)
     overrides = shared.given(
         count=count,
         accuracy=accuracy,
@@ -62,19 +61,19 @@ def place(
     with reading(site):
         keys = SiteKeys.of(shared.overridden(site, overrides))
         arguments, kept = keys.arguments(site.parent), keys.points("installed", site.parent)[1]
-    layout = ju.place(**arguments, device=device, progress=True)
-    if json:
+    layout = ju.place(**arguments, device=run.device, progress=True)
+    if show.json:
         shared.print_json(_document(layout))
     else:
-        shared.print_tables(layout._tables())
+        shared.print_tables(tables_of(layout))
     if output:
         write_layout(
             output,
             layout.sensors,
             [*kept, *(f"S{i}" for i in range(len(kept), len(layout.sensors)))],
         )
-    if plot:
-        shared.draw(plot, _panels(layout))
+    if show.plot:
+        shared.draw(show.plot, _panels(layout))
 
 
 def _document(layout: Any) -> dict[str, Any]:

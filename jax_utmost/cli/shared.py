@@ -1,72 +1,29 @@
-"""Options, parsing and output that several commands share."""
+"""Parsing and output that several commands share."""
 
 from __future__ import annotations
 
 import json
 import math
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
-from jax_utmost.report import Table, as_text, show
-
-CACHE_LIMIT = 200_000_000
-
-Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
-Plot = Annotated[
-    Path | None,
-    typer.Option(help="Draw the result in this .png, .svg or .pdf file.", metavar="FILE"),
-]
-Device = Annotated[str | None, typer.Option(help="cpu, gpu, or one such as gpu:1.")]
-NoCache = Annotated[
-    bool,
-    typer.Option(
-        "--no-cache", envvar="JAX_UTMOST_NO_CACHE", help="Keep no compiled code between runs."
-    ),
-]
-Criterion = Annotated[
-    str | None,
-    typer.Option(
-        help="A (trace of the CRLB, the default), D (log determinant) or E (largest eigenvalue)."
-    ),
-]
-Speed = Annotated[
-    str | None, typer.Option(help="For noise given as a time: light, air, water, or m/s.")
-]
-Cov = Annotated[
-    str | None,
-    typer.Option(help="A covariance in a .csv, .xlsx, .npy, .npz or .mat file.", metavar="FILE"),
-]
-Correlation = Annotated[
-    float | None, typer.Option(help="The correlation between any two sensors' errors.")
-]
-PathLoss = Annotated[float | None, typer.Option(help="RSS's path-loss exponent, by default 2.")]
-Seed = Annotated[int | None, typer.Option(help="Seeds the random draws.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark of a table, . or ,")]
+from jax_utmost.text.tables import Table, as_text, show
 
 
 def use_cache(wanted: bool) -> None:
-    """Keep compiled kernels in the user's cache folder, unless JAX has been given another."""
+    """Keep compiled kernels in the user's cache folder, or in the one that JAX has been given."""
     import jax
     import platformdirs
 
-    if not wanted:
+    from jax_utmost.engine import cache
+
+    given = jax.config.values["jax_compilation_cache_dir"]
+    folder = Path(given) if given else platformdirs.user_cache_path("jax-utmost")
+    # A folder that others can write, or a remote one, is left to JAX's own cache.
+    if cache.use(folder if wanted and "://" not in str(given) else None) or not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
-        return
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        folder = platformdirs.user_cache_path("jax-utmost")
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_compilation_cache_max_size", CACHE_LIMIT)
 
 
 def listed(text: str | None) -> Any:

@@ -6,11 +6,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jax_utmost.cli import shared
+from jax_utmost.cli import options, shared
+from jax_utmost.cli.options import text
+from jax_utmost.text.tables import tables_of
 
 
 def sweep(
     file: Annotated[Path, Argument(help="A sweep in TOML, YAML or JSON.")],
+    *,
     output: Annotated[
         Path,
         Option(
@@ -20,23 +23,19 @@ def sweep(
             help="The folder of Parquet parts. A second run goes on from them.",
         ),
     ],
-    csv: Annotated[Path | None, Option(metavar="FILE", help="Also write the table as CSV.")] = None,
-    plot: shared.Plot = None,
+    csv: Annotated[Path | None, text("Also write the table as CSV.", "FILE")] = None,
+    show: options.Showing,
     x: Annotated[str | None, Option("--x", help="The column along the plot.")] = None,
     y: Annotated[
         str | None, Option("--y", help="A second column, for several lines or a heat map.")
     ] = None,
-    device: shared.Device = None,
-    threads: Annotated[
-        int | None, Option(help="Host threads, by default one for each core.")
-    ] = None,
+    run: options.Running,
+    threads: Annotated[int | None, text("Host threads, by default one for each core.")] = None,
     coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Where process 0 of a shared sweep listens.")
+        str | None, text("Where process 0 of a shared sweep listens.", "HOST:PORT")
     ] = None,
-    processes: Annotated[int | None, Option(help="How many processes share the sweep.")] = None,
-    process_id: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
-    json: shared.Json = False,
-    no_cache: shared.NoCache = False,
+    processes: Annotated[int | None, text("How many processes share the sweep.")] = None,
+    process_id: Annotated[int | None, text("This one's number, from 0.")] = None,
 ) -> None:
     """Solve many scenarios into a folder that survives interruption."""
     import jax
@@ -44,17 +43,17 @@ def sweep(
     import jax_utmost as ju
     from jax_utmost.sweeps import team
 
-    for path in (plot, csv):
+    for path in (show.plot, csv):
         if path and path.absolute().parent == output.absolute():
             raise ValueError(
                 f"write {path.name} outside {output}: some readers refuse a folder of mixed files"
             )
-    shared.check_output(plot)
+    shared.check_output(show.plot)
     shared.check_output(csv, (".csv",), shared.files_named_in(file) if csv else ())
-    shared.use_cache(not no_cache)
+    shared.use_cache(not run.no_cache)
     team.join(coordinator, processes, process_id)
     try:
-        result = ju.sweep(file, output, device=device, threads=threads)
+        result = ju.sweep(file, output, device=run.device, threads=threads)
     except KeyboardInterrupt:
         print(
             "interrupted: the finished parts are kept, and the same command goes on from them",
@@ -72,11 +71,11 @@ def sweep(
         jax.distributed.shutdown()
     if not first:
         return
-    if json:
+    if show.json:
         shared.print_json({"folder": str(output), **result.summary})
     else:
-        shared.print_tables(result._tables())
+        shared.print_tables(tables_of(result))
     if csv:
         result.to_csv(csv)
-    if plot:
-        shared.draw(plot, [(lambda ax: ju.plot.sweep(result, ax, x=x, y=y), 2)])
+    if show.plot:
+        shared.draw(show.plot, [(lambda ax: ju.plot.sweep(result, ax, x=x, y=y), 2)])

@@ -1,1 +1,1 @@
-"""Sensors as directions from one target: `solve`, its search and its proof."""
+"""`solve`, on the host: shapes checked, blocks sent, rounds sequenced, results named."""

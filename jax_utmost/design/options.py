@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jax_utmost import checks, runtime
-from jax_utmost.admm.finish import TOLERANCE
+from jax_utmost.engine import devices
+from jax_utmost.finish.bfgs import TOLERANCE
+from jax_utmost.models import checks
+from jax_utmost.search.plan import most_steps
 
-# ADMM steps before the finish. More of them cost more than they save.
-OPENING_STEPS = 3
-# Steps past the tolerance when a proof is wanted, as the bound can be less exact than the value.
-POLISH_STEPS = 12
 MAX_STARTS = 1_000_000
 MAX_ITERATIONS = 1_000_000
 
@@ -29,9 +27,23 @@ class Options:
     max_iterations: int
     history: bool
     optima: bool
-    dtype: np.dtype
+    dtype: str
     device: Any
     threads: int
+
+    @property
+    def bounded(self) -> bool:
+        """Whether bounds are computed, to report them or to end the search."""
+        return self.certify or self.starts is None
+
+    @property
+    def roomy(self) -> bool:
+        """Whether a run has steps to spare, for ADMM before it and for float64 after it."""
+        return self.max_iterations >= 50
+
+
+def check_threads(threads: Any) -> int:
+    return devices.core_count() if threads is None else checks.whole_number("threads", threads, 1)
 
 
 def check_options(
@@ -68,7 +80,7 @@ def check_options(
         # For the paper's method it bounds the squares of ADMM's two residuals.
         tolerance = TOLERANCE[precision] ** (4 / 3 if paper else 1)
     if max_iterations is None:
-        max_iterations = 1000 if paper else min(250 + 50 * count, 10_000)
+        max_iterations = 1000 if paper else most_steps(count)
     return Options(
         starts=starts or (1 if paper else None),
         seed=checks.whole_number("seed", seed, 0),
@@ -79,7 +91,7 @@ def check_options(
         max_iterations=checks.whole_number("max_iterations", max_iterations, 1, MAX_ITERATIONS),
         history=bool(history),
         optima=bool(optima),
-        dtype=np.dtype(precision),
-        device=runtime.find_device(device),
-        threads=runtime.thread_count(threads),
+        dtype=precision,
+        device=devices.find_device(device),
+        threads=check_threads(threads),
     )

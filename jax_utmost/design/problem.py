@@ -1,135 +1,113 @@
-"""The door of `solve`: checked input, handed out a few scenarios at a time."""
+"""The door of `solve`: checked input, handed out a block of scenarios at a time."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 
-from jax_utmost import checks
-from jax_utmost.checks import Faults
-from jax_utmost.criteria import Criterion, criterion_named
-from jax_utmost.information import Bound, cramer_rao, unit_rows
-from jax_utmost.models import General, Model
-from jax_utmost.models.base import check_size, scenario_shape, take
+from jax_utmost.design.options import Options
+from jax_utmost.engine import devices, lanes
+from jax_utmost.engine.tiles import Tiling
+from jax_utmost.models import General, Model, checks, faults
+from jax_utmost.models.base import check_size, scenario_shape, spread
+from jax_utmost.models.criteria import Criterion, criterion_named
+from jax_utmost.search import scenarios, starts
+from jax_utmost.search.plan import new_task
+from jax_utmost.search.scenarios import Given
+from jax_utmost.search.state import Form, Scenarios, Task
 
 # Directions that are closer than this angle count as one.
 RANK_TOLERANCE = 1e-9
 
 
-class Scenarios(NamedTuple):
-    """Flat, valid scenarios. W is ``scale * factor' factor``, with trace ``scale * n``."""
-
-    rows: np.ndarray  # their flat indices in the problem
-    factor: np.ndarray  # (scenarios, m, m)
-    scale: np.ndarray
-    error: np.ndarray  # bounds the relative rounding error of W
-    init: np.ndarray | None
-
-    def only(self, chosen: np.ndarray) -> Scenarios:
-        return Scenarios(*(None if part is None else part[chosen] for part in self))  # type: ignore[arg-type]
-
-
 @dataclass(frozen=True)
 class Problem:
-    model: Model
+    given: Given  # with all the scenario axes
     criterion: Criterion
     dim: int
     count: int
     shape: tuple[int, ...]
-    arrays: dict[str, np.ndarray]  # ranges and init, where given
-    free: np.ndarray  # (m,) bool
     fixed: np.ndarray  # (m, n), zero in the rows that are free
     open_axes: np.ndarray  # (n - rank, n), orthonormal and across every fixed direction
+
+    @property
+    def model(self) -> Model:
+        return self.given.model
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
+    def width(self) -> int:
+        """The side of the largest matrix."""
+        sides = (side for x in jax.tree.leaves(self.given) for side in x.shape[len(self.shape) :])
+        return max(self.count, *sides)
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.asarray(~self.fixed.any(axis=1))
+
+    @property
     def bearings(self) -> bool:
         """Whether this is AOA in 3-D, whose information is not H'WH."""
-        return self.model._channels(self.dim) > 1
+        return self.model.channels(self.dim) > 1
 
-    def with_fixed(self, directions: np.ndarray) -> np.ndarray:
-        return (
-            directions if self.free.all() else np.where(self.free[:, None], directions, self.fixed)
+    def form(self, tiling: Tiling) -> Form:
+        return Form(self.criterion, self.count, self.dim, self.bearings, tiling)
+
+    def task(self, options: Options | None = None) -> Task:
+        settings = (
+            () if options is None else (options.seed, options.tolerance, options.max_iterations)
         )
+        polish = options is not None and options.bounded and options.dtype == "float64"
+        return new_task(self.fixed, self.open_axes, *settings, polish=polish or self.bearings)
 
-    def bound(self, factor: np.ndarray, directions: np.ndarray) -> Bound:
-        """The CRLB of directions, for a factor of W."""
-        channels = [factor @ rows for rows in self.model._rows(directions)]
-        return cramer_rao(channels[0] if len(channels) == 1 else np.concatenate(channels, axis=-2))
+    def default_start(self, method: str) -> np.ndarray | None:
+        """``(n, m)``, where there is a start that comes before the random ones."""
+        start, free = starts.on_axes(self.dim, self.count), self.free
+        if self.bearings and free.sum() < len(self.open_axes):
+            # Independent sensors that are too few to span space are best at right angles.
+            start[:, free] = self.open_axes[: free.sum()].T
+            return start
+        return start if method == "paper" else None
 
-    def sizes(self, factor: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The values of directions as variances, infinite where they are singular."""
-        return self.criterion.sizes(*self.bound(factor, directions))
+    def indexed(self, causes: faults.Faults) -> dict[tuple[int, ...], str]:
+        """Causes by the scenario's index, from those by its flat row."""
+        rows = sorted(causes)
+        return {tuple(map(int, np.unravel_index(row, self.shape))): causes[row] for row in rows}
 
-    def scenarios(self, rows: np.ndarray) -> tuple[Scenarios, Faults]:
-        """The valid ones among flat ``rows``, and the causes of the others by their row."""
-        m, n, size = self.count, self.dim, len(rows)
-        given = {name: take(name, array, self.shape, rows) for name, array in self.arrays.items()}
-        factor, error, faults = self.model._take(self.shape, rows)._whitener(m)
-        faults = checks.spread(faults, len(factor), size)
-        if "ranges" in given:
-            ranges = given["ranges"]
-            own = checks.positive_faults("ranges", ranges)
-            faults = checks.spread(own, len(ranges), size) | faults
-            if self.model._fades:
-                factor = factor / checks.mended(ranges, own, 1.0)[:, None, :]
-        init = given.get("init")
-        if init is not None:
-            init, own = _unit_start(self.with_fixed(init))
-            faults = checks.spread(own, len(init), size) | faults
-            init = np.broadcast_to(init, (size, m, n))
-        if isinstance(self.model, General):
-            faults = checks.spread(self._rank_faults(factor), len(factor), size) | faults
-        if factor.shape[1] > m:
-            factor = np.asarray(np.linalg.qr(factor, mode="r"))
-        elif factor.shape[1] < m:
-            factor = np.pad(factor, ((0, 0), (0, m - factor.shape[1]), (0, 0)))
-        scale = np.einsum("skm,skm->s", factor, factor) / n
-        for row in np.flatnonzero(np.broadcast_to(~((scale > 1e-250) & (scale < 1e250)), size)):
-            faults.setdefault(int(row), "the information overflows or vanishes: use other units")
+    def _rows(self, array: np.ndarray, rows: Any) -> np.ndarray:
+        index = np.unravel_index(np.r_[rows], self.shape) if len(self.shape) > 1 else rows
+        return np.asarray((np.asarray(array) if self.shape else np.asarray(array)[None])[index])
+
+    def block(self, rows: range, size: int) -> Given:
+        """Flat scenarios at the front of a block of ``size``."""
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            block = devices.aligned((size, *array.shape[len(self.shape) :]))
+            block[: len(rows)] = self._rows(array, slice(rows.start, rows.stop))
+            return block
+
+        found: Given = jax.tree.map(padded, self.given)
+        return found
+
+    def examine(self, rows: np.ndarray) -> tuple[Scenarios, tuple[faults.Check, ...]]:
+        """What the device makes of flat scenarios, on the host and in lanes."""
+        given = jax.tree.map(lambda x: np.moveaxis(self._rows(x, rows), 0, -1), self.given)
         with np.errstate(all="ignore"):
-            factor = np.broadcast_to(factor / np.sqrt(scale)[:, None, None], (size, m, m))
-        found = Scenarios(
-            rows, factor, np.broadcast_to(scale, size), np.broadcast_to(error, size), init
-        )
-        if faults:
-            found = found.only(np.setdiff1d(np.arange(size), list(faults)))
-        return found, {int(rows[row]): cause for row, cause in faults.items()}
-
-    def generic(self) -> np.ndarray:
-        """A placement that is singular only if all are."""
-        return self.with_fixed(unit_rows(np.random.default_rng(1).normal(size=self.fixed.shape)))
-
-    def _rank_faults(self, factor: np.ndarray) -> Faults:
-        lengths = np.linalg.norm(factor, axis=1, keepdims=True)
-        tempered = np.where(
-            self.free,
-            factor / np.where(lengths > 0, lengths, 1),
-            factor / (lengths[..., ~self.free].max(axis=-1, keepdims=True, initial=0) + 1e-300),
-        )
-        ranks = np.linalg.matrix_rank(tempered @ self.generic(), rtol=1e-12)
-        held = "" if self.free.all() else " with these fixed sensors"
-        return {
-            int(row): f"every placement is singular: phi{held} has rank {ranks[row]}, "
-            f"and {self.dim}-D needs {self.dim} independent measurements"
-            for row in np.flatnonzero(ranks < self.dim)
-        }
+            return scenarios.examine(jax.tree.map(np.float64, given), self.task())
 
 
-def _unit_start(init: np.ndarray) -> tuple[np.ndarray, Faults]:
-    faults = checks.finite_faults("init", init)
-    largest = np.abs(init).max(axis=-1, keepdims=True)
-    for row, sensor, _ in np.argwhere(largest == 0)[::-1]:
-        faults[int(row)] = f"init has a zero direction for sensor {sensor}"
-    with np.errstate(all="ignore"):
-        return unit_rows(init / largest), faults
+def check_dim(dim: Any) -> int:
+    if checks.whole_number("dim", dim, 0) not in (2, 3):
+        raise ValueError(f"dim must be 2 or 3, not {dim}")
+    return int(dim)
 
 
 def check_problem(
@@ -148,15 +126,13 @@ def check_problem(
             "for a hybrid of several, use place"
         )
     criterion = criterion_named(criterion)
-    if checks.whole_number("dim", dim, 0) not in (2, 3):
-        raise ValueError(f"dim must be 2 or 3, not {dim}")
-    given = {"ranges": ranges, "init": init}
+    dim = check_dim(dim)
     arrays = {
         name: value if checks.is_traced(value) else checks.real_array(name, value)
-        for name, value in given.items()
+        for name, value in {"ranges": ranges, "init": init}.items()
         if value is not None
     }
-    if model._fades and ranges is None:
+    if model.fades and ranges is None:
         raise ValueError(
             f"{type(model).__name__} needs ranges: each sensor's distance from the target in "
             "metres, or one for all"
@@ -164,30 +140,30 @@ def check_problem(
     if init is not None and (arrays["init"].ndim < 2 or arrays["init"].shape[-1] != dim):
         raise ValueError(f"init must have shape (..., sensors, {dim}), not {arrays['init'].shape}")
     count = _sensor_count(model, arrays, count)
-    if count < model._fewest(dim):
+    if count < model.fewest(dim):
         raise ValueError(
             f"too few sensors: {type(model).__name__} in {dim}-D needs at least "
-            f"{model._fewest(dim)}, and there are {count}"
+            f"{model.fewest(dim)}, and there are {count}"
         )
-    model._check_count(count)
-    shape = scenario_shape(model._arrays | arrays)
-    problem = Problem(model, criterion, int(dim), count, shape, arrays, *_fixed(fixed, count, dim))
-    if not problem.free.all():
+    model.check_count(count)
+    shape = scenario_shape(model.arrays | arrays)
+    every = {name: spread(name, x, shape, count) for name, x in (model.arrays | arrays).items()}
+    given = Given(model.replaced(every), every.get("ranges"), every.get("init"))
+    problem = Problem(given, criterion, dim, count, shape, *_fixed(fixed, count, dim))
+    if fixed and not isinstance(model, General):
         _refuse_singular(problem)
-    for name in ("ranges", "init"):
-        array = arrays.get(name)
-        if array is not None and not scenario_shape({name: array}) and not checks.is_traced(array):
-            one = take(name, array, (), np.zeros(1, int))
-            checks.refuse(
-                checks.positive_faults(name, one)
-                if name == "ranges"
-                else _unit_start(problem.with_fixed(one))[1]
-            )
+    # A fault in what all scenarios share is not one scenario's.
+    for name, array in arrays.items():
+        if not scenario_shape({name: array}) and not checks.is_traced(array):
+            one = spread(name, array, (), count)[..., None].astype(np.float64)
+            with np.errstate(all="ignore"):
+                found = scenarios.start_of(one, problem.task())[1] if name == "init" else None
+            faults.refuse(faults.worded(found or [faults.positive(name, one)]))
     return problem
 
 
 def _sensor_count(model: Model, arrays: dict[str, Any], count: Any) -> int:
-    counts = {"the model's noise": model._count}
+    counts = {"the model's noise": model.count}
     if count is not None:
         counts["count"] = checks.whole_number("count", count, 0)
     if "ranges" in arrays and arrays["ranges"].shape[-1:] not in ((), (1,)):
@@ -204,12 +180,12 @@ def _sensor_count(model: Model, arrays: dict[str, Any], count: Any) -> int:
     return max(known.values())
 
 
-def _fixed(fixed: Any, count: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fixed(fixed: Any, count: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
     free, directions = np.ones(count, bool), np.zeros((count, dim))
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError("fixed must map a sensor's index to its direction, such as {0: [1, 0, 0]}")
     if not fixed:
-        return free, directions, np.eye(dim)
+        return directions, np.eye(dim)
     for key, value in fixed.items():
         index = checks.whole_number("the index of a fixed sensor", key, -count, count - 1)
         direction = checks.finite_array(f"fixed[{key}]", value)
@@ -219,18 +195,17 @@ def _fixed(fixed: Any, count: int, dim: int) -> tuple[np.ndarray, np.ndarray, np
             )
         if not free[index]:
             raise ValueError(f"fixed gives sensor {index % count} twice")
-        free[index], directions[index] = False, unit_rows(direction / np.abs(direction).max())
+        free[index], directions[index] = False, lanes.unit(direction / np.abs(direction).max())
     _, sizes, axes = np.linalg.svd(
         np.pad(directions[~free], ((0, dim), (0, 0))), full_matrices=False
     )
-    return free, directions, axes[sizes < RANK_TOLERANCE]
+    return directions, axes[sizes < RANK_TOLERANCE]
 
 
 def _refuse_singular(problem: Problem) -> None:
-    if isinstance(problem.model, General):
-        return
-    rows = np.concatenate(problem.model._rows(problem.generic()))
-    if problem.model._spent:
+    H = problem.task().held(scenarios.generic(problem.dim, problem.count))
+    rows = np.concatenate(problem.model.rows(H[..., 0]), axis=1).T
+    if problem.model.spent:
         rows = rows - rows.mean(axis=0)
     _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
     if sizes[-1] < RANK_TOLERANCE:

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
 from jax_utmost.design.problem import check_problem
-from jax_utmost.models import Model
+from jax_utmost.models import Model, checks
 
 
 def check_bound(
@@ -33,10 +32,10 @@ def check_bound(
     if (y <= 0).any():
         raise ValueError("every entry of the witness must be positive")
     problem = check_problem(model, criterion, dim, ranges, y.shape[-1])
-    scenarios, _ = problem.scenarios(np.arange(problem.size))
-    root = np.full((problem.size, problem.count, problem.count), np.nan)
-    root[scenarios.rows] = scenarios.factor * np.sqrt(scenarios.scale)[:, None, None]
-    root = root.reshape(problem.shape + root.shape[1:])  # W = root' root
+    found = problem.examine(np.arange(problem.size))[0]
+    with np.errstate(all="ignore"):
+        root = np.where(found.fault, np.nan, found.factor * np.sqrt(found.scale))
+    root = np.moveaxis(root, -1, 0).reshape(problem.shape + root.shape[:2])  # W = root' root
 
     if problem.bearings:
         variances = _bearing_variances(root)
@@ -45,8 +44,8 @@ def check_bound(
         valid = np.isfinite(scaled).all(axis=(-2, -1))[..., None]
         mu = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)[..., :dim] ** 2
         mu = np.where(valid, mu, np.nan) * y.sum(axis=-1, keepdims=True)
-        variances = problem.criterion.relaxed(mu)
-    return problem.criterion.of_eigenvalues(variances)
+        variances = problem.criterion.relaxed(mu.T).T
+    return problem.criterion.value(problem.criterion.pool(variances.T).T, dim)
 
 
 def _bearing_variances(root: np.ndarray) -> np.ndarray:

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
-from jax_utmost.criteria import CRITERIA
-from jax_utmost.design.certificate import PROVED
-from jax_utmost.report import Printable, Table, number, percent
-from jax_utmost.status import Status
+from jax_utmost.models import checks
+from jax_utmost.search.certificate import PROVED
+from jax_utmost.text.tables import Printable
 
 
 class History(NamedTuple):
@@ -121,73 +119,3 @@ class Design(Printable):
                 f"are {centre.shape} and {distances.shape}"
             )
         return np.asarray(centre[..., None, :] + distances[..., None] * self.directions)
-
-    def _tables(self, target: ArrayLike | None = None) -> list[Table]:
-        *shape, m, n = self.directions.shape
-        title = f"{self.criterion}-optimal placement of {m} sensors in {n}-D"
-        if shape:
-            return [Table(f"{title}, scenarios of shape {tuple(shape)}", [], self._overview())]
-        axes = list("xyz"[:n])
-        header = ["sensor", *axes, "azimuth °", "elevation °"][: 2 * n]
-        columns = [*self.directions.T, np.degrees(self.azimuths), np.degrees(self.elevations)][
-            : 2 * n - 1
-        ]
-        digits = [4] * n + [1] * (n - 1)
-        if self.ranges is not None:
-            header += [f"{axis} m" for axis in axes]
-            columns += list(self.positions(target).T)
-            digits += [int(np.clip(4 - np.log10(self.ranges.max()), 1, 9))] * n
-        rows = [
-            [
-                str(i),
-                *(f"{round(c[i], d) + 0.0:.{d}f}" for c, d in zip(columns, digits, strict=True)),
-            ]
-            for i in range(m)
-        ]
-        tables = [Table(title, header, rows), Table("", [], self._facts())]
-        if self.optima:
-            found = [[number(each.value, 7), str(each.reached)] for each in self.optima]
-            tables.append(Table("Local optima", ["value", "starts"], found))
-        return tables
-
-    def _facts(self) -> list[list[str]]:
-        criterion = CRITERIA[self.criterion]
-        errors = ", ".join(
-            f"{axis} {number(s)} m" for axis, s in zip("xyz", self.sigma, strict=False)
-        )
-        advice = "" if self.status == Status.CONVERGED else f". {self.status.message}"
-        return [
-            [
-                "value",
-                f"{number(self.value, 7)} {criterion.unit}".strip() + f" ({criterion.meaning})",
-            ],
-            ["proof", verdict(self.gap, self.lower_bound)],
-            ["error", f"{errors}; rms {number(self.rms)} m"],
-            ["gain", f"{percent(self.gain)} against an evenly spread layout"],
-            [
-                "status",
-                f"{self.status} after {self.iterations} iterations, best of {self.starts}{advice}",
-            ],
-        ]
-
-    def _overview(self) -> list[list[str]]:
-        rows = [[str(status), f"{np.sum(self.status == status):,}"] for status in Status]
-        values = self.value[np.isfinite(self.value)]
-        if values.size:
-            rows.append(["value", f"{number(values.min(), 7)} to {number(values.max(), 7)}"])
-        gaps = self.gap[np.isfinite(self.gap)]
-        if gaps.size:
-            rows.append(["globally optimal", f"{np.sum(self.proved):,}"])
-            rows.append(["worst", verdict(gaps.max())])
-        return rows
-
-
-def verdict(gap: float, lower_bound: float | None = None) -> str:
-    """What a gap proves, in words. It is rounded up, so that the words stay true."""
-    if np.isnan(gap):
-        return "no bound (not asked for, or AOA in 3-D with correlated noise, which has none)"
-    bound = "" if lower_bound is None else f" (lower bound {number(lower_bound, 7)})"
-    if gap <= PROVED:
-        return f"globally optimal{bound}"
-    step = 10 ** (np.floor(np.log10(100 * gap)) - 1)
-    return f"within {np.ceil(100 * gap / step) * step:.3g} % of optimal{bound}"

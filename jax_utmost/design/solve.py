@@ -1,28 +1,20 @@
-"""`solve`: check the input, split the scenarios among threads, and gather the results."""
+"""`solve`: the best directions around one target."""
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jax_utmost import checks, runtime
-from jax_utmost.design import bearings
-from jax_utmost.design.assemble import Assembly
-from jax_utmost.design.local import LocalSolver, tiling
-from jax_utmost.design.options import Options, check_options
-from jax_utmost.design.paper_method import PaperSolver
-from jax_utmost.design.problem import Problem, Scenarios, check_problem
+from jax_utmost.design.blocks import solve_checked
+from jax_utmost.design.options import check_options
+from jax_utmost.design.problem import check_problem
 from jax_utmost.design.result import Design
-from jax_utmost.design.search import Search
 from jax_utmost.models import Model
-from jax_utmost.progress import progress_bar
-from jax_utmost.status import ScenarioWarning
+from jax_utmost.search.status import ScenarioWarning
+from jax_utmost.text.progress import progress_bar
 
 
 def solve(
@@ -103,58 +95,17 @@ def solve(
     )
     with progress_bar(progress, problem.size, "scenarios") as advance:
         design = solve_checked(problem, options, advance)
-    warn_of(design)
+    warn_of(design.causes, problem.size)
     return design
 
 
-def warn_of(design: Design) -> None:
+def warn_of(causes: Mapping[tuple[int, ...], str], size: int) -> None:
     """One warning for all the invalid scenarios of a batch."""
-    if design.causes:
+    if causes:
         named = [
             f"scenario {index[0] if len(index) == 1 else index}: {cause}"
-            for index, cause in list(design.causes.items())[:5]
+            for index, cause in list(causes.items())[:5]
         ]
-        more = "; see `causes` for the rest" if len(design.causes) > len(named) else ""
-        message = f"{len(design.causes)} of {design.value.size} scenarios are invalid and give NaN"
+        more = "; see `causes` for the rest" if len(causes) > len(named) else ""
+        message = f"{len(causes)} of {size} scenarios are invalid and give NaN"
         warnings.warn(f"{message}. {'; '.join(named)}{more}", ScenarioWarning, stacklevel=3)
-
-
-def solve_checked(
-    problem: Problem,
-    options: Options,
-    advance: Callable[[int], None] = lambda amount: None,
-    visit: Callable[[Search], None] = lambda search: None,
-) -> Design:
-    """Solve in chunks. ``visit`` sees each finished search."""
-    assembly = Assembly(problem, options)
-    tile, block, _ = tiling(options.device.platform, problem.count)
-    chunks = -(-problem.size // block)
-    chunks = min(-(-chunks // options.threads) * options.threads, -(-problem.size // tile))
-    edges = np.linspace(0, problem.size, chunks + 1).astype(int)
-    # Threads go to the chunks, or else to the starts of the only chunk.
-    inner = dataclasses.replace(options, threads=1) if chunks > 1 else options
-    solver = (PaperSolver if options.method == "paper" else LocalSolver)(problem, inner)
-
-    def work(chunk: int) -> int:
-        rows = np.arange(edges[chunk], edges[chunk + 1])
-        scenarios, faults = problem.scenarios(rows)
-        if not problem.shape:
-            checks.refuse(faults)
-        assembly.faults.update(faults)
-        for search in _searches(solver, scenarios):
-            search.run()
-            assembly.add(search)
-            visit(search)
-        return len(rows)
-
-    with runtime.serial_blas if problem.count > 12 else contextlib.nullcontext():
-        for amount in runtime.in_threads(work, range(chunks), options.threads):
-            advance(amount)
-    return assembly.design()
-
-
-def _searches(solver: LocalSolver, scenarios: Scenarios) -> Iterator[Search]:
-    if solver.problem.bearings:
-        yield from bearings.searches(solver, scenarios)
-    elif len(scenarios.rows):
-        yield Search(solver, scenarios)

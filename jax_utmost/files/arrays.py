@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jax_utmost import checks
 from jax_utmost.files import table
 from jax_utmost.files.text import MEGABYTE, check_archive, check_size, parsing, reading
+from jax_utmost.models import checks
 
 BINARY = ".npy", ".npz", ".mat"
 # .npz and .mat files are read whole. A .npy file is mapped, and may have any size.

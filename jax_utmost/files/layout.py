@@ -18,8 +18,8 @@ from jax_utmost.files.points_table import Points
 from jax_utmost.files.text import reading
 from jax_utmost.files.units import METRES
 from jax_utmost.files.writing import replacing
-from jax_utmost.report import Printable, Table, number
-from jax_utmost.sensing import AXES, check_points
+from jax_utmost.models.sensing import AXES, check_points
+from jax_utmost.text.tables import Printable
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -48,15 +48,6 @@ class SensorFile(Printable):
         return (given if self.origin is None else _east_north_up(given, self.origin)).reshape(
             np.shape(points)
         )
-
-    def _tables(self) -> list[Table]:
-        axes = ("east", "north", "up") if self.origin else AXES
-        header = ["sensor", *(f"{axis} m" for axis in axes[: self.sensors.shape[1]])]
-        rows = [
-            [name, *(number(round(x, 4), 12) for x in sensor)]
-            for name, sensor in zip(self.names, self.sensors, strict=True)
-        ]
-        return [Table(f"Read {len(rows)} sensors from {'; '.join(self.notes)}", header, rows)]
 
 
 def read_layout(

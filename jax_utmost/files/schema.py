@@ -10,9 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pydantic
 
-from jax_utmost import checks
 from jax_utmost.files import arrays, units
-from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
+from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model, checks, faults
 from jax_utmost.models.base import check_size
 
 FORMAT_VERSION = 1
@@ -138,8 +137,8 @@ class ModelKeys(Keys):
             if count is None:
                 raise ValueError("correlation needs the number of sensors: give count")
             check_size(checks.whole_number("count", count, 1))
-            checks.refuse(checks.positive_faults("sigma", np.atleast_2d(sigma)))
-            checks.refuse(
+            faults.refuse(faults.worded([faults.positive("sigma", np.atleast_2d(sigma).T)]))
+            faults.refuse(
                 correlation_faults(np.array([self.correlation]), self.correlation_kind, count)
             )
             noise["cov"] = covariance(
@@ -187,7 +186,7 @@ def correlations(rho: Any, kind: str, count: int) -> np.ndarray:
     return powers[..., np.minimum(apart, powers.shape[-1] - 1)]
 
 
-def correlation_faults(rho: np.ndarray, kind: str, count: int) -> checks.Faults:
+def correlation_faults(rho: np.ndarray, kind: str, count: int) -> faults.Faults:
     least = -1 / max(count - 1, 1) if kind == "equal" else -1
     return {
         int(

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from jax_utmost import checks
 from jax_utmost.files import units
 from jax_utmost.files.layout import read_layout
 from jax_utmost.files.schema import Keys, ModelKeys, indexed, refuse_unknown
-from jax_utmost.models import Model
+from jax_utmost.models import Model, checks
 from jax_utmost.site.mounts import Box, as_box
 
 

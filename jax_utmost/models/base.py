@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import copy
-from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
-from jax_utmost.models import noise
+from jax_utmost.engine import lanes
+from jax_utmost.engine.lanes import Array
+from jax_utmost.models import checks, faults, noise
 from jax_utmost.models.noise import Whitened
 
 # Work grows with the cube of the number of sensors, and memory with its square.
@@ -32,14 +32,10 @@ def scenario_shape(arrays: dict[str, Any]) -> tuple[int, ...]:
         raise ValueError(f"the shapes of the scenario axes do not broadcast: {found}") from None
 
 
-def take(name: str, array: np.ndarray, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
-    """Flat scenarios ``rows`` of a parameter in float64, or one row if all scenarios share it."""
-    axes = CORE_AXES[name]
-    core = array.shape[array.ndim - axes :] if array.ndim >= axes else (1,)
-    if array.size == np.prod(core):
-        return array.reshape(1, *core).astype(np.float64)
-    chosen = np.broadcast_to(array, shape + core)[np.unravel_index(rows, shape)]
-    return np.asarray(chosen, np.float64)
+def spread(name: str, array: Array, shape: tuple[int, ...], count: int) -> Array:
+    """A parameter with all the scenario axes, and with an entry for each sensor if it may have."""
+    core = (count,) if CORE_AXES[name] == 1 else array.shape[array.ndim - CORE_AXES[name] :]
+    return lanes.namespace(array).broadcast_to(array, shape + core)
 
 
 def check_size(count: int) -> None:
@@ -47,20 +43,21 @@ def check_size(count: int) -> None:
         raise ValueError(f"{count:,} sensors are too many: the limit is {MAX_SENSORS:,}")
 
 
-class Model(ABC):
+class Model:
     """The base of `TOA`, `TDOA`, `RSS`, `AOA` and `General`. It is not meant to be extended.
 
     A sensor in the unit direction h from the target gives one reading in each of its channels.
-    `_rows` is their derivative in the target's position, and `_whitener` maps the m readings
-    of a channel to independent ones of unit variance.
+    `rows` is their derivative in the target's position, and `whitener` maps the m readings
+    of a channel to independent ones of unit variance. The methods serve the package's own
+    solvers, and may change between releases.
     """
 
     # Whether a reading's derivative falls as 1 / range.
-    _fades: ClassVar[bool] = False
+    fades: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
-    _by_range: ClassVar[bool] = True
+    by_range: ClassVar[bool] = True
     # Readings that are spent on an unknown offset.
-    _spent: ClassVar[int] = 0
+    spent: ClassVar[int] = 0
 
     def __init__(self, **parameters: ArrayLike | None) -> None:
         given = {name: value for name, value in parameters.items() if value is not None}
@@ -69,11 +66,11 @@ class Model(ABC):
             raise ValueError(
                 f"{type(self).__name__} needs its noise as exactly one of {', '.join(kinds)}"
             )
-        self._arrays: dict[str, Any] = {
+        self.arrays: dict[str, Any] = {
             name: value if checks.is_traced(value) else checks.real_array(name, value)
             for name, value in given.items()
         }
-        for name, array in self._arrays.items():
+        for name, array in self.arrays.items():
             square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
             if name.endswith("cov") and not square:
                 raise ValueError(
@@ -83,98 +80,117 @@ class Model(ABC):
             if CORE_AXES[name] and 0 in array.shape[-CORE_AXES[name] :]:
                 raise ValueError(f"{name} is empty: it has shape {array.shape}")
             check_size(array.shape[-1] if CORE_AXES[name] and array.ndim else 0)
-        self._shape = scenario_shape(self._arrays)
-        if not self._shape and not any(map(checks.is_traced, self._arrays.values())):
-            self._arrays = {name: array.astype(np.float64) for name, array in self._arrays.items()}
-            checks.refuse(self._take((), np.zeros(1, int))._whitener(self._count or 2).faults)
+        if not self.shape and not any(map(checks.is_traced, self.arrays.values())):
+            self.arrays = {name: array.astype(np.float64) for name, array in self.arrays.items()}
+            with np.errstate(all="ignore"):
+                faults.refuse(faults.worded(self.alone(self.count or 2).whitener().checks))
+
+    def __init_subclass__(cls) -> None:
+        """A model is a tree of its arrays, so that it can enter a kernel."""
+
+        def rebuild(layout: Any, leaves: Any) -> Model:
+            model, (names, options) = object.__new__(cls), layout
+            vars(model).update(options, arrays=dict(zip(names, leaves, strict=True)))
+            return model
+
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda model: (model.arrays.values(), (tuple(model.arrays), model.options)),
+            rebuild,
+        )
 
     def __repr__(self) -> str:
         parts = [
             f"{name}={np.asarray(array).tolist()}"
             if array.size <= 8 and not checks.is_traced(array)
             else f"{name}=<array of shape {array.shape}>"
-            for name, array in self._arrays.items()
+            for name, array in self.arrays.items()
         ]
-        parts += [f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_"]
+        parts += [f"{name}={value!r}" for name, value in self.options]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     @property
-    def _count(self) -> int | None:
+    def options(self) -> tuple[tuple[str, Any], ...]:
+        return tuple(each for each in vars(self).items() if each[0] != "arrays")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The scenario axes."""
+        return scenario_shape(self.arrays)
+
+    @property
+    def count(self) -> int | None:
         """The number of sensors, if the parameters give it."""
-        array = self._arrays["cov" if "cov" in self._arrays else "sigma"]
-        if array.ndim == 0 or ("sigma" in self._arrays and array.shape[-1] == 1):
+        array = self.arrays["cov" if "cov" in self.arrays else "sigma"]
+        if array.ndim == 0 or ("sigma" in self.arrays and array.shape[-1] == 1):
             return None
         return int(array.shape[-1])
 
-    def _with(self, arrays: dict[str, Any]) -> Self:
+    def replaced(self, arrays: dict[str, Any]) -> Self:
         """The same model with other parameters, which are not checked here."""
-        other = copy.copy(self)
-        other._arrays, other._shape = arrays, scenario_shape(arrays)
+        other: Self = jax.tree.unflatten(jax.tree.structure(self), map(arrays.get, self.arrays))
         return other
 
-    def _take(self, shape: tuple[int, ...], rows: np.ndarray) -> Self:
-        """The flat scenarios ``rows`` of ``shape``. The methods below need such a model."""
-        return self._with({name: take(name, a, shape, rows) for name, a in self._arrays.items()})
+    def alone(self, count: int) -> Self:
+        """A single scenario as one lane. `noise`, `whitener` and `unified` need lanes."""
+        return self.replaced(
+            {name: spread(name, each, (), count)[..., None] for name, each in self.arrays.items()}
+        )
 
-    def _noise(self, count: int) -> Whitened:
+    def noise(self) -> Whitened:
         """The inverse root of the covariance as it was given."""
-        if "sigma" in self._arrays:
-            return noise.whiten_sigma(self._arrays["sigma"], count)
-        name = "cov" if "cov" in self._arrays else "pair_cov"
-        return noise.whiten_covariance(name, self._arrays[name])
+        if "sigma" in self.arrays:
+            return noise.whiten_sigma(self.arrays["sigma"])
+        name = "cov" if "cov" in self.arrays else "pair_cov"
+        return noise.whiten_covariance(name, self.arrays[name])
 
-    def _whitener(self, count: int) -> Whitened:
-        """``(1 or scenarios, k, m)``; times 1 / ranges if the model fades, it is a root of W."""
-        return self._noise(count)
+    def whitener(self) -> Whitened:
+        """``(k, m, lanes)``; times 1 / ranges if the model fades, it is a root of W."""
+        return self.noise()
 
-    def _noise_gradient(self, count: int, whitened: np.ndarray) -> np.ndarray:
-        """Pull whitened vectors ``(scenarios, k, n)`` back to the axes of the given covariance."""
-        return np.asarray(self._noise(count).matrix.swapaxes(1, 2) @ whitened)
-
-    def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
+    def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
         """A whitener of one scenario, whether an offset is left to fit, and whether its columns
         are each sensor's own noise."""
-        return self._whitener(count).matrix[0], False, True
+        return self.alone(count).whitener().matrix[..., 0], False, True
 
-    def _mix(self, count: int) -> np.ndarray:
+    def mix(self, count: int) -> np.ndarray:
         """Which readings are taken, whatever their noise: ``(k, m)``, or ones for all."""
         return np.ones(count)
 
-    def _unified(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The paper's Phi, before ranges, and an inverse root of its R."""
-        root = self._noise(count).matrix
-        return np.linalg.solve(root, self._whitener(count).matrix), root
+    def unified(self) -> tuple[Array, Array]:
+        """The paper's Phi, before ranges, and its R."""
+        root = lanes.by_matrix(
+            lanes.namespace(*self.arrays.values()).linalg.inv, self.noise().matrix
+        )
+        return lanes.matmul(root, self.whitener().matrix), lanes.matmul(root, root.swapaxes(0, 1))
 
-    def _check_count(self, count: int) -> None:
+    def check_count(self, count: int) -> None:
         """Refuse a number of sensors that does not suit the model."""
-        if self._count not in (None, count):
+        if self.count not in (None, count):
             raise ValueError(
-                f"the model's noise is for {self._count} sensors, but there are {count}"
+                f"the model's noise is for {self.count} sensors, but there are {count}"
             )
 
-    def _fewest(self, dim: int) -> int:
+    def fewest(self, dim: int) -> int:
         """The fewest sensors that can locate a target."""
-        return dim + self._spent
+        return dim + self.spent
 
-    def _channels(self, dim: int) -> int:
+    def channels(self, dim: int) -> int:
         return 1
 
-    def _rows(self, directions: Any, xp: Any = np) -> list[Any]:
-        """For each channel ``(..., m, n)``: the derivative at unit range, up to one sign."""
+    @staticmethod
+    def rows(directions: Array) -> list[Array]:
+        """For each channel ``(n, ...)``: the derivative at unit range, up to one sign."""
         return [directions]
 
-    @abstractmethod
-    def _measure(self, offsets: Any, xp: Any) -> list[Any]:
-        """For each channel ``(..., m)``: the readings, from sensors less target ``(..., m, n)``."""
+    def measure(self, offsets: np.ndarray) -> list[np.ndarray]:
+        """For each channel ``(..., m)``: the readings, from sensors less target ``(n, ..., m)``."""
+        return [lanes.length(offsets)]
 
-    def _misfit(self, measured: list[Any], offsets: Any, xp: Any) -> list[Any]:
+    def misfit(self, measured: list[np.ndarray], offsets: np.ndarray) -> list[np.ndarray]:
         """Predicted less measured readings."""
-        return [a - b for a, b in zip(self._measure(offsets, xp), measured, strict=True)]
+        return [a - b for a, b in zip(self.measure(offsets), measured, strict=True)]
 
-    def _disturb(self, offsets: np.ndarray, errors: list[np.ndarray]) -> list[np.ndarray]:
+    def disturb(self, offsets: np.ndarray, errors: list[np.ndarray]) -> list[np.ndarray]:
         """The readings with errors ``(trials, m)`` in each channel."""
-        return [a + b for a, b in zip(self._measure(offsets, np), errors, strict=True)]
-
-
-def lengths(offsets: Any, xp: Any) -> Any:
-    return xp.sqrt(sum(offsets[..., j] ** 2 for j in range(offsets.shape[-1])))
+        return [a + b for a, b in zip(self.measure(offsets), errors, strict=True)]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
-from jax_utmost.models.base import Model, lengths
-from jax_utmost.models.noise import EPSILON, Whitened
+from jax_utmost.engine import lanes
+from jax_utmost.models import checks, faults
+from jax_utmost.models.base import Model
+from jax_utmost.models.noise import Whitened
 
 
 class General(Model):
@@ -30,25 +29,16 @@ class General(Model):
         super().__init__(phi=phi, cov=cov)
 
     @property
-    def _count(self) -> int:
-        return int(self._arrays["phi"].shape[-1])
+    def count(self) -> int:
+        return int(self.arrays["phi"].shape[-1])
 
-    def _whitener(self, count: int) -> Whitened:
-        root, error, faults = self._noise(count)
-        phi = self._arrays["phi"]
-        own = checks.finite_faults("phi", phi)
-        phi = checks.mended(phi, own, np.eye(*phi.shape[1:]))
-        matrix = root @ phi
-        faults = checks.spread(own, len(phi), len(matrix)) | checks.spread(
-            faults, len(root), len(matrix)
-        )
-        return Whitened(matrix, error + 4 * phi.shape[1] * EPSILON, faults)
+    def whitener(self) -> Whitened:
+        (root, error, found), phi = self.noise(), self.arrays["phi"]
+        error = error + 4 * len(phi) * lanes.epsilon(phi)
+        return Whitened(lanes.matmul(root, phi), error, (*found, faults.finite("phi", phi)))
 
-    def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
-        return self._whitener(count).matrix[0], False, False
+    def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
+        return super().sensor_root(count)[0], False, False
 
-    def _mix(self, count: int) -> np.ndarray:
-        return np.asarray(self._arrays["phi"])
-
-    def _measure(self, offsets: Any, xp: Any) -> list[Any]:
-        return [lengths(offsets, xp)]
+    def mix(self, count: int) -> np.ndarray:
+        return np.asarray(self.arrays["phi"])

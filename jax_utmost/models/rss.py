@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
-from jax_utmost.models.base import Model, lengths
+from jax_utmost.engine import lanes
+from jax_utmost.models import checks, faults
+from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
 _PER_NEPER = {"dB": 10 / math.log(10), "ln": 1.0}
@@ -24,7 +25,7 @@ class RSS(Model):
         unit: ``"dB"``, or ``"ln"`` for noise in the natural logarithm of power, as in the paper.
     """
 
-    _fades = True
+    fades = True
 
     def __init__(
         self,
@@ -37,16 +38,10 @@ class RSS(Model):
         self.unit = checks.one_of("unit", unit, tuple(_PER_NEPER))
         super().__init__(cov=cov, sigma=sigma, path_loss=checks.real_array("path_loss", path_loss))
 
-    def _whitener(self, count: int) -> Whitened:
-        root, error, faults = self._noise(count)
-        path_loss = self._arrays["path_loss"]
-        own = checks.positive_faults("path_loss", path_loss[:, None])
-        slope = _PER_NEPER[self.unit] * checks.mended(path_loss, own, 1.0)
-        matrix = slope[:, None, None] * root
-        faults = checks.spread(own, len(slope), len(matrix)) | checks.spread(
-            faults, len(root), len(matrix)
-        )
-        return Whitened(matrix, error, faults)
+    def whitener(self) -> Whitened:
+        (root, error, found), path_loss = self.noise(), self.arrays["path_loss"][None]
+        matrix = _PER_NEPER[self.unit] * path_loss[None] * root
+        return Whitened(matrix, error, (*found, faults.positive("path_loss", path_loss)))
 
-    def _measure(self, offsets: Any, xp: Any) -> list[Any]:
-        return [xp.log(lengths(offsets, xp))]
+    def measure(self, offsets: np.ndarray) -> list[np.ndarray]:
+        return [np.log(lanes.length(offsets))]

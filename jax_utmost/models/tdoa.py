@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
-from jax_utmost.information import unit_rows
-from jax_utmost.models.base import Model, lengths
-from jax_utmost.models.noise import EPSILON, Whitened
+from jax_utmost.engine import lanes
+from jax_utmost.engine.lanes import Array
+from jax_utmost.models import checks
+from jax_utmost.models.base import Model
+from jax_utmost.models.noise import Whitened, without_offset
 
 
 class TDOA(Model):
@@ -24,7 +23,7 @@ class TDOA(Model):
         reference: The reference sensor's index. It changes results only with ``pair_cov``.
     """
 
-    _spent = 1
+    spent = 1
 
     def __init__(
         self,
@@ -36,55 +35,48 @@ class TDOA(Model):
     ) -> None:
         self.reference = checks.whole_number("reference", reference, 0)
         super().__init__(cov=cov, sigma=sigma, pair_cov=pair_cov)
-        if self._count:
-            self._check_count(self._count)
+        if self.count:
+            self.check_count(self.count)
 
     @property
-    def _count(self) -> int | None:
-        if "pair_cov" in self._arrays:
-            return int(self._arrays["pair_cov"].shape[-1]) + 1
-        return super()._count
+    def count(self) -> int | None:
+        if "pair_cov" in self.arrays:
+            return int(self.arrays["pair_cov"].shape[-1]) + 1
+        return super().count
 
-    def _check_count(self, count: int) -> None:
-        super()._check_count(count)
+    def check_count(self, count: int) -> None:
+        super().check_count(count)
+        self._check_reference(count)
+
+    def _check_reference(self, count: int) -> None:
         if self.reference >= count:
             raise ValueError(
                 f"reference {self.reference} is not one of the {count} sensors, 0 to {count - 1}"
             )
 
-    def _differences(self, count: int) -> np.ndarray:
-        """The paper's K."""
-        self._check_count(count)
-        eye = np.eye(count)
-        return np.asarray(np.delete(eye, self.reference, axis=0) - eye[self.reference])
+    def _differences(self, like: Array) -> Array:
+        """The paper's K, for the lanes of a root of the noise."""
+        eye = np.eye(len(like) + ("pair_cov" in self.arrays))
+        self._check_reference(len(eye))
+        K = lanes.constant(np.delete(eye, self.reference, axis=0) - eye[self.reference], like, 2)
+        return lanes.namespace(like).broadcast_to(K, (*K.shape[:2], like.shape[-1]))
 
-    def _whitener(self, count: int) -> Whitened:
-        root, error, faults = self._noise(count)
-        if "pair_cov" in self._arrays:
-            matrix = root @ self._differences(count)
+    def whitener(self) -> Whitened:
+        root, error, found = self.noise()
+        if "pair_cov" in self.arrays:
+            matrix = lanes.matmul(root, self._differences(root))
         else:
-            # Differencing removes a common offset. Projecting it out after whitening gives the
-            # same W for every reference, and never forms the ill-conditioned K cov K'.
-            offset = unit_rows(root @ np.ones(count))[:, :, None]
-            matrix = root - offset * (offset.swapaxes(1, 2) @ root)
-            # The strongest sensor's column has cancelled, but the columns must sum to zero.
-            scenarios = np.arange(len(root))
-            strongest = np.einsum("skm,skm->sm", root, root).argmax(axis=1)
-            matrix[scenarios, :, strongest] = 0
-            matrix[scenarios, :, strongest] = -(matrix @ np.ones(count))
-        return Whitened(matrix, error + 8 * count * EPSILON, faults)
+            matrix = without_offset(root)
+        return Whitened(matrix, error + 8 * matrix.shape[1] * lanes.epsilon(root), found)
 
-    def _sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
-        if "pair_cov" in self._arrays:
-            return self._whitener(count).matrix[0], False, False
-        return self._noise(count).matrix[0], True, True
+    def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
+        if "pair_cov" in self.arrays:
+            return super().sensor_root(count)[0], False, False
+        return self.alone(count).noise().matrix[..., 0], True, True
 
-    def _unified(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        K, root = self._differences(count), self._noise(count).matrix
-        if "pair_cov" not in self._arrays:
-            upper = np.asarray(np.linalg.qr((K @ np.linalg.inv(root)).swapaxes(1, 2), mode="r"))
-            root = np.linalg.inv(upper.swapaxes(1, 2))
-        return K[None], root
-
-    def _measure(self, offsets: Any, xp: Any) -> list[Any]:
-        return [lengths(offsets, xp)]
+    def unified(self) -> tuple[Array, Array]:
+        R = super().unified()[1]
+        K = self._differences(R)
+        if "pair_cov" in self.arrays:
+            return K, R
+        return K, lanes.matmul(K, lanes.matmul(R, K.swapaxes(0, 1)))

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
-from jax_utmost.models.base import Model, lengths
+from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
 
@@ -31,9 +29,6 @@ class TOA(Model):
         self.round_trip = bool(round_trip)
         super().__init__(cov=cov, sigma=sigma)
 
-    def _whitener(self, count: int) -> Whitened:
-        whitened = self._noise(count)
+    def whitener(self) -> Whitened:
+        whitened = self.noise()
         return whitened._replace(matrix=2 * whitened.matrix) if self.round_trip else whitened
-
-    def _measure(self, offsets: Any, xp: Any) -> list[Any]:
-        return [lengths(offsets, xp)]

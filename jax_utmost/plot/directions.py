@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jax_utmost.criteria import CRITERIA
-from jax_utmost.design.result import Design, History, verdict
+from jax_utmost.design.result import Design, History
+from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.plot.drawing import axis_for, circle, root_of
-from jax_utmost.report import number
+from jax_utmost.text.designs import verdict
+from jax_utmost.text.tables import number
 
 # Past this many sensors, their numbers would hide the picture.
 LABELLED = 24

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_utmost.report import printable
+from jax_utmost.text.tables import printable
 
 
 def axis_for(ax: Any, dim: int = 2) -> Any:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib import colors, patches, ticker
 
+from jax_utmost.models.sensing import AXES
+from jax_utmost.placement.layout import Layout
 from jax_utmost.plot.drawing import axis_for, circle, literal, root_of
-from jax_utmost.report import number
-from jax_utmost.sensing import AXES
 from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.layout import Layout
 from jax_utmost.site.simulate import Trial
+from jax_utmost.text.tables import number
 
 
 def _view(targets: np.ndarray) -> list[int]:

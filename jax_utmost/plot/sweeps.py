@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from matplotlib import colors
 
 from jax_utmost.plot.drawing import axis_for, literal
-from jax_utmost.report import number
 from jax_utmost.sweeps.output import SweepResult
+from jax_utmost.text.tables import number
 
 # A parameter with more values than this is cut into as many bins.
 BINS = 40

@@ -1,1 +1,1 @@
-"""Sensors at positions: `evaluate`, `simulate` and `place`."""
+"""A layout that exists: `evaluate` and `simulate`."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_utmost.information import cramer_rao, row_dot
+from jax_utmost.engine.small import inverse_gram
 from jax_utmost.models import Model
 from jax_utmost.site.mirror import Plane
 
@@ -43,9 +43,7 @@ class Estimator:
             high,
             plane,
         )
-        self.roots = [
-            each._take((), np.zeros(1, int))._whitener(len(sensors)).matrix[0] for each in models
-        ]
+        self.roots = [each.alone(len(sensors)).whitener().matrix[..., 0] for each in models]
         self.free = np.flatnonzero(high > low)
         side = round(GRID_POINTS ** (1 / len(self.free)))
         # Off centre, so that no point falls on a sensor or a plane of symmetry.
@@ -53,14 +51,14 @@ class Estimator:
         lines = [a + (b - a) * ticks if b > a else [a] for a, b in zip(low, high, strict=True)]
         self.grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(low))
         self.cell = np.linalg.norm(high - low) / side
-        expected = self._whitened([each._measure(self.offsets(self.grid), np) for each in models])
+        expected = self._whitened([each.measure(self.offsets(self.grid)) for each in models])
         self.middle = expected.mean(axis=0)
         expected = expected - self.middle
-        self.template = np.column_stack([-2 * expected, row_dot(expected, expected)]).T.copy()
+        self.template = np.column_stack([-2 * expected, np.vecdot(expected, expected)]).T.copy()
 
     def offsets(self, positions: np.ndarray) -> np.ndarray:
-        """Sensors less positions ``(trials, m, n)``, stored so that each axis is contiguous."""
-        return np.moveaxis(self.sensors.T[:, None] - positions.T[:, :, None], 0, -1)
+        """Sensors less positions ``(n, trials, m)``."""
+        return self.sensors.T[:, None] - positions.T[:, :, None]
 
     def _whitened(self, readings: Readings) -> np.ndarray:
         parts = [
@@ -71,7 +69,7 @@ class Estimator:
     def _residuals(self, readings: Readings, positions: np.ndarray) -> np.ndarray:
         offsets = self.offsets(positions)
         return self._whitened(
-            [m._misfit(own, offsets, np) for m, own in zip(self.models, readings, strict=True)]
+            [m.misfit(own, offsets) for m, own in zip(self.models, readings, strict=True)]
         )
 
     def locate(self, readings: Readings) -> Fit:
@@ -108,28 +106,28 @@ class Estimator:
         """Gauss-Newton within the box. Each trial's step length follows a parabola of its cost."""
         positions, count = start.copy(), len(start)
         residuals = self._residuals(readings, positions)
-        cost, length = row_dot(residuals, residuals), np.ones(count)
+        cost, length = np.vecdot(residuals, residuals), np.ones(count)
         converged, live = np.zeros(count, bool), np.arange(count)
         nudges = 1e-7 * self.cell * np.eye(start.shape[1])[self.free]
         for _ in range(GAUSS_NEWTON_STEPS):
             own = [[part[live] for part in channels] for channels in readings]
             here, r = positions[live], residuals[live]
             slopes = np.stack([self._residuals(own, here + nudge) - r for nudge in nudges], axis=1)
-            gradient = row_dot(slopes, r[:, None])
+            gradient = np.vecdot(slopes, r[:, None])
             # A little damping carries a fit through places where the geometry is singular.
             damping = (
                 1e-6
-                * np.sqrt(row_dot(slopes, slopes).sum(axis=1))[:, None, None]
+                * np.sqrt(np.vecdot(slopes, slopes).sum(axis=1))[:, None, None]
                 * np.eye(len(nudges))
             )
-            step = -row_dot(
-                cramer_rao(np.concatenate([slopes, damping], axis=2).swapaxes(1, 2)).crlb,
+            step = -np.vecdot(
+                inverse_gram(np.concatenate([slopes, damping], axis=2).swapaxes(1, 2)),
                 gradient[:, None],
             )
-            gain = -row_dot(step, gradient)
+            gain = -np.vecdot(step, gradient)
             trial = np.clip(here + length[live, None] * (step @ nudges), self.low, self.high)
             new = self._residuals(own, trial)
-            reached = row_dot(new, new)
+            reached = np.vecdot(new, new)
             change, t = reached - cost[live], length[live]
             lower = change < 0
             moved = live[lower]

@@ -7,12 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import runtime
-from jax_utmost.information import cramer_rao
+from jax_utmost.engine import devices, lanes
+from jax_utmost.engine.small import inverse_gram
 from jax_utmost.models import Model
-from jax_utmost.models.base import lengths
-from jax_utmost.models.noise import EPSILON
-from jax_utmost.sensing import Sensing, check_points, check_sensing
+from jax_utmost.models.sensing import Sensing, check_points, check_sensing
 from jax_utmost.site.accuracy import Accuracy
 from jax_utmost.site.mirror import mirror_notes
 
@@ -69,15 +67,19 @@ def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> A
 
     def work(first: int) -> None:
         rows = slice(first, first + size)
-        offsets = np.moveaxis(sensors.T[:, :, None] - flat[rows].T[:, None], 0, -1)
+        offsets = sensors.T[:, :, None] - flat[rows].T[:, None]
         # Coordinates are rounded, so far from the origin a flat layout is only nearly flat.
-        rounding = 8 * EPSILON * np.maximum(np.abs(flat[rows]).max(axis=1), np.abs(sensors).max())
-        nearest = lengths(offsets, np).min(axis=0)
+        rounding = (
+            8
+            * lanes.epsilon(flat)
+            * np.maximum(np.abs(flat[rows]).max(axis=1), np.abs(sensors).max())
+        )
+        nearest = lanes.length(offsets).min(axis=0)
         on_sensor[rows] = touching = nearest <= rounding
         with np.errstate(all="ignore"):
-            real, plain = (np.stack(each.jacobian(offsets)).T for each in (sensing, geometry))
+            real, plain = (each.jacobian(offsets).T for each in (sensing, geometry))
             weakest = np.clip(rounding / nearest, WEAKEST, 1e-6) * len(sensors) ** 0.5
-            bound, dilution = cramer_rao(real).crlb, cramer_rao(plain).crlb
+            bound, dilution = inverse_gram(real), inverse_gram(plain)
             doubtful = np.flatnonzero(
                 ~touching & ~(np.trace(dilution, axis1=1, axis2=2) < 0.01 / weakest**2)
             )
@@ -90,7 +92,7 @@ def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> A
         crlb[rows, free[:, None], free] = bound
         dop[rows, free] = np.sqrt(np.diagonal(dilution, axis1=1, axis2=2))
 
-    list(runtime.in_threads(work, range(0, len(flat), size), runtime.thread_count(None)))
+    list(devices.in_threads(work, range(0, len(flat), size), devices.core_count()))
     crlb[on_sensor], dop[on_sensor] = np.nan, np.nan
     return Accuracy(
         crlb=crlb.reshape(*shape, n, n),
@@ -126,7 +128,7 @@ def _with_blind_axes(
     bounds = []
     for jacobian in (real, plain):
         turned = (jacobian @ axes.swapaxes(1, 2)) * ~blind[:, None, :]
-        seen = cramer_rao(np.concatenate([turned, np.eye(n) * blind[:, None, :]], axis=1)).crlb
+        seen = inverse_gram(np.concatenate([turned, np.eye(n) * blind[:, None, :]], axis=1))
         finite = axes.swapaxes(1, 2) @ (seen * ~blind[:, None, :]) @ axes
         bounds.append(np.where(infinite, np.copysign(np.inf, projector), finite))
     direction = axes[:, -1]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_utmost.report import number
-from jax_utmost.sensing import AXES, Sensing
+from jax_utmost.models.sensing import AXES, Sensing
+from jax_utmost.text.tables import number
 
 # A layout this thin, as a share of its width, is flat, or nearly so.
 FLAT, NEARLY_FLAT = 1e-7, 0.05
@@ -38,7 +38,7 @@ def best_plane(sensors: np.ndarray, free: tuple[int, ...]) -> Plane:
 
 
 def is_blind_to_mirrors(sensing: Sensing) -> bool:
-    return all(term.model._by_range for term in sensing.terms)
+    return all(term.model.by_range for term in sensing.terms)
 
 
 def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:

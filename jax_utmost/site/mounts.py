@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks
-from jax_utmost.report import point
-from jax_utmost.sensing import AXES, check_points
+from jax_utmost.models import checks
+from jax_utmost.models.sensing import AXES, check_points
+from jax_utmost.text.tables import point
 
 MAX_GRID = 20_000_000
 

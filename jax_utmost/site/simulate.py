@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost import checks, runtime
-from jax_utmost.models import Model
-from jax_utmost.report import Printable, Table, number, point
-from jax_utmost.sensing import AXES, check_points, check_sensing
+from jax_utmost.engine import devices
+from jax_utmost.models import Model, checks
+from jax_utmost.models.sensing import check_points, check_sensing
 from jax_utmost.site import mirror
 from jax_utmost.site.accuracy import Accuracy
 from jax_utmost.site.estimator import Estimator
 from jax_utmost.site.evaluate import accuracy_of, check_sensors
 from jax_utmost.site.mounts import Box, as_box
+from jax_utmost.text.tables import Printable, point
 
 MAX_TRIALS = 100_000_000
 # Trials that share one random stream. A longer run begins with the trials of a shorter one.
@@ -50,26 +50,6 @@ class Trial(Printable):
     notes: tuple[str, ...]
     sensors: np.ndarray
     target: np.ndarray
-
-    def _tables(self) -> list[Table]:
-        bound = np.trace(self.crlb)
-        errors = zip(AXES, self.bias, self.bias_standard_error, strict=False)
-        rows = [
-            ["mse", f"{number(self.mse)} ± {number(self.mse_standard_error, 2)} m²"],
-            ["bound", f"{number(bound)} m² (trace of the CRLB)"],
-            ["mse / bound", f"{self.mse / bound:.3f} ± {self.mse_standard_error / bound:.3f}"],
-            [
-                "bias",
-                ", ".join(f"{axis} {number(b, 2)} ± {number(e, 2)} m" for axis, b, e in errors),
-            ],
-            ["failed fits", f"{self.failed:,}"],
-            *(["note", note] for note in self.notes),
-        ]
-        return [
-            Table(
-                f"{len(self.estimates):,} estimates of a target at {point(self.target)}", [], rows
-            )
-        ]
 
 
 def simulate(
@@ -122,15 +102,15 @@ def simulate(
         count = min(CHUNK, trials - chunk * CHUNK)
         readings = []
         for index, (each, colour) in enumerate(zip(models, colours, strict=True)):
-            shape = count, each._channels(len(truth)), len(colour)
+            shape = count, each.channels(len(truth)), len(colour)
             white = np.random.default_rng([seed, chunk, index]).standard_normal(shape)
-            readings.append(each._disturb(local, list(white.swapaxes(0, 1) @ colour)))
+            readings.append(each.disturb(local.T[:, None], list(white.swapaxes(0, 1) @ colour)))
         fit = estimator.locate(readings)
         return np.where(fit.converged[:, None], fit.positions, np.nan)
 
-    with runtime.serial_blas:
+    with devices.serial_blas:
         errors = np.concatenate(
-            list(runtime.in_threads(work, range(-(-trials // CHUNK)), runtime.thread_count(None)))
+            list(devices.in_threads(work, range(-(-trials // CHUNK)), devices.core_count()))
         )
     notes = list(accuracy.notes)
     if plane.thickness <= mirror.FLAT and mirror.is_blind_to_mirrors(sensing) and region is None:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from jax_utmost import checks
 from jax_utmost.files import arrays
 from jax_utmost.files.schema import Keys
+from jax_utmost.models import checks
 
 MAX_SCENARIOS = 1_000_000_000
 TEXTS = "model", "criterion", "correlation_kind"

@@ -16,12 +16,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jax_utmost.design.certificate import PROVED
 from jax_utmost.files.table import inert
 from jax_utmost.files.text import parsing, reading
 from jax_utmost.files.writing import replacing
-from jax_utmost.report import Printable, Table, number, percent
+from jax_utmost.search.certificate import PROVED
 from jax_utmost.sweeps import folder as folders
+from jax_utmost.text.tables import Printable
 
 
 class SweepResult(Printable):
@@ -124,37 +124,6 @@ class SweepResult(Printable):
             **ends,
             "invalid_examples": invalid,
         }
-
-    def _tables(self) -> list[Table]:
-        summary = self.summary
-        rows = sum(summary["status"].values())
-        facts = [[name, f"{count:,}"] for name, count in summary["status"].items()]
-        facts.append(
-            ["globally optimal", f"{summary['proved']:,} ({percent(summary['proved'] / rows)})"]
-        )
-        for name in summary["best"]:
-            for end in ("best", "worst"):
-                row = summary[end][name]
-                where = ", ".join(
-                    f"{key} {_brief(row[key])}" for key in self.swept if key != "criterion"
-                )
-                facts.append(
-                    [
-                        f"{end} {name}",
-                        f"{number(row['value'], 7)} in scenario {row['scenario']}: {where}",
-                    ]
-                )
-        facts += [
-            [f"scenario {each['scenario']}", each["cause"]] for each in summary["invalid_examples"]
-        ]
-        share = "" if self.complete else f"{rows:,} of "
-        return [Table(f"{share}{self.scenarios:,} scenarios in {self.folder}", [], facts)]
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_brief, value[:8]))}{', …' * (len(value) > 8)}]"
-    return number(value) if isinstance(value, float) else str(value)
 
 
 def _cell(value: Any) -> Any:

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from jax_utmost import checks
-from jax_utmost.checks import Faults
+from jax_utmost.design.blocks import solve_checked
 from jax_utmost.design.options import check_options
 from jax_utmost.design.problem import check_problem
 from jax_utmost.design.result import Design
-from jax_utmost.design.solve import solve_checked
 from jax_utmost.files import schema
+from jax_utmost.models import checks
 from jax_utmost.models.base import check_size
-from jax_utmost.sensing import AXES
-from jax_utmost.status import Status
+from jax_utmost.models.faults import Faults, positive, worded
+from jax_utmost.models.sensing import AXES
+from jax_utmost.search.status import Status
 from jax_utmost.sweeps.axes import PER_SENSOR, STACKS, TEXTS, Columns, Ragged, Stack
 from jax_utmost.sweeps.plan import Plan
 
@@ -134,13 +134,12 @@ def _solve(
         correlation = schema.correlations(columns["correlation"], shape, count)
         faults = schema.correlation_faults(columns["correlation"], shape, count)
     if correlation is not None:
-        faults |= checks.positive_faults("sigma", given["sigma"])
-        given["cov"] = schema.covariance(
-            checks.mended(given.pop("sigma"), faults, np.nan), correlation
-        )
+        faults |= worded([positive("sigma", given["sigma"].T)])
+        given["cov"] = schema.covariance(given.pop("sigma"), correlation)
+        given["cov"][list(faults)] = np.nan
     ranges = given.pop("ranges", None)
     # A table of mixed models leaves ranges empty where a model needs none.
-    ranges = ranges if schema.MODELS[kind]._fades else None
+    ranges = ranges if schema.MODELS[kind].fades else None
     model = keys.model_of(kind, given)
     problem = check_problem(
         model, columns["criterion"][0], keys.dim, ranges, count, schema.indexed("fixed", keys.fixed)

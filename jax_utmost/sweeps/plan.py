@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from jax_utmost import checks
-from jax_utmost.criteria import criterion_named
 from jax_utmost.design.options import check_options
 from jax_utmost.files import arrays
 from jax_utmost.files.documents import read_document
 from jax_utmost.files.scenario import ScenarioKeys
 from jax_utmost.files.schema import CORRELATIONS, indexed, model_kind, names_file, refuse_unknown
 from jax_utmost.files.text import reading
+from jax_utmost.models import checks
 from jax_utmost.models.base import MAX_SENSORS
+from jax_utmost.models.criteria import criterion_named
 from jax_utmost.sweeps import axes
 from jax_utmost.sweeps.axes import (
     MAX_SCENARIOS,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from os import PathLike
@@ -13,14 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_utmost import runtime
-from jax_utmost.progress import progress_bar
+from jax_utmost.design.options import check_threads
+from jax_utmost.engine.devices import find_device
 from jax_utmost.sweeps import folder as folders
 from jax_utmost.sweeps.folder import Manifest
 from jax_utmost.sweeps.output import SweepResult, load_sweep
 from jax_utmost.sweeps.part import solve_part
 from jax_utmost.sweeps.plan import Plan, read_plan
 from jax_utmost.sweeps.team import Team
+from jax_utmost.text.progress import progress_bar
 
 
 def sweep(
@@ -43,12 +45,16 @@ def sweep(
         progress: Whether to show a progress bar on a terminal.
     """
     folder, team = Path(output), Team()
+    while team.idle:
+        with contextlib.suppress(ValueError):
+            return load_sweep(folder)
+        time.sleep(1)
     with contextlib.ExitStack() as stack:
         # Whatever goes wrong in one process, the others must hear of it and not wait.
         try:
             plan = read_plan(spec)
-            devices = jax.local_devices() if device is None else [runtime.find_device(device)]
-            threads = runtime.thread_count(threads)
+            devices = jax.local_devices() if device is None else [find_device(device)]
+            threads = check_threads(threads)
             swept = [name for name in plan.varied if not name.startswith("table.")]
             manifest = folders.new_manifest(
                 plan.specification, plan.inputs(), plan.size, plan.part_rows, swept

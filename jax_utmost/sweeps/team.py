@@ -14,7 +14,8 @@ from typing import Any
 
 import jax
 
-from jax_utmost import checks
+from jax_utmost.engine import xla
+from jax_utmost.models import checks
 
 # Seconds until the others give up on a process that has died.
 HEARTBEAT = 20
@@ -64,11 +65,15 @@ class Team:
         self._client: Any = None
         self.rank, self.size = 0, 1
         if jax.distributed.is_initialized():
-            # JAX has no public handle on its store.
-            from jax._src.distributed import global_state
+            self._client, self.rank, self.size = xla.optional(
+                xla.store_of_processes, lambda: (None, jax.process_index(), 1)
+            )
+            self._prefix = f"jax_utmost/{next(_sweeps)}"
 
-            self._client, self._prefix = global_state.client, f"jax_utmost/{next(_sweeps)}"
-            self.rank, self.size = global_state.process_id, global_state.num_processes
+    @property
+    def idle(self) -> bool:
+        """Without the store, the first process does all the work."""
+        return self._client is None and self.rank > 0
 
     def gather(self, topic: str, value: Any) -> list[Any]:
         """Every process's ``value``, once all have given theirs."""

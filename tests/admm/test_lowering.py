@@ -9,16 +9,17 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from jax_utmost import admm, fusion, runtime
+from jax_utmost import admm
 from jax_utmost.admm import block
-from jax_utmost.criteria import CRITERIA
-from jax_utmost.descent import refine
 from jax_utmost.design import local
+from jax_utmost.engine import devices
+from jax_utmost.models.criteria import CRITERIA
+from jax_utmost.placement import refine
 from tests import oracles
 
 
 def lowered(function, *arguments):
-    return runtime.lower(function, jax.devices("cpu")[0], *arguments, platform="cuda").as_text()
+    return devices.lower(function, jax.devices("cpu")[0], *arguments, platform="cuda").as_text()
 
 
 def check(text, calls_outside_loops=0):
@@ -72,7 +73,7 @@ def test_a_marked_region_gives_the_same_numbers_with_an_input_that_xla_drops():
         return fusion.as_one_function(region)[0]
 
     arguments = np.arange(64.0), np.arange(64)
-    kernel = runtime.compiled("region", whole, jax.devices("cpu")[0], *arguments)
+    kernel = devices.compiled("region", whole, jax.devices("cpu")[0], *arguments)
     with jax.enable_x64(True):
         np.testing.assert_array_equal(kernel(*arguments), 8 * np.arange(64) + 14)
 
@@ -119,7 +120,7 @@ def test_the_kernels_of_place():
                 min_spacing=1,
             )
         with pytest.raises(Captured):
-            refine.measure(goals[0], oracles.ANCHORS, runtime.find_device())
+            refine.measure(goals[0], oracles.ANCHORS, devices.find_device())
     assert len(set(texts)) == 2
     for text in texts:
         check(text)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jax_utmost as ju
-from jax_utmost import runtime
+from jax_utmost.engine import devices
 from tests import oracles
 
 SEEDS, CRITERIA = st.integers(0, 10**6), st.sampled_from("ADE")
@@ -137,7 +137,7 @@ def test_an_answer_depends_on_neither_batch_nor_threads(criterion):
 
 def test_one_compilation_serves_every_batch_size():
     ju.solve(ju.TOA(sigma=1), count=6)
-    kernels = len(runtime._kernels)
+    kernels = len(devices._kernels)
     for size in (2, 65, 5000):
         ju.solve(
             ju.TDOA(oracles.covariance(0, 6, size)),
@@ -145,7 +145,7 @@ def test_one_compilation_serves_every_batch_size():
             certify=False,
             max_iterations=size + 60,
         )
-    assert len(runtime._kernels) == kernels
+    assert len(devices._kernels) == kernels
 
 
 def test_scenario_axes_broadcast():

@@ -1,0 +1,95 @@
+"""Options that several commands take, each declared once, and in groups where they go together."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from typer import Argument, Option
+
+
+def text(help: str, metavar: str | None = None) -> Any:
+    return Option(help=help, metavar=metavar)
+
+
+SIGMA = "The noise, such as 0.1, 10cm, 0.3ns, 2deg or 4dB; or a list, one a sensor."
+Criterion = Annotated[
+    str | None,
+    text("A (trace of the CRLB, the default), D (log determinant) or E (largest eigenvalue)."),
+]
+Over = Annotated[str | None, text("Take the mean (the default) or the worst over the targets.")]
+Count = Annotated[int | None, text("The number of sensors.")]
+Seed = Annotated[int | None, text("Seeds the random draws.")]
+LayoutFile = Annotated[
+    Path, Argument(help="Sensor positions: CSV, text, XLSX, YAML, JSON, XML, NumPy or MATLAB.")
+]
+
+
+class Noise(NamedTuple):
+    speed: Annotated[str | None, text("For noise given as a time: light, air, water, or m/s.")]
+    cov: Annotated[
+        str | None, text("A covariance in a .csv, .xlsx, .npy, .npz or .mat file.", "FILE")
+    ]
+    correlation: Annotated[float | None, text("The correlation between any two sensors' errors.")]
+    path_loss: Annotated[float | None, text("RSS's path-loss exponent, by default 2.")]
+    decimal: Annotated[str | None, text("The decimal mark of a table, . or ,")]
+
+
+class Hybrid(NamedTuple):
+    model: Annotated[
+        list[str] | None,
+        text("toa, tdoa, rss or aoa. Repeat it, each with its --sigma, for a hybrid."),
+    ]
+    sigma: Annotated[list[str] | None, text(SIGMA)]
+    known: Annotated[str | None, text("Axes on which the target's position is known, such as z.")]
+
+
+class Reading(NamedTuple):
+    columns: Annotated[
+        str | None, text("The file's columns of x, y and z, by name or by number from 1.")
+    ]
+    unit: Annotated[
+        str | None, text("The file's unit of length, if it names none. By default, metres.")
+    ]
+    key: Annotated[str | None, text("The key, sheet or variable that holds the sensors.")]
+    delimiter: Annotated[str | None, text("The separator of a text file.")]
+
+
+class Running(NamedTuple):
+    device: Annotated[str | None, text("cpu, gpu, or one such as gpu:1.")]
+    no_cache: Annotated[
+        bool,
+        Option(
+            "--no-cache", envvar="JAX_UTMOST_NO_CACHE", help="Keep no compiled code between runs."
+        ),
+    ] = False
+
+
+class Showing(NamedTuple):
+    plot: Annotated[Path | None, text("Draw the result in this .png, .svg or .pdf file.", "FILE")]
+    json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """A command as Typer wants it, with the fields of each group as parameters of their own."""
+    flat, groups = [], {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        group = parameter.annotation
+        if not hasattr(group, "_fields"):
+            flat.append(parameter)
+            continue
+        groups[name] = group
+        flat += [
+            parameter.replace(name=field, annotation=kind, default=group._field_defaults.get(field))
+            for field, kind in inspect.get_annotations(group).items()
+        ]
+
+    @functools.wraps(command)
+    def grouped(**values: Any) -> None:
+        made = {name: group(*map(values.pop, group._fields)) for name, group in groups.items()}
+        command(**values, **made)
+
+    vars(grouped)["__signature__"] = inspect.Signature(flat)
+    grouped.__annotations__ = {each.name: each.annotation for each in flat}
+    return grouped

@@ -1,0 +1,124 @@
+"""Sending a checked problem to the device in blocks, and gathering a `Design` from the answers."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jax_utmost.design import details
+from jax_utmost.design.options import Options
+from jax_utmost.design.problem import Problem
+from jax_utmost.design.result import Design, History, Optimum
+from jax_utmost.design.rounds import Search, Stages
+from jax_utmost.engine import devices, lanes
+from jax_utmost.engine.tiles import Tiling
+from jax_utmost.models import faults
+from jax_utmost.search.answers import Answers
+from jax_utmost.search.status import Status
+
+_PROOF = "lower_bound", "gap", "witness"
+
+
+class _Gathered:
+    """Flat results for every scenario. Threads fill in disjoint rows."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        size, m, n = problem.size, problem.count, problem.dim
+        shapes = {"directions": (m, n), "crlb": (n, n), "witness": (m,)}
+        self.fields = {
+            name: np.empty((size, *shapes.get(name, ())), np.int64 if index > 6 else np.float64)
+            for index, name in enumerate(Answers._fields)
+        }
+        self.faults: faults.Faults = {}
+        self.histories: dict[int, History] = {}
+        self.optima: dict[int, list[Optimum]] = {}
+
+    def add(self, stages: Stages, rows: range, threads: int) -> None:
+        """Solve one block."""
+        given = self.problem.block(rows, stages.form.tiling.block)
+        stages.compile_ahead(given)
+        search = Search(stages, given, len(rows), threads)
+        for name, values in search.run()._asdict().items():
+            self.fields[name][rows.start : rows.stop] = np.asarray(values)[: len(rows)]
+        failed = np.asarray(search.scenarios.fault)[: len(rows)]
+        if failed.any():
+            bad = rows.start + np.flatnonzero(failed)
+            causes = faults.worded(self.problem.examine(bad)[1], failed[failed > 0])
+            self.faults.update(zip(bad.tolist(), causes.values(), strict=True))
+        if self.options.history:
+            self.histories.update(
+                (rows[k], each) for k, each in details.Details(search).histories()
+            )
+        if self.options.optima:
+            self.optima.update((rows[k], each) for k, each in details.Details(search).optima())
+
+    def design(self) -> Design:
+        problem, options, shape = self.problem, self.options, self.problem.shape
+        flat, bad = dict(self.fields), sorted(self.faults)
+        for name, values in flat.items():
+            hidden = slice(None) if name in _PROOF and not options.certify else bad
+            values[hidden] = np.nan if values.dtype.kind == "f" else 0
+        flat["status"] = np.where(flat.pop("converged"), Status.CONVERGED, Status.NOT_CONVERGED)
+        flat["status"][bad] = Status.INVALID_INPUT
+        fields: dict[str, Any] = {
+            name: values.reshape(shape + values.shape[1:])[()] for name, values in flat.items()
+        }
+        if not shape:
+            faults.refuse(self.faults)
+            fields |= {name: int(fields[name]) for name in ("iterations", "starts")}
+            fields["status"] = Status(fields["status"])
+        optima = np.empty(problem.size * options.optima, object)
+        for row in range(len(optima)):
+            optima[row] = self.optima.get(row, [])
+        ranges, core = problem.given.ranges, (problem.count, problem.dim)
+        return Design(
+            **fields,
+            criterion=problem.criterion.name,
+            ranges=None if ranges is None else ranges.astype(np.float64),
+            causes=problem.indexed(self.faults),
+            history=details.stacked(self.histories, shape, *core) if options.history else None,
+            optima=optima.reshape(shape)[()] if options.optima else None,
+        )
+
+
+def _split(rows: range, tiling: Tiling, threads: int) -> list[range]:
+    """Even blocks, as many for each thread, and none far smaller than a tile."""
+    count = -(-len(rows) // tiling.block)
+    count = min(-(-count // threads) * threads, -(-len(rows) // tiling.tile))
+    edges = np.linspace(rows.start, rows.stop, count + 1).astype(int).tolist()
+    return list(itertools.starmap(range, itertools.pairwise(edges)))
+
+
+def solve_checked(
+    problem: Problem, options: Options, advance: Callable[[int], None] = lambda amount: None
+) -> Design:
+    gathered, device = _Gathered(problem, options), options.device
+    work = problem.size * (options.starts or 1)
+    tiling = Tiling.of(device.platform, problem.width, work, devices.memory_of(device))
+    threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
+    blocks = _split(range(problem.size), tiling, threads)
+    stages = {}
+
+    def solve(rows: range, tiling: Tiling = tiling) -> int:
+        try:
+            with devices.working_on(device):
+                if tiling not in stages:
+                    stages[tiling] = Stages(problem, options, tiling)
+                # Threads go to the blocks, or else to the starts of the only block.
+                gathered.add(stages[tiling], rows, threads if len(blocks) == 1 else 1)
+        except MemoryError:
+            if not (smaller := tiling.halved()):
+                raise
+        else:
+            return len(rows)
+        return sum(solve(part, smaller) for part in _split(rows, smaller, 1))
+
+    with devices.serial_blas if problem.width > lanes.SMALL else contextlib.nullcontext():
+        for amount in devices.in_threads(solve, blocks, threads):
+            advance(amount)
+    return gathered.design()

@@ -1,0 +1,114 @@
+"""What `solve` gives on request, one scenario at a time: a run's history, and the local optima."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_utmost.design.result import History, Optimum
+from jax_utmost.design.rounds import Search
+from jax_utmost.engine import lanes
+from jax_utmost.search import answers, runs, special
+from jax_utmost.search.starts import Kind, Wave
+
+# Local optima whose values are closer than this count as one.
+SAME_OPTIMUM = {"float64": 1e-5, "float32": 1e-3}
+
+
+class Details:
+    """For a finished search, whose arrays it brings to the host."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.form, self.task = search, search.stages.form, search.stages.host_task
+        self.scenarios, self.best = jax.device_get((search.scenarios, search.state.best))
+        self.valid = np.flatnonzero(self.scenarios.fault[: search.used] == 0)
+
+    def _finished(self, row: int, H: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Placements ``(n, m, k)``, turned as those ``like`` them: ``(k, m, n)``, and their values."""
+        criterion, own = (
+            self.form.criterion,
+            jax.tree.map(lambda x: x[row][..., None], self.scenarios),
+        )
+        turn = answers.turn_of(self.form, self.task, own.independent, like, self.search.turned)
+        H = self.task.held(lanes.unit(lanes.matmul(turn, H)))
+        rows = self.search.stages.problem.model.rows(H)
+        with np.errstate(all="ignore"):
+            Y = np.concatenate([own.factor[..., 0] @ each for each in rows], axis=1)
+            return H.T, criterion.value(criterion.measure(Y)[0] / own.scale, self.form.dim)
+
+    def _traces(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each winning run is repeated to record it."""
+        search, stages, tile = self.search, self.search.stages, self.form.tiling.tile
+        if search.options.method == "paper":
+            everyone = search.state.open._replace(
+                rows=np.arange(len(self.best.rank), dtype=np.int32)
+            )
+            for row in self.valid:
+                starts = np.repeat(self.best.start[row : row + 1], self.form.tiling.jobs, axis=0)
+                state, wave = (
+                    search.state._replace(open=everyone),
+                    Wave.of(Kind.GIVEN, 0, 1, 0, False, row, 0, 1),
+                )
+                yield row, np.asarray(search.paper(True, state, starts, wave)[1])[0]
+            return
+        length = 4 ** max(
+            4, (int(self.best.run.iterations[self.valid].max(initial=1)).bit_length() + 1) // 2
+        )
+        kernel = stages.kernel(special.replay, stages.dtype, length)
+        for first in range(0, len(self.valid), tile):
+            rows = self.valid[first : first + tile]
+            chosen = np.resize(rows, tile).astype(np.int32)
+            traces = np.asarray(kernel(search.task, search.scenarios.factor, search.state, chosen))
+            for row, trace in zip(rows, traces, strict=False):
+                yield row, trace[runs.OPENING_STEPS - self.best.opening[row] :]
+
+    def histories(self) -> Iterator[tuple[int, History]]:
+        n, m = self.form.dim, self.form.count
+        given = None if self.search.given_start is None else np.asarray(self.search.given_start)
+        for row, trace in self._traces():
+            trace = trace[: self.best.run.iterations[row]].astype(np.float64)
+            start, end = self.best.start[row], self.best.run.directions[row]
+            if given is not None and np.abs(given[row, :n] - start).max() < 0.01:
+                start = given[row, :n]
+            path = np.concatenate([start.T[None], trace[:, :-2].reshape(-1, m, n)])
+            residuals = np.concatenate([np.full((1, 2), np.nan), trace[:, -2:]])
+            if np.abs(path[-1] - end.T).max() < 1e-9:
+                path[-1] = end.T
+            else:
+                path, residuals = (
+                    np.append(path, end.T[None], 0),
+                    np.append(residuals, residuals[-1:], 0),
+                )
+            path, values = self._finished(row, path.T, end[..., None])
+            yield row, History(values, *residuals.T, path)
+
+    def optima(self) -> Iterator[tuple[int, list[Optimum]]]:
+        ends: dict[int, list[Any]] = {}
+        for rows, wave, ended in self.search.visited:
+            for job in np.flatnonzero(ended.converged[: wave.used]):
+                row = rows[wave.place + (wave.first + job) // wave.count]
+                ends.setdefault(row, []).append((ended.size[job], ended.directions[job]))
+        for row, found in ends.items():
+            groups: list[list[Any]] = []
+            for run in sorted(found, key=lambda run: run[0]):
+                if not groups or run[0] > groups[-1][0][0] * (
+                    1 + SAME_OPTIMUM[self.search.stages.dtype]
+                ):
+                    groups.append([])
+                groups[-1].append(run)
+            H = np.stack([group[0][1] for group in groups], axis=-1)
+            placements, values = self._finished(row, H, H)
+            yield row, list(map(Optimum, values.tolist(), placements, map(len, groups)))
+
+
+def stacked(histories: dict[int, History], shape: tuple[int, ...], m: int, n: int) -> History:
+    """One history for a batch. Shorter runs repeat their last entry."""
+    steps = max((len(each.value) for each in histories.values()), default=1)
+    parts = [np.full((int(np.prod(shape)), steps, *core), np.nan) for core in ((), (), (), (m, n))]
+    for row, history in histories.items():
+        for whole, own in zip(parts, history, strict=True):
+            whole[row] = own[np.minimum(np.arange(steps), len(own) - 1)]
+    return History(*(part.reshape(shape + part.shape[1:]) for part in parts))

@@ -1,0 +1,202 @@
+"""The host's part in the search: calling its stages in turn, for one block of scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_utmost.design.options import Options
+from jax_utmost.design.problem import Problem
+from jax_utmost.engine import devices
+from jax_utmost.engine.kernels import Kernel
+from jax_utmost.engine.tiles import Tiling
+from jax_utmost.finish.bfgs import TOLERANCE
+from jax_utmost.search import answers, certificate, climb, plan, runs, scenarios, special, starts
+from jax_utmost.search.plan import Round
+from jax_utmost.search.scenarios import Given
+from jax_utmost.search.starts import Kind, Wave
+from jax_utmost.search.state import Runs, State
+
+
+class Stages:
+    """The kernels of one call of `solve`. Each is compiled when it is first needed."""
+
+    def __init__(self, problem: Problem, options: Options, tiling: Tiling) -> None:
+        self.problem, self.options = problem, options
+        if problem.bearings and options.method == "paper":
+            raise ValueError("method 'paper' does not hold for AOA in 3-D: use the default method")
+        self.form = form = problem.form(tiling)
+        self.dtype = "float64" if form.bearings else options.dtype
+        self.host_task = problem.task(options)
+        self.task = jax.device_put(self.host_task, options.device)
+        given = problem.given
+        self.inputs = (
+            jax.tree.structure(given),
+            tuple(x.shape[len(problem.shape) :] for x in jax.tree.leaves(given)),
+        )
+        self.prepare = self.kernel(scenarios.prepare, key=(form, self.inputs))
+        self.draw = Kernel(options.device, starts.draw, form._replace(criterion=None))
+        self.propose, self.choose = self.kernel(starts.propose), self.kernel(runs.choose)
+        self.open = self.kernel(runs.open_runs, self.dtype)
+        self.finish = self.kernel(runs.finish_runs, self.dtype)
+        self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
+        self.report = self.kernel(answers.report, problem.model.rows)
+        self.no_guide = jax.device_put(
+            np.zeros((tiling.block, starts.guide_rows(form), form.count)), options.device
+        )
+
+    def kernel(self, function: Callable[..., Any], *static: Any, key: Any = None) -> Kernel:
+        return Kernel(self.options.device, function, self.form, *static, key=key)
+
+    def compile_ahead(self, given: Given) -> None:
+        """Start on the kernels of the first round, so that they compile side by side."""
+        number, task, wave = np.int32(0), self.task, _wave(Round(Kind.RANDOM, 1), 0, 0, False, 0, 1)
+        found, state = self.prepare.ahead(given, task, number)
+        shape = self.form.tiling.jobs, self.form.dim, self.form.count
+        first = jax.ShapeDtypeStruct(shape, np.float64)
+        if self.options.method != "paper":
+            ended = self.finish.ahead(task, found.factor, state, first, wave)
+            if not self.form.bearings:
+                self.open.ahead(task, found.factor, state, first, wave)
+            self.choose.ahead(state, first, ended, wave)
+        self.report.ahead(task, found, state, np.True_, number)
+        if self.options.bounded:
+            self.check.ahead(task, found, state, number, np.float64(1))
+        self.draw.ahead(task.seed, task.tolerance, wave)
+        self.propose.ahead(task, state, self.no_guide, first, wave)
+
+
+def _wave(round: Round, stream: int, opening: int, races: bool, first: int, used: int) -> Wave:
+    place, first = divmod(first, round.starts)
+    return Wave.of(round.kind, stream, round.starts, opening, races, place, first, used)
+
+
+class Search:
+    """One block on its way through the stages. Its arrays stay on the device."""
+
+    def __init__(self, stages: Stages, given: Given, used: int, threads: int) -> None:
+        self.stages, self.options, self.task = stages, stages.options, stages.task
+        self.given, self.used, self.threads = given, np.int32(used), threads
+        self.scenarios, self.state = stages.prepare(given, self.task, self.used)
+        self.guide, self.given_start = stages.no_guide, None
+        self.visited: list[tuple[np.ndarray, Wave, Runs]] = []  # with the rows that were open
+
+    def _open(self) -> int:
+        return int(np.asarray(self.state.open.count))
+
+    def run(self) -> answers.Answers:
+        stages, options, form = self.stages, self.options, self.stages.form
+        if options.bounded and np.asarray(self.scenarios.independent)[: self.used].any():
+            self.state = stages.kernel(certificate.close_form)(
+                self.scenarios, self.state, self.used
+            )
+        given = self._given_start()
+        if options.starts is None:
+            rounds = plan.default_plan(form.count, form.bearings, int(stages.problem.free.sum()))
+        else:
+            rounds = [Round(Kind.RANDOM, options.starts - given)]
+            rounds += [plan.climbing(form.count)] * (options.certify and not form.bearings)
+        for stream, round in enumerate(rounds):
+            if stream or (given and options.starts is None):
+                self._check(round)
+            if not self._open() and round.for_all:
+                break
+            if round.starts:
+                self._play(round, stream, races=options.starts is None)
+            # Without a proof to seek, the starts from the bound still need its eigenvectors.
+            elif round.climb and self._open() and (options.certify or round.for_all):
+                steps = np.int32(round.climb * options.certify)
+                self.state, self.guide = stages.climb(self.task, self.scenarios, self.state, steps)
+        if stages.dtype != "float64" and options.roomy:
+            self._resume_in_float64()
+        if options.bounded and np.asarray(self.state.unchecked).any():
+            self._check(rounds[0])
+        return stages.report(self.task, self.scenarios, self.state, self.turned, self.used)
+
+    @property
+    def turned(self) -> np.bool_:
+        """Whether answers are turned to one orientation. The only run from a given start is not."""
+        given = self.given.init is not None or self.options.method == "paper"
+        return np.bool_(not (given and self.options.starts == 1))
+
+    def _check(self, round: Round) -> None:
+        """Bound the new best runs, and open the scenarios that ``round`` is for."""
+        limits = np.int32(round.enough), np.float64(round.widest)
+        self.state = self.stages.check(self.task, self.scenarios, self.state, *limits)
+
+    def _given_start(self) -> int:
+        """Run from ``init``, or from the start that the method has. Returns the starts spent."""
+        stages, init = self.stages, self.given.init
+        if init is None:
+            default = stages.problem.default_start(self.options.method)
+            if default is None:
+                return 0
+            init = np.broadcast_to(default.T, (stages.form.tiling.block, *default.T.shape))
+        self.given_start = self.guide = stages.kernel(special.guide_from)(
+            self.task, init, self.used
+        )
+        self._play(Round(Kind.GIVEN, 1), 0, races=False)
+        self.state = stages.kernel(special.keep_start, stages.problem.model.rows)(
+            self.scenarios, self.state, self.guide, self.used
+        )
+        return 1
+
+    def _resume_in_float64(self) -> None:
+        """Finish the best runs that float32 could not."""
+        stages = self.stages
+        if (np.asarray(self.state.best.run.converged) | (np.asarray(self.state.spent) == 0)).all():
+            return
+        before = self.state
+        self.state, self.guide = stages.kernel(special.unconverged)(before)
+        task = self.task._replace(
+            tolerance=np.float64(min(self.options.tolerance, TOLERANCE["float64"]))
+        )
+        self._play(Round(Kind.GIVEN, 1), 0, False, task)
+        self.state = self.state._replace(spent=before.spent)
+
+    def _play(self, round: Round, stream: int, races: bool, exact: Any = None) -> None:
+        """Give every open scenario the round's starts. An ``exact`` task is run in float64."""
+        stages, before, task = self.stages, self.state, exact or self.task
+        admm = self.options.roomy and self.options.method == "auto" and not stages.form.bearings
+        opening = round.opening * admm
+        finish = stages.kernel(runs.finish_runs, "float64") if exact else stages.finish
+
+        def run(wave: Wave) -> tuple[Any, Runs, Wave]:
+            with devices.working_on(self.options.device):
+                draws = stages.draw(task.seed, task.tolerance, wave)
+                first = H = stages.propose(task, before, self.guide, draws, wave)
+                if self.options.method == "paper" and not exact:
+                    if round.kind == Kind.GIVEN:
+                        first = stages.kernel(special.unshaken)(before, self.guide, wave)
+                    return first, self.paper(False, before, first, wave)[0], wave
+                if opening:
+                    H = stages.open(task, self.scenarios.factor, before, first, wave)
+                ended = finish(task, self.scenarios.factor, before, H, wave)
+                return first, jax.block_until_ready(ended), wave
+
+        for group in self._waves(round, stream, opening, races):
+            for first, ended, wave in devices.in_threads(run, group, self.threads):
+                self.state = stages.choose(self.state, first, ended, wave)
+                if self.options.optima and not exact:
+                    self.visited.append(jax.device_get((before.open.rows, wave, ended)))
+
+    def paper(self, record: bool, state: State, starts: Any, wave: Wave) -> Any:
+        """Runs by the paper's method."""
+        stages, rho = self.stages, np.float64(self.options.rho)
+        static = stages.dtype, self.options.max_iterations, record
+        kernel = stages.kernel(
+            special.paper_runs, *static, key=(stages.form, static, stages.inputs)
+        )
+        return kernel(self.task, self.given, self.scenarios, state, starts, rho, wave)
+
+    def _waves(self, round: Round, stream: int, opening: int, races: bool) -> Iterator[list[Wave]]:
+        """A round's runs in waves, a few for each thread at a time."""
+        tile, _, most, _ = self.stages.form.tiling
+        total = self._open() * round.starts
+        size = min(most, max(-(-total // self.threads), 1 if tile == 1 else 8 * tile))
+        for top in range(0, total, 4 * size * self.threads):
+            firsts = range(top, min(top + 4 * size * self.threads, total), size)
+            yield [_wave(round, stream, opening, races, at, min(size, total - at)) for at in firsts]

@@ -1,0 +1,151 @@
+"""Devices and host threads."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_INSTALL = {
+    "gpu": 'install the CUDA build of JAX with `pip install "jax[cuda13]"`, or "jax[cuda12]" for '
+    "a driver before 580 or a card before Turing (the extras `cuda13` and `cuda12`)",
+    "tpu": 'install the TPU build of JAX with `pip install "jax[tpu]"`',
+    "cpu": "add cpu to JAX_PLATFORMS",
+}
+
+
+def find_device(device: Any = None) -> Any:
+    """A `jax.Device` from one, from a name such as ``"gpu:1"``, or JAX's default."""
+    if device is None:
+        device = getattr(jax.config, "jax_default_device", None) or jax.local_devices()[0]
+    if isinstance(device, jax.Device):
+        return device
+    name, _, index = str(device).lower().partition(":")
+    platform = "gpu" if name == "cuda" else name
+    if platform not in _INSTALL or not (index or "0").isdecimal():
+        raise ValueError(f"unknown device {device!r}: choose 'cpu', 'gpu' or one such as 'gpu:1'")
+    try:
+        found = jax.local_devices(backend=platform)
+    except RuntimeError as error:
+        cause = _plugin_fault(error) if platform == "gpu" else None
+        cause = cause or f"JAX sees no {platform.upper()}: {_INSTALL[platform]}"
+        raise ValueError(
+            f"device {device!r} is not available, as {cause}, or choose another device"
+        ) from None
+    if int(index or 0) >= len(found):
+        raise ValueError(f"device {device!r} is not available: the last is {name}:{len(found) - 1}")
+    return found[int(index or 0)]
+
+
+def _plugin_fault(error: RuntimeError) -> str | None:
+    """Why an installed GPU plugin gave no device, if there is one."""
+    for plugin in metadata.entry_points(group="jax_plugins"):
+        if "cuda" not in plugin.name and "rocm" not in plugin.name:
+            continue
+        chosen = jax.config.values["jax_platforms"]
+        if chosen and not {"cuda", "rocm", "gpu"} & set(chosen.split(",")):
+            return f"JAX_PLATFORMS={chosen} leaves the GPU out: unset it"
+        # JAX only logs a plugin's failure to load, so loading it again is the way to its cause.
+        attempts = plugin.load().initialize, lambda: jax.local_devices(backend="cuda")
+        cause = _first_failure(attempts) or error
+        line = " ".join(str(cause).split())[:400]
+        return f"the plugin {plugin.name} is installed but failed ({line}): check the driver"
+    return None
+
+
+def _first_failure(attempts: Sequence[Callable[[], Any]]) -> Exception | None:
+    for attempt in attempts:
+        try:
+            attempt()
+        except Exception as error:
+            if "already" not in str(error).lower():
+                return error
+    return None
+
+
+def memory_of(device: Any) -> float:
+    """The bytes that JAX may use on a device."""
+    return float((device.memory_stats() or {}).get("bytes_limit", np.inf))
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(
+    function: Callable[[Item], Output], items: Sequence[Item], threads: int
+) -> Iterator[Output]:
+    """Map in order. XLA keeps a small kernel on one core, so host threads spread the work."""
+    if threads == 1 or len(items) <= 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def working_on(device: Any) -> Iterator[None]:
+    """The settings under which kernels are called and read, for this thread only."""
+    try:
+        with jax.enable_x64(True), jax.default_device(device), jax.debug_nans(False):
+            with jax.debug_infs(False):
+                yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise
+        raise MemoryError(
+            f"{device} is out of memory: use fewer sensors or threads, free the device, "
+            "or choose another"
+        ) from None
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float64 array on a 64-byte boundary, which a CPU device reads without a copy."""
+    raw = np.empty(int(np.prod(shape)) + 8)
+    first = -raw.ctypes.data % 64 // 8
+    return raw[first : first + len(raw) - 8].reshape(shape)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller needs it.
+
+    Its own threads would fight ours, and their number changes the rounding of large products.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._controller is None:
+                import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
+                from threadpoolctl import ThreadpoolController
+
+                self._controller = ThreadpoolController()
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()

@@ -1,0 +1,140 @@
+"""Cholesky factors and singular values of ``(m, m, lanes)``.
+
+Small matrices are worked across the lanes, which is several times as fast as a library call for
+each. Large ones go to the library.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jax_utmost.engine import lanes
+from jax_utmost.engine.lanes import Array
+
+# Jacobi's method ends when what is left off the diagonal raises no eigenvalue by this share.
+LEFT_OVER = {"float64": 1e-9, "float32": 1e-5}
+MOST_SWEEPS = 20
+SWEEPS = 2
+
+
+class Roots(NamedTuple):
+    """With NaN in a lane that is not positive definite."""
+
+    upper: Array  # U'U = A
+    inverse: Array  # M'M = A^-1
+
+
+def cholesky(A: Array) -> Roots:
+    xp = lanes.namespace(A)
+    if len(A) > lanes.SMALL:
+        roots = _on_host(A) if xp is np else _on_device(jnp.moveaxis(A, -1, 0))
+        return Roots(*(xp.moveaxis(each, 0, -1) for each in roots))
+    index = xp.arange(len(A))[:, None]
+
+    def eliminate(j: Array, carry: Roots) -> Roots:
+        rest, inverse = carry
+        pivot = (1 / xp.sqrt(rest[j, j]))[None]
+        upper, row = xp.where(index >= j, rest[j] * pivot, 0), inverse[j] * pivot
+        below, here = xp.where(index > j, upper, 0)[:, None], (index == j)[:, None]
+        return Roots(
+            xp.where(here, upper[None], rest - below * upper[None]),
+            xp.where(here, row[None], inverse - below * row[None]),
+        )
+
+    return lanes.repeat(len(A), eliminate, Roots(A, lanes.identity(A) + xp.zeros_like(A)))
+
+
+def _on_device(stack: Array) -> Roots:
+    lower = jnp.linalg.cholesky(stack)
+    eye = jnp.broadcast_to(jnp.eye(stack.shape[-1], dtype=stack.dtype), stack.shape)
+    return Roots(lower.mT, jax.scipy.linalg.solve_triangular(lower, eye, lower=True))
+
+
+def _on_host(A: np.ndarray) -> Roots:
+    from scipy.linalg import lapack
+
+    roots = Roots(*np.full((2, *A.T.shape), np.nan))
+    for lane, matrix in enumerate(A.T):
+        lower, failed = lapack.dpotrf(matrix, lower=True)
+        if not failed:
+            roots.upper[lane], roots.inverse[lane] = lower.T, lapack.dtrtri(lower, lower=True)[0]
+    return roots
+
+
+def _partners(m: int) -> np.ndarray:
+    """A round-robin tournament ``(rounds, m)``. With an odd ``m``, one in each round sits out."""
+    rounds = m - 1 + m % 2
+    table = (2 * np.arange(rounds)[:, None] - np.arange(m)) % rounds
+    if m % 2 == 0:
+        table[np.arange(rounds), np.arange(rounds)], table[:, -1] = m - 1, np.arange(rounds)
+    return table.astype(np.int32)
+
+
+def _jacobi_sweep(Z: Array, live: Array, sweeps: int = 1) -> Array:
+    """Turn each pair of columns ``Z[i]`` once to right angles, in the ``live`` lanes."""
+    index = jnp.arange(len(Z), dtype=jnp.int32)[:, None]
+
+    def turn(Z: Array, partner: Array) -> tuple[Array, None]:
+        own = _squares(Z)
+        other, its = (x.at[partner].get(mode="promise_in_bounds") for x in (Z, own))
+        half, side = (own - its) / 2, partner[:, None] - index
+        across = jnp.where(live[None] & (side != 0), lanes.dot(Z, other, 1), 0)
+        tangent = across / (jnp.abs(half) + jnp.sqrt(half**2 + across**2) + lanes.tiny(Z))
+        tangent = jnp.where((half > 0) | ((half == 0) & (side > 0)), tangent, -tangent)
+        return (Z + tangent[:, None] * other) * (1 / jnp.sqrt(1 + tangent**2))[:, None], None
+
+    return lax.scan(turn, Z, np.tile(_partners(len(Z)), (sweeps, 1)))[0]
+
+
+def _squares(Z: Array) -> Array:
+    return lanes.dot(Z, Z, 1)
+
+
+def towards_principal(Z: Array) -> Array:
+    """Columns ``Z[i]`` with the same sum of outer products, and nearer to its eigenvectors.
+
+    After a small change to columns that were orthogonal, one call is enough.
+    """
+    if len(Z) <= lanes.SMALL:
+        return _jacobi_sweep(Z, jnp.ones(Z.shape[2:], bool), SWEEPS)
+
+    def exact(stack: Array) -> Array:
+        values, vectors = jnp.linalg.eigh(lanes.product(stack.mT, stack), symmetrize_input=False)
+        return vectors.mT * jnp.sqrt(jnp.maximum(values, 0))[:, :, None]
+
+    return lanes.by_matrix(exact, Z)
+
+
+def settling_calls(m: int) -> int:
+    """The calls of `towards_principal` that bring any columns close."""
+    return 1 if m > lanes.SMALL else 3 if m <= 8 else 4
+
+
+def singular_ceilings(Z: Array, count: int) -> Array:
+    """Upper bounds ``(count, lanes)`` on the largest singular values, rounding included."""
+    m, eps = len(Z), lanes.epsilon(Z)
+    if m > lanes.SMALL:
+        values = lanes.by_matrix(lambda stack: jnp.linalg.svd(stack, compute_uv=False), Z)
+        return values[:count] + 2 * m * eps * values[:1]
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        Z, live, sweeps, _ = carry
+        Z = _jacobi_sweep(Z, live)
+        # Gershgorin's discs of the Gram matrix, weighted so that large columns swamp no others.
+        squares, gram = _squares(Z), lanes.dot(Z[:, None], Z[None], 2)
+        top = lanes.leading(squares, count)
+        weights = jnp.sqrt(jnp.maximum(squares, lanes.dot(top[-1], squares)[None])) + lanes.tiny(Z)
+        discs = weights * lanes.dot(jnp.abs(gram) * (1 - lanes.identity(Z)), 1 / weights[:, None])
+        sweeps = sweeps + live.astype(Z.dtype)
+        loose = lanes.anywhere(discs > LEFT_OVER[Z.dtype.name] * weights**2)
+        return Z, live & loose & (sweeps < MOST_SWEEPS), sweeps, squares + discs
+
+    first = Z, jnp.ones(Z.shape[2:], bool), jnp.zeros_like(Z[0, 0]), Z[0]
+    _, _, sweeps, ceilings = lax.while_loop(lambda carry: carry[1].any(), sweep, first)
+    values = jnp.sqrt(lanes.dot(lanes.leading(ceilings, count), ceilings[None], 1))
+    return values + (2 * m * eps * sweeps)[None] * values[:1]

@@ -1,0 +1,214 @@
+"""Algebra on small matrices, with the batch on the last axis.
+
+An array such as ``(n, m, lanes)`` holds one problem in each lane, so every operation is a plain
+vector instruction across problems. Without the last axis the same functions work on one problem
+and compose with ``vmap``. They take NumPy and JAX arrays alike.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any  # of NumPy or of JAX
+Tree = TypeVar("Tree")
+
+# The most terms that one sum spells out, so that compile time does not grow with the problem.
+UNROLLED = 16
+# Past this size one matrix is work enough for a library call.
+SMALL = 32
+
+
+def namespace(*arrays: Array) -> Any:
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], axis: int) -> Array:
+    """Reduce the product of ``factors`` over an axis, by combining slices in turn.
+
+    That is three to ten times as fast as XLA's own reduction. A long axis is first folded in
+    `UNROLLED` chunks, which keeps the code short at any length.
+    """
+    length = factors[0].shape[axis]
+    chunk = -(-length // UNROLLED)
+    parts = [
+        functools.reduce(
+            operator.mul,
+            (jax.lax.slice_in_dim(x, at, min(at + chunk, length), axis=axis) for x in factors),
+        )
+        for at in range(0, length, chunk)
+    ]
+    if length % chunk:
+        widths = [(0, -length % chunk if each == axis else 0) for each in range(parts[-1].ndim)]
+        neutral = 0 if combine is operator.add else -np.inf
+        parts[-1] = jnp.pad(parts[-1], widths, constant_values=neutral)
+    folded = functools.reduce(combine, parts)
+    return jnp.squeeze(folded, axis) if chunk == 1 else _fold(combine, (folded,), axis)
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    """Sum over a leading axis."""
+    return x.sum(axis) if namespace(x) is np else _fold(operator.add, (x,), axis)
+
+
+def largest(x: Array, axis: int = 0) -> Array:
+    """Maximum over a leading axis."""
+    return x.max(axis) if namespace(x) is np else _fold(jnp.maximum, (x,), axis)
+
+
+def dot(a: Array, b: Array, axis: int = 0) -> Array:
+    """Sum of ``a * b`` over an axis; the other axes broadcast. The product is never stored."""
+    if namespace(a, b) is np:
+        return np.einsum("i...,i...->...", np.moveaxis(a, axis, 0), np.moveaxis(b, axis, 0))
+    return _fold(operator.add, (a, b), axis)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Inner product over the two leading axes."""
+    return total(dot(a, b))
+
+
+def product(a: Array, b: Array) -> Array:
+    """``a @ b`` in full precision, where a GPU would otherwise round to TF32."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def by_matrix(function: Callable[..., Array], *matrices: Array) -> Array:
+    """A library function of stacks ``(lanes, i, j)``, applied to ``(i, j, lanes)``."""
+    xp = namespace(*matrices)
+    return xp.moveaxis(function(*(xp.moveaxis(each, -1, 0) for each in matrices)), 0, -1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """``(i, j, ...) x (j, k, ...) -> (i, k, ...)``."""
+    if len(b) > SMALL and len(a) > 3:
+        return by_matrix(product, a, b)
+    return dot(a[:, :, None], b[None], 1)
+
+
+def constant(values: np.ndarray, like: Array, axes: int) -> Array:
+    """``values`` with a unit axis for each lane axis of ``like``, which has ``axes`` others."""
+    shaped = values.reshape(values.shape + (1,) * (like.ndim - axes))
+    return namespace(like).asarray(shaped, like.dtype)
+
+
+def identity(like: Array) -> Array:
+    """The identity that broadcasts against ``like``, ``(n, ..., lanes)`` with two leading axes."""
+    index = namespace(like).arange(len(like))
+    eye = (index[:, None] == index[None]).astype(like.dtype)
+    return eye.reshape(eye.shape + (1,) * (like.ndim - 2))
+
+
+def diagonal(a: Array) -> Array:
+    if len(a) <= UNROLLED and namespace(a) is jnp:
+        return total(jnp.where(identity(a) > 0, a, 0))
+    return a[np.arange(len(a)), np.arange(len(a))]
+
+
+def trace(a: Array) -> Array:
+    return functools.reduce(operator.add, (a[j, j] for j in range(len(a))))
+
+
+def epsilon(x: Array) -> float:
+    return float(np.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """A floor for divisors, whose square is still a normal number."""
+    return float(np.finfo(x.dtype).tiny) ** 0.5
+
+
+def length(x: Array) -> Array:
+    return namespace(x).sqrt(dot(x, x))
+
+
+def unit(x: Array) -> Array:
+    """Scale ``(n, ...)`` to unit length along the first axis."""
+    return x * (1 / length(x))[None]
+
+
+def choose(condition: Array, new: Tree, old: Tree) -> Tree:
+    """``new`` in the lanes where ``condition`` holds, for arrays or trees of them."""
+
+    def one(new: Array, old: Array) -> Array:
+        wide = condition.reshape((1,) * (new.ndim - condition.ndim) + condition.shape)
+        return namespace(wide, new).where(wide, new, old)
+
+    return jax.tree.map(one, new, old)
+
+
+def first_of(mask: Array) -> Array:
+    """True at the first true entry of ``(m, ...)`` alone."""
+    xp = namespace(mask)
+    order = -xp.arange(len(mask), dtype=np.float32).reshape(-1, *(1,) * (mask.ndim - 1))
+    return order == largest(xp.where(mask, order, -np.inf))[None]
+
+
+def anywhere(mask: Array) -> Array:
+    """The lanes of ``(..., lanes)`` that hold a true entry."""
+    counts = mask.astype(np.float32)
+    while counts.ndim > 1:
+        counts = total(counts)
+    return counts > 0
+
+
+def repeat(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """``body(index, carry)`` ``count`` times, as one loop in JAX."""
+    if namespace(*jax.tree.leaves(first)) is np:
+        return functools.reduce(lambda carry, index: body(index, carry), range(count), first)
+    return jax.lax.fori_loop(0, count, body, first)
+
+
+def leading(values: Array, count: int) -> Array:
+    """Ones ``(count, m, ...)`` that pick the largest of ``values`` ``(m, ...)``, falling."""
+    index = constant(np.arange(len(values)), values, 1)
+    a, b = values[:, None], values[None]
+    ahead = (a > b) | ((a == b) & (index[:, None] < index[None]))
+    rank = total(ahead.astype(values.dtype))
+    return (rank[None] == index[:count, None]).astype(values.dtype)
+
+
+class Operator(NamedTuple):
+    """A ``(k, m)`` matrix in each lane: ``(k, m, lanes)``, or ``(k, m)`` for one problem.
+
+    A lone matrix is applied to one vector at a time. XLA emits those products inline, and they
+    are five times as fast as its matrix product with three columns.
+    """
+
+    entries: Array
+
+    @classmethod
+    def of(cls, entries: Array) -> Operator:
+        return cls(entries[..., 0] if entries.shape[-1] == 1 else entries)
+
+    def times(self, x: Array) -> Array:
+        """Apply to each of ``x``'s ``n`` vectors: ``(n, m, ...) -> (n, k, ...)``."""
+        if self.entries.ndim == 2:
+            return _each(lambda vector: product(self.entries, vector), x)
+        return dot(self.entries[None], x[:, None], 2)
+
+    def transposed_times(self, x: Array) -> Array:
+        """Apply the transpose: ``(n, k, ...) -> (n, m, ...)``."""
+        if self.entries.ndim == 2:
+            return _each(lambda vector: product(vector, self.entries), x)
+        return matmul(x, self.entries)
+
+    def gram(self) -> Operator:
+        """The transpose times the matrix."""
+        A = self.entries
+        return Operator(product(A.T, A) if A.ndim == 2 else matmul(A.swapaxes(0, 1), A))
+
+    def column_squares(self, like: Array) -> Array:
+        """The diagonal of `gram`, shaped as one vector of ``like``."""
+        return dot(self.entries, self.entries).reshape(like.shape[1:])
+
+
+def _each(apply: Callable[[Array], Array], x: Array) -> Array:
+    results = [apply(vector.ravel()) for vector in x]
+    return namespace(*results).stack(results).reshape(len(x), -1, *x.shape[2:])

@@ -1,0 +1,165 @@
+"""Working through a block a tile of lanes at a time.
+
+A block holds a problem in each row, ``(rows, ...)``, so that one can be fetched cheaply. A tile
+holds some of them as lanes, ``(..., tile)``. What a lane computes never depends on its neighbours.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.engine import lanes
+
+# The most bytes that a block may take on an accelerator, and the share of its memory.
+MOST_BYTES, MEMORY_SHARE = 2**28, 1 / 8
+
+
+class Tiling(NamedTuple):
+    tile: int  # problems that step together
+    block: int  # scenarios in one call
+    jobs: int  # runs in one call
+    stride: int  # steps between two tests for finished lanes
+
+    @classmethod
+    def of(cls, platform: str, size: int, work: int, memory: float = np.inf) -> Tiling:
+        """For ``work`` runs with matrices of ``size``, on a device with ``memory`` bytes.
+
+        On a CPU a tile fits the cache, and loops end where the work does, so one shape serves
+        every batch. Elsewhere a tile is a whole block, as large as the work and the memory allow,
+        and tests are rare, as each one waits for the host.
+        """
+        if platform == "cpu":
+            for most, tile, block in ((8, 32, 2048), (16, 32, 512), (lanes.SMALL, 8, 128)):
+                if size <= most:
+                    return cls(tile, block, block, 1)
+            block = int(np.clip(2**18 // 4 ** (size - 1).bit_length(), 1, 32))
+            return cls(1, block, 4 * block if size <= 512 else 1, 1)
+        lane = 8 * (16 * size**2 + 256 * size)  # bytes, with room for the compiler's copies
+        room = max(min(MOST_BYTES, MEMORY_SHARE * memory) // lane, 1)
+        wanted = max(work, 2**11 // size**2, 1)
+        tile = 2 ** min(int(room).bit_length() - 1, (wanted - 1).bit_length())
+        return cls(tile, tile, 4 * tile, 8)
+
+    def halved(self) -> Tiling | None:
+        """What to try when memory has run out."""
+        block = self.block // 2
+        smaller = Tiling(min(self.tile, block), block, self.jobs // 2, self.stride)
+        return smaller if block else None
+
+
+def gather(block: Any, rows: Array) -> Any:
+    """Some rows of a block, as lanes."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x.at[rows].get(mode="clip"), 0, -1), block)
+
+
+def as_rows(tile: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tile)
+
+
+def pick(chosen: Array, new: Any, old: Any) -> Any:
+    """``new`` in the ``chosen`` rows of a block."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(chosen.reshape(-1, *(1,) * (a.ndim - 1)), a, b), new, old
+    )
+
+
+class Subset(NamedTuple):
+    """Some rows of a block, moved to the front."""
+
+    chosen: Array
+    rows: Array  # their indices, in order
+    places: Array  # each row's place among them
+    count: Array
+
+    @classmethod
+    def of(cls, chosen: Array) -> Subset:
+        index = jnp.arange(len(chosen), dtype=jnp.int32)
+        places = jnp.cumsum(chosen, dtype=jnp.int32) - 1
+        rows = jnp.zeros_like(index).at[jnp.where(chosen, places, len(index))]
+        return cls(chosen, rows.set(index, mode="drop"), places, places[-1] + 1)
+
+    def spread(self, results: Any) -> Any:
+        """Results for the subset, back in the block's rows. The other rows hold no meaning."""
+        return jax.tree.map(lambda x: x.at[self.places].get(mode="clip"), results)
+
+
+def _blank(tile: Any, rows: int) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[:-1]), x.dtype), tile)
+
+
+def _traced_once(function: Callable[..., Any], *like: Any) -> tuple[Callable[..., Any], Any]:
+    """``function`` and the shapes of its results, without the cost of a second trace."""
+    jitted = jax.jit(function, inline=True)
+    return jitted, jitted.eval_shape(*like)
+
+
+def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Array) -> Any:
+    """A block of ``rows``, with what ``function`` gives in lanes for the first ``used`` indices."""
+
+    def indices(number: Array | int) -> Array:
+        return jnp.minimum(number * tile + jnp.arange(tile, dtype=jnp.int32), used - 1)
+
+    if rows == tile:
+        return as_rows(function(indices(0)))
+    function, shapes = _traced_once(function, indices(0))
+
+    def one(number: Array, block: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, number * tile, 0),
+            block,
+            as_rows(function(indices(number))),
+        )
+
+    return lax.fori_loop(jnp.int32(0), -(-used // tile), one, _blank(shapes, rows))
+
+
+def queue(
+    load: Callable[[Array], tuple[Any, Any]],
+    step: Callable[[Any, Any], Any],
+    result: Callable[[Any], Any],
+    tiling: Tiling,
+    rows: int,
+    used: Array,
+) -> Any:
+    """A block of ``rows``, with the ``result`` of each of the first ``used`` jobs.
+
+    ``load(jobs)`` gives their problems and first states, and ``step(problems, states)`` must leave
+    a lane's result alone once it is ``done``. Such a lane takes the next job, so that slow jobs
+    hold up no others.
+    """
+    tile, none = tiling.tile, jnp.zeros(tiling.tile, jnp.int32)
+    load, (_, shapes) = _traced_once(load, none)
+    result, results = _traced_once(result, shapes)
+
+    def refill_and_run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, job, waiting, block = carry
+        rank = jnp.cumsum(state.done, dtype=jnp.int32)
+        job, waiting = jnp.where(state.done, waiting + rank - 1, job), waiting + rank[-1]
+        problem, new = load(jnp.minimum(job, used - 1))
+        # Refilling costs about half a step, so wait until it pays.
+        enough = jnp.where(waiting < used, max(tile // 4, 1), tile)
+        state = lax.while_loop(
+            lambda state: jnp.sum(state.done, dtype=jnp.int32) < enough,
+            lambda state: (
+                lanes.repeat(tiling.stride, lambda _, state: step(problem, state), state)
+                if tiling.stride > 1
+                else step(problem, state)
+            ),
+            lanes.choose(state.done, new._replace(done=job >= used), state),
+        )
+        block = jax.tree.map(
+            lambda whole, part: whole.at[job].set(part, mode="drop", unique_indices=True),
+            block,
+            as_rows(result(state)),
+        )
+        return state, job, waiting, block
+
+    idle = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes)
+    first = idle, none, jnp.int32(0), _blank(results, rows)
+    return lax.while_loop(lambda carry: carry[2] < used, refill_and_run, first)[3]

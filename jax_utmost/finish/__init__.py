@@ -1,0 +1,1 @@
+"""Pure JAX: the quasi-Newton descent that ends every run."""

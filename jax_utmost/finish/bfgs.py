@@ -1,0 +1,261 @@
+"""The finish: preconditioned quasi-Newton descent on the spheres.
+
+It minimizes the logarithm of the criterion of (H' Phi' Phi H)^-1, so its tolerance is relative.
+A step is one evaluation: a lane whose trial is refused tries a shorter one in the next step,
+while the others move on. E is smoothed by an augmented Lagrangian. H is ``(n, m, ...)``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_utmost.engine import lanes, small
+from jax_utmost.engine.lanes import Operator
+from jax_utmost.finish import curvature
+from jax_utmost.finish.charts import Chart
+from jax_utmost.models.criteria import Criterion, Multiplier
+
+# The relative excess over a local minimum, as the finish estimates it, at which it has converged.
+TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
+# A polish ends at this share of the tolerance, if it does not run out of steps before.
+POLISHED = 1e-7
+# A run of more steps than this has soft directions, along which the same gradient hides more, by
+# the square of the ratio. Its residual must be as much smaller, or it may be on a plateau.
+BRISK = 8
+SOFTEST = {"float64": 1e4, "float32": 4.0}
+ARMIJO = 1e-4
+SHORTEST_STEP = 1e-7
+# A step may raise the value by this many roundings, which is noise.
+NOISE = 50
+# From a cold start E first follows A to this residual, which avoids many poor minima.
+A_FIRST = 3e-3
+# The augmented Lagrangian's penalty, relative to the value. A warm start begins with a high one,
+# to stay in its valley. The last is as high as rounding allows.
+COLD_PENALTY, WARM_PENALTY, PENALTY_GROWTH = 3.0, 20.0, 1.5
+LAST_PENALTY = {"float64": 100.0, "float32": 30.0}
+# The multiplier's step is lengthened by this over the penalty.
+OVERSHOOT = 0.6
+# At the default tolerance, this holds E's error from its multiplier to 1e-6 (float32: 5e-5).
+MULTIPLIER_WEIGHT = {"float64": 2e3, "float32": 1e3}
+# A run gives up once its residual is below this share of its excess over its rival, and below the
+# second number. One that is about to tie gives up at the third.
+RACE = 0.02, 3e-3, 1e-6
+
+
+class Problem(NamedTuple):
+    Phi: Operator
+    strength: Array  # (m, ...), the diagonal of Phi' Phi
+    free: Array  # (m, ...), one or zero
+    turns: Array  # (3, 3, ...), the projector on the axes about which the layout may turn
+    tolerance: Array  # on the squared, scaled gradient, which estimates the relative excess
+    warm: Array  # whether the start is thought to be near an optimum
+    polish: Array  # the most steps to take past the tolerance
+    limit: Array
+    rival: Array  # the size to beat; infinite if the run must end in full
+
+    @property
+    def goal(self) -> Array:
+        return self.tolerance * jnp.where(self.polish > 0, POLISHED, 1).astype(self.tolerance.dtype)
+
+
+class Point(NamedTuple):
+    """A placement with what one evaluation tells of it."""
+
+    place: Chart
+    level: Array
+    gradient: Array  # in the chart, times scale
+    scale: Array  # (m, ...), each sensor's curvature to the power -1/2; zero if it is fixed
+    y: Array  # (m, ...), the multipliers of the unit lengths
+    turning: Array | None  # for E, the part of the unscaled gradient that is left out
+
+
+class Smoothing(NamedTuple):
+    """What E needs beyond A and D. Its value does not fall at every step, so the best is kept."""
+
+    multiplier: Multiplier
+    penalty: Array
+    rank: Array  # the size of the best, or once converged its residual less the tolerance
+    size: Array
+    best: Array
+
+
+class State(NamedTuple):
+    point: Point
+    memory: curvature.Full | curvature.Limited
+    direction: Array
+    length: Array
+    slope: Array
+    residual: Array
+    iterations: Array
+    fresh: Array  # the next trial is accepted as it is, and teaches nothing
+    forget: Array  # the next step clears the memory
+    done: Array
+    settled: Array  # steps since the tolerance was met, that one included
+    smoothing: Smoothing | None
+
+    @property
+    def converged(self) -> Array:
+        return self.settled > 0
+
+    @property
+    def best(self) -> Array:
+        return self.smoothing.best if self.smoothing else self.point.place.H
+
+
+def begin(criterion: Criterion, place: Chart) -> State:
+    H = place.H
+    flat, zero = jnp.zeros_like(H[1:]), jnp.zeros_like(H[0, 0])
+    yes, never = jnp.ones(zero.shape, bool), zero + jnp.inf
+    smoothing = turning = None
+    if not criterion.smooth:
+        S = lanes.identity(H) / len(H) + zero[None, None]
+        smoothing, turning = Smoothing(Multiplier(S, zero), zero, never, never, H), flat
+    point = Point(place, never, flat, flat[0], flat[0], turning)
+    count, memory = jnp.zeros(zero.shape, jnp.int32), curvature.blank(flat)
+    return State(point, memory, flat, zero, zero, never, count, yes, yes, ~yes, count, smoothing)
+
+
+def _evaluate(
+    criterion: Criterion, problem: Problem, place: Chart, multiplier: Multiplier
+) -> tuple[Point, Array, Array]:
+    """The point at ``place``, its CRLB, and the multiplier that it suggests."""
+    rows = place.rows()
+    factors = small.orthogonalize(jnp.concatenate([problem.Phi.times(each) for each in rows], 1))
+    C = factors.inverse_gram()
+    merit = criterion.merit(C, factors.inverse, multiplier)
+    pull, bend = factors.pull(merit.slope)
+    pulls = list(
+        map(problem.Phi.transposed_times, jnp.split(pull, len(rows), 1) if rows[1:] else [pull])
+    )
+    # A sensor's curvature is its multiplier plus a term in its own weight that saturates: a
+    # dominant sensor turns the axis it owns as it moves. This makes the method scale-free.
+    own = problem.strength * bend[None]
+    stiffness = 0.5 if criterion.smooth else 1.5
+    metric = jnp.sqrt(sum(lanes.dot(each, each) for each in pulls))
+    metric = metric + stiffness * own / (1 + 3 * own) + lanes.tiny(C)
+    scale = problem.free / jnp.sqrt(metric)
+    gradient, turning = -place.along(pulls), None
+    if not criterion.smooth:
+        turning = place.turning_part(gradient, metric, problem.turns)
+        gradient = gradient - turning
+    y = lanes.dot(rows[0], pulls[0])
+    return Point(place, merit.level, gradient * scale[None], scale, y, turning), C, merit.S
+
+
+def advance(criterion: Criterion, problem: Problem, state: State) -> State:
+    """Evaluate one trial point in each lane that is not done."""
+    old, smoothing = state.point, state.smoothing
+    step = state.length[None, None] * state.direction * old.scale[None]
+    multiplier = smoothing.multiplier if smoothing else Multiplier(old.level, old.level)
+    trial, C, S = _evaluate(criterion, problem, old.place.move(step), multiplier)
+
+    power = criterion.power(len(C))
+    change = log_ratio(trial.level, old.level) / power
+    if old.turning is not None and trial.turning is not None:
+        # The slope knows nothing of turns, and a line search that did could stall.
+        change = change - lanes.inner(step, old.turning + trial.turning) / 2
+    norm = lanes.inner(trial.gradient, trial.gradient)
+    finite, expected = norm < jnp.inf, state.length * state.slope
+    lower = change <= ARMIJO * expected + NOISE * lanes.epsilon(C)
+    accept = ~state.done & finite & (state.fresh | lower)
+    point = lanes.choose(accept, trial, old)
+
+    valid = accept & ~state.fresh
+    secant = curvature.Secant(
+        state.direction, state.length, old.gradient, point.gradient, valid, state.forget
+    )
+    memory, direction = state.memory.learn(secant, state.slope)
+    direction = lanes.choose(accept, direction, state.direction)
+    slope = lanes.inner(direction, point.gradient)
+    # No sensor turns by more than 30 degrees. A refused step shrinks to a parabola's minimum.
+    reach = lanes.largest(lanes.dot(direction, direction) * point.scale**2)
+    shrink = jnp.where(finite, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.1)
+    length = jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink)
+
+    doubt = jnp.maximum(norm, -slope)
+    softness = jnp.clip((state.iterations.astype(C.dtype) / BRISK) ** 2, 1, SOFTEST[C.dtype.name])
+    residual = jnp.where(accept, doubt, state.residual)
+    lost = (
+        ~state.done
+        & (softness * residual > problem.goal)
+        & ~((slope < 0) & (length > SHORTEST_STEP))
+    )
+    fresh = lost
+    if smoothing:
+        H = trial.place.H
+        smoothing, residual, moved, error = _tighten(smoothing, problem, H, C, S, accept, residual)
+        fresh = lost | moved
+    # E's merit is at most its value, and short of it by about the multiplier's error.
+    excess = log_ratio(trial.level, problem.rival**power) / power
+    beaten = doubt < jnp.minimum(RACE[0] * excess, RACE[1])
+    if smoothing:
+        doubt = doubt + error
+    beaten = accept & (beaten | ((doubt < RACE[2]) & (excess > -doubt)))
+    if smoothing:
+        tied = jnp.maximum(trial.level, problem.rival)
+        smoothing = smoothing._replace(size=jnp.where(beaten, tied, smoothing.size))
+    iterations = state.iterations + (~state.done).astype(jnp.int32)
+    firm = jnp.where(accept, jnp.maximum(residual, softness * doubt), jnp.inf)
+    # A run that speeds up again was on a plateau.
+    met = (firm <= problem.tolerance) | (state.converged & (residual < 100 * problem.tolerance))
+    settled = jnp.where(state.done, state.settled, jnp.where(met, state.settled + 1, 0))
+    spent = (iterations >= problem.limit) | (settled > problem.polish)
+    done = state.done | (firm <= problem.goal) | spent | beaten | (state.fresh & ~accept)
+    length = jnp.where(lost | done, 0, length)
+    flags = iterations, fresh, lost, done, settled
+    return State(point, memory, direction, length, slope, residual, *flags, smoothing)
+
+
+def log_ratio(a: Array, b: Array) -> Array:
+    """Close to log(a / b), which XLA would compute one lane at a time."""
+    return 2 * (a - b) / (a + b)
+
+
+def _tighten(
+    smoothing: Smoothing,
+    problem: Problem,
+    H: Array,
+    C: Array,
+    S: Array,
+    accept: Array,
+    residual: Array,
+) -> tuple[Smoothing, Array, Array]:
+    """Move the multiplier where the inner problem is solved as well as the multiplier is known.
+
+    Returns the residual with the multiplier's own error in it, and the lanes that moved.
+    """
+    (S0, gain), penalty = smoothing.multiplier, smoothing.penalty
+    value = small.rough_top(C)
+    distance = lanes.inner(S - S0, S - S0)
+    started = penalty > 0
+    error = distance / jnp.maximum(penalty, 1)
+    solved = residual < jnp.where(started, error + problem.goal / 100, A_FIRST)
+    moved = accept & (solved | (~started & problem.warm))
+    # The value exceeds <S, C> by at most about |S - S0| / penalty.
+    slack = jnp.where(
+        started, error / jnp.maximum(penalty, 1) * MULTIPLIER_WEIGHT[H.dtype.name], jnp.inf
+    )
+    residual = jnp.where(accept, jnp.maximum(residual, slack), residual)
+    first = jnp.where(problem.warm, WARM_PENALTY, COLD_PENALTY).astype(H.dtype)
+    raised = jnp.clip(PENALTY_GROWTH * penalty, first, LAST_PENALTY[H.dtype.name])
+    # A stationary point beats any other, even if some earlier valley was lower. Among them the
+    # residual decides, as the rough value cannot tell them apart.
+    rank = jnp.where(residual <= problem.tolerance, residual - problem.tolerance, value)
+    better = accept & (rank < smoothing.rank)
+    # The multiplier's step falls short by about 1 / penalty. Its first value is the optimal one
+    # for axes that trade information at fixed rates, at the optimum of A.
+    square = lanes.matmul(C, C)
+    S = lanes.choose(
+        started,
+        S + (OVERSHOOT / jnp.maximum(penalty, 1))[None, None] * (S - S0),
+        square * (1 / lanes.trace(square))[None, None],
+    )
+    smoothing = Smoothing(
+        Multiplier(lanes.choose(moved, S, S0), jnp.where(moved, raised / value, gain)),
+        jnp.where(moved, raised, penalty),
+        *lanes.choose(better, (rank, value, H), smoothing[2:]),
+    )
+    return smoothing, residual, moved, jnp.where(started, error, jnp.inf)

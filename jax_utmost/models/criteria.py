@@ -1,0 +1,224 @@
+"""The A, D and E criteria. Everything that differs between them is here.
+
+Arrays are in lanes, of NumPy or JAX. A *size* is a criterion as a variance: positive, and
+proportional to the noise. For A and E that is the value, and for D the determinant's n-th root.
+"""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jax_utmost.engine import lanes, small
+from jax_utmost.engine.lanes import Array, namespace
+
+# Newton starts within a factor of two of the root of a convex quartic, and from above.
+_NEWTON_STEPS = 9
+
+
+class Multiplier(NamedTuple):
+    """The state of an augmented Lagrangian: ``S`` ``(n, n, ...)`` and the penalty ``gain``."""
+
+    S: Array
+    gain: Array
+
+
+class Merit(NamedTuple):
+    """A smooth, positive stand-in for a criterion at a CRLB ``C``."""
+
+    level: Array
+    slope: Array  # d log(level ** (1 / power)) / dC, times C
+    S: Array  # the multiplier that this point suggests
+
+
+class Criterion(ABC):
+    """A function of the CRLB to minimize."""
+
+    name: str
+    meaning: str
+    unit: str
+    degree: int  # the penalty that balances ADMM scales as information ** -degree
+    smooth = True
+    logarithmic = False  # whether the value is a logarithm of the size
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @abstractmethod
+    def pool(self, eigenvalues: Array) -> Array:
+        """The size of a CRLB with these eigenvalues ``(n, ...)``."""
+
+    @abstractmethod
+    def size_of(self, C: Array, pivots: Array) -> Array:
+        """The size of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
+
+    def measure(self, Y: Array) -> tuple[Array, Array]:
+        """The size and the CRLB for a whitened Jacobian ``(n, k, ...)``; infinite if singular."""
+        factors = small.orthogonalize(Y)
+        C = factors.inverse_gram()
+        size = self.size_of(C, factors.inverse)
+        return namespace(Y).where(size < np.inf, size, np.inf), C
+
+    def size(self, value: Array, dim: int) -> Array:
+        return namespace(value).exp(value / dim) if self.logarithmic else value
+
+    def value(self, size: Array, dim: int) -> Array:
+        return dim * namespace(size).log(size) if self.logarithmic else size
+
+    def power(self, dim: int) -> int:
+        """The merit's level, and for D the determinant, is the size to this power."""
+        return dim if self.logarithmic else 1
+
+    def urgency(self, information: Array) -> Array:
+        """The worth of more information on an axis with this multiple of the weakest one's."""
+        return 1 / information**self.degree
+
+    @abstractmethod
+    def relaxed(self, mu: Array) -> Array:
+        """The CRLB's eigenvalues at the optimum of F = diag(mu p), over p > 0 that sum to one."""
+
+    @abstractmethod
+    def sensitivity(self, C: Array, S: Array) -> Array:
+        """Minus the value's derivative in the information, given the multiplier ``S``."""
+
+    @abstractmethod
+    def proximal(self, s: Array, a: Array) -> Array:
+        """Minimize criterion(1 / gamma^2) + a |gamma|^2 / 2 - s . gamma over ``(n, ...)``."""
+
+    @abstractmethod
+    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+        """The merit of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
+
+
+def _quartic_root(s: Array, a: Array, shared: bool) -> Array:
+    """Solve g^3 max(a g - s, 0) = 2 for each entry, or if ``shared`` one g for their sum.
+
+    The left side is convex and increasing, so Newton from above never overshoots.
+    """
+    low = (-lanes.largest(-s)[None] if shared else s) / a
+    start = low + jnp.minimum(jnp.sqrt(jnp.sqrt(2 / a)), 2 / (a * low**3 + lanes.tiny(s)))
+
+    def newton(_: Array, g: Array) -> Array:
+        # The projection: only entries at or below the floor g feel it.
+        active = (a * g >= s) | (s / a <= low)
+        excess, count = jnp.where(active, a * g - s, 0), active.astype(s.dtype)
+        if shared:
+            excess, count = lanes.total(excess)[None], lanes.total(count)[None]
+        return g - (g**3 * excess - 2) / (g**2 * (3 * excess + a * count * g))
+
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, start)
+
+
+class _A(Criterion):
+    name, meaning, unit, degree = "A", "trace of the CRLB", "m²", 2
+
+    def pool(self, eigenvalues: Array) -> Array:
+        return lanes.total(eigenvalues)
+
+    def size_of(self, C: Array, pivots: Array) -> Array:
+        return lanes.trace(C)
+
+    def relaxed(self, mu: Array) -> Array:
+        roots = 1 / namespace(mu).sqrt(mu)
+        return roots * lanes.total(roots)[None]
+
+    def sensitivity(self, C: Array, S: Array) -> Array:
+        return lanes.matmul(C, C)
+
+    def proximal(self, s: Array, a: Array) -> Array:
+        return _quartic_root(s, a[None], shared=False)
+
+    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+        level = lanes.trace(C)
+        return Merit(level, C * (1 / level)[None, None], multiplier.S)
+
+
+class _D(Criterion):
+    name, meaning, unit, degree = "D", "log determinant of the CRLB", "", 1
+    logarithmic = True
+
+    def pool(self, eigenvalues: Array) -> Array:
+        xp = namespace(eigenvalues)
+        return xp.exp(lanes.total(xp.log(eigenvalues)) / len(eigenvalues))
+
+    def size_of(self, C: Array, pivots: Array) -> Array:
+        return self.pool(pivots)
+
+    def relaxed(self, mu: Array) -> Array:
+        return len(mu) / mu
+
+    def sensitivity(self, C: Array, S: Array) -> Array:
+        return C
+
+    def proximal(self, s: Array, a: Array) -> Array:
+        return (s + jnp.sqrt(s**2 + 8 * a[None])) / (2 * a[None])
+
+    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+        level = functools.reduce(jnp.multiply, list(pivots))
+        return Merit(level, lanes.identity(C) / len(C), multiplier.S)
+
+
+class _E(Criterion):
+    name, meaning, unit, degree = "E", "largest eigenvalue of the CRLB", "m²", 2
+    smooth = False
+
+    def pool(self, eigenvalues: Array) -> Array:
+        return lanes.largest(eigenvalues)
+
+    def size_of(self, C: Array, pivots: Array) -> Array:
+        size = lanes.trace(C)
+        return size * self.pool(small.spectrum(C / size[None, None]).values)
+
+    def urgency(self, information: Array) -> Array:
+        return (information <= 1 + 4000 * lanes.epsilon(information)).astype(information.dtype)
+
+    def relaxed(self, mu: Array) -> Array:
+        return namespace(mu).broadcast_to(lanes.total(1 / mu)[None], mu.shape)
+
+    def sensitivity(self, C: Array, S: Array) -> Array:
+        return lanes.matmul(C, lanes.matmul(S, C))
+
+    def proximal(self, s: Array, a: Array) -> Array:
+        """Projected Newton on the paper's convex problem in (theta, t), with theta = gamma^2.
+
+        For a given t = 1 / g^2 the best theta is the free minimum projected on theta >= 1 / t.
+        Newton's method then runs on g alone.
+        """
+        return jnp.maximum(s / a[None], _quartic_root(s, a[None], shared=True))
+
+    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+        """The maximum of <S, C> - |S - S0|^2 / (2 gain) over S >= 0 with trace one.
+
+        Without the second term this is the largest eigenvalue. With it, it is smooth, and has
+        the same minimum once S0 is the optimal multiplier.
+        """
+        S0, gain = multiplier
+        eigen = small.spectrum(S0 + gain[None, None] * C)
+        # Projection on the simplex: the threshold is the largest that any leading subset asks.
+        v, n = eigen.values, len(C)
+        whole = lanes.total(v)
+        threshold = jnp.maximum(lanes.largest(v) - 1, (whole - 1) / n)
+        if n == 3:
+            threshold = jnp.maximum(threshold, (whole + lanes.largest(-v) - 1) / 2)
+        S = eigen.rebuild(jnp.maximum(v - threshold[None], 0))
+        SC = lanes.matmul(S, C)
+        move = S - S0
+        cost = jnp.where(gain > 0, lanes.inner(move, move) / (2 * gain), 0)
+        level = lanes.trace(SC) - cost
+        return Merit(level, SC * (1 / level)[None, None], S)
+
+
+CRITERIA: dict[str, Criterion] = {each.name: each for each in (_A(), _D(), _E())}
+
+
+def criterion_named(name: object) -> Criterion:
+    """Look a criterion up, in either case."""
+    if isinstance(name, str) and name.upper() in CRITERIA:
+        return CRITERIA[name.upper()]
+    choices = ", ".join(f"'{each.name}' ({each.meaning})" for each in CRITERIA.values())
+    raise ValueError(f"unknown criterion {name!r}: choose {choices}")

@@ -1,0 +1,156 @@
+"""The whitened Jacobian of sensors at positions, in NumPy or JAX, for `evaluate` and `place`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_utmost.engine import lanes
+from jax_utmost.models import Model, checks
+from jax_utmost.models.base import check_size
+
+AXES = "xyz"
+
+
+class Term(NamedTuple):
+    """How one model's readings enter."""
+
+    model: Model
+    fades: bool  # the derivative falls as 1 / range
+    offset: bool  # the readings share an unknown offset
+
+
+class Sensing(NamedTuple):
+    terms: tuple[Term, ...]
+    roots: tuple[Any, ...]  # each model's whitener (k, m), or its diagonal (m,)
+    free: tuple[int, ...]  # the axes to estimate
+    growth: float = 0.0  # noise grows as (range / reference_range) ** growth
+    reference_range: float = 1.0
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """All that a compiled kernel depends on, besides the values of ``roots``."""
+        kinds = tuple((term.model.rows.__qualname__, *term[1:]) for term in self.terms)
+        return kinds, tuple(root.shape for root in self.roots), *self[2:]
+
+    def geometry(self) -> Sensing:
+        """The same with equal, independent noise at any range."""
+        roots = []
+        for term in self.terms:
+            mix = term.model.mix(self.roots[0].shape[-1])
+            roots.append(
+                mix / (np.linalg.norm(mix, axis=1, keepdims=True) + 1e-300)
+                if mix.ndim == 2
+                else mix
+            )
+        terms = tuple(Term(term.model, False, bool(term.model.spent)) for term in self.terms)
+        return Sensing(terms, tuple(roots), self.free)
+
+    def jacobian(
+        self, offsets: Any, total: Callable[[Any], Any] = lanes.total, nearest: Any = 0.0
+    ) -> Any:
+        """``(free axes, readings, t)``, from sensors less targets ``(n, m, t)``.
+
+        ``total`` sums over the first axis. Ranges below ``nearest`` earn no more information.
+        """
+        xp, ranges = lanes.namespace(offsets), lanes.length(offsets)
+        directions = offsets * (1 / ranges)[None]
+        ranges = xp.maximum(ranges, nearest)
+        trust = (ranges / self.reference_range) ** -self.growth if self.growth else 1.0
+        blocks = []
+        for term, root in zip(self.terms, self.roots, strict=True):
+            gain = trust / ranges if term.fades else trust
+            for rows in term.model.rows(directions):
+                columns = [_whiten(root, rows[j] * gain) for j in self.free]
+                if term.offset:
+                    ones = _whiten(root, gain * xp.ones_like(ranges))
+                    square = total(ones * ones)
+                    columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
+                blocks.append(columns)
+        return xp.stack([xp.concatenate(parts) for parts in zip(*blocks, strict=True)])
+
+
+def _whiten(root: Any, readings: Any) -> Any:
+    return root[:, None] * readings if root.ndim == 1 else root @ readings
+
+
+def compact(root: np.ndarray) -> np.ndarray:
+    """A diagonal matrix as its diagonal."""
+    diagonal = np.diagonal(root)
+    plain = root.shape[0] == root.shape[1] and np.count_nonzero(root) == np.count_nonzero(diagonal)
+    return diagonal.copy() if plain else root
+
+
+def check_models(model: Any) -> list[Model]:
+    """One model, or a list of them for a hybrid, each with a single scenario."""
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    if not models or not all(isinstance(each, Model) for each in models):
+        raise ValueError("model must be a TOA, TDOA, RSS, AOA or General, or a list of them")
+    for each in models:
+        if each.shape:
+            raise ValueError(
+                f"the model has scenario axes of shape {each.shape}, which only solve takes: "
+                "give one cov or sigma"
+            )
+    return models
+
+
+def free_axes(known: Any, dim: int) -> tuple[int, ...]:
+    """The axes that are left to estimate, when those named by letter or index are known."""
+    names = [] if known is None else known if isinstance(known, Sequence | np.ndarray) else [known]
+    held = set()
+    for name in names:
+        index = AXES.find(name.lower()) if isinstance(name, str) and len(name) == 1 else name
+        if (
+            not isinstance(index, int | np.integer)
+            or isinstance(index, bool)
+            or not 0 <= index < dim
+        ):
+            raise ValueError(f"known must name axes out of {', '.join(AXES[:dim])}, not {known!r}")
+        held.add(int(index))
+    if len(held) == dim:
+        raise ValueError("every axis is known, so nothing is left to estimate")
+    return tuple(axis for axis in range(dim) if axis not in held)
+
+
+def check_sensing(
+    model: Any,
+    count: int,
+    dim: int,
+    known: Any = None,
+    growth: Any = 0.0,
+    reference_range: Any = 1.0,
+) -> Sensing:
+    check_size(count)
+    growth = checks.positive_number("growth", growth, or_zero=True)
+    terms, roots = [], []
+    for each in check_models(model):
+        each.check_count(count)
+        root, offset, per_sensor = each.sensor_root(count)
+        if growth and not per_sensor:
+            raise ValueError(
+                "noise can grow with range only if it is given for each sensor, as cov or sigma"
+            )
+        terms.append(Term(each, each.fades, offset))
+        roots.append(compact(root))
+    reference_range = checks.positive_number("reference_range", reference_range)
+    return Sensing(tuple(terms), tuple(roots), free_axes(known, dim), growth, reference_range)
+
+
+def check_points(name: str, points: Any, dim: int | None = None) -> np.ndarray:
+    """Positions ``(..., n)`` with at least one leading axis."""
+    array = checks.finite_array(name, points)
+    if not array.size or array.ndim == 0 or array.shape[-1] not in (2, 3):
+        raise ValueError(
+            f"{name} must be points of 2 or 3 coordinates, but has shape {array.shape}"
+        )
+    if dim is not None and array.shape[-1] != dim:
+        raise ValueError(
+            f"mixed dimensions: {name} is {array.shape[-1]}-D and the rest is {dim}-D. "
+            "Give every point the same number of coordinates"
+        )
+    if np.abs(array).max() > checks.LARGEST:
+        raise ValueError(f"{name} has a coordinate beyond {checks.LARGEST:g}: check its units")
+    return np.atleast_2d(array)

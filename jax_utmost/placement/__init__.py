@@ -1,0 +1,1 @@
+"""`place`: sensors on mounts, for a region of targets."""

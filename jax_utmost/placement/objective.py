@@ -1,0 +1,107 @@
+"""The criterion at each target and its gradient in the sensors' positions, in JAX."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.engine import lanes, small
+from jax_utmost.models.criteria import Criterion, Multiplier
+from jax_utmost.models.sensing import Sensing
+
+
+class Goal(NamedTuple):
+    """What to minimize: the mean or the worst of a criterion over targets, within limits."""
+
+    sensing: Sensing
+    criterion: Criterion
+    worst: bool
+    targets: np.ndarray  # (t, n)
+    weights: np.ndarray  # (t,), positive, with sum one
+    movable: np.ndarray  # (m,); the limits below do not hold for the others
+    spacing: float = 0.0
+    clearance: float = 0.0  # from every target
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """All that a compiled kernel depends on."""
+        limits = bool(self.spacing), bool(self.clearance)
+        return self.sensing.structure, self.criterion.name, self.worst, self.targets.shape, limits
+
+    def data(self) -> Data:
+        limits = np.float64(self.spacing), np.float64(self.clearance)
+        return Data(self.sensing.roots, self.targets, self.weights, self.movable * 1.0, *limits)
+
+
+class Data(NamedTuple):
+    """The numbers of a `Goal`, as arguments of a kernel."""
+
+    roots: Any
+    targets: Any
+    weights: Any
+    movable: Any
+    spacing: Any
+    clearance: Any
+
+
+class Probe(NamedTuple):
+    exact: Any  # (t,), the logarithm of the criterion's size
+    smooth: Any  # the same with E's kink rounded off
+    gradient: Any  # (n, m, t), of smooth
+
+
+def probe(goal: Goal, data: Data, sensors: Array, sharpness: Array) -> Probe:
+    """Evaluate ``sensors`` ``(m, n)`` at every target. E is smoothed to about 1 / ``sharpness``."""
+    sensing, criterion = goal.sensing._replace(roots=data.roots), goal.criterion
+
+    def total(x: Array) -> Array:
+        # The sums only fit an offset, and at a least-squares fit their derivative drops out.
+        return lanes.total(lax.stop_gradient(x))
+
+    nearest = (data.clearance * data.movable)[:, None] if goal.clearance else 0.0
+    offsets = sensors.T[:, :, None] - data.targets.T[:, None]
+    columns, pull_back = jax.vjp(lambda offsets: sensing.jacobian(offsets, total, nearest), offsets)
+    factors = small.orthogonalize(columns)
+    C, n = factors.inverse_gram(), len(columns)
+    exact = criterion.size_of(C, factors.inverse)
+    even = jnp.broadcast_to(lanes.identity(C) / n, C.shape)
+    merit = criterion.merit(C, factors.inverse, Multiplier(even, sharpness / exact))
+    (gradient,) = pull_back(-factors.pull(merit.slope)[0])
+    smooth = jnp.log(merit.level) / criterion.power(n)
+    return Probe(smooth if criterion.smooth else jnp.log(exact), smooth, gradient)
+
+
+def pooled(goal: Goal, weights: Any, logs: Any, sharpness: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The logarithm of the mean or of the worst size, and each target's share in its gradient.
+
+    For the worst, the shares are a softmax of the given ``sharpness``.
+    """
+    if goal.criterion.logarithmic and not goal.worst:
+        return weights @ logs, weights
+    top = logs.max()
+    shares = xp.exp(sharpness * (logs - top)) if goal.worst else weights * xp.exp(logs - top)
+    whole = shares.sum()
+    return top if goal.worst else top + xp.log(whole), shares / whole
+
+
+def intrusion(goal: Goal, data: Data, sensors: Array) -> Array:
+    """How far the limits are broken, as shares of them, summed over the sensors."""
+
+    def short(others: Array, limit: Array, counted: Array) -> Array:
+        squares = sum(
+            (sensors[:, j, None] - others[None, :, j]) ** 2 for j in range(sensors.shape[1])
+        )
+        return jnp.sum(
+            jnp.max(counted * jax.nn.relu(1 - jnp.sqrt(squares + 1e-300) / limit), axis=1)
+        )
+
+    amount = jnp.zeros(())
+    if goal.clearance:
+        amount += short(data.targets, data.clearance, data.movable[:, None])
+    if goal.spacing:
+        amount += short(sensors, data.spacing, data.movable[:, None] * (1 - jnp.eye(len(sensors))))
+    return amount

@@ -1,0 +1,1 @@
+"""Pure JAX: from noise to proved directions, in stages that each take a block of scenarios."""

@@ -1,0 +1,115 @@
+"""Better witnesses, by BFGS on log y.
+
+Where a gap remains the bound has a kink at its top, which BFGS handles if its line search
+brackets. Eigenvectors are tracked from step to step, so these bounds are estimates, to be checked.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_utmost.engine import factors, lanes, tiles
+from jax_utmost.finish.bfgs import ARMIJO, log_ratio
+from jax_utmost.search.certificate import scaled_root, witness_from
+from jax_utmost.search.starts import guide_rows
+from jax_utmost.search.state import Form, Scenarios, State, Task
+
+# A climb ends when so many steps have gained less than this share of what is left of the gap.
+PERIOD, LEAST_GAIN = 8, 0.03
+
+
+class Goal(NamedTuple):
+    size: Array  # of the best placement
+    proof: Array
+    steps: Array
+
+
+class Climb(NamedTuple):
+    y: Array  # (m, lanes)
+    level: Array
+    gradient: Array  # of minus the logarithm of the level, in log y
+    B: Array  # (m, m, lanes), the inverse Hessian
+    length: Array
+    root: Array  # (m, m, lanes), columns with W's outer products, turned for the last trial
+    checkpoint: Array
+    steps: Array  # from below zero, while the eigenvectors settle
+    done: Array
+
+
+def _eigenpairs(Z: Array, count: int) -> tuple[Array, Array]:
+    """From orthogonal columns: the largest squared lengths, and those columns at unit length."""
+    squares = lanes.dot(Z, Z, 1)
+    picks = lanes.leading(squares, count)
+    mu = lanes.dot(picks, squares[None], 1)
+    mu = jnp.maximum(mu, lanes.epsilon(Z) ** 2 * mu[:1])
+    return mu, lanes.matmul(picks, Z) * (1 / jnp.sqrt(mu))[:, None]
+
+
+def _step(form: Form, goal: Goal, old: Climb) -> Climb:
+    moving, g = ~old.done & (old.steps >= 0), old.gradient
+    direction = -lanes.dot(old.B, g[:, None])
+    reach = jnp.maximum(lanes.largest(abs(direction)), 1)
+    s = jnp.where(moving[None], direction * (old.length / reach)[None], 0)
+    y = witness_from(old.y * (2 + s) / (2 - s))
+    Z = factors.towards_principal(scaled_root(old.root, y))
+    mu, vectors = _eigenpairs(Z, form.dim)
+    variances = form.criterion.relaxed(mu)
+    level, after = (
+        form.criterion.pool(variances),
+        y - lanes.dot(vectors**2, 1 / (mu * variances)[:, None]),
+    )
+    higher = log_ratio(level, old.level) > -ARMIJO * lanes.dot(s, g)
+    accept = ~old.done & (higher | ~moving)
+
+    # A refused step teaches as much about the kink as an accepted one.
+    change = after - g
+    curve, By = lanes.dot(s, change), lanes.dot(old.B, change[:, None])
+    v = (s * ((1 + lanes.dot(change, By) / curve) / 2)[None] - By) / curve[None]
+    v = jnp.where((curve > 1e-18)[None], v, 0)
+    B = old.B + s[:, None] * v[None] + v[:, None] * s[None]
+
+    root = lanes.choose(old.done, old.root, Z * jnp.sqrt(y)[None])
+    y, level, after = lanes.choose(accept, (y, level, after), old[:3])
+    length = jnp.where(higher, jnp.minimum(2 * old.length, 1), old.length / 2)
+    steps, gap = old.steps + 1, log_ratio(goal.size, level)
+    due = (steps >= 0) & (steps % PERIOD == 0)
+    stalled = due & (steps > 0) & ~(log_ratio(level, old.checkpoint) > LEAST_GAIN * gap)
+    done = old.done | stalled | (steps >= goal.steps) | (moving & ~(gap > goal.proof / 2))
+    length, checkpoint = (
+        jnp.where(moving, length, old.length),
+        jnp.where(due, level, old.checkpoint),
+    )
+    return Climb(y, level, after, B, length, root, checkpoint, steps, done)
+
+
+def climb(
+    form: Form, task: Task, scenarios: Scenarios, state: State, steps: Array
+) -> tuple[State, Array]:
+    """The stage for the open scenarios: multipliers to check, and their leading eigenvectors."""
+    m, some = form.count, state.open
+
+    def load(places: Array) -> tuple[Goal, Climb]:
+        own, (lower, y), size = tiles.gather(
+            (scenarios, state.proof, state.best.run.size), some.rows[places]
+        )
+        # An entry near zero would stay there in log y, so a poor witness is evened out first.
+        even = y + (1e-3 + 0.3 * jnp.minimum(log_ratio(size, lower), 1))[None] / m
+        B = lanes.identity(own.factor) / (y + 0.1 / m)[None]
+        settling = jnp.full(size.shape, -factors.settling_calls(m), jnp.int32)
+        first = even, size, y, B, jnp.full_like(size, 0.5), own.factor, size, settling, settling > 0
+        return Goal(size, task.proof, jnp.where(own.independent, 0, steps)), Climb(*first)
+
+    def result(end: Climb) -> tuple[Array, Array]:
+        return end.y, _eigenpairs(scaled_root(end.root, end.y), guide_rows(form))[1]
+
+    step = functools.partial(_step, form)
+    y, guide = some.spread(
+        tiles.queue(load, step, result, form.tiling, form.tiling.block, some.count)
+    )
+    climbed = some.chosen & (steps > 0)
+    run = state.best.run._replace(y=tiles.pick(climbed, y, state.best.run.y))
+    return state._replace(best=state.best._replace(run=run), unchecked=climbed), guide

@@ -1,0 +1,99 @@
+"""The settings of the search, and its rounds. After each, the proved scenarios leave it."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_utmost.finish.bfgs import TOLERANCE
+from jax_utmost.search.certificate import PROVED
+from jax_utmost.search.runs import OPENING_STEPS
+from jax_utmost.search.starts import Kind, evenly_spread
+from jax_utmost.search.state import Task
+
+# Steps past the tolerance when a proof is wanted, as the bound can be less exact than the value.
+POLISH_STEPS = 12
+NEVER = 2**31 - 1
+
+
+def most_steps(count: int) -> int:
+    return min(250 + 50 * count, 10_000)
+
+
+def new_task(
+    fixed: np.ndarray,
+    open_axes: np.ndarray,
+    seed: int = 0,
+    tolerance: float = TOLERANCE["float64"],
+    limit: int | None = None,
+    polish: bool = True,
+) -> Task:
+    """For ``fixed`` directions ``(m, n)``, and the orthonormal ``open_axes`` across them."""
+    (m, n), free = fixed.shape, 1.0 - fixed.any(axis=1)
+    turns = np.eye(3) * (len(open_axes) >= 2)
+    if (n, len(open_axes)) == (3, 2):
+        turns -= open_axes.T @ open_axes
+    axes = np.concatenate([open_axes, np.zeros((n - len(open_axes), n))])
+    arrays = free, fixed.T, axes, turns, free * evenly_spread(n, m) + fixed.T
+    return Task(
+        *(each[..., None].copy() for each in arrays),
+        seed=seed_words(seed),
+        tolerance=np.float64(tolerance),
+        polish=np.int32(POLISH_STEPS * polish),
+        limit=np.int32(limit or most_steps(m)),
+        proof=np.float64(0.9 * PROVED),
+    )
+
+
+def seed_words(seed: int) -> np.ndarray:
+    return np.array(divmod(seed % (2**64 - 59), 2**32), np.uint32)
+
+
+class Round(NamedTuple):
+    """It is for the scenarios that are not proved, within the two limits."""
+
+    kind: Kind
+    starts: int
+    enough: int = NEVER  # for those that have met their best size less often than this
+    climb: int = 0  # the most steps up the bound, in a round of no starts
+    widest: float = 1.0  # for those whose gap is no wider
+
+    @property
+    def for_all(self) -> bool:
+        return self.enough == NEVER and self.widest == 1
+
+    @property
+    def opening(self) -> int:
+        """Its ADMM steps. They would undo what other starts than random ones know."""
+        return OPENING_STEPS * (self.kind == Kind.RANDOM)
+
+
+def climbing(count: int) -> Round:
+    steps = 40 if count <= 8 else 60 if count <= 128 else 40 if count <= 400 else 8
+    return Round(Kind.BOUND, 0, climb=steps)
+
+
+def default_plan(count: int, bearings: bool, free: int) -> list[Round]:
+    """Large problems have fewer poor minima, and dearer starts."""
+    random, climb = functools.partial(Round, Kind.RANDOM), climbing(count)
+    if bearings:
+        return [random(1), random(7), random(120), *[Round(Kind.CHANGED, 32)] * 2]
+    # A last climb closes the gaps that only an inexact witness leaves.
+    last = climb._replace(widest=1e-4)
+    if count > 400:
+        return [random(1), climb, Round(Kind.BOUND, 2)]
+    if count > 128:
+        return [random(1), climb, Round(Kind.BOUND, 4), random(4, enough=4), last]
+    return [
+        random(1),
+        random(3),
+        climb,
+        Round(Kind.BOUND, 3),
+        random(4),
+        random(8, enough=6),
+        Round(Kind.CHANGED, min(free, 16), enough=6),
+        random(12, enough=5),
+        last,
+    ]

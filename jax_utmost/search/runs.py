@@ -1,0 +1,119 @@
+"""Local solves for a wave of starts: ADMM, the finish, and the choice of each scenario's best."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.admm import updates
+from jax_utmost.engine import lanes, tiles
+from jax_utmost.engine.lanes import Operator
+from jax_utmost.finish import bfgs
+from jax_utmost.finish.charts import Angles, Spheres
+from jax_utmost.search.starts import Wave
+from jax_utmost.search.state import Best, Form, Runs, State, Task
+
+# ADMM steps before the finish. More of them cost more than they save.
+OPENING_STEPS = 3
+# Sizes this close are one optimum, and the run that came first or converged stands for it.
+TIE = 1e-7
+# A run that ends this close to the best has met it again.
+SAME = 1e-5
+
+
+def admm_steps(form: Form, task: Task, factor: Array, H: Array) -> tuple[Array, updates.Iterate]:
+    """The placement after the opening, in lanes, and the iterates on the way."""
+    Phi = Operator.of(factor)
+    weights = updates.Weights.of(Phi.gram(), Phi.column_squares(H))
+
+    def step(iterate: updates.Iterate, _: None) -> tuple[updates.Iterate, updates.Iterate]:
+        iterate = updates.advance(form.criterion, weights, iterate, task.free > 0)
+        return iterate, iterate
+
+    last, path = lax.scan(step, updates.begin(form.criterion, weights, H), length=OPENING_STEPS)
+    return lanes.choose(last.rho < jnp.inf, last.H, H), path
+
+
+def open_runs(
+    form: Form, dtype: Any, task: Task, factor: Array, state: State, starts: Array, wave: Wave
+) -> Array:
+    """The stage that takes cold ``starts`` ``(jobs, n, m)`` through ADMM."""
+
+    def opened(jobs: Array) -> Array:
+        inputs = task, tiles.gather(factor, wave.owners(state, jobs)), tiles.gather(starts, jobs)
+        return admm_steps(form, *cast(inputs, dtype))[0].astype(starts.dtype)
+
+    return tiles.each_tile(opened, form.tiling.tile, len(starts), wave.used)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
+def begin_finish(
+    form: Form, task: Task, factor: Array, H: Array, opening: Array, rival: Array
+) -> tuple[bfgs.Problem, bfgs.State]:
+    Phi = Operator.of(factor)
+    settings = task.free, task.turns, task.tolerance, opening == 0, task.polish
+    problem = bfgs.Problem(Phi, Phi.column_squares(H), *settings, task.limit - opening, rival)
+    return problem, bfgs.begin(form.criterion, (Angles if form.bearings else Spheres).at(H))
+
+
+def finish_runs(
+    form: Form, dtype: Any, task: Task, factor: Array, state: State, starts: Array, wave: Wave
+) -> Runs:
+    """The stage that takes ``starts`` ``(jobs, n, m)`` to local minima, iterating in ``dtype``."""
+    criterion, best = form.criterion, state.best.run
+    rivals = jnp.where((wave.races > 0) & best.converged, best.size, jnp.inf)
+
+    def load(jobs: Array) -> tuple[bfgs.Problem, bfgs.State]:
+        Phi, rival = tiles.gather((factor, rivals), wave.owners(state, jobs))
+        inputs = task, Phi, tiles.gather(starts, jobs), wave.opening, rival
+        return begin_finish(form, *cast(inputs, dtype))
+
+    def result(end: bfgs.State) -> Runs:
+        if end.smoothing:
+            size, S = end.smoothing.size, end.smoothing.multiplier.S
+        else:
+            size, S = end.point.level, jnp.zeros((form.dim, form.dim, len(end.done)), dtype)
+        return Runs(end.best, size, end.point.y, S, end.converged, end.iterations + wave.opening)
+
+    step = functools.partial(bfgs.advance, criterion)
+    runs = cast(tiles.queue(load, step, result, form.tiling, len(starts), wave.used), starts.dtype)
+    return (
+        runs._replace(size=runs.size ** (1 / criterion.power(form.dim)))
+        if criterion.logarithmic
+        else runs
+    )
+
+
+def rank_of(size: Array, converged: Array) -> Array:
+    """Whole numbers that order runs, so that the best is the same however they are grouped."""
+    rank = jnp.floor(jnp.log(size) / TIE) + jnp.where(converged, 0, 10).astype(size.dtype)
+    return jnp.where(rank < jnp.inf, rank, np.finfo(size.dtype).max)
+
+
+def choose(form: Form, state: State, starts: Array, runs: Runs, wave: Wave) -> State:
+    """The stage that keeps each scenario's best run."""
+    jobs, rows = jnp.arange(len(starts), dtype=jnp.int32), form.tiling.block
+    owners = jnp.where(jobs < wave.used, wave.owners(state, jobs), rows)
+    ranks = rank_of(runs.size, runs.converged)
+    least = state.best.rank.at[owners].min(ranks, mode="drop")
+    level = jnp.where(ranks == least.at[owners].get(mode="clip"), jobs, len(jobs))
+    winners = jnp.full(rows, len(jobs), jnp.int32).at[owners].min(level, mode="drop")
+    run, start = jax.tree.map(lambda x: x.at[winners].get(mode="clip"), (runs, starts))
+    better, new = least < state.best.rank, Best(run, least, start, jnp.full(rows, wave.opening))
+    best = tiles.pick(better, new, state.best)
+    near = best.run.size * (1 + SAME)
+    hit = (runs.size <= near.at[owners].get(mode="clip")).astype(jnp.int32)
+    return state._replace(
+        best=best,
+        hits=jnp.where(state.best.run.size <= near, state.hits, 0).at[owners].add(hit, mode="drop"),
+        spent=state.spent.at[owners].add(1, mode="drop"),
+        unchecked=state.unchecked | better,
+    )

@@ -1,0 +1,121 @@
+"""Stages that only some calls need: a given start, the paper's method, and a run's history."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_utmost.admm import paper
+from jax_utmost.engine import tiles
+from jax_utmost.engine.tiles import Subset
+from jax_utmost.finish import bfgs
+from jax_utmost.search import runs
+from jax_utmost.search.answers import Rows, jacobian
+from jax_utmost.search.scenarios import Given, start_of
+from jax_utmost.search.starts import Wave, guide_rows
+from jax_utmost.search.state import Form, Runs, Scenarios, State, Task
+
+
+def _as_guide(form: Form, directions: Array) -> Array:
+    return jnp.pad(directions, ((0, 0), (0, guide_rows(form) - form.dim), (0, 0)))
+
+
+def guide_from(form: Form, task: Task, init: Array, used: Array) -> Array:
+    """The guide for starts from ``init`` ``(block, m, n)``."""
+    unit = tiles.each_tile(
+        lambda rows: start_of(tiles.gather(init, rows), task)[0], *form.tiling[:2], used
+    )
+    return _as_guide(form, unit)
+
+
+def unshaken(form: Form, state: State, guide: Array, wave: Wave) -> Array:
+    return guide[wave.owners(state, jnp.arange(form.tiling.jobs, dtype=jnp.int32)), : form.dim]
+
+
+def keep_start(
+    form: Form, rows: Rows, scenarios: Scenarios, state: State, guide: Array, used: Array
+) -> State:
+    """The given start itself may be better than its run, if it was optimal or the run was cut."""
+    start, best = guide[:, : form.dim], state.best
+
+    def measured(index: Array) -> Array:
+        factor, *both = tiles.gather((scenarios.factor, start, best.run.directions), index)
+        return jnp.stack([form.criterion.measure(jacobian(rows, factor, H))[0] for H in both])
+
+    given, reached = tiles.each_tile(measured, *form.tiling[:2], used).T
+    converged = best.run.converged & (given >= reached * (1 - 10 * runs.TIE))
+    run = best.run._replace(directions=start, size=given, converged=converged)
+    kept = best._replace(run=run, rank=runs.rank_of(given, converged))
+    return state._replace(best=tiles.pick(given <= reached * (1 + 1e-15), kept, best))
+
+
+def unconverged(form: Form, state: State) -> tuple[State, Array]:
+    """Open the scenarios whose best run did not converge, with that run as their guide."""
+    chosen = (state.spent > 0) & ~state.best.run.converged
+    # What float32 made of such a run's size cannot be trusted.
+    best = state.best._replace(rank=jnp.where(chosen, jnp.inf, state.best.rank))
+    return state._replace(best=best, open=Subset.of(chosen)), _as_guide(form, best.run.directions)
+
+
+def paper_runs(
+    form: Form,
+    dtype: Any,
+    limit: int,
+    record: bool,
+    task: Task,
+    given: Given,
+    scenarios: Scenarios,
+    state: State,
+    starts: Array,
+    rho: Array,
+    wave: Wave,
+) -> tuple[Runs, Array]:
+    """Algorithms 1 to 3 in the user's own units. With ``record``, the first tile's traces too."""
+    solve = functools.partial(paper.solve, form.criterion, limit, record)
+    tile = min(form.tiling.tile, 4) if form.tiling.stride == 1 else form.tiling.tile
+
+    def some(jobs: Array) -> tuple[Runs, Array]:
+        own, scale = tiles.gather((given, scenarios.scale), wave.owners(state, jobs))
+        (Phi, R), H = own.model.unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
+        numbers = own.faded(Phi), R, H, rho, jnp.sqrt(task.tolerance)
+        axes = -1, -1, -1, None, None, None
+        end = jax.vmap(solve, axes, -1)(*runs.cast(numbers, dtype), task.free[:, 0] > 0)
+        H, size = runs.cast((end.best_H.swapaxes(0, 1), end.best), starts.dtype)
+        unknown = jnp.ones_like(H[0]), jnp.zeros_like(H[:, :1] * H[None, :, 0])
+        return Runs(H, size * scale, *unknown, end.converged, end.iterations), end.trace
+
+    ended, trace = tiles.each_tile(some, tile, tile if record else len(starts), wave.used)
+    return ended, trace
+
+
+def replay(
+    form: Form, dtype: Any, length: int, task: Task, factor: Array, state: State, rows: Array
+) -> Array:
+    """The best runs of a tile of ``rows`` again: for each step H, and the two residuals."""
+    inputs = task, *tiles.gather((factor, state.best.start, state.best.opening), rows)
+    task, factor, H, opening = runs.cast(inputs, dtype)
+
+    def entries(H: Array, primal: Array, dual: Array) -> Array:
+        flat = H.swapaxes(-3, -2).reshape(*H.shape[:-3], -1, len(rows))
+        return jnp.concatenate([flat, primal[..., None, :], dual[..., None, :]], axis=-2)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        now, trace, index = carry
+        now = bfgs.advance(form.criterion, problem, now)
+        entry = entries(now.point.place.H, 0 * now.length, jnp.sqrt(now.residual))
+        return now, trace.at[index].set(entry), index + 1
+
+    opened, path = runs.admm_steps(form, task, factor, H)
+    H = jnp.where(opening > 0, opened, H)
+    problem, first = runs.begin_finish(
+        form, task, factor, H, opening, jnp.full_like(H[0, 0], jnp.inf)
+    )
+    trace = jnp.zeros((length, form.count * form.dim + 2, len(rows)), dtype)
+    _, trace, _ = lax.while_loop(
+        lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0)
+    )
+    return tiles.as_rows(jnp.concatenate([entries(path.H, path.primal, path.dual), trace]))

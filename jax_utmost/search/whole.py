@@ -1,0 +1,139 @@
+"""The whole search as one pure function: the same stages and rounds, sequenced on the device."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.engine import lanes, operation, tiles
+from jax_utmost.engine.tiles import Tiling
+from jax_utmost.models import Model
+from jax_utmost.models.criteria import Criterion
+from jax_utmost.search import answers, certificate, climb, runs, starts
+from jax_utmost.search.answers import Rows
+from jax_utmost.search.plan import Round
+from jax_utmost.search.starts import Wave
+from jax_utmost.search.state import Form, Scenarios, State, Task, blank
+
+
+class Recipe(NamedTuple):
+    """What is static in a search."""
+
+    criterion: Criterion
+    rows: Rows
+    bearings: bool
+    rounds: tuple[Round, ...]
+    races: bool
+
+
+class Found(NamedTuple):
+    """NaN for a scenario with a fault."""
+
+    directions: Any  # (m, n)
+    value: Any
+    lower_bound: Any
+    witness: Any
+    converged: Any  # one or zero
+    unturned: Any  # (n, m), the directions as the run left them
+    sensitivity: Any  # (n, n), minus the value's derivative in their information, for scale one
+
+
+def _play(form: Form, task: Task, factor: Array, state: State, guide: Array, wave: Wave) -> State:
+    """One round, from the first ``wave`` on."""
+    total, most, dtype = state.open.count * wave.count, form.tiling.jobs, factor.dtype
+
+    def one(number: Array, later: State) -> State:
+        first = number * most
+        own = Wave.of(
+            *wave.packed[:5], *jnp.divmod(first, wave.count), jnp.minimum(total - first, most)
+        )
+        draws = starts.draw(form, task.seed, factor, own)
+        H = given = starts.propose(form, task, state, guide, draws, own)
+        if not form.bearings:
+            cold = Wave(own.packed.at[-1].multiply(jnp.minimum(own.opening, 1)))
+            H = jnp.where(
+                own.opening > 0, runs.open_runs(form, dtype, task, factor, state, H, cold), H
+            )
+        return runs.choose(
+            form, later, given, runs.finish_runs(form, dtype, task, factor, state, H, own), own
+        )
+
+    return lax.fori_loop(jnp.int32(0), -(-total // most), one, state)
+
+
+def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: Array) -> State:
+    def one_round(carry: tuple[State, Array], round: tuple[Array, ...]) -> tuple[Any, None]:
+        (state, guide), (packed, enough, steps, widest) = carry, round
+        state = certificate.check(form, task, scenarios, state, enough, widest)
+        if not form.bearings:
+            climbing = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
+            climbed, vectors = climb.climb(form, task, scenarios, climbing, steps)
+            state, guide = climbed._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
+        return (_play(form, task, scenarios.factor, state, guide, Wave(packed)), guide), None
+
+    rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
+    waves = [
+        (each.kind, stream, each.starts, each.opening * (not form.bearings), recipe.races, 0, 0, 0)
+        for stream, each in enumerate(rounds)
+    ]
+    _, _, enough, steps, widest = zip(*rounds, strict=True)
+    table = (
+        *(np.array(each, np.int32) for each in (waves, enough, steps)),
+        np.array(widest, task.proof.dtype),
+    )
+    state = certificate.close_form(form, scenarios, blank(form, scenarios, used), used)
+    guide = jnp.zeros((form.tiling.block, starts.guide_rows(form), form.count), task.proof.dtype)
+    return lax.scan(one_round, (state, guide), table)[0][0]
+
+
+def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> Found:
+    shape, (n, m, _) = scenarios.scale.shape, task.fixed.shape
+    size, tiling = scenarios.scale.size, Tiling.of(platform, m, scenarios.scale.size)
+    block, used = -(-size // tiling.tile) * tiling.tile, jnp.int32(size)
+    jobs = max(block, min(tiling.jobs, 8 * tiling.tile))
+    form = Form(recipe.criterion, m, n, recipe.bearings, tiling._replace(block=block, jobs=jobs))
+    index = np.minimum(np.arange(block), size - 1)
+    own = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :])[index], scenarios)
+    state = _search(form, recipe, task, own, used)
+    found, best = (
+        answers.report(form, recipe.rows, task, own, state, jnp.array(True), used),
+        state.best.run,
+    )
+
+    def sensitivity(rows: Array) -> Array:
+        factor, H, S = tiles.gather((own.factor, best.directions, best.S), rows)
+        C = recipe.criterion.measure(answers.jacobian(recipe.rows, factor, H))[1]
+        if recipe.rows is not Model.rows and not form.bearings:
+            # The finish works on the directions, and bearings in 2-D are those turned by 90 degrees.
+            S = lanes.trace(S)[None, None] * lanes.identity(S) - S
+        return recipe.criterion.sensitivity(C, S)
+
+    converged = found.converged.astype(own.scale.dtype)
+    slope = tiles.each_tile(sensitivity, form.tiling.tile, block, used)
+    found = Found(
+        found.directions,
+        found.value,
+        found.lower_bound,
+        found.witness,
+        converged,
+        best.directions,
+        slope,
+    )
+    found = tiles.pick(own.fault == 0, found, Found(*[jnp.nan] * len(found)))
+    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), found)
+
+
+def search(recipe: Recipe, task: Task, scenarios: Scenarios) -> Found:
+    """For scenarios with any leading axes. Under ``vmap`` they all join one block."""
+    (n, m, _), like = task.fixed.shape, scenarios.scale
+    cores = (m, n), (), (), (m,), (), (n, m), (n, n)
+    shapes = Found(*(jax.ShapeDtypeStruct(like.shape + core, like.dtype) for core in cores))
+    if not like.size:
+        return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+    task, wide = runs.cast(task, like.dtype), like.dtype == np.float64
+    found: Found = operation.apply(_found, recipe, shapes, task, scenarios, x64=wide)
+    return found
