@@ -25,6 +25,11 @@ def parser(name, description):
     return options
 
 
+def off_the_gpu(environment):
+    """For a child process. JAX takes three quarters of a card at its first use, so two cannot share."""
+    return environment | {"JAX_PLATFORMS": "cpu"}
+
+
 def cases(name):
     return [json.loads(line) for line in (DATA / f"{name}.jsonl").read_text().splitlines()]
 
@@ -64,12 +69,13 @@ def machine():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     packages = "jax-utmost", "jax", "jaxlib", "optax", "numpy", "scipy", "pymanopt", "cvxpy"
+    installed = {each.name.lower(): each.version for each in importlib.metadata.distributions()}
     return {
         "processor": named[1] if named else platform.processor(),
         "cores": CORES,
         "devices": sorted({device.device_kind for device in (*jax.devices("cpu"), *jax.devices())}),
         "python": platform.python_version(),
-        "versions": {name: importlib.metadata.version(name) for name in packages},
+        "versions": {name: installed.get(name) for name in packages},
     }
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from unittest import mock
 
 import jax
@@ -11,7 +12,7 @@ from jax import lax
 
 from benchmarks.host_peers import gradient_tolerance
 from jax_utmost import admm
-from jax_utmost.engine import lanes
+from jax_utmost.engine import lanes, small
 
 
 def _log_value(criterion, W, x):
@@ -51,14 +52,14 @@ def optax_lbfgs(criterion, W, start):
 
 def _eigh(M):
     values, vectors = jnp.linalg.eigh(M)
-    return lanes.Spectrum(values, lambda new: (vectors * new[None]) @ vectors.T)
+    return small.Spectrum(values, lambda new: (vectors * new[None]) @ vectors.T)
 
 
 def _qr(Y):
     Q, R = jnp.linalg.qr(Y.T)
     T = jnp.linalg.inv(R).T
     pivots = jnp.diag(T)[:, None]
-    return lanes.Orthogonal(Q.T / pivots, T / pivots, pivots[:, 0] ** 2)
+    return small.Orthogonal(Q.T / pivots, T / pivots, pivots[:, 0] ** 2)
 
 
 def plain_vmap(criterion, W, starts):
@@ -70,8 +71,9 @@ def plain_vmap(criterion, W, starts):
         "total": lambda x, axis=0: jnp.sum(x, axis),
     }
     with contextlib.ExitStack() as stack:
-        for name, function in plain.items():
-            stack.enter_context(mock.patch.object(lanes, name, function))
+        for module, name in itertools.product((lanes, small), plain):
+            if hasattr(module, name):
+                stack.enter_context(mock.patch.object(module, name, plain[name]))
         return jax.vmap(lambda W, H: admm.run(W, H, criterion, admm_steps=3).H)(W, starts)
 
 

@@ -18,9 +18,13 @@ OURS = "jax-utmost"
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
 
 
+def _keep_off_the_gpu():
+    jax.config.update("jax_platforms", "cpu")
+
+
 @functools.cache
 def _workers():
-    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), _keep_off_the_gpu)
 
 
 @functools.cache

@@ -1,11 +1,6 @@
 """Solves a second against every peer, on every device that JAX sees."""
 
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,7 +13,7 @@ from benchmarks.race import OURS, Race, useful
 
 KINDS = "toa", "tdoa", "rss"
 SCENARIOS = {4: 24576, 6: 24576, 16: 6144, 64: 384, 256: 54}
-SECTIONS = "headline", "sizes", "batches", "startup"
+SECTIONS = "headline", "sizes", "batches", "single"
 
 
 def _time_against_a(batch, criterion, device):
@@ -118,29 +113,10 @@ def batches(report, devices, quick):
             )
 
 
-def startup(report, quick):
-    example = Path(__file__).parent.parent / "examples" / "paper_toa.toml"
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        environment.pop("JAX_UTMOST_NO_CACHE", None)
-        solve = ["-m", "jax_utmost", "solve", str(example)]
-        commands = {
-            "importing JAX": ["-c", "import jax"],
-            "first answer": solve,
-            "cached answer": solve,
-        }
-        for name, arguments in list(commands.items())[: 1 if quick else 3]:
-            seconds = timed(
-                subprocess.run,
-                [sys.executable, *arguments],
-                env=environment,
-                check=True,
-                capture_output=True,
-            )[1]
-            report.add("startup", command=name, seconds=seconds)
+def single(report):
     one = problems.draw("toa", 101, 6)
     times = [timed(one.part(row).solve, "A", starts=1, certify=False)[1] for row in range(len(one))]
-    report.add("startup", command="one warm single-start solve", seconds=float(np.median(times)))
+    report.add("single", seconds=float(np.median(times)))
 
 
 def draw(document, path):
@@ -207,8 +183,8 @@ def main():
             draw(report.document, options.output / "speed.png")
     if "batches" in options.only:
         batches(report, devices, options.quick)
-    if "startup" in options.only:
-        startup(report, options.quick)
+    if "single" in options.only:
+        single(report)
     if len(devices) == 1:
         print("JAX sees no GPU, so there is no table of CPU against GPU.")
 

@@ -1,6 +1,7 @@
 """A sweep's peak memory and rate, against `solve` on the same scenarios in memory."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -28,7 +29,7 @@ def specification(scenarios, search):
     } | search
 
 
-def in_a_process(folder, scenarios):
+def in_a_process(folder, scenarios, **options):
     """The whole command: start, compilation, the default search, writing and the summary."""
     file = folder / f"{scenarios}.json"
     file.write_text(json.dumps(specification(scenarios, {})))
@@ -41,8 +42,9 @@ def in_a_process(folder, scenarios):
         "-o",
         str(folder / str(scenarios)),
     ]
+    options.setdefault("env", harness.off_the_gpu(os.environ))
     with (
-        subprocess.Popen(command, stdout=subprocess.DEVNULL) as process,
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, **options) as process,
         harness.PeakMemory(process.pid) as memory,
     ):
         code, seconds = harness.timed(process.wait)

@@ -3,20 +3,23 @@
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import hypothesis
 
 _OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if _OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-utmost-tests-")
-# With a size limit JAX locks the cache, so that no process reads a half-written entry.
-os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**9)
 # Small test functions need not be fast. The package's kernels set their own level.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 
+from jax_utmost.engine import cache  # noqa: E402
+
+cache.use(Path(os.environ["JAX_COMPILATION_CACHE_DIR"]))
+jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

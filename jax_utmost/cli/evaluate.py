@@ -18,7 +18,8 @@ def evaluate(
     target: Annotated[
         list[str] | None,
         text(
-            "A target in metres, or in latitude, longitude and altitude if the layout is. May be repeated.",
+            "A target in metres, or in latitude, longitude and altitude if the layout is. "
+            "May be repeated.",
             "X,Y,Z",
         ),
     ] = None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -43,6 +44,8 @@ def _warn(message: Any, *where: Any, **more: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # Imports and tracing make many objects that last, and a tenth of their time goes on collecting.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

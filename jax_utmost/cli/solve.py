@@ -1,6 +1,7 @@
 """`jax-utmost solve`."""
 
 import contextlib
+import contextvars
 import functools
 from pathlib import Path
 from typing import Annotated, Any
@@ -41,6 +42,7 @@ def solve(
 ) -> None:
     """The best directions for sensors around one target, with a proof."""
     import jax_utmost as ju
+    from jax_utmost.design.blocks import one_off
     from jax_utmost.files.scenario import ScenarioKeys
     from jax_utmost.files.schema import names_file
     from jax_utmost.files.text import reading
@@ -73,8 +75,15 @@ def solve(
         arguments = keys.arguments(file.parent if file else Path())
     if show.plot and (arguments["model"].shape or getattr(arguments["ranges"], "ndim", 0) > 1):
         raise ValueError("--plot draws one scenario, and this is a batch: use sweep")
-    design = ju.solve(
-        **arguments, history=show.plot is not None, optima=optima, device=run.device, progress=True
+    context = contextvars.copy_context()
+    context.run(one_off.set, True)
+    design = context.run(
+        ju.solve,
+        **arguments,
+        history=show.plot is not None,
+        optima=optima,
+        device=run.device,
+        progress=True,
     )
     if show.json:
         shared.print_json(_document(design, keys.target))

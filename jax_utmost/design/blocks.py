@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +16,15 @@ from jax_utmost.design.problem import Problem
 from jax_utmost.design.result import Design, History, Optimum
 from jax_utmost.design.rounds import Search, Stages
 from jax_utmost.engine import devices, lanes
-from jax_utmost.engine.tiles import Tiling
+from jax_utmost.engine.tiles import HURRIED, Tiling
 from jax_utmost.models import faults
 from jax_utmost.search.answers import Answers
 from jax_utmost.search.status import Status
 
 _PROOF = "lower_bound", "gap", "witness"
+# Set by a program that solves once and ends. A small problem is then compiled in a hurry, which
+# can change the last bits of its answer.
+one_off = contextvars.ContextVar("one_off", default=False)
 
 
 class _Gathered:
@@ -100,6 +104,9 @@ def solve_checked(
     gathered, device = _Gathered(problem, options), options.device
     work = problem.size * (options.starts or 1)
     tiling = Tiling.of(device.platform, problem.width, work, devices.memory_of(device))
+    small = problem.size == 1 and work <= 256 and problem.width <= lanes.SMALL
+    if small and one_off.get() and device.platform == "cpu" and options.method == "auto":
+        tiling = HURRIED
     threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
     blocks = _split(range(problem.size), tiling, threads)
     stages = {}

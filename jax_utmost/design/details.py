@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jax_utmost.design.result import History, Optimum
-from jax_utmost.design.rounds import Search
+from jax_utmost.design.rounds import Search, wave_of
 from jax_utmost.engine import lanes
 from jax_utmost.search import answers, runs, special
-from jax_utmost.search.starts import Kind, Wave
+from jax_utmost.search.plan import Round
+from jax_utmost.search.starts import Kind
 
 # Local optima whose values are closer than this count as one.
 SAME_OPTIMUM = {"float64": 1e-5, "float32": 1e-3}
@@ -24,10 +25,10 @@ class Details:
     def __init__(self, search: Search) -> None:
         self.search, self.form, self.task = search, search.stages.form, search.stages.host_task
         self.scenarios, self.best = jax.device_get((search.scenarios, search.state.best))
-        self.valid = np.flatnonzero(self.scenarios.fault[: search.used] == 0)
+        self.valid = np.flatnonzero(self.scenarios.fault[: search.used] == 0).tolist()
 
-    def _finished(self, row: int, H: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Placements ``(n, m, k)``, turned as those ``like`` them: ``(k, m, n)``, and their values."""
+    def _finished(self, row: int, H: np.ndarray, like: np.ndarray) -> tuple[Any, Any]:
+        """``H`` ``(n, m, k)`` turned as ``like`` is, as ``(k, m, n)``, and the values."""
         criterion, own = (
             self.form.criterion,
             jax.tree.map(lambda x: x[row][..., None], self.scenarios),
@@ -50,7 +51,7 @@ class Details:
                 starts = np.repeat(self.best.start[row : row + 1], self.form.tiling.jobs, axis=0)
                 state, wave = (
                     search.state._replace(open=everyone),
-                    Wave.of(Kind.GIVEN, 0, 1, 0, False, row, 0, 1),
+                    wave_of(Round(Kind.GIVEN, 1), 0, 0, False, row, 1),
                 )
                 yield row, np.asarray(search.paper(True, state, starts, wave)[1])[0]
             return
@@ -66,7 +67,7 @@ class Details:
                 yield row, trace[runs.OPENING_STEPS - self.best.opening[row] :]
 
     def histories(self) -> Iterator[tuple[int, History]]:
-        n, m = self.form.dim, self.form.count
+        n, m = self.form.dim, self.form.sensors
         given = None if self.search.given_start is None else np.asarray(self.search.given_start)
         for row, trace in self._traces():
             trace = trace[: self.best.run.iterations[row]].astype(np.float64)
@@ -83,13 +84,13 @@ class Details:
                     np.append(residuals, residuals[-1:], 0),
                 )
             path, values = self._finished(row, path.T, end[..., None])
-            yield row, History(values, *residuals.T, path)
+            yield row, History(values, residuals[:, 0], residuals[:, 1], path)
 
     def optima(self) -> Iterator[tuple[int, list[Optimum]]]:
         ends: dict[int, list[Any]] = {}
         for rows, wave, ended in self.search.visited:
             for job in np.flatnonzero(ended.converged[: wave.used]):
-                row = rows[wave.place + (wave.first + job) // wave.count]
+                row = int(rows[wave.place + (wave.first + job) // wave.starts])
                 ends.setdefault(row, []).append((ended.size[job], ended.directions[job]))
         for row, found in ends.items():
             groups: list[list[Any]] = []

@@ -62,11 +62,11 @@ class Problem:
         return Form(self.criterion, self.count, self.dim, self.bearings, tiling)
 
     def task(self, options: Options | None = None) -> Task:
-        settings = (
-            () if options is None else (options.seed, options.tolerance, options.max_iterations)
-        )
-        polish = options is not None and options.bounded and options.dtype == "float64"
-        return new_task(self.fixed, self.open_axes, *settings, polish=polish or self.bearings)
+        if options is None:
+            return new_task(self.fixed, self.open_axes)
+        polish = self.bearings or (options.bounded and options.dtype == "float64")
+        settings = options.seed, options.tolerance, options.max_iterations, polish
+        return new_task(self.fixed, self.open_axes, *settings)
 
     def default_start(self, method: str) -> np.ndarray | None:
         """``(n, m)``, where there is a start that comes before the random ones."""

@@ -111,7 +111,7 @@ def best_directions(
     if W.dtype == np.float32:
         task = task._replace(proof=np.float32(ROUGH_PROOF), polish=np.int32(0))
     if checks.is_traced(seed):
-        words = jnp.stack([jnp.uint32(0), seed.astype(np.uint32)])
+        words: Any = jnp.stack([jnp.uint32(0), seed.astype(np.uint32)])
     else:
         words = plan.seed_words(checks.whole_number("seed", seed, 0))
     recipe = whole.Recipe(rule, Model.rows, False, tuple(plan.default_plan(m, False, m)), True)
@@ -206,7 +206,7 @@ def optimal_value(
             lambda x: x.astype(dtype), (value, {index: flat[index] for index in arrays})
         )
 
-    def compute(arrays: dict[int, Any]) -> tuple[Any, Any, Any]:
+    def compute(arrays: dict[int, Any]) -> Any:
         if any(map(checks.is_traced, arrays.values())):
             shapes = (
                 jax.ShapeDtypeStruct(problem.shape, dtype),

@@ -38,24 +38,34 @@ class Stages:
             tuple(x.shape[len(problem.shape) :] for x in jax.tree.leaves(given)),
         )
         self.prepare = self.kernel(scenarios.prepare, key=(form, self.inputs))
-        self.draw = Kernel(options.device, starts.draw, form._replace(criterion=None))
         self.propose, self.choose = self.kernel(starts.propose), self.kernel(runs.choose)
         self.open = self.kernel(runs.open_runs, self.dtype)
         self.finish = self.kernel(runs.finish_runs, self.dtype)
         self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
         self.report = self.kernel(answers.report, problem.model.rows)
         self.no_guide = jax.device_put(
-            np.zeros((tiling.block, starts.guide_rows(form), form.count)), options.device
+            np.zeros((tiling.block, starts.guide_rows(form), form.sensors)), options.device
         )
 
     def kernel(self, function: Callable[..., Any], *static: Any, key: Any = None) -> Kernel:
-        return Kernel(self.options.device, function, self.form, *static, key=key)
+        return Kernel(
+            self.options.device,
+            function,
+            self.form,
+            *static,
+            key=key,
+            hurried=self.form.tiling.hurried,
+        )
 
     def compile_ahead(self, given: Given) -> None:
         """Start on the kernels of the first round, so that they compile side by side."""
-        number, task, wave = np.int32(0), self.task, _wave(Round(Kind.RANDOM, 1), 0, 0, False, 0, 1)
+        number, task, wave = (
+            np.int32(0),
+            self.task,
+            wave_of(Round(Kind.RANDOM, 1), 0, 0, False, 0, 1),
+        )
         found, state = self.prepare.ahead(given, task, number)
-        shape = self.form.tiling.jobs, self.form.dim, self.form.count
+        shape = self.form.tiling.jobs, self.form.dim, self.form.sensors
         first = jax.ShapeDtypeStruct(shape, np.float64)
         if self.options.method != "paper":
             ended = self.finish.ahead(task, found.factor, state, first, wave)
@@ -65,13 +75,14 @@ class Stages:
         self.report.ahead(task, found, state, np.True_, number)
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
-        self.draw.ahead(task.seed, task.tolerance, wave)
-        self.propose.ahead(task, state, self.no_guide, first, wave)
+        self.propose.ahead(task, state, self.no_guide, wave)
 
 
-def _wave(round: Round, stream: int, opening: int, races: bool, first: int, used: int) -> Wave:
+def wave_of(round: Round, stream: int, opening: int, races: bool, first: int, used: int) -> Wave:
     place, first = divmod(first, round.starts)
-    return Wave.of(round.kind, stream, round.starts, opening, races, place, first, used)
+    return Wave(
+        *map(np.int32, (round.kind, stream, round.starts, opening, races, place, first, used))
+    )
 
 
 class Search:
@@ -85,7 +96,7 @@ class Search:
         self.visited: list[tuple[np.ndarray, Wave, Runs]] = []  # with the rows that were open
 
     def _open(self) -> int:
-        return int(np.asarray(self.state.open.count))
+        return int(np.asarray(self.state.open.size))
 
     def run(self) -> answers.Answers:
         stages, options, form = self.stages, self.options, self.stages.form
@@ -95,10 +106,10 @@ class Search:
             )
         given = self._given_start()
         if options.starts is None:
-            rounds = plan.default_plan(form.count, form.bearings, int(stages.problem.free.sum()))
+            rounds = plan.default_plan(form.sensors, form.bearings, int(stages.problem.free.sum()))
         else:
             rounds = [Round(Kind.RANDOM, options.starts - given)]
-            rounds += [plan.climbing(form.count)] * (options.certify and not form.bearings)
+            rounds += [plan.climbing(form.sensors)] * (options.certify and not form.bearings)
         for stream, round in enumerate(rounds):
             if stream or (given and options.starts is None):
                 self._check(round)
@@ -166,8 +177,7 @@ class Search:
 
         def run(wave: Wave) -> tuple[Any, Runs, Wave]:
             with devices.working_on(self.options.device):
-                draws = stages.draw(task.seed, task.tolerance, wave)
-                first = H = stages.propose(task, before, self.guide, draws, wave)
+                first = H = stages.propose(task, before, self.guide, wave)
                 if self.options.method == "paper" and not exact:
                     if round.kind == Kind.GIVEN:
                         first = stages.kernel(special.unshaken)(before, self.guide, wave)
@@ -194,9 +204,11 @@ class Search:
 
     def _waves(self, round: Round, stream: int, opening: int, races: bool) -> Iterator[list[Wave]]:
         """A round's runs in waves, a few for each thread at a time."""
-        tile, _, most, _ = self.stages.form.tiling
+        tile, _, most = self.stages.form.tiling[:3]
         total = self._open() * round.starts
         size = min(most, max(-(-total // self.threads), 1 if tile == 1 else 8 * tile))
         for top in range(0, total, 4 * size * self.threads):
             firsts = range(top, min(top + 4 * size * self.threads, total), size)
-            yield [_wave(round, stream, opening, races, at, min(size, total - at)) for at in firsts]
+            yield [
+                wave_of(round, stream, opening, races, at, min(size, total - at)) for at in firsts
+            ]

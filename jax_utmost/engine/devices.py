@@ -52,7 +52,7 @@ def _plugin_fault(error: RuntimeError) -> str | None:
     for plugin in metadata.entry_points(group="jax_plugins"):
         if "cuda" not in plugin.name and "rocm" not in plugin.name:
             continue
-        chosen = jax.config.values["jax_platforms"]
+        chosen = _platforms()
         if chosen and not {"cuda", "rocm", "gpu"} & set(chosen.split(",")):
             return f"JAX_PLATFORMS={chosen} leaves the GPU out: unset it"
         # JAX only logs a plugin's failure to load, so loading it again is the way to its cause.
@@ -61,6 +61,10 @@ def _plugin_fault(error: RuntimeError) -> str | None:
         line = " ".join(str(cause).split())[:400]
         return f"the plugin {plugin.name} is installed but failed ({line}): check the driver"
     return None
+
+
+def _platforms() -> Any:
+    return jax.config.values["jax_platforms"]
 
 
 def _first_failure(attempts: Sequence[Callable[[], Any]]) -> Exception | None:
@@ -100,9 +104,13 @@ def in_threads(
 def working_on(device: Any) -> Iterator[None]:
     """The settings under which kernels are called and read, for this thread only."""
     try:
-        with jax.enable_x64(True), jax.default_device(device), jax.debug_nans(False):
-            with jax.debug_infs(False):
-                yield
+        with (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            yield
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
             raise

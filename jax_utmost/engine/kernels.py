@@ -22,10 +22,12 @@ _entries: dict[Hashable, _Entry] = {}
 _tracing = threading.Lock()
 
 
-def lower(function: Callable[..., Any], platform: str, *arguments: Any) -> Any:
+def lower(
+    function: Callable[..., Any], platform: str, *arguments: Any, hurried: bool = False
+) -> Any:
     with xla.plain_settings():
         return (
-            jax.jit(xla.steered(function, platform))
+            jax.jit(xla.steered(function, platform, hurried))
             .trace(*arguments)
             .lower(lowering_platforms=("cuda",) if platform == "cuda" else None)
         )
@@ -35,12 +37,19 @@ class Kernel:
     """``function`` with its leading ``static`` arguments, on a device.
 
     These must fix the shapes of the others. Their ``repr``, or else ``key``, names it on disk.
+    A ``hurried`` kernel is compiled in half the time, and runs several times as slowly.
     """
 
     def __init__(
-        self, device: Any, function: Callable[..., Any], *static: Any, key: Any = None
+        self,
+        device: Any,
+        function: Callable[..., Any],
+        *static: Any,
+        key: Any = None,
+        hurried: bool = False,
     ) -> None:
         self.device, self.function = device, functools.partial(function, *static)
+        self.hurried = hurried
         self.name, self.key = function.__name__, static if key is None else key
 
     def _entry(self, arguments: tuple[Any, ...]) -> _Entry:
@@ -58,12 +67,12 @@ class Kernel:
             future.set_result(stored)
             return _Entry(stored.out_info, future)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        lowered = lower(self.function, self.device.platform, *shapes)
+        lowered = lower(self.function, self.device.platform, *shapes, hurried=self.hurried)
 
         def compile_and_keep() -> None:
             try:
                 with devices.working_on(self.device):
-                    compiled = xla.compile_lowered(lowered, self.device.platform)
+                    compiled = xla.compile_lowered(lowered, self.device.platform, self.hurried)
                 cache.save(path, compiled)
                 future.set_result(compiled)
             except Exception as error:

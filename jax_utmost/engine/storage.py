@@ -20,7 +20,16 @@ _COSTS = {
     **dict.fromkeys(["gather", "transpose", "concatenate", "stack", "pad"], 8),
 }
 # Their results are in memory anyway.
-_STORED = {"while", "scan", "cond", "dot_general", "dynamic_update_slice", "scatter"}
+_STORED = {
+    "while",
+    "scan",
+    "cond",
+    "dot_general",
+    "dynamic_update_slice",
+    "scatter",
+    "scatter-min",
+    "scatter-add",
+}
 
 
 def variables(atoms: Any) -> list[Any]:
@@ -28,8 +37,8 @@ def variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not hasattr(atom, "val")]
 
 
-def worth_storing(jaxpr: Any) -> set[Any]:
-    """The variables to compute once."""
+def worth_storing(jaxpr: Any, hurried: bool) -> set[Any]:
+    """The variables to compute once. If ``hurried``, only those that keep the code short."""
     reads: dict[Any, float] = defaultdict(float, dict.fromkeys(variables(jaxpr.outvars), 1.0))
     places: dict[Any, float] = defaultdict(float, reads)
     for equation in reversed(jaxpr.eqns):
@@ -43,7 +52,8 @@ def worth_storing(jaxpr: Any) -> set[Any]:
     # XLA turns a division by a root into its own inverse root, which it does not vectorize.
     divisors = set(variables(each.invars[1] for each in jaxpr.eqns if each.primitive.name == "div"))
     costs: dict[Any, float] = defaultdict(float)
-    stored, constant = set(), set()
+    stored: set[Any] = set()
+    constant: set[Any] = set()
     for equation in jaxpr.eqns:
         name, sources = equation.primitive.name, variables(equation.invars)
         if constant.issuperset(sources):
@@ -52,8 +62,8 @@ def worth_storing(jaxpr: Any) -> set[Any]:
             (out,) = equation.outvars
             own = 0 if name in _VIEWS else _COSTS.get(name, 1)
             cost = own + sum(costs[source] for source in set(sources))
-            dear = cost * (reads[out] - 1) > WORTH or cost * (places[out] - 1) > LONGEST
-            if (own and dear) or (name == "sqrt" and out in divisors):
+            dear = cost * (reads[out] - 1) > WORTH or (name == "sqrt" and out in divisors)
+            if own and (cost * (places[out] - 1) > LONGEST or (dear and not hurried)):
                 stored.add(out)
             else:
                 costs[out] = cost

@@ -25,6 +25,7 @@ class Tiling(NamedTuple):
     block: int  # scenarios in one call
     jobs: int  # runs in one call
     stride: int  # steps between two tests for finished lanes
+    hurried: bool = False  # whether the work is so small that compiling is all that counts
 
     @classmethod
     def of(cls, platform: str, size: int, work: int, memory: float = np.inf) -> Tiling:
@@ -49,8 +50,11 @@ class Tiling(NamedTuple):
     def halved(self) -> Tiling | None:
         """What to try when memory has run out."""
         block = self.block // 2
-        smaller = Tiling(min(self.tile, block), block, self.jobs // 2, self.stride)
+        smaller = self._replace(tile=min(self.tile, block), block=block, jobs=self.jobs // 2)
         return smaller if block else None
+
+
+HURRIED = Tiling(4, 4, 4, 1, hurried=True)
 
 
 def gather(block: Any, rows: Array) -> Any:
@@ -75,7 +79,7 @@ class Subset(NamedTuple):
     chosen: Array
     rows: Array  # their indices, in order
     places: Array  # each row's place among them
-    count: Array
+    size: Array
 
     @classmethod
     def of(cls, chosen: Array) -> Subset:

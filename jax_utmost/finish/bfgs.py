@@ -222,10 +222,11 @@ def _tighten(
     S: Array,
     accept: Array,
     residual: Array,
-) -> tuple[Smoothing, Array, Array]:
+) -> tuple[Smoothing, Array, Array, Array]:
     """Move the multiplier where the inner problem is solved as well as the multiplier is known.
 
-    Returns the residual with the multiplier's own error in it, and the lanes that moved.
+    Returns the residual with the multiplier's own error in it, the lanes that moved, and
+    about how far the merit falls short for that error.
     """
     (S0, gain), penalty = smoothing.multiplier, smoothing.penalty
     value = small.rough_top(C)

@@ -107,7 +107,7 @@ class Angles(NamedTuple):
         return Angles(lanes.unit(jnp.stack([cosines - step * sines, sines + step * cosines])))
 
     def rows(self) -> list[Array]:
-        return across(*self.circles[:, 0], *self._elevation()[:2])
+        return across(self.circles[0, 0], self.circles[1, 0], *self._elevation()[:2])
 
     def along(self, forces: list[Array]) -> Array:
         (level, upward), (_, height, rate) = forces, self._elevation()

@@ -90,7 +90,7 @@ def check(
         def bound(places: Array) -> Proof:
             return dual_bound(form, *tiles.gather((scenarios, state.best.run.y), some.rows[places]))
 
-        found = some.spread(tiles.each_tile(bound, tile, block, some.count))
+        found = some.spread(tiles.each_tile(bound, tile, block, some.size))
         proof = tiles.pick(chosen & (found.lower > proof.lower), found, proof)
     gap = 1 - proof.lower / state.best.run.size
     unproved = ((state.spent > 0) | state.open.chosen) & ~(gap <= task.proof)

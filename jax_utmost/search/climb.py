@@ -90,7 +90,7 @@ def climb(
     form: Form, task: Task, scenarios: Scenarios, state: State, steps: Array
 ) -> tuple[State, Array]:
     """The stage for the open scenarios: multipliers to check, and their leading eigenvectors."""
-    m, some = form.count, state.open
+    m, some = form.sensors, state.open
 
     def load(places: Array) -> tuple[Goal, Climb]:
         own, (lower, y), size = tiles.gather(
@@ -108,7 +108,7 @@ def climb(
 
     step = functools.partial(_step, form)
     y, guide = some.spread(
-        tiles.queue(load, step, result, form.tiling, form.tiling.block, some.count)
+        tiles.queue(load, step, result, form.tiling, form.tiling.block, some.size)
     )
     climbed = some.chosen & (steps > 0)
     run = state.best.run._replace(y=tiles.pick(climbed, y, state.best.run.y))

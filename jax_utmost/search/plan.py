@@ -36,15 +36,10 @@ def new_task(
     if (n, len(open_axes)) == (3, 2):
         turns -= open_axes.T @ open_axes
     axes = np.concatenate([open_axes, np.zeros((n - len(open_axes), n))])
-    arrays = free, fixed.T, axes, turns, free * evenly_spread(n, m) + fixed.T
-    return Task(
-        *(each[..., None].copy() for each in arrays),
-        seed=seed_words(seed),
-        tolerance=np.float64(tolerance),
-        polish=np.int32(POLISH_STEPS * polish),
-        limit=np.int32(limit or most_steps(m)),
-        proof=np.float64(0.9 * PROVED),
-    )
+    arrays: Any = free, fixed.T, axes, turns, free * evenly_spread(n, m) + fixed.T
+    steps = np.int32(POLISH_STEPS * polish), np.int32(limit or most_steps(m))
+    numbers = seed_words(seed), np.float64(tolerance), *steps, np.float64(0.9 * PROVED)
+    return Task._make([*(each[..., None].copy() for each in arrays), *numbers])
 
 
 def seed_words(seed: int) -> np.ndarray:

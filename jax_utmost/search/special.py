@@ -75,7 +75,7 @@ def paper_runs(
     wave: Wave,
 ) -> tuple[Runs, Array]:
     """Algorithms 1 to 3 in the user's own units. With ``record``, the first tile's traces too."""
-    solve = functools.partial(paper.solve, form.criterion, limit, record)
+    solve: Any = functools.partial(paper.solve, form.criterion, limit, record)
     tile = min(form.tiling.tile, 4) if form.tiling.stride == 1 else form.tiling.tile
 
     def some(jobs: Array) -> tuple[Runs, Array]:
@@ -114,7 +114,7 @@ def replay(
     problem, first = runs.begin_finish(
         form, task, factor, H, opening, jnp.full_like(H[0, 0], jnp.inf)
     )
-    trace = jnp.zeros((length, form.count * form.dim + 2, len(rows)), dtype)
+    trace = jnp.zeros((length, form.sensors * form.dim + 2, len(rows)), dtype)
     _, trace, _ = lax.while_loop(
         lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0)
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,53 +23,50 @@ class Kind(IntEnum):
     CHANGED = 3  # the best layout with a sensor turned about; for bearings, with two drawn anew
 
 
-def _entry(index: int) -> Any:
-    return property(lambda self: self.packed[index])
-
-
 class Wave(NamedTuple):
-    """The runs of a round that one call takes, in one array, as each transfer has a price.
+    """The runs of a round that one call takes. Every open scenario has the same ``starts``."""
 
-    Every open scenario has ``count`` starts of one ``kind``, from one ``stream`` of draws. The
-    wave has ``used`` of them, from start ``first`` of the scenario at ``place`` among the open.
-    ``opening`` is the number of ADMM steps, and with ``races`` a run may give up against the best.
-    """
-
-    packed: Any
-
-    kind, stream, count, opening, races, place, first, used = map(_entry, range(8))  # type: ignore[misc]
-
-    @classmethod
-    def of(cls, *numbers: Any) -> Wave:
-        """From the names above, in the order kind, stream, count, opening, races, place, first, used."""
-        return cls(lanes.namespace(*numbers).array(numbers, np.int32))
+    kind: Any
+    stream: Any  # of random draws
+    starts: Any
+    opening: Any  # ADMM steps before the finish
+    races: Any  # whether a run gives up once it will not beat the best
+    place: Any  # of the first run's scenario, among the open ones
+    first: Any  # the first run's number among that scenario's starts
+    used: Any
 
     def numbers(self, jobs: Array) -> Array:
-        return (self.first + jobs) % self.count
+        return (self.first + jobs) % self.starts
 
     def owners(self, state: State, jobs: Array) -> Array:
-        return state.open.rows.at[self.place + (self.first + jobs) // self.count].get(mode="clip")
+        return state.open.rows.at[self.place + (self.first + jobs) // self.starts].get(mode="clip")
 
 
 def guide_rows(form: Form) -> int:
-    return min(form.dim + 2, max(form.count, form.dim))
+    return min(form.dim + 2, max(form.sensors, form.dim))
 
 
-def draw(form: Form, seed: Array, like: Array, wave: Wave) -> Array:
-    """Normal numbers ``(jobs, n, m)``. Job j has those of row j modulo the count."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), wave.stream)
+def _scrambled(x: Array) -> Array:
+    """The last step of MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        x = (x ^ (x >> shift)) * np.uint32(factor)
+    return x ^ (x >> 16)
 
-    def normal(number: Array) -> Array:
-        return jax.random.normal(
-            jax.random.fold_in(key, number), (form.dim, form.count), np.float32
-        )
 
-    return tiles.each_tile(
-        lambda jobs: jax.vmap(normal, out_axes=-1)(wave.numbers(jobs)).astype(like.dtype),
-        _width(form),
-        form.tiling.jobs,
-        jnp.minimum(wave.count, wave.used),
+def draw(form: Form, seed: Array, stream: Array, numbers: Array) -> Array:
+    """Nearly normal numbers ``(n, m, lanes)``: sums of four bytes of a hash.
+
+    `jax.random` would add half a second of compiling, for a quality that starts do not need.
+    """
+    key = seed[0] + np.uint32(0x9E3779B9)
+    for word in (seed[1], stream, numbers):
+        key = _scrambled(key) + word.astype(np.uint32)
+    entries = jnp.arange(form.dim * form.sensors, dtype=np.uint32).reshape(
+        form.dim, form.sensors, 1
     )
+    bits = _scrambled(_scrambled(key)[None, None] + entries * np.uint32(0x9E3779B9))
+    pairs = (bits & 0x00FF00FF) + (bits >> 8 & 0x00FF00FF)
+    return (((pairs & 0xFFFF) + (pairs >> 16)).astype(np.int32).astype(np.float32) - 509.9) / 147.8
 
 
 def _width(form: Form) -> int:
@@ -78,12 +74,13 @@ def _width(form: Form) -> int:
     return form.tiling.tile if form.tiling.stride == 1 else form.tiling.jobs
 
 
-def propose(form: Form, task: Task, state: State, guide: Array, draws: Array, wave: Wave) -> Array:
+def propose(form: Form, task: Task, state: State, guide: Array, wave: Wave) -> Array:
     """Starts ``(jobs, n, m)``. ``guide`` is ``(block, guide_rows, m)``."""
-    n, m = form.dim, form.count
+    n, m = form.dim, form.sensors
 
     def start(jobs: Array) -> Array:
-        noise, number = tiles.gather(draws, jobs % wave.count), wave.numbers(jobs)
+        number = wave.numbers(jobs)
+        noise = draw(form, task.seed, wave.stream, number).astype(guide.dtype)
         rows, best = tiles.gather((guide, state.best.run.directions), wave.owners(state, jobs))
         H = rows[:n]
         if form.bearings:
@@ -93,7 +90,7 @@ def propose(form: Form, task: Task, state: State, guide: Array, draws: Array, wa
             mixed = lanes.matmul(noise[:, : len(rows)], rows)
             H = jnp.where(((wave.kind == Kind.BOUND) & (number > 0))[None, None], mixed, H)
             order = jnp.cumsum(task.free, axis=0)
-            turned = order - 1 == (number * order[-1].astype(np.int32) // wave.count).astype(
+            turned = order - 1 == (number * order[-1].astype(np.int32) // wave.starts).astype(
                 H.dtype
             )
             changed = jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
@@ -110,7 +107,7 @@ def on_axes(dim: int, count: int) -> np.ndarray:
 
 
 def evenly_spread(dim: int, count: int) -> np.ndarray:
-    """The layout ``(n, m)`` that one would pick without a solver, which `gain` is measured against."""
+    """The layout ``(n, m)`` that one would pick without a solver, for `gain`."""
     index = np.arange(count)
     if count <= dim or count == 2 * dim:
         return on_axes(dim, count)

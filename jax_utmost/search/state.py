@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from jax_utmost.engine.lanes import Array
 from jax_utmost.engine.tiles import Subset, Tiling
 from jax_utmost.models.criteria import Criterion
 
@@ -15,7 +15,7 @@ class Form(NamedTuple):
     """All that the compiled stages depend on."""
 
     criterion: Criterion
-    count: int
+    sensors: int
     dim: int
     bearings: bool  # whether this is AOA in 3-D, whose information is not H'WH
     tiling: Tiling
@@ -86,7 +86,7 @@ class State(NamedTuple):
 
 def blank(form: Form, scenarios: Scenarios, used: Array) -> State:
     """Before the first round, when the valid ones of the first ``used`` scenarios are open."""
-    m, n, rows = form.count, form.dim, len(scenarios.scale)
+    m, n, rows = form.sensors, form.dim, len(scenarios.scale)
 
     def zeros(*shape: int, dtype: Any = scenarios.scale.dtype) -> Array:
         return jnp.zeros((rows, *shape), dtype)

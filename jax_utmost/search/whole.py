@@ -44,36 +44,31 @@ class Found(NamedTuple):
 
 def _play(form: Form, task: Task, factor: Array, state: State, guide: Array, wave: Wave) -> State:
     """One round, from the first ``wave`` on."""
-    total, most, dtype = state.open.count * wave.count, form.tiling.jobs, factor.dtype
+    total, most, dtype = state.open.size * wave.starts, form.tiling.jobs, factor.dtype
 
     def one(number: Array, later: State) -> State:
-        first = number * most
-        own = Wave.of(
-            *wave.packed[:5], *jnp.divmod(first, wave.count), jnp.minimum(total - first, most)
-        )
-        draws = starts.draw(form, task.seed, factor, own)
-        H = given = starts.propose(form, task, state, guide, draws, own)
+        place, first = jnp.divmod(number * most, wave.starts)
+        own = wave._replace(place=place, first=first, used=jnp.minimum(total - number * most, most))
+        H = given = starts.propose(form, task, state, guide, own)
         if not form.bearings:
-            cold = Wave(own.packed.at[-1].multiply(jnp.minimum(own.opening, 1)))
-            H = jnp.where(
-                own.opening > 0, runs.open_runs(form, dtype, task, factor, state, H, cold), H
-            )
-        return runs.choose(
-            form, later, given, runs.finish_runs(form, dtype, task, factor, state, H, own), own
-        )
+            cold = own._replace(used=jnp.where(own.opening > 0, own.used, 0))
+            opened = runs.open_runs(form, dtype, task, factor, state, H, cold)
+            H = jnp.where(own.opening > 0, opened, H)
+        ended = runs.finish_runs(form, dtype, task, factor, state, H, own)
+        return runs.choose(form, later, given, ended, own)
 
     return lax.fori_loop(jnp.int32(0), -(-total // most), one, state)
 
 
 def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: Array) -> State:
-    def one_round(carry: tuple[State, Array], round: tuple[Array, ...]) -> tuple[Any, None]:
+    def one_round(carry: tuple[State, Array], round: Any) -> tuple[Any, None]:
         (state, guide), (packed, enough, steps, widest) = carry, round
         state = certificate.check(form, task, scenarios, state, enough, widest)
         if not form.bearings:
             climbing = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
             climbed, vectors = climb.climb(form, task, scenarios, climbing, steps)
             state, guide = climbed._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
-        return (_play(form, task, scenarios.factor, state, guide, Wave(packed)), guide), None
+        return (_play(form, task, scenarios.factor, state, guide, Wave(*packed)), guide), None
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
     waves = [
@@ -86,7 +81,7 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
         np.array(widest, task.proof.dtype),
     )
     state = certificate.close_form(form, scenarios, blank(form, scenarios, used), used)
-    guide = jnp.zeros((form.tiling.block, starts.guide_rows(form), form.count), task.proof.dtype)
+    guide = jnp.zeros((form.tiling.block, starts.guide_rows(form), form.sensors), task.proof.dtype)
     return lax.scan(one_round, (state, guide), table)[0][0]
 
 
@@ -108,13 +103,13 @@ def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> F
         factor, H, S = tiles.gather((own.factor, best.directions, best.S), rows)
         C = recipe.criterion.measure(answers.jacobian(recipe.rows, factor, H))[1]
         if recipe.rows is not Model.rows and not form.bearings:
-            # The finish works on the directions, and bearings in 2-D are those turned by 90 degrees.
+            # The finish works on the directions, and bearings in 2-D are those turned by 90°.
             S = lanes.trace(S)[None, None] * lanes.identity(S) - S
         return recipe.criterion.sensitivity(C, S)
 
     converged = found.converged.astype(own.scale.dtype)
     slope = tiles.each_tile(sensitivity, form.tiling.tile, block, used)
-    found = Found(
+    every = Found(
         found.directions,
         found.value,
         found.lower_bound,
@@ -123,8 +118,8 @@ def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> F
         best.directions,
         slope,
     )
-    found = tiles.pick(own.fault == 0, found, Found(*[jnp.nan] * len(found)))
-    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), found)
+    every = tiles.pick(own.fault == 0, every, Found(*[jnp.nan] * len(every)))
+    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), every)
 
 
 def search(recipe: Recipe, task: Task, scenarios: Scenarios) -> Found:

@@ -60,7 +60,8 @@ def _facts(design: Design) -> list[list[str]]:
         ["gain", f"{percent(design.gain)} against an evenly spread layout"],
         [
             "status",
-            f"{design.status} after {design.iterations} iterations, best of {design.starts}{advice}",
+            f"{design.status} after {design.iterations} iterations, "
+            f"best of {design.starts}{advice}",
         ],
     ]
 

@@ -62,7 +62,7 @@ def test_the_cache_is_kept_for_the_user_and_can_be_turned_off(tmp_path):
     command = "solve", "--model", "toa", "--sigma", 1, "--count", 2, "--dim", 2
     for flags, kept in ((["--no-cache"], False), ([], True)):
         assert oracles.run(*command, *flags, env=environment).stderr == ""
-        assert bool(list(tmp_path.rglob("*solve_block*"))) == kept
+        assert bool(list(tmp_path.rglob("finish_runs-*"))) == kept
 
 
 def test_evaluate_and_simulate(cli):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jax_utmost as ju
-from jax_utmost.engine import devices
+from jax_utmost.engine import kernels
 from tests import oracles
 
 SEEDS, CRITERIA = st.integers(0, 10**6), st.sampled_from("ADE")
@@ -136,8 +136,8 @@ def test_an_answer_depends_on_neither_batch_nor_threads(criterion):
 
 
 def test_one_compilation_serves_every_batch_size():
-    ju.solve(ju.TOA(sigma=1), count=6)
-    kernels = len(devices._kernels)
+    ju.solve(ju.TDOA(oracles.covariance(0, 6)))
+    compiled = len(kernels._entries)
     for size in (2, 65, 5000):
         ju.solve(
             ju.TDOA(oracles.covariance(0, 6, size)),
@@ -145,7 +145,7 @@ def test_one_compilation_serves_every_batch_size():
             certify=False,
             max_iterations=size + 60,
         )
-    assert len(devices._kernels) == kernels
+    assert len(kernels._entries) == compiled
 
 
 def test_scenario_axes_broadcast():
@@ -263,3 +263,34 @@ def test_angles_and_printing():
     np.testing.assert_allclose(rebuilt, design.directions, atol=1e-12)
     for page in (repr(design), design._repr_html_()):
         assert all(words in page for words in ("globally optimal", "azimuth", "x 0.07071 m", "x m"))
+
+
+def test_a_run_on_a_plateau_has_not_converged():
+    """Autoregressive noise gives many sensors long, flat valleys."""
+    rng, index = np.random.default_rng(0), np.arange(64)
+    sigma = np.exp(rng.uniform(-0.7, 0.7, (600, 64))) * rng.uniform(50, 300, (600, 64))
+    cov = rng.uniform(0.2, 0.85, (600, 1, 1)) ** np.abs(index[:, None] - index)
+    model, options = (
+        ju.TOA(cov * sigma[:, None] * sigma[..., None]),
+        {"starts": 1, "certify": False},
+    )
+    first = ju.solve(model, **options)
+    tighter = ju.solve(model, init=first.directions, tolerance=1e-13, **options)
+    assert (first.status == ju.Status.CONVERGED).all()
+    assert (first.value <= tighter.value * (1 + 1e-6)).all()
+
+
+def test_what_is_proved_has_converged():
+    design = ju.solve(ju.TOA(oracles.covariance(0, 6, 300)), max_iterations=16, starts=4)
+    assert (design.status == ju.Status.NOT_CONVERGED).any()
+    assert design.proved.any()
+    assert (design.status[design.proved] == ju.Status.CONVERGED).all()
+
+
+@pytest.mark.parametrize("starts", [None, 1])
+def test_float64_finishes_what_float32_cannot(starts):
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(400, 6, 6)))[0]
+    model = ju.TDOA((Q * np.logspace(0, -10, 6)) @ Q.mT)
+    rough = ju.solve(model, dtype="float32", starts=starts)
+    assert (rough.status == ju.Status.CONVERGED).all()
+    assert (rough.lower_bound <= ju.solve(model).value).all()

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_utmost as ju
-from jax_utmost.design.result import verdict
+from jax_utmost.text.designs import verdict
 from tests import oracles
 
 

@@ -1,0 +1,254 @@
+"""Compile every kernel for NVIDIA cards that need not be there, and estimate the rates on them.
+
+It needs a CUDA build of JAX. Nothing runs on a card: launches, memory and bytes are facts about the
+programs, and the rates are estimates.
+"""
+
+import functools
+import re
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jax_utmost as ju
+from benchmarks import harness
+from jax_utmost.design.options import check_options
+from jax_utmost.design.problem import check_problem
+from jax_utmost.design.rounds import Stages, wave_of
+from jax_utmost.engine import kernels, xla
+from jax_utmost.engine.tiles import Tiling
+from jax_utmost.models.criteria import CRITERIA
+from jax_utmost.models.sensing import check_sensing
+from jax_utmost.placement import adam, objective
+from jax_utmost.search.plan import Kind, Round
+
+LAUNCH, WAIT = 3e-6, 15e-6  # seconds for a launch, and for a value that the host waits for
+PCIE = 12e9  # bytes a second
+# Sensors, criterion and scenarios.
+CASES = (6, "A", 1), (6, "A", 10**6), (6, "E", 10**6), (256, "A", 10**4), (2000, "A", 100)
+
+
+class Card(NamedTuple):
+    """From NVIDIA's data sheets; the A100 and H100 are the 80 GB SXM models."""
+
+    name: str
+    capability: tuple[int, int]
+    cores: int
+    units: int  # FP32 units in a core
+    threads: int  # resident in a core
+    shared_kib: tuple[int, int]  # of a core, and the most for one block
+    cache_mib: int
+    clock_ghz: float
+    memory: float
+    bandwidth: float
+    fp64: float
+
+    def device(self):
+        from jax.experimental import topologies
+
+        facts = (
+            "cuda_compute_capability {{ major: {} minor: {} }} ".format(*self.capability)
+            + f"core_count: {self.cores} fpus_per_core: {self.units} "
+            f"threads_per_core_limit: {self.threads} clock_rate_ghz: {self.clock_ghz} "
+            f"device_memory_size: {self.memory:.0f} memory_bandwidth: {self.bandwidth:.0f} "
+            f"l2_cache_size: {self.cache_mib << 20} shared_memory_per_block: {48 << 10} "
+            f"shared_memory_per_core: {self.shared_kib[0] << 10} "
+            f"shared_memory_per_block_optin: {self.shared_kib[1] << 10} "
+            "threads_per_block_limit: 1024 threads_per_warp: 32 registers_per_core_limit: 65536 "
+            "registers_per_block_limit: 65536 block_dim_limit_x: 2147483647 "
+            "block_dim_limit_y: 65535 block_dim_limit_z: 65535"
+        )
+        config = f'platform_name: "CUDA" device_description_str: "{self.name}" gpu_device_info {{{facts}}}'
+        return topologies.get_topology_desc(
+            self.name, "cuda", target_config=config, topology="1x1x1"
+        ).devices[0]
+
+
+CARDS = {
+    "T4": Card("T4", (7, 5), 40, 64, 1024, (64, 64), 4, 1.59, 15.8e9, 320e9, 0.254e12),
+    "A100": Card("A100", (8, 0), 108, 64, 2048, (164, 163), 40, 1.41, 85e9, 2039e9, 9.7e12),
+    "H100": Card("H100", (9, 0), 132, 128, 2048, (228, 227), 50, 1.98, 85e9, 3352e9, 33.5e12),
+}
+
+
+def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"):
+    """The tiling on a GPU, and each stage with the shapes of its arguments."""
+    problem = check_problem(ju.TOA(np.eye(count)[None]), criterion, 3)
+    tiling = Tiling.of("gpu", count, scenarios, memory)
+    stages = Stages(problem, check_options(count, dtype=dtype, device="cpu"), tiling)
+    task, used, wave, found = (
+        stages.host_task,
+        np.int32(1),
+        wave_of(Round(Kind.RANDOM, 1), 0, 0, 0, 0, 1),
+        {},
+    )
+
+    def shapes(name, *arguments):
+        found[name] = getattr(stages, name).function, arguments
+        with xla.plain_settings():
+            return jax.eval_shape(found[name][0], *arguments)
+
+    block = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((tiling.block, count, count), float), problem.given
+    )
+    own, state = shapes("prepare", block, task, used)
+    guide = shapes("climb", task, own, state, used)[1]
+    starts = shapes("propose", task, state, guide, wave)
+    shapes("open", task, own.factor, state, starts, wave)
+    shapes("choose", state, starts, shapes("finish", task, own.factor, state, starts, wave), wave)
+    shapes("check", task, own, state, used, np.float64(1))
+    shapes("report", task, own, state, np.True_, used)
+    return tiling, found
+
+
+def kernels_of_place():
+    sensing = check_sensing([ju.TDOA(np.eye(8) + 0.1), ju.AOA(sigma=0.1)], 8, 3)
+    goal = objective.Goal(
+        sensing, CRITERIA["E"], True, np.zeros((300, 3)), np.ones(300), np.ones(8), 1.0
+    )
+    layouts = *np.zeros((3, 16 * adam.BATCH, 8, 3)), np.zeros(16 * adam.BATCH)
+    return {
+        "descend": (functools.partial(adam.descend_all, goal, 60), (goal.data(), *layouts)),
+        "probe": (
+            functools.partial(objective.probe, goal),
+            (goal.data(), layouts[0][0], np.float64(1)),
+        ),
+    }
+
+
+class Cost(NamedTuple):
+    """Of one pass through a stretch of a program, with the loops of known length in it."""
+
+    launches: float
+    traffic: float  # bytes that its kernels read and write
+    loops: list  # the bodies of the loops whose length the host must wait for
+
+
+def _bytes(text):
+    sizes = {"pred": 1, "8": 1, "16": 2, "32": 4, "64": 8}
+    arrays = re.findall(r"\b(pred|[fsu](\d+))\[([\d,]*)\]", text)
+    return sum(
+        sizes[bits or kind] * np.prod([int(n) for n in shape.split(",") if n])
+        for kind, bits, shape in arrays
+    )
+
+
+def _cost(programs, name):
+    results = dict(re.findall(r"(%\S+) = (\(.*?\)|\S+) [\w-]+\(", programs[name]))
+    launches, traffic, loops = 0, 0, []
+    for line in programs[name].splitlines():
+        if launch := re.search(r"= (.*?) (?:fusion|custom-call|copy)\((.*?)\)", line):
+            # A kernel that slices reads less than its operand, and seldom much more than it writes.
+            reads = (_bytes(results.get(each, "")) for each in re.findall(r"%[\w.-]+", launch[2]))
+            launches, traffic = launches + 1, traffic + _bytes(launch[1]) + sum(reads)
+        elif called := re.search(r"(?: while\(.*body| call\(.*to_apply)=%([\w.-]+)", line):
+            inner, known = (
+                _cost(programs, called[1]),
+                re.search(r'known_trip_count":\{"n":"(\d+)', line),
+            )
+            if " while(" in line and not known:
+                loops.append(inner)
+                continue
+            times = int(known[1]) if known else 1
+            launches, traffic = launches + times * inner.launches, traffic + times * inner.traffic
+            loops += inner.loops
+    return Cost(launches, traffic, loops)
+
+
+def compiled_for(card, function, arguments):
+    sharding = jax.sharding.SingleDeviceSharding(card.device())
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments
+    )
+    with xla.plain_settings():
+        compiled, seconds = harness.timed(
+            xla.compile_lowered, kernels.lower(function, "gpu", *shapes), "gpu", False
+        )
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    programs = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    cost = innermost = _cost(programs, re.search(r"^ENTRY %(\S+)", text, re.M)[1])
+    depth = 0
+    while innermost.loops:
+        innermost, depth = max(innermost.loops, key=lambda each: each.launches), depth + 1
+    row = {
+        "launches": cost.launches,
+        "waiting_loops": depth,
+        "scratch_mb": memory.temp_size_in_bytes / 1e6,
+        "arguments_mb": (memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e6,
+        "compile_s": seconds,
+    }
+    return row, cost, innermost, memory
+
+
+def _steps(count, criterion):
+    """On the CPU: the steps of each run of a first round."""
+    root = np.random.default_rng(0).normal(size=(2**16 // count**2 + 4, count, count + 2))
+    design = ju.solve(ju.TOA(root @ root.mT), criterion, starts=1, certify=False, device="cpu")
+    return design.iterations
+
+
+def estimate(card, tiling, costs, steps, moved):
+    """Single starts a second, if a block steps until 99.9 % of its runs have ended.
+
+    Each stretch takes the longer of its launches and its traffic over the bandwidth.
+    """
+
+    def seconds(cost):
+        return max(cost.launches * LAUNCH, cost.traffic / card.bandwidth) + WAIT
+
+    (outer,), passes = costs["finish"].loops, np.ceil(np.quantile(steps, 0.999) / tiling.stride)
+    stages = sum(seconds(costs[name]) for name in costs if name not in ("check", "climb"))
+    return tiling.block / (
+        stages + seconds(outer) + passes * seconds(outer.loops[0]) + moved / PCIE
+    )
+
+
+def main():
+    parser = harness.parser("gpu", __doc__)
+    parser.add_argument("--cards", nargs="+", choices=list(CARDS), default=list(CARDS))
+    options = parser.parse_args()
+    jax.config.update("jax_platforms", "cpu")
+    report = harness.Report("gpu", options.output)
+    for card in map(CARDS.get, options.cards):
+        try:
+            card.device()
+        except Exception as error:
+            raise SystemExit(f'this needs pip install ".[cuda12]": {error}') from None
+        for count, criterion, scenarios in CASES[1:2] if options.quick else CASES:
+            case, costs, moved = (
+                {"card": card.name, "sensors": count, "criterion": criterion},
+                {},
+                0,
+            )
+            tiling, stages = kernels_of_solve(count, criterion, scenarios, 0.75 * card.memory)
+            for name, (function, arguments) in stages.items():
+                row, costs[name], inner, memory = compiled_for(card, function, arguments)
+                if row["waiting_loops"]:
+                    row["launches_a_step"] = inner.launches / (
+                        tiling.stride if name in ("finish", "climb") else 1
+                    )
+                moved += memory.argument_size_in_bytes * (
+                    name == "prepare"
+                ) + memory.output_size_in_bytes * (name == "report")
+                report.add("kernels", **case, block=tiling.block, kernel=name, **row)
+            rate = (
+                estimate(card, tiling, costs, _steps(count, criterion), moved)
+                if count <= 256 and scenarios > 1
+                else None
+            )
+            report.add(
+                "solve",
+                **case,
+                block=tiling.block,
+                to_and_from_host_mb=moved / 1e6,
+                estimated_single_starts_a_second=rate,
+            )
+        for name, (function, arguments) in kernels_of_place().items():
+            report.add(
+                "place", card=card.name, kernel=name, **compiled_for(card, function, arguments)[0]
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""Each private feature of JAX can fail, and memory can run out."""
+
+import os
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jax_utmost as ju
+from jax_utmost.design.rounds import Search
+from jax_utmost.engine import cache, devices, kernels, operation, steering, xla
+from jax_utmost.engine.kernels import Kernel
+from jax_utmost.sweeps.team import Team
+from tests import oracles
+
+CPU, X = jax.devices("cpu")[0], np.linspace(1, 2, 64).reshape(8, 8)
+ROWS = np.array([2, 9, 0, 2, 8, 1, 7, 7])
+
+
+def program(x, unused):
+    """With all that is steered: stored values, a selection, a scatter, constants and a loop."""
+
+    def step(_, x):
+        scaled = x / jnp.sqrt(x[:1] + np.arange(8.0))
+        return jnp.where(x[:1] > 1.05, scaled, x).at[ROWS].add(scaled, mode="drop") + 0 * unused
+
+    return jax.lax.fori_loop(0, 3, step, x)
+
+
+def expected():
+    x = X
+    for _ in range(3):
+        scaled = x / np.sqrt(x[:1] + np.arange(8.0))
+        x = np.where(x[:1] > 1.05, scaled, x)
+        np.add.at(x, ROWS[ROWS < 8], scaled[ROWS < 8])
+    return x
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", None)
+
+    def call():
+        monkeypatch.setattr(kernels, "_entries", {})
+        with devices.working_on(CPU):
+            found = Kernel(CPU, program)(X, np.int32(3))
+        np.testing.assert_allclose(found, expected(), rtol=1e-14)
+
+    return call
+
+
+@pytest.mark.parametrize(
+    "broken",
+    [
+        mock.patch.object(xla, "CPU_OPTIONS", {"no_such_option": 1}),
+        mock.patch.object(steering, "_rewrite", side_effect=AttributeError),
+        mock.patch.object(steering, "set_xla_metadata", None),
+        mock.patch.object(xla, "_serializer", side_effect=ImportError),
+    ],
+)
+def test_a_kernel_gives_the_same_numbers_without_a_feature(broken, run, caplog, tmp_path):
+    steering._template.cache_clear()
+    with broken, caplog.at_level("INFO", "jax_utmost"):
+        cache.use(tmp_path)
+        run()
+    assert "going on without" in caplog.text
+
+
+@pytest.mark.parametrize("releases", [steering.MARKED_RELEASES, ()])
+def test_this_release_needs_no_fallback(releases, run, caplog, tmp_path):
+    with (
+        mock.patch.object(steering, "MARKED_RELEASES", releases),
+        caplog.at_level("INFO", "jax_utmost"),
+    ):
+        assert cache.use(tmp_path)
+        run()
+        with mock.patch.object(kernels, "lower", side_effect=AssertionError("not from the cache")):
+            run()
+    assert not caplog.text
+
+
+def test_a_damaged_cache_entry_is_replaced(run, tmp_path):
+    cache.use(tmp_path)
+    run()
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:500])
+    run()
+    assert entry.stat().st_size > 500
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_no_pickle_is_kept_where_others_can_write(run, tmp_path):
+    os.chmod(tmp_path, 0o777)
+    assert not cache.use(tmp_path)
+    run()
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_operation_works_without_its_primitive():
+    def double(x):
+        return operation.apply(lambda *given: 2 * given[-1], None, x, None, x, x64=False)
+
+    with mock.patch.object(xla, "late_primitive", side_effect=ImportError):
+        np.testing.assert_array_equal(jax.jit(jax.vmap(double))(np.arange(3)), [0, 2, 4])
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_without_the_store_the_first_process_does_the_work(rank):
+    with (
+        mock.patch.object(jax.distributed, "is_initialized", return_value=True),
+        mock.patch.object(jax, "process_index", return_value=rank),
+        mock.patch.object(xla, "store_of_processes", side_effect=ImportError),
+    ):
+        assert Team().idle == bool(rank)
+
+
+@pytest.mark.parametrize("fits", [1024, 0])
+def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits):
+    model, run = ju.TOA(oracles.covariance(0, 6, 1500)), Search.run
+
+    def limited(search):
+        if search.stages.form.tiling.block > fits:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+        return run(search)
+
+    options = {"starts": 1, "certify": False, "threads": 1}
+    whole = ju.solve(model, **options)
+    with mock.patch.object(Search, "run", limited):
+        if fits:
+            np.testing.assert_allclose(ju.solve(model, **options).value, whole.value, rtol=1e-12)
+            return
+        stages = mock.patch.object(
+            Kernel, "_entry", side_effect=jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+        )
+        with stages, pytest.raises(MemoryError, match="is out of memory: use fewer"):
+            ju.solve(model, **options)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
+def test_a_plugin_that_failed_gives_its_cause():
+    plugin = mock.Mock()
+    plugin.name, plugin.load().initialize.side_effect = "xla_cuda12", RuntimeError("cuInit failed")
+    with (
+        mock.patch.object(devices.metadata, "entry_points", return_value=[plugin]),
+        mock.patch.object(devices, "_platforms", return_value=None),
+        pytest.raises(ValueError, match=r"installed but failed \(cuInit failed\)"),
+    ):
+        ju.solve(ju.TOA(sigma=1), count=6, device="gpu")
