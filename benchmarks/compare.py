@@ -39,7 +39,8 @@ for line in sys.stdin:
     before = [clock() for clock in clocks]
     design = ju.solve(ju.TOA(cov), criterion, **options)
     seconds, own, every = (clock() - then for clock, then in zip(clocks, before))
-    fields = {name: getattr(design, name)[:8192].tolist() for name in ("value", "lower_bound", "proved")}
+    names = "value", "lower_bound", "proved"
+    fields = {name: getattr(design, name)[:8192].tolist() for name in names}
     print(json.dumps(fields | {"seconds": seconds, "outside": own / every}), flush=True)
 """
 

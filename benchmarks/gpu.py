@@ -59,7 +59,8 @@ class Card(NamedTuple):
             "registers_per_block_limit: 65536 block_dim_limit_x: 2147483647 "
             "block_dim_limit_y: 65535 block_dim_limit_z: 65535"
         )
-        config = f'platform_name: "CUDA" device_description_str: "{self.name}" gpu_device_info {{{facts}}}'
+        config = f'platform_name: "CUDA" device_description_str: "{self.name}" '
+        config += f"gpu_device_info {{{facts}}}"
         return topologies.get_topology_desc(
             self.name, "cuda", target_config=config, topology="1x1x1"
         ).devices[0]
@@ -121,6 +122,7 @@ class Cost(NamedTuple):
     """Of one pass through a stretch of a program, with the loops of known length in it."""
 
     launches: float
+    copies: float
     traffic: float  # bytes that its kernels read and write
     loops: list  # the bodies of the loops whose length the host must wait for
 
@@ -136,12 +138,11 @@ def _bytes(text):
 
 def _cost(programs, name):
     results = dict(re.findall(r"(%\S+) = (\(.*?\)|\S+) [\w-]+\(", programs[name]))
-    launches, traffic, loops = 0, 0, []
+    sums, loops = np.zeros(3), []
     for line in programs[name].splitlines():
-        if launch := re.search(r"= (.*?) (?:fusion|custom-call|copy)\((.*?)\)", line):
-            # A kernel that slices reads less than its operand, and seldom much more than it writes.
-            reads = (_bytes(results.get(each, "")) for each in re.findall(r"%[\w.-]+", launch[2]))
-            launches, traffic = launches + 1, traffic + _bytes(launch[1]) + sum(reads)
+        if launch := re.search(r"= (.*?) (fusion|custom-call|copy)\((.*?)\)", line):
+            reads = (_bytes(results.get(each, "")) for each in re.findall(r"%[\w.-]+", launch[3]))
+            sums += launch[2] != "copy", launch[2] == "copy", _bytes(launch[1]) + sum(reads)
         elif called := re.search(r"(?: while\(.*body| call\(.*to_apply)=%([\w.-]+)", line):
             inner, known = (
                 _cost(programs, called[1]),
@@ -150,10 +151,9 @@ def _cost(programs, name):
             if " while(" in line and not known:
                 loops.append(inner)
                 continue
-            times = int(known[1]) if known else 1
-            launches, traffic = launches + times * inner.launches, traffic + times * inner.traffic
+            sums += np.array(inner[:3]) * (int(known[1]) if known else 1)
             loops += inner.loops
-    return Cost(launches, traffic, loops)
+    return Cost(*sums.tolist(), loops)
 
 
 def compiled_for(card, function, arguments):
@@ -195,7 +195,7 @@ def estimate(card, tiling, costs, steps, moved):
     """
 
     def seconds(cost):
-        return max(cost.launches * LAUNCH, cost.traffic / card.bandwidth) + WAIT
+        return max((cost.launches + cost.copies) * LAUNCH, cost.traffic / card.bandwidth) + WAIT
 
     (outer,), passes = costs["finish"].loops, np.ceil(np.quantile(steps, 0.999) / tiling.stride)
     stages = sum(seconds(costs[name]) for name in costs if name not in ("check", "climb"))
@@ -225,9 +225,11 @@ def main():
             for name, (function, arguments) in stages.items():
                 row, costs[name], inner, memory = compiled_for(card, function, arguments)
                 if row["waiting_loops"]:
-                    row["launches_a_step"] = inner.launches / (
-                        tiling.stride if name in ("finish", "climb") else 1
-                    )
+                    steps = tiling.stride if name in ("finish", "climb") else 1
+                    row |= {
+                        "launches_a_step": inner.launches / steps,
+                        "copies_a_step": inner.copies / steps,
+                    }
                 moved += memory.argument_size_in_bytes * (
                     name == "prepare"
                 ) + memory.output_size_in_bytes * (name == "report")

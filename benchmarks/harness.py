@@ -26,7 +26,7 @@ def parser(name, description):
 
 
 def off_the_gpu(environment):
-    """For a child process. JAX takes three quarters of a card at its first use, so two cannot share."""
+    """For a child process. JAX takes three quarters of a card at its first use."""
     return environment | {"JAX_PLATFORMS": "cpu"}
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost.admm import updates
+from jax_utmost.engine import lanes
 from jax_utmost.engine.lanes import Operator
 from jax_utmost.finish import bfgs
 from jax_utmost.finish.charts import Spheres
@@ -135,10 +136,11 @@ def polish(
     state = lax.while_loop(
         lambda state: ~state.done,
         functools.partial(bfgs.advance, rule, problem),
-        bfgs.begin(rule, Spheres.at(H.T)),
+        bfgs.begin(rule, Spheres.at(lanes.unit(H.T))),
     )
-    value = rule.value(rule.measure(operator.times(state.best))[0] / size**2, H.shape[1])
-    return Result(state.best.T, value, state.converged, state.iterations)
+    best = lanes.unit(state.best)
+    value = rule.value(rule.measure(operator.times(best))[0] / size**2, H.shape[1])
+    return Result(best.T, value, state.converged, state.iterations)
 
 
 def _turns(H: Array, free: Array) -> Array:

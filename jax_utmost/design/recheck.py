@@ -41,7 +41,7 @@ def check_bound(
         variances = _bearing_variances(root)
     else:
         scaled = root / np.sqrt(y)[..., None, :]
-        valid = np.isfinite(scaled).all(axis=(-2, -1), keepdims=True)[..., 0]
+        valid = np.isfinite(scaled.sum(axis=(-2, -1)))[..., None]
         mu = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)[..., :dim] ** 2
         mu = np.where(valid, mu, np.nan) * y.sum(axis=-1, keepdims=True)
         variances = problem.criterion.relaxed(mu.T).T

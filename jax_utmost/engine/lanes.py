@@ -7,6 +7,7 @@ and compose with ``vmap``. They take NumPy and JAX arrays alike.
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import operator
 from collections.abc import Callable
@@ -23,6 +24,8 @@ Tree = TypeVar("Tree")
 UNROLLED = 16
 # Past this size one matrix is work enough for a library call.
 SMALL = 32
+# Set while tracing for an accelerator, whose compiler fuses its own short reductions better.
+own_reductions = contextvars.ContextVar("own_reductions", default=False)
 
 
 def namespace(*arrays: Array) -> Any:
@@ -32,10 +35,13 @@ def namespace(*arrays: Array) -> Any:
 def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], axis: int) -> Array:
     """Reduce the product of ``factors`` over an axis, by combining slices in turn.
 
-    That is three to ten times as fast as XLA's own reduction. A long axis is first folded in
-    `UNROLLED` chunks, which keeps the code short at any length.
+    On a CPU that is three to ten times as fast as XLA's own reduction. A long axis is first
+    folded in `UNROLLED` chunks, which keeps the code short at any length.
     """
     length = factors[0].shape[axis]
+    if length <= UNROLLED and own_reductions.get():
+        reduce = jnp.sum if combine is operator.add else jnp.max
+        return reduce(functools.reduce(operator.mul, factors), axis)
     chunk = -(-length // UNROLLED)
     parts = [
         functools.reduce(

@@ -28,7 +28,11 @@ MARKED_RELEASES: tuple[str, ...] = "0.10.", "0.12."
 LONG = 30
 # What the emitter of whole functions lacks, besides products of two matrices.
 _UNFIT = "scatter", "sort", "cholesky", "triangular", "eigh", "svd", "qr", "geqrf", "house", "lu"
-_SCATTERS = {"scatter": lambda old, new: new, "scatter-min": jnp.minimum, "scatter-add": jnp.add}
+_SCATTERS: Any = {
+    "scatter": lambda old, new: new,
+    "scatter-min": jnp.minimum,
+    "scatter-add": jnp.add,
+}
 
 
 class _Mode(NamedTuple):

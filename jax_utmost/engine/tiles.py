@@ -17,7 +17,11 @@ from jax import Array, lax
 from jax_utmost.engine import lanes
 
 # The most bytes that a block may take on an accelerator, and the share of its memory.
-MOST_BYTES, MEMORY_SHARE = 2**28, 1 / 8
+MOST_BYTES, MEMORY_SHARE = 2**29, 1 / 8
+
+
+# Steps in one pass of an accelerator's loop, as each pass costs a counter and some copies.
+PAIRED = 2
 
 
 class Tiling(NamedTuple):
@@ -41,11 +45,16 @@ class Tiling(NamedTuple):
                     return cls(tile, block, block, 1)
             block = int(np.clip(2**18 // 4 ** (size - 1).bit_length(), 1, 32))
             return cls(1, block, 4 * block if size <= 512 else 1, 1)
-        lane = 8 * (16 * size**2 + 256 * size)  # bytes, with room for the compiler's copies
+        lane = 8 * (8 * size**2 + 128 * size)  # bytes, with room for the compiler's copies
         room = max(min(MOST_BYTES, MEMORY_SHARE * memory) // lane, 1)
         wanted = max(work, 2**11 // size**2, 1)
         tile = 2 ** min(int(room).bit_length() - 1, (wanted - 1).bit_length())
         return cls(tile, tile, 4 * tile, 8)
+
+    @property
+    def at_once(self) -> int:
+        """Lanes for a stage that takes every job the same time. On a GPU that is all, in no loop."""
+        return self.tile if self.stride == 1 else self.jobs
 
     def halved(self) -> Tiling | None:
         """What to try when memory has run out."""
@@ -151,7 +160,9 @@ def queue(
         state = lax.while_loop(
             lambda state: jnp.sum(state.done, dtype=jnp.int32) < enough,
             lambda state: (
-                lanes.repeat(tiling.stride, lambda _, state: step(problem, state), state)
+                lax.fori_loop(
+                    0, tiling.stride, lambda _, now: step(problem, now), state, unroll=PAIRED
+                )
                 if tiling.stride > 1
                 else step(problem, state)
             ),

@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jax_utmost.engine import lanes
+
 Output = TypeVar("Output")
 
 # Barriers last only while the pass that drops them is off. Host threads spread the work.
@@ -56,15 +58,22 @@ def compile_lowered(lowered: Any, platform: str, hurried: bool) -> Any:
 def steered(
     function: Callable[..., Output], platform: str, hurried: bool = False
 ) -> Callable[..., Output]:
-    """``function`` as `steering` rewrites it for a CPU."""
+    """``function`` as suits the platform's compiler."""
 
     def rewritten(*arguments: Any) -> Output:
         from jax_utmost.engine import steering
 
         return steering.call(function, hurried, *arguments)
 
+    def for_accelerator(*arguments: Any) -> Output:
+        token = lanes.own_reductions.set(True)
+        try:
+            return function(*arguments)
+        finally:
+            lanes.own_reductions.reset(token)
+
     if platform != "cpu":
-        return function
+        return for_accelerator
     return lambda *arguments: optional(lambda: rewritten(*arguments), lambda: function(*arguments))
 
 

@@ -165,13 +165,12 @@ def advance(criterion: Criterion, problem: Problem, state: State) -> State:
 
     valid = accept & ~state.fresh
     secant = curvature.Secant(
-        state.direction, state.length, old.gradient, point.gradient, valid, state.forget
+        state.direction, state.length, old.gradient, trial.gradient, valid, state.forget
     )
-    memory, direction = state.memory.learn(secant, state.slope)
-    direction = lanes.choose(accept, direction, state.direction)
-    slope = lanes.inner(direction, point.gradient)
+    memory, *onward = state.memory.learn(secant, state.slope)
+    direction, slope = lanes.choose(accept, onward, [state.direction, state.slope])
     # No sensor turns by more than 30 degrees. A refused step shrinks to a parabola's minimum.
-    reach = lanes.largest(lanes.dot(direction, direction) * point.scale**2)
+    reach = lanes.largest(lanes.dot(onward[0], onward[0]) * trial.scale**2)
     shrink = jnp.where(finite, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.1)
     length = jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink)
 

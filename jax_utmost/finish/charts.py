@@ -21,25 +21,34 @@ STEEPEST = 1 - 1e-8
 class Spheres(NamedTuple):
     """Unit vectors, each with a tangent frame that it carries along."""
 
-    H: Array
-    frames: Array  # (n - 1, n, m, ...)
+    basis: Array  # (n, n, m, ...): the frame's n - 1 vectors, and then the direction
 
     @classmethod
     def at(cls, H: Array) -> Spheres:
         """With frames carried from the nearer pole. All have the same handedness."""
-        n = len(H)
+        n, side = len(H), jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
         axes = lanes.constant(np.eye(n)[:, :, None], H, 2)
-        side = jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
-        flipped = lanes.constant(np.arange(n - 1)[:, None, None] == 0, H, 2)
-        return cls(axes[-1] * side, axes[:-1] * (1 + flipped * (side[None] - 1)))._carried(H)
+        lifted = H + axes[-1] * side
+        mirrored = axes - lifted[:, None] * lifted[None] * (1 / (1 + side * H[-1:]))[None]
+        index = lanes.constant(np.arange(n)[:, None], H, 2)
+        return cls(
+            jnp.where(index == 0, side, jnp.where(index == n - 1, -side, 1))[:, None] * mirrored
+        )
 
-    def _carried(self, H: Array) -> Spheres:
-        """Parallel transport."""
-        share = lanes.dot(self.frames, H[None], 1) * (1 / (1 + lanes.dot(self.H, H)))[None]
-        return Spheres(H, self.frames - share[:, None] * (self.H + H)[None])
+    @property
+    def H(self) -> Array:
+        return self.basis[-1]
+
+    @property
+    def frames(self) -> Array:
+        return self.basis[:-1]
 
     def move(self, step: Array) -> Spheres:
-        return self._carried(lanes.unit(self.H + lanes.dot(self.frames, step[:, None])))
+        """Turn each basis by two reflections: in the plane across H + step / 2, and across H."""
+        last = lanes.constant(np.arange(len(self.basis))[:, None] == len(step), step, 2)
+        half = jnp.pad(step, [(0, 1)] + [(0, 0)] * (step.ndim - 1)) + 2 * last
+        middle = lanes.dot(self.basis, half[:, None]) / (2 + lanes.dot(step, step) / 2)[None]
+        return Spheres((1 - 2 * last)[:, None] * (self.basis - half[:, None] * middle[None]))
 
     def rows(self) -> list[Array]:
         """The rows of the Jacobian, for each channel."""

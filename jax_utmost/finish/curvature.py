@@ -28,17 +28,15 @@ class Secant(NamedTuple):
     valid: Array
     forget: Array
 
-    def damped(self, slope: Array) -> tuple[Array, Array, Array]:
-        """The step's weight 1 / (s . y), the damping theta, and y."""
-        expected = -(self.length**2) * slope
-        seen = self.length * (lanes.inner(self.direction, self.after) - slope)
-        low = seen < DAMPING * expected
-        theta = jnp.where(low, (1 - DAMPING) * expected / (expected - seen), 1)
+    def damped(self, slope: Array, later: Array) -> tuple[Array, Array, Array]:
+        """From the slopes at the two ends: 1 / (s . y), and y's shares of after and of -before."""
+        expected, seen = -(self.length**2) * slope, self.length * (later - slope)
+        theta = jnp.where(
+            seen < DAMPING * expected, (1 - DAMPING) * expected / (expected - seen), 1
+        )
         useful = self.valid & (expected > lanes.tiny(slope))
         weight = jnp.where(useful, 1 / jnp.maximum(seen, DAMPING * expected), 0)
-        theta = jnp.where(useful, theta, 0)
-        mixed = (theta + (1 - theta) * self.length)[None, None]
-        return weight, theta, theta[None, None] * self.after - mixed * self.before
+        return weight, theta, theta + (1 - theta) * self.length
 
 
 class Full(NamedTuple):
@@ -46,23 +44,28 @@ class Full(NamedTuple):
 
     B: Array
 
-    def learn(self, secant: Secant, slope: Array) -> tuple[Full, Array]:
-        """Update, and return the new direction -B g."""
-        g, d = secant.after, secant.direction
-        weight, theta, y = secant.damped(slope)
-        parts = (lanes.dot(self.B[j], g[j][:, None, None]) for j in range(len(g)))
-        Bg = jnp.where(secant.forget[None, None], g, sum(parts))
-        # B times the old gradient is minus the old direction, which saves a second product.
-        mixed = (theta + (1 - theta) * secant.length)[None, None]
-        By = theta[None, None] * Bg + mixed * d
-        along = ((1 + weight * lanes.inner(y, By)) * secant.length / 2)[None, None]
-        v = (weight * secant.length)[None, None] * (along * d - By)
-        size = g.shape[0] * g.shape[1]
-        eye = lanes.constant(np.eye(size).reshape(g.shape[:2] * 2), g, 2)
+    def learn(self, secant: Secant, slope: Array) -> tuple[Full, Array, Array]:
+        """Update, and return the new direction -B g and its slope.
+
+        B times the old gradient is minus the old direction d, so all follows from B g and two
+        inner products. The update is d v' + v d', with v = a d - b B g.
+        """
+        g, d, length = secant.after, secant.direction, secant.length
+        Bg = lanes.choose(secant.forget, g, lanes.inner(self.B, g[:, :, None, None]))
+        dg, gBg = lanes.inner(d, g), lanes.inner(g, Bg)
+        weight, theta, mixed = secant.damped(slope, dg)
+        yBy = theta**2 * gBg + 2 * theta * mixed * dg - mixed**2 * slope
+        a, b = weight * length * ((1 + weight * yBy) * length / 2 - mixed), weight * length * theta
+        v = jnp.where((weight > 0)[None, None], a[None, None] * d - b[None, None] * Bg, 0)
+        vg = jnp.where(weight > 0, a * dg - b * gBg, 0)
+        eye = lanes.constant(np.eye(g.shape[0] * g.shape[1]).reshape(g.shape[:2] * 2), g, 2)
         change = d[:, :, None, None] * v[None, None] + v[:, :, None, None] * d[None, None]
-        B = lanes.choose(secant.forget, eye, self.B + change)
-        vg, dg = lanes.inner(v, g), lanes.inner(d, g)
-        return Full(B), -(Bg + d * vg[None, None] + v * dg[None, None])
+        direction = -(Bg + d * vg[None, None] + v * dg[None, None])
+        return (
+            Full(lanes.choose(secant.forget, eye, self.B + change)),
+            direction,
+            -gBg - 2 * vg * dg,
+        )
 
 
 class Limited(NamedTuple):
@@ -77,10 +80,11 @@ class Limited(NamedTuple):
     scale: Array
     newest: Array
 
-    def learn(self, secant: Secant, slope: Array) -> tuple[Limited, Array]:
-        """Update, and return the new direction."""
-        weight, _, y = secant.damped(slope)
-        learns, g = weight > 0, secant.after
+    def learn(self, secant: Secant, slope: Array) -> tuple[Limited, Array, Array]:
+        """Update, and return the new direction and its slope."""
+        g = secant.after
+        weight, theta, mixed = secant.damped(slope, lanes.inner(secant.direction, g))
+        learns, y = weight > 0, theta[None, None] * g - mixed[None, None] * secant.before
         newest = jnp.where(learns, (self.newest + 1) % PAIRS, self.newest)
         slot = learns[None] & (lanes.constant(np.arange(PAIRS), newest[None], 1) == newest[None])
         step = secant.length[None, None] * secant.direction
@@ -98,7 +102,7 @@ class Limited(NamedTuple):
         misfit = jnp.where(weights > 0, shares / weights, 0) - _each(changes, rest)
         shares = lanes.dot(inverse, misfit[:, None])
         direction = -rest - lanes.dot(steps, shares[:, None, None])
-        return Limited(steps, changes, inverse, scale, newest), direction
+        return Limited(steps, changes, inverse, scale, newest), direction, lanes.inner(direction, g)
 
 
 def _each(ring: Array, vector: Array) -> Array:

@@ -135,7 +135,7 @@ class _A(Criterion):
 
     def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
         level = lanes.trace(C)
-        return Merit(level, C * (1 / level)[None, None], multiplier.S)
+        return Merit(level, C / level[None, None], multiplier.S)
 
 
 class _D(Criterion):
@@ -210,7 +210,7 @@ class _E(Criterion):
         move = S - S0
         cost = jnp.where(gain > 0, lanes.inner(move, move) / (2 * gain), 0)
         level = lanes.trace(SC) - cost
-        return Merit(level, SC * (1 / level)[None, None], S)
+        return Merit(level, SC / level[None, None], S)
 
 
 CRITERIA: dict[str, Criterion] = {each.name: each for each in (_A(), _D(), _E())}

@@ -48,7 +48,7 @@ def open_runs(
         inputs = task, tiles.gather(factor, wave.owners(state, jobs)), tiles.gather(starts, jobs)
         return admm_steps(form, *cast(inputs, dtype))[0].astype(starts.dtype)
 
-    return tiles.each_tile(opened, form.tiling.tile, len(starts), wave.used)
+    return tiles.each_tile(opened, form.tiling.at_once, len(starts), wave.used)
 
 
 def cast(tree: Any, dtype: Any) -> Any:

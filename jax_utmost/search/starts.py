@@ -69,11 +69,6 @@ def draw(form: Form, seed: Array, stream: Array, numbers: Array) -> Array:
     return (((pairs & 0xFFFF) + (pairs >> 16)).astype(np.int32).astype(np.float32) - 509.9) / 147.8
 
 
-def _width(form: Form) -> int:
-    """Lanes for a stage that only passes through the jobs. On a GPU, all at once."""
-    return form.tiling.tile if form.tiling.stride == 1 else form.tiling.jobs
-
-
 def propose(form: Form, task: Task, state: State, guide: Array, wave: Wave) -> Array:
     """Starts ``(jobs, n, m)``. ``guide`` is ``(block, guide_rows, m)``."""
     n, m = form.dim, form.sensors
@@ -98,7 +93,7 @@ def propose(form: Form, task: Task, state: State, guide: Array, wave: Wave) -> A
         H = jnp.where(wave.kind == Kind.CHANGED, changed, H)
         return task.held(lanes.unit(jnp.where(wave.kind == Kind.RANDOM, noise, H)))
 
-    return tiles.each_tile(start, _width(form), form.tiling.jobs, wave.used)
+    return tiles.each_tile(start, form.tiling.at_once, form.tiling.jobs, wave.used)
 
 
 def on_axes(dim: int, count: int) -> np.ndarray:

@@ -106,8 +106,9 @@ def test_a_write_that_fails_half_way_leaves_no_part(spec, whole, tmp_path):
 
 def test_several_devices_all_work_and_give_the_same_table(spec, whole, tmp_path):
     script = (
-        "import sys, jax_utmost as ju; from jax_utmost import runtime; ju.sweep(*sys.argv[1:]);"
-        "print(len({device for _, device in devices._kernels}))"
+        "import sys, jax_utmost as ju; ju.sweep(*sys.argv[1:]);"
+        "from jax_utmost.engine import kernels;"
+        "print(len({device for *_, device in kernels._entries}))"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     assert (
