@@ -97,7 +97,7 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
     guide = shapes("climb", task, own, state, used)[1]
     starts = shapes("propose", task, state, guide, wave)
     shapes("open", task, own.factor, state, starts, wave)
-    shapes("choose", state, starts, shapes("finish", task, own.factor, state, starts, wave), wave)
+    shapes("choose", state, starts, shapes("finish", task, own, state, starts, wave), wave)
     shapes("check", task, own, state, used, np.float64(1))
     shapes("report", task, own, state, np.True_, used)
     return tiling, found

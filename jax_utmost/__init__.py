@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from jax_utmost.design.recheck import check_bound
     from jax_utmost.design.result import Design, History, Optimum
     from jax_utmost.design.solve import solve
-    from jax_utmost.files.layout import SensorFile, read_layout
+    from jax_utmost.files.layout import read_layout
     from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
     from jax_utmost.placement.layout import Layout
     from jax_utmost.placement.place import place
     from jax_utmost.search.status import ScenarioWarning, Status
     from jax_utmost.site.accuracy import Accuracy
     from jax_utmost.site.evaluate import evaluate
+    from jax_utmost.site.globe import SensorFile
     from jax_utmost.site.mounts import Box
     from jax_utmost.site.simulate import Trial, simulate
     from jax_utmost.sweeps.output import SweepResult, load_sweep
@@ -32,7 +33,8 @@ _HOMES = {
     "design.recheck": "check_bound",
     "design.result": "Design History Optimum",
     "design.solve": "solve",
-    "files.layout": "SensorFile read_layout",
+    "files.layout": "read_layout",
+    "site.globe": "SensorFile",
     "models": "AOA RSS TDOA TOA General Model",
     "site.accuracy": "Accuracy",
     "site.evaluate": "evaluate",

@@ -57,6 +57,8 @@ def evaluate(
             raise ValueError("--site gives the model, so leave the model's options out")
         with naming(site):
             keys = SiteKeys.of(shared.overridden(site, {}))
+            if found.origin is not None:
+                raise ValueError("this site is in metres, and the layout in latitude and longitude")
             models, settings = keys.hybrid(site.parent, count), keys.noise()
             targets, weights = (
                 keys.points("targets", site.parent)[0],
@@ -66,13 +68,13 @@ def evaluate(
     else:
         models = layouts.models_from(hybrid, noise, count)
         targets = (
-            _grid(layouts.region_from(region, found), step)
+            _grid(layouts.region_from(region, found), step, found)
             if region
-            else found.local([shared.numbers("--target", each) for each in target or ()])
+            else [shared.numbers("--target", each) for each in target or ()]
         )
     settings |= layouts.known_from(hybrid)
     rule, over = criterion_named(criterion or "A"), over or "mean"
-    accuracy = ju.evaluate(models, found.sensors, targets, **settings)  # type: ignore[arg-type]
+    accuracy = ju.evaluate(models, found, targets, **settings)  # type: ignore[arg-type]
     value = pooled_value(accuracy, rule, over, weights)
     if show.json:
         results = shared.fields(
@@ -81,7 +83,7 @@ def evaluate(
         shared.print_json(
             results
             | {"criterion": rule.name, "over": over, "value": value}
-            | layouts.read_document(found)
+            | layouts.read_document(found, accuracy)
         )
     else:
         pooled = f"{over} " * (len(accuracy.targets) > 1)
@@ -93,26 +95,32 @@ def evaluate(
         shared.print_tables([*tables_of(found), *tables_of(accuracy), facts])
     if show.plot:
         shown = (
-            ju.evaluate(models, found.sensors, _surroundings(accuracy), **settings)
-            if target
-            else accuracy
+            ju.evaluate(models, found, _surroundings(accuracy), **settings) if target else accuracy
         )
 
         def panel(ax: Any) -> None:
             ju.plot.accuracy_map(shown, ax, names=found.names)
             if target:
-                ax.plot(*accuracy.targets[:, :2].T, "*", color="C3", markersize=12)
+                marks = (
+                    accuracy.geodetic[1][:, 1::-1] if accuracy.geodetic else accuracy.targets[:, :2]
+                )
+                ax.plot(*marks.T, "*", color="C3", markersize=12)
 
         shared.draw(show.plot, [(panel, 2)])
 
 
-def _grid(box: Any, step: str | None) -> Any:
-    from jax_utmost.files import units
+def _grid(box: Any, step: str | None, layout: Any) -> Any:
+    import numpy as np
 
+    from jax_utmost.files import units
+    from jax_utmost.site.globe import METRES_A_DEGREE
+
+    metres = np.ones(len(box.low))
+    if layout.origin is not None:
+        metres[:2] = METRES_A_DEGREE * np.cos(np.radians([0, np.clip(0, box.low[0], box.high[0])]))
+    longest = ((box.high - box.low) * metres).max()
     return box.grid(
-        step=units.length("--step", step)
-        if step
-        else (box.high - box.low).max() / (POINTS - 1) or 1
+        step=(units.length("--step", step) if step else longest / (POINTS - 1) or 1) / metres
     )
 
 
@@ -121,9 +129,15 @@ def _surroundings(accuracy: Any) -> Any:
     import numpy as np
 
     import jax_utmost as ju
+    from jax_utmost.site.globe import unwrapped
 
-    points = np.concatenate([accuracy.sensors, accuracy.targets])
-    margin = 0.1 * np.ptp(points, axis=0).max()
+    sensors, targets = accuracy.geodetic or (accuracy.sensors, accuracy.targets)
+    points = np.concatenate([sensors, targets])
+    if accuracy.geodetic:
+        points[:, 1] = unwrapped(points[:, 1], targets[0, 1])
+    margin = 0.1 * np.ptp(points[:, :2] if accuracy.geodetic else points, axis=0).max()
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-    low[2:] = high[2:] = accuracy.targets[0, 2:]
+    if accuracy.geodetic:
+        low[0], high[0] = max(low[0], -90), min(high[0], 90)
+    low[2:] = high[2:] = targets[0, 2:]
     return ju.Box(low, high).grid(150)

@@ -33,18 +33,24 @@ def known_from(hybrid: Hybrid) -> dict[str, Any]:
 
 
 def region_from(text: str, layout: Any) -> Any:
-    """The box between two opposite corners, in the layout's frame."""
+    """The box between two opposite corners, in the layout's coordinates."""
     import jax_utmost as ju
 
     if text.count(":") != 1:
         raise ValueError(f"--region must be two corners, such as 0,0,1:8,5,1, not {text!r}")
     given = [shared.numbers("--region", corner) for corner in text.split(":")]
-    box = ju.Box(*given)
-    low, high = layout.local([box.low, box.high])
-    if layout.origin is not None and len(low) == 3 and box.low[2] == box.high[2]:
-        high[2] = low[2]
-    return ju.Box(low.clip(max=high), high.clip(min=low))
+    low, high = given
+    # Going east from the first corner may cross the date line.
+    if (
+        layout.origin is not None
+        and min(map(len, given)) > 1
+        and high[1] < low[1]
+        and low[1] - high[1] > 180
+    ):
+        high[1] += 360
+    return ju.Box(low, high)
 
 
-def read_document(layout: Any) -> dict[str, Any]:
-    return shared.fields(layout, "sensors names origin") | {"read": layout.notes}
+def read_document(layout: Any, result: Any) -> dict[str, Any]:
+    notes = {"read": layout.notes, "notes": (*result.notes, *layout.notes[1:])}
+    return shared.fields(layout, "sensors names origin geodetic") | notes

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -10,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from jax_utmost import __version__
-from jax_utmost.cli import evaluate, options, place, simulate, solve, sweep
+from jax_utmost.cli import evaluate, options, place, shared, simulate, solve, sweep
 from jax_utmost.text.tables import printable
 
 app = typer.Typer(
@@ -40,21 +39,29 @@ def _about(
 
 
 def _warn(message: Any, *where: Any, **more: Any) -> None:
+    shared.NOTES.append(str(message))
     print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    # Imports and tracing make many objects that last, and a tenth of their time goes on collecting.
-    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = _warn
+        warnings.showwarning, shared.NOTES[:] = _warn, []
         try:
-            app(arguments, prog_name="jax-utmost")
+            sys.exit(app(arguments, prog_name="jax-utmost", standalone_mode=False) or 0)
         except (ValueError, OSError, MemoryError) as error:
             own = isinstance(error, OSError) and error.strerror and not error.filename
             message = error.strerror if own else str(error) or "out of memory"  # type: ignore[union-attr]
             print(f"error: {printable(str(message))}", file=sys.stderr)
             sys.exit(1 if isinstance(error, OSError | MemoryError) else 2)
+        except Exception as error:
+            # Typer's own errors, whose class moves between its releases.
+            if not hasattr(error, "format_message"):
+                raise
+            message = error.format_message()
+            print(
+                message if "Usage:" in message else f"error: {printable(message)}", file=sys.stderr
+            )
+            sys.exit(2)

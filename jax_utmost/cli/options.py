@@ -22,7 +22,8 @@ Over = Annotated[str | None, text("Take the mean (the default) or the worst over
 Count = Annotated[int | None, text("The number of sensors.")]
 Seed = Annotated[int | None, text("Seeds the random draws.")]
 LayoutFile = Annotated[
-    Path, Argument(help="Sensor positions: CSV, text, XLSX, YAML, JSON, XML, NumPy or MATLAB.")
+    Path,
+    Argument(help="Sensor positions: a table, YAML, JSON, XML, an array, GeoJSON, KML or GPX."),
 ]
 
 
@@ -54,6 +55,9 @@ class Reading(NamedTuple):
     ]
     key: Annotated[str | None, text("The key, sheet or variable that holds the sensors.")]
     delimiter: Annotated[str | None, text("The separator of a text file.")]
+    where: Annotated[
+        list[str] | None, text("Take only such rows. May be repeated.", "COLUMN=VALUE")
+    ]
 
 
 class Running(NamedTuple):

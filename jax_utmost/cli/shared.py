@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from jax_utmost.files.writing import check_writable, replacing
 from jax_utmost.text.tables import Table, as_text, show
+
+# The warnings of the running command, which --json repeats.
+NOTES: list[str] = []
 
 
 def use_cache(wanted: bool) -> None:
@@ -72,8 +78,7 @@ def check_output(
         return
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+    check_writable(path)
     if path.exists() and any(Path(each).exists() and path.samefile(each) for each in inputs):
         raise ValueError(f"{path} is one of the inputs: write to another file")
 
@@ -81,8 +86,6 @@ def check_output(
 def draw(path: Path, panels: list[tuple[Callable[[Any], Any], int]]) -> None:
     """Save panels side by side. Each is a function of an axis, and that axis's dimension."""
     from matplotlib.figure import Figure
-
-    from jax_utmost.files.writing import replacing
 
     figure = Figure(figsize=(max(5.2 * len(panels), 7), 4.8), layout="constrained")
     for index, (panel, dim) in enumerate(panels, 1):
@@ -106,8 +109,17 @@ def fields(result: Any, names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names.split()}
 
 
+def _print(text: str) -> None:
+    """A reader that has gone away must not keep the command from writing its files."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def print_json(document: dict[str, Any]) -> None:
-    print(json.dumps(_plain(document), allow_nan=False))
+    notes = list(dict.fromkeys([*NOTES, *document.get("notes", ())]))
+    _print(json.dumps(_plain(document | {"notes": notes}), allow_nan=False))
 
 
 def print_tables(tables: list[Table]) -> None:
@@ -117,7 +129,8 @@ def print_tables(tables: list[Table]) -> None:
     if console.is_terminal:
         show(tables, console)
     else:
-        print(as_text(tables))
+        text = as_text(tables)
+        _print(text if console.encoding.startswith("utf") else text.replace("─", "-"))
 
 
 def files_named_in(file: Path) -> tuple[Path, ...]:

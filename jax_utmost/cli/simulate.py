@@ -18,7 +18,7 @@ def simulate(
         ),
     ],
     hybrid: options.Hybrid,
-    trials: Annotated[int, text("The number of noisy draws.")] = 1000,
+    trials: Annotated[float, text("The number of noisy draws.", "INTEGER")] = 1000,
     seed: options.Seed = None,
     region: Annotated[
         str | None, text("The corners of the box that the estimator searches.", "X,Y,Z:X,Y,Z")
@@ -34,16 +34,16 @@ def simulate(
     found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
     trial = ju.simulate(
         layouts.models_from(hybrid, noise, len(found.sensors)),
-        found.sensors,
-        found.local(shared.numbers("--target", target)),
-        trials=trials,
+        found,
+        shared.numbers("--target", target),
+        trials=int(trials) if float(trials).is_integer() else trials,  # type: ignore[arg-type]
         seed=seed or 0,
         region=layouts.region_from(region, found) if region else None,
         **layouts.known_from(hybrid),
     )
     if show.json:
         names = "target mse mse_standard_error bias bias_standard_error crlb failed notes estimates"
-        shared.print_json(shared.fields(trial, names) | layouts.read_document(found))
+        shared.print_json(shared.fields(trial, names) | layouts.read_document(found, trial))
     else:
         shared.print_tables([*tables_of(found), *tables_of(trial)])
     if show.plot:

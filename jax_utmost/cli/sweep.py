@@ -1,12 +1,11 @@
 """`jax-utmost sweep`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from jax_utmost.cli import options, shared
+from jax_utmost.cli import interrupts, options, shared
 from jax_utmost.cli.options import text
 from jax_utmost.text.tables import tables_of
 
@@ -51,15 +50,10 @@ def sweep(
     shared.check_output(show.plot)
     shared.check_output(csv, (".csv",), shared.files_named_in(file) if csv else ())
     shared.use_cache(not run.no_cache)
+    interrupts.last_words += ": the finished parts are kept, and the same command goes on from them"
     team.join(coordinator, processes, process_id)
     try:
         result = ju.sweep(file, output, device=run.device, threads=threads)
-    except KeyboardInterrupt:
-        print(
-            "interrupted: the finished parts are kept, and the same command goes on from them",
-            file=sys.stderr,
-        )
-        raise
     except OSError as error:
         raise OSError(
             error.errno,
@@ -71,11 +65,11 @@ def sweep(
         jax.distributed.shutdown()
     if not first:
         return
+    if csv:
+        result.to_csv(csv)
     if show.json:
         shared.print_json({"folder": str(output), **result.summary})
     else:
         shared.print_tables(tables_of(result))
-    if csv:
-        result.to_csv(csv)
     if show.plot:
         shared.draw(show.plot, [(lambda ax: ju.plot.sweep(result, ax, x=x, y=y), 2)])

@@ -62,7 +62,7 @@ class Details:
         for first in range(0, len(self.valid), tile):
             rows = self.valid[first : first + tile]
             chosen = np.resize(rows, tile).astype(np.int32)
-            traces = np.asarray(kernel(search.task, search.scenarios.factor, search.state, chosen))
+            traces = np.asarray(kernel(search.task, search.scenarios, search.state, chosen))
             for row, trace in zip(rows, traces, strict=False):
                 yield row, trace[runs.OPENING_STEPS - self.best.opening[row] :]
 

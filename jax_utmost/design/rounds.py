@@ -68,7 +68,7 @@ class Stages:
         shape = self.form.tiling.jobs, self.form.dim, self.form.sensors
         first = jax.ShapeDtypeStruct(shape, np.float64)
         if self.options.method != "paper":
-            ended = self.finish.ahead(task, found.factor, state, first, wave)
+            ended = self.finish.ahead(task, found, state, first, wave)
             if not self.form.bearings:
                 self.open.ahead(task, found.factor, state, first, wave)
             self.choose.ahead(state, first, ended, wave)
@@ -184,7 +184,7 @@ class Search:
                     return first, self.paper(False, before, first, wave)[0], wave
                 if opening:
                     H = stages.open(task, self.scenarios.factor, before, first, wave)
-                ended = finish(task, self.scenarios.factor, before, H, wave)
+                ended = finish(task, self.scenarios, before, H, wave)
                 return first, jax.block_until_ready(ended), wave
 
         for group in self._waves(round, stream, opening, races):

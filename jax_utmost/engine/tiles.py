@@ -53,7 +53,7 @@ class Tiling(NamedTuple):
 
     @property
     def at_once(self) -> int:
-        """Lanes for a stage that takes every job the same time. On a GPU that is all, in no loop."""
+        """Lanes for a stage whose jobs all take as long. On a GPU that is all, in no loop."""
         return self.tile if self.stride == 1 else self.jobs
 
     def halved(self) -> Tiling | None:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jax_utmost.files import table
-from jax_utmost.files.text import MEGABYTE, check_archive, check_size, parsing, reading
+from jax_utmost.files.text import MEGABYTE, check_archive, check_size, parsing, read_text, reading
+from jax_utmost.models import base as models
 from jax_utmost.models import checks
 
 BINARY = ".npy", ".npz", ".mat"
@@ -57,7 +58,9 @@ def _choose(names: list[str], key: str | None, hint: str, path: Path) -> str:
 
 def _from_archive(path: Path, key: str | None, hint: str) -> Any:
     check_archive(path, "NumPy", LIMIT)
-    with np.load(path, allow_pickle=False) as archive:
+    with parsing("NumPy"):
+        archive = np.load(path, allow_pickle=False)
+    with archive:
         name = _choose(archive.files, key, hint, path)
         with parsing("NumPy"):
             return archive[name]
@@ -68,8 +71,15 @@ def _from_matlab(path: Path, key: str | None, hint: str) -> Any:
 
     check_size(path.stat().st_size, LIMIT)
     with path.open("rb") as file:
-        if file.read(10) == b"MATLAB 7.3":
-            raise ValueError("MATLAB's -v7.3 files are not read: save it again with -v7")
+        start = file.read(128)
+    if start.startswith((b"MATLAB 7.3", b"\x89HDF", b"Octave-1")):
+        raise ValueError(
+            "MATLAB's -v7.3 files and Octave's binary ones are not read: save it again with -v7"
+        )
+    if start.startswith((b"#", b"%")):
+        return _from_octave(path, key, hint)
+    if re.fullmatch(rb"[-+.\deE\s]+", start):
+        return _from_table(table.read_sheets(path)[0], ".")
     with parsing("MATLAB"):
         shapes = {name: shape for name, shape, _ in io.whosmat(path)}
     name = _choose(list(shapes), key, hint, path)
@@ -77,14 +87,37 @@ def _from_matlab(path: Path, key: str | None, hint: str) -> Any:
     with parsing("MATLAB"):
         array = io.loadmat(path, variable_names=[name])[name]
     array = array.toarray() if hasattr(array, "toarray") else array
-    # MATLAB stacks matrices along its last axis.
-    if array.ndim == 3 and array.shape[0] == array.shape[1]:
-        first = array[:, :, 0]
-        if array.shape[1] != array.shape[2] or (
-            array.dtype.kind == "f" and np.allclose(first, first.T, atol=0)
-        ):
+    return _restacked(array)
+
+
+def _restacked(array: np.ndarray) -> np.ndarray:
+    """MATLAB stacks matrices along its last axis. In a cube, symmetry tells which one that is."""
+    if array.ndim == 3 and array.shape[0] == array.shape[1] and array.dtype.kind in "iuf":
+        with np.errstate(all="ignore"):
+            symmetric = np.isclose(array, array.swapaxes(0, 1), atol=0).all(axis=(0, 1))
+        if array.shape[1] != array.shape[2] or symmetric[0]:
             return np.moveaxis(array, -1, 0)
     return array
+
+
+def _from_octave(path: Path, key: str | None, hint: str) -> np.ndarray:
+    """Octave's text format: each variable is some lines of ``# key: value``, and its numbers."""
+    parts = re.split(r"(?m)^[#%] name: (\S+)\n", read_text(path, table.LIMIT))
+    variables = dict(zip(parts[1::2], parts[2::2], strict=True))
+    text = variables[_choose(list(variables), key, hint, path)]
+    facts = dict(re.findall(r"(?m)^[#%] (\w+): (.*)", text))
+    kind = facts.get("type", "")
+    if not re.fullmatch(r"(global )?(u?int\d+ |float )?(diagonal )?(matrix|scalar)", kind):
+        raise ValueError(f"Octave's type {kind!r} is not read: save a plain matrix")
+    with parsing("Octave"):
+        numbers = np.array(re.sub(r"(?m)^[#%].*", "", text).replace("NA", "nan").split(), float)
+        if "ndims" in facts:
+            sides = numbers[: int(facts["ndims"])].astype(int)
+            return _restacked(numbers[len(sides) :].reshape(sides, order="F"))
+        if "diagonal" in kind:
+            models.check_size(len(numbers))
+            return np.diag(numbers)
+        return numbers.reshape(int(facts.get("rows", 1)), int(facts.get("columns", 1)))
 
 
 def _from_table(sheet: table.Sheet, decimal: str | None) -> np.ndarray:
@@ -128,7 +161,9 @@ def _from_table(sheet: table.Sheet, decimal: str | None) -> np.ndarray:
             )
         for column, cell in enumerate(row.cells[skip:]):
             value = table.number(cell, mark)
-            if value is None and cell.lower().lstrip("+-") not in ("nan", "inf"):
-                raise ValueError(f"line {row.line} has {cell!r} where a number should be")
+            if value is None and str(cell).lower().lstrip("+-") not in ("nan", "inf"):
+                raise ValueError(
+                    f"line {row.line} has {table.not_a_number(cell)} where a number should be"
+                )
             entries[column] = float(cell) if value is None else value
     return matrix

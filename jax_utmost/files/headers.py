@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import Any, NamedTuple
 
+from jax_utmost.files import angles
 from jax_utmost.files.units import METRES
 
 _SPELLINGS = {
     "x": "x px xpos posx xcoord east easting eastings e rechtswert ost ostwert",
     "y": "y py ypos posy ycoord north northing northings n hochwert nord nordwert",
     "z": "z pz zpos posz zcoord up u height h alt altitude elev elevation ele höhe hoehe hohe "
-    "hauteur altura",
-    "depth": "depth down tiefe",
-    "lat": "lat latitude breite breitengrad",
-    "lon": "lon long lng longitude länge längengrad",
+    "hauteur altura stel высота 高程 高度 海拔",
+    "depth": "depth down tiefe глубина 深度",
+    "lat": "lat latitude latitud breite breitengrad stla широта 纬度",
+    "lon": "lon long lng longitude longitud länge längengrad stlo долгота 经度",
 }
 _AXIS = {word: axis for axis, words in _SPELLINGS.items() for word in words.split()}
 SENSOR_WORDS = "anchor|anker|sensor|mic|microphone|hydrophone|receiver|beacon|station|node|antenna"
@@ -22,8 +24,14 @@ _FILLER = re.compile(
     rf"(?:{SENSOR_WORDS})s?|pos|position|coord|coords|coordinates?|koordinate|loc|location|point|axis"
     r"|utm|enu|local|world|map|gps|wgs|84|deg|degrees?|decimal|dd|ellipsoid|ellipsoidal|msl|value|wert"
 )
+# A name with one of these words is of something else than a position.
+_OTHER = re.compile(
+    r"err|error|std|sd|sigma|var|variance|acc|accuracy|uncertainty|rms|vel|velocity|speed|rot|angle|"
+    r"offset|delta|diff|min|minutes?|sec|seconds?|max|size|dir|direction|normal|unit|units|mode"
+)
 _NAME = re.compile(
-    rf"(?:(?:{SENSOR_WORDS}|point|device) ?)?(?:name|id|label|no|nr|number|bezeichnung)?"
+    rf"(?:(?:{SENSOR_WORDS}|point|device) ?)?(?:name|id|label|no|nr|number"
+    "|bezeichnung|имя|название|名称|站名)?"
 )
 
 
@@ -49,6 +57,11 @@ def coordinate(name: Any) -> Coordinate | None:
     # "X (east)" says one thing twice.
     if unit in _AXIS and unit not in METRES:
         found, unit = [*found, unit], None
+    # In "Longitude (W)" the second word is a unit.
+    if len(found) == 2 and _AXIS.get(found[0]) == (angles.compass(f"deg {found[1]}") or [""])[0]:
+        unit = f"deg {found.pop()}"
+    elif len(found) == 1 and _AXIS.get(found[0]) in ("lat", "lon") and unit:
+        unit = f"deg {unit}" if angles.compass(f"deg {unit}") else unit
     axes = {_AXIS.get(word) for word in found}
     if len(axes) != 1 or None in axes:
         return None
@@ -59,9 +72,45 @@ def is_name(name: Any) -> bool:
     return bool(words(name)) and bool(_NAME.fullmatch(" ".join(words(name))))
 
 
+def _loosely(name: Any) -> tuple[tuple[str, ...], Coordinate] | None:
+    """For a name such as ``deploy_lat`` or ``z_ground``: its other words, and its coordinate."""
+    found = words(
+        re.sub(r"(?i)(?<=[a-z]{2})(lat|latitude|lon|long|longitude)$", r" \1", str(name)[:200])
+    )
+    known = [word for word in found if word in _AXIS and word not in "enuh"]
+    if len({_AXIS[word] for word in known}) != 1 or any(map(_OTHER.fullmatch, found)):
+        return None
+    unit = found[-1] if found[-1] in METRES else None
+    return tuple(word for word in found if word not in (*known, unit)), Coordinate(
+        _AXIS[known[0]], unit
+    )
+
+
+def option_for(names: list[Any], indices: Any) -> str:
+    """A value of --columns, with numbers for the names that a shell or a list would break up."""
+    return ",".join(label(names[index], index) for index in indices)
+
+
+def label(name: Any, index: int) -> str:
+    return str(name) if re.fullmatch(r"[^\W\d][\w.-]*", str(name)) else str(index + 1)
+
+
 def coordinates(names: list[Any]) -> dict[int, Coordinate] | None:
     """The coordinate columns in the order x, y, z (or lat, lon, z), if the names hold a set."""
     found = {index: each for index, name in enumerate(names) if (each := coordinate(name))}
+    loose = {
+        index: each
+        for index, name in enumerate(names[:500])
+        if index not in found and (each := _loosely(name))
+    }
+    if not _has_pair(each.axis for each in found.values()):
+        for stem in {stem for stem, _ in loose.values()}:
+            group = {index: each for index, (own, each) in loose.items() if own == stem}
+            if _has_pair(each.axis for each in group.values()):
+                found |= group
+    heights = {index: each for index, (_, each) in loose.items() if each.axis in ("z", "depth")}
+    if len(heights) == 1 and not any(each.axis in ("z", "depth") for each in found.values()):
+        found |= heights
     strong = {each.axis for each in found.values() if not each.weak}
     taken = (
         strong
@@ -70,15 +119,26 @@ def coordinates(names: list[Any]) -> dict[int, Coordinate] | None:
     )
     found = {index: each for index, each in found.items() if not (each.weak and each.axis in taken)}
     axes = [each.axis for each in found.values()]
-    if not ({"x", "y"} <= set(axes) or {"lat", "lon"} <= set(axes)):
+    if not _has_pair(axes):
         return None
     slots = [{"x": 0, "lat": 0, "y": 1, "lon": 1}.get(axis, 2) for axis in axes]
     if len(set(slots)) < len(slots):
         listed = ", ".join(repr(str(names[index])) for index in found)
+        level = ("lat", "lon") if {"lat", "lon"} <= set(axes) else ("x", "y")
+        first = [
+            sorted(k for k, each in found.items() if each.axis in own)[:1]
+            for own in (level[:1], level[1:], ("z", "depth"))
+        ]
         raise ValueError(
-            f"the coordinates are ambiguous among {listed}: name two or three with --columns"
+            f"the coordinates are ambiguous among {listed}: name two or three, "
+            f"such as --columns {option_for(names, itertools.chain(*first))}"
         )
     return dict(item for _, item in sorted(zip(slots, found.items(), strict=True)))
+
+
+def _has_pair(axes: Any) -> bool:
+    found = set(axes)
+    return {"x", "y"} <= found or {"lat", "lon"} <= found
 
 
 def chosen_columns(columns: Any, names: list[Any]) -> dict[int, Coordinate]:
@@ -95,11 +155,18 @@ def chosen_columns(columns: Any, names: list[Any]) -> dict[int, Coordinate]:
                 f"there is no column {name!r}: --columns takes names, or numbers from 1"
             )
         index = lowered.index(name.lower()) if name.lower() in lowered else int(name) - 1
-        own = coordinate(names[index]) if index < len(names) else None
-        last = words(names[index])[1:][-1:] if index < len(names) else []
+        header = names[index] if index < len(names) else ""
+        loose = _loosely(header)
+        own = coordinate(header) or (loose[1] if loose else None)
+        last = words(header)[1:][-1:]
         unit = last[0] if last and last[0] in METRES else None
-        axis = _AXIS.get(axis, axis) or (own.axis if own and own.axis not in "xyz" else default)
+        axis = _AXIS.get(axis.lower(), axis) or (
+            own.axis if own and own.axis not in "xyz" else default
+        )
         found[index] = Coordinate(axis, own.unit if own else unit)
+    if [each.axis for each in found.values()][:2] in (["lon", "lat"], ["y", "x"]):
+        first, second, *rest = found.items()
+        found = dict([second, first, *rest])
     axes = [each.axis for each in found.values()]
     if (
         len(found) != len(entries)

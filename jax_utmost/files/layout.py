@@ -4,50 +4,40 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jax_utmost.files import arrays, documents, points_table, points_tree, table
-from jax_utmost.files.points_table import Points
-from jax_utmost.files.text import reading
-from jax_utmost.files.units import METRES
+from jax_utmost.files import (
+    angles,
+    arrays,
+    documents,
+    doubts,
+    geo,
+    points_table,
+    points_tree,
+    table,
+)
+from jax_utmost.files.headers import Coordinate
+from jax_utmost.files.points_table import Points, Where
+from jax_utmost.files.text import read_text, reading
+from jax_utmost.files.units import METRES, RADIANS
 from jax_utmost.files.writing import replacing
 from jax_utmost.models.sensing import AXES, check_points
-from jax_utmost.text.tables import Printable
+from jax_utmost.site import globe
+from jax_utmost.site.globe import Frame, SensorFile
 
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class SensorFile(Printable):
-    """What was read from a layout file.
-
-    Attributes:
-        sensors: Positions in metres, ``(m, n)``. For latitude and longitude they are east, north
-            and up from ``origin``.
-        names: The sensors' names, or their indices if the file has none.
-        origin: The latitude, longitude and altitude of the local frame, or None.
-        notes: Where in the file the positions stood, and anything that was left out.
-    """
-
-    sensors: np.ndarray
-    names: tuple[str, ...]
-    origin: tuple[float, float, float] | None
-    notes: tuple[str, ...]
-
-    def local(self, points: ArrayLike) -> np.ndarray:
-        """Points ``(..., n)`` in the frame of ``sensors``.
-
-        They are given in metres, or as latitude, longitude and altitude if the file is.
-        """
-        given = check_points("the target", points, self.sensors.shape[1])
-        return (given if self.origin is None else _east_north_up(given, self.origin)).reshape(
-            np.shape(points)
-        )
+# Formats that hold positions in no fixed place, by a mark in their text.
+_UNREAD = {
+    "a ROS launch file": r"<launch[\s>]|def generate_launch_description",
+    "a libconfig file": r"(?m)^\s*[\w-]+\s*[=:]\s*[({\[][^;]{0,100000}+;",
+}
+# The most notes of a file that are kept.
+MOST_NOTES = 30
 
 
 def read_layout(
@@ -58,10 +48,13 @@ def read_layout(
     key: str | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
 ) -> SensorFile:
-    """Read sensor positions from a CSV, text, XLSX, YAML, JSON, TOML, XML, NumPy or MATLAB file.
+    """Read sensor positions from a table, a tree, an array, or a file of places on the globe.
 
-    The options settle what a file leaves ambiguous, and an error names the one that is needed.
+    That is CSV, text, XLSX; YAML, JSON, TOML, XML; NumPy, MATLAB, Octave; GeoJSON, KML, KMZ, GPX,
+    StationXML and FDSN text. The options settle what a file leaves ambiguous, and an error names
+    the one that is needed.
 
     Args:
         path: The file.
@@ -70,34 +63,135 @@ def read_layout(
         key: The key, sheet or variable that holds the sensors.
         decimal: The decimal mark, ``"."`` or ``","``.
         delimiter: The separator of a text file.
+        where: The rows to take, as ``"column=value"``, a list of those, or a mapping. Of several
+            values for one column, any will do.
     """
-    path = Path(path)
+    path, named = (Path(path), None) if Path(path).exists() else arrays.locate(str(path), Path())
     if columns is not None and not isinstance(columns, str):
         columns = ",".join(map(str, columns))
     with reading(path):
-        suffix = path.suffix.lower()
-        if suffix in documents.SUFFIXES:
-            points = points_tree.find_points(
-                documents.read_document(path, as_text=True), key, columns
-            )
-        elif suffix in arrays.BINARY:
-            points = points_table.find_points(_array_sheet(path, key), columns or None, unit)
-        else:
-            sheet = table.one_sheet(table.read_sheets(path, delimiter), key, "--key")
-            points = points_table.find_points(sheet, columns, unit)
+        points = _points(path, columns, unit, key or named, delimiter, _conditions(where))
         if not points.cells:
             raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
-        sensors, units = _in_metres(points, unit, decimal)
-        origin = None
-        if points.axes[0].axis == "lat":
-            origin = float(sensors[0, 0]), float(sensors[0, 1]), 0.0
-            sensors, units = _east_north_up(sensors, origin), "WGS 84, about the first sensor"
+        points = _with_angles(points)
+        values, units = _in_metres(points, unit, decimal)
+        notes, on_globe = list(points.notes), points.axes[0].axis == "lat"
+        check_points("the layout", values)
+        said = re.search("ecef|itrf|geocent", points.source.lower())
+        if not on_globe and globe.near_surface(values) and (said or abs(values[:, 2]).min() > 2e4):
+            values, on_globe = globe.geodetic(values), True
+            notes.append("these are Earth-centred coordinates: errors are east, north and up")
+        elif not on_globe and unit is None and units == "m" and not _names_a_unit(points):
+            notes += doubts.about_units(points, values)
+        notes += doubts.about_repeats(points.names, values)
+        frame = Frame(*values[0, :2].tolist()) if on_globe else None
+        sensors = frame.local(values)[:, : values.shape[1]] if frame else values
+    if len(notes) > MOST_NOTES:
+        notes[MOST_NOTES - 3 : -2] = [f"and {len(notes) - MOST_NOTES + 1:,} more notes like these"]
+    units = "WGS 84, about the first sensor" if frame else units
     return SensorFile(
         sensors=sensors,
         names=tuple(name or str(index) for index, name in enumerate(points.names)),
-        origin=origin,
-        notes=(f"{path.name}, {points.source}, in {units}", *points.notes),
+        origin=frame and (frame.latitude, frame.longitude, 0.0),
+        notes=(f"{path.name}, {points.source}, in {units}", *notes),
+        geodetic=values if frame else None,
     )
+
+
+def _conditions(where: Any) -> Where:
+    if isinstance(where, Mapping):
+        listed = {
+            key: own if isinstance(own, list | tuple) else [own] for key, own in where.items()
+        }
+        where = [f"{key}={value}" for key, values in listed.items() for value in values]
+    found: Where = {}
+    for entry in [where] if isinstance(where, str) else where or ():
+        column, equals, value = str(entry).partition("=")
+        if not equals:
+            raise ValueError(f"--where takes column=value, not {entry!r}")
+        found.setdefault(column.strip().lower(), []).append(value.strip())
+    return found
+
+
+def _points(path: Path, columns: Any, unit: Any, key: Any, delimiter: Any, where: Where) -> Points:
+    kind, suffix = documents.kind_of(path), path.suffix.lower()
+    if suffix in arrays.BINARY:
+        return points_table.find_points(_array_sheet(path, key), columns or None, unit, where)
+    text = ""
+    if kind in (None, "XML") and suffix not in (*table.WORKBOOKS, *table.UNREAD, ".kmz"):
+        text = read_text(path, table.LIMIT)[:100_000]
+        if suffix != ".csv" and not kind:
+            kind = (
+                "XML"
+                if re.match(r"\s*<[?\w][^\n,;]*>", text)
+                else "JSON"
+                if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
+                else None
+            )
+    for name, mark in _UNREAD.items():
+        if suffix != ".csv" and (kind is None or "launch" in name) and re.search(mark, text):
+            raise ValueError(
+                f"this is {name}, which is not read: copy the positions into a CSV file with the "
+                "columns name,x,y,z"
+            )
+    if kind is None:
+        sheet = table.one_sheet(table.read_sheets(path, delimiter), key, "--key")
+        return points_table.find_points(sheet, columns, unit, where)
+    tree = documents.read_document(path, True, kind)
+    if not (places := geo.as_sheet(tree)):
+        return points_tree.find_points(tree, key, columns, where)
+    points = points_table.find_points(places[0], columns, unit, where)
+    return points._replace(notes=places[1] + points.notes)
+
+
+def _names_a_unit(points: Points) -> bool:
+    return any(each.unit for each in points.axes) or any(
+        points_table.split_unit(cell)[1] for cell in points.cells[0]
+    )
+
+
+def _with_angles(points: Points) -> Points:
+    """Columns whose cells or units are degrees are latitude and longitude, whatever their names."""
+    level, cells = points.axes[:2], points.cells[0]
+    marks = [
+        angles.degrees(cell) or (0, (angles.compass(each.unit) or [None])[0])
+        for cell, each in zip(cells, level, strict=False)
+    ]
+    angular = (
+        angles.degrees(cell) or angles.compass(each.unit) or each.unit in RADIANS
+        for cell, each in zip(cells, level, strict=False)
+    )
+    if level[0].axis == "lat" or not all(angular):
+        return points
+    told = marks[0][1] or {"lat": "lon", "lon": "lat"}.get(str(marks[1][1]))
+    # On a map x is the longitude.
+    if told == "lon" or (told is None and not points.labels[0].isdecimal()):
+        level, points = (
+            level[::-1],
+            points._replace(cells=[[b, a, *rest] for a, b, *rest in points.cells]),
+        )
+    axes = [Coordinate(axis, each.unit) for axis, each in zip(("lat", "lon"), level, strict=True)]
+    return points._replace(axes=axes + points.axes[2:])
+
+
+def _in_degrees(cell: Any, value: float | None, axis: Coordinate, place: str) -> float | None:
+    if value is None and (written := angles.degrees(cell, sure=True)):
+        if written[1] not in (None, axis.axis):
+            raise ValueError(
+                f"{place} has {cell!r} for {axis.axis}: the order is latitude, longitude"
+            )
+        value = written[0]
+    if value is None:
+        return None
+    value = np.degrees(value) if axis.unit in ("rad", "radians") else value
+    if abs(value) > (90 if axis.axis == "lat" else 360):
+        raise ValueError(
+            f"{place} has {cell!r} for the {'latitude' if axis.axis == 'lat' else 'longitude'}, "
+            "which is "
+            "out of range: the order is latitude, longitude, in degrees. Metres are named as in "
+            "--columns x=NAME,y=NAME"
+        )
+    return -abs(value) if (angles.compass(axis.unit) or (0, 1))[1] < 0 else value
 
 
 def _array_sheet(path: Path, key: str | None) -> table.Sheet:
@@ -126,16 +220,26 @@ def _in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[n
             f"the file gives its own unit, {', '.join(sorted(map(str, stated)))}: leave --unit out"
         )
     split = [[points_table.split_unit(cell) for cell in cells] for cells in points.cells]
-    mark = table.decimal_mark((cell for row in split for cell, _ in row), points.delimiter, decimal)
+    # Degrees have no thousands, so 46.520 is not ambiguous.
+    on_globe = points.axes[0].axis == "lat"
+    hints = [
+        re.sub(r"(?<=[.,]\d{3})$", "0", cell)
+        for cell, _ in split[0][:2]
+        if on_globe and isinstance(cell, str)
+    ]
+    cells = (cell for row in split for cell, _ in row)
+    mark = table.decimal_mark([*hints, *cells], points.delimiter, decimal)
     values, used = np.empty((len(split), len(points.axes))), set()
     for entries, row, place in zip(values, split, points.places, strict=True):
         for index, ((cell, own), (axis, column_unit, _)) in enumerate(
             zip(row, points.axes, strict=True)
         ):
             value: Any = table.number(cell, mark) if isinstance(cell, str | int | float) else None
+            if axis in ("lat", "lon"):
+                value = _in_degrees(cell, value, points.axes[index], place)
             if value is None or not np.isfinite(value):
                 raise ValueError(
-                    f"{place} has {repr(cell)[:40] if cell != '' else 'nothing'} for {axis}, "
+                    f"{place} has {table.not_a_number(cell)} for {axis}, "
                     "where a finite number should be"
                 )
             if axis not in ("lat", "lon"):
@@ -144,25 +248,6 @@ def _in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[n
                 value *= METRES[name] * (-1 if axis == "depth" else 1)
             entries[index] = value
     return values, " and ".join(sorted(used))
-
-
-def _east_north_up(points: np.ndarray, origin: tuple[float, float, float]) -> np.ndarray:
-    from pyproj import Transformer
-
-    if (np.abs(points[..., 0]) > 90).any() or (np.abs(points[..., 1]) > 360).any():
-        raise ValueError(
-            "a latitude is beyond 90° or a longitude beyond 360°: the order is latitude, longitude"
-        )
-    latitude, longitude, altitude = origin
-    frame = Transformer.from_pipeline(
-        "+proj=pipeline +step +proj=cart +ellps=WGS84 +step +proj=topocentric +ellps=WGS84 "
-        f"+lat_0={latitude!r} +lon_0={longitude!r} +h_0={altitude!r}"
-    )
-    flat = points.reshape(-1, points.shape[-1])
-    local = frame.transform(
-        flat[:, 1].tolist(), flat[:, 0].tolist(), flat[:, 2:].sum(axis=1).tolist()
-    )
-    return np.array(local).T[:, : points.shape[-1]].reshape(points.shape)
 
 
 def write_layout(path: Path, sensors: np.ndarray, names: Sequence[str]) -> None:

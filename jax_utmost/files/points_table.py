@@ -6,7 +6,9 @@ import itertools
 import re
 from typing import Any, NamedTuple
 
-from jax_utmost.files import headers, table
+import numpy as np
+
+from jax_utmost.files import angles, headers, table
 from jax_utmost.files.headers import Coordinate
 from jax_utmost.files.table import Row, Sheet
 from jax_utmost.files.units import METRES
@@ -24,27 +26,62 @@ class Points(NamedTuple):
     axes: list[Coordinate]
     source: str
     notes: list[str]
+    labels: list[str]  # the coordinates, as --columns would name them
     delimiter: str | None = None
+
+
+Where = dict[str, list[str]]  # the values that each column may have
+
+
+def matches(fields: dict[Any, Any], where: Where) -> bool:
+    """Whether a row is wanted. Case does not count, and 2024 is 2024.0."""
+    found = {str(key).strip().lower(): value for key, value in fields.items()}
+
+    def same(cell: Any, value: str) -> bool:
+        if not isinstance(cell, str | int | float):
+            return False
+        numbers = table.number(cell, "."), table.number(value, ".")
+        return table.as_text(cell).lower() == value.lower() or None is not numbers[0] == numbers[1]
+
+    return all(
+        any(same(found.get(key), value) for value in values) for key, values in where.items()
+    )
+
+
+def refuse_unmatched(rows: list[dict[Any, Any]], where: Where) -> None:
+    names = list(dict.fromkeys(str(key).strip().lower() for row in rows for key in row))
+    for key in where:
+        if key not in names:
+            raise ValueError(
+                f"--where names no column {key!r}: choose from {', '.join(names[:30])}"
+            )
+    if not any(matches(row, where) for row in rows):
+        key = next(iter(where))
+        cells = (
+            cell for row in rows for name, cell in row.items() if str(name).strip().lower() == key
+        )
+        seen = ", ".join(list(dict.fromkeys(map(str, cells)))[:12])
+        raise ValueError(f"no row meets --where: {key} has the values {seen}")
 
 
 def split_unit(cell: Any) -> tuple[Any, str | None]:
     """A cell such as ``2.45 m`` as its number and its unit."""
-    match = isinstance(cell, str) and re.fullmatch(r"(.{0,40}\d)\s*([^\W\d]+|°)", cell.strip())
-    if match and (match[2].lower() in METRES or match[2] == "°"):
-        return match[1], None if match[2] == "°" else match[2].lower()
+    match = isinstance(cell, str) and re.fullmatch(r"(.{0,40}\d)\s*([^\W\d]+)", cell.strip())
+    if match and match[2].lower() in METRES:
+        return match[1], match[2].lower()
     return cell, None
 
 
 def is_length(cell: Any) -> bool:
-    return table.is_number(split_unit(cell)[0])
+    return table.is_number(split_unit(cell)[0]) or angles.degrees(cell) is not None
 
 
 def _cell(row: Row, index: int) -> Any:
     return row.cells[index] if index < len(row.cells) else ""
 
 
-def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
-    rows = _upright(sheet.rows)
+def find_points(sheet: Sheet, columns: Any, unit: str | None, where: Where) -> Points:
+    rows = _upright(_one_row_a_station(sheet.rows))
     header, found = _header(rows, columns)
     body = [row for row in rows if not row.comment and (header is None or row.line > header.line)]
     if header is None:
@@ -65,9 +102,20 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
     if unit is None and not any(each.unit for each in found.values()):
         _refuse_stray_unit([row for row in rows if row.line < body[0].line and row is not header])
     label = _name_column(header, body, found)
-    points = Points(
-        [], [], [], list(found.values()), _source(header, found, sheet), [], sheet.delimiter
-    )
+    names = header.cells if header else []
+    labels = [headers.label(_cell(header, index) if header else "", index) for index in found]
+    source, notes = _source(header, found, sheet), _left_out(rows, body, header, found)
+    points = Points([], [], [], list(found.values()), source, notes, labels, sheet.delimiter)
+    if len(found) == 2 and not columns:
+        notes += _unused_column(names, body, [*found, label], labels)
+    everyone = body
+    if where:
+        fields = [
+            dict(enumerate(row.cells, 1)) | dict(zip(names, row.cells, strict=False))
+            for row in body
+        ]
+        refuse_unmatched(fields, where)
+        body = [row for row, own in zip(body, fields, strict=True) if matches(own, where)]
     for row in body:
         cells = [_cell(row, index) for index in found]
         prose = sheet.delimiter == " " and sum(map(is_length, row.cells)) < 2 and row is body[-1]
@@ -76,13 +124,16 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
             or (len(row.cells) == 1 and not is_length(row.cells[0]))
             or prose
         ):
-            points.notes.append(
-                f"line {row.line} has no position and is left out: {str(row.cells[0])[:40]!r}"
-            )
+            text = str(_cell(row, label or 0))[:40]
+            notes.append(f"{sheet.row} {row.line} has no position and is left out: {text!r}")
             continue
         if table.is_summary(row):
-            points.notes.append(f"line {row.line} is a total or a mean, and is left out")
-            continue
+            if _sums_up(row, everyone, found):
+                notes.append(f"line {row.line} is a total or a mean, and is left out")
+                continue
+            notes.append(
+                f"line {row.line} is named like a total, but is none, and counts as a sensor"
+            )
         if header and [str(cell) for cell in row.cells] == [str(cell) for cell in header.cells]:
             continue
         if (
@@ -97,8 +148,79 @@ def find_points(sheet: Sheet, columns: Any, unit: str | None) -> Points:
             )
         points.names.append(table.as_text(_cell(row, label)) if label is not None else "")
         points.cells.append(cells)
-        points.places.append(f"line {row.line}")
+        points.places.append(f"{sheet.row} {row.line}")
     return points
+
+
+def _one_row_a_station(rows: list[Row]) -> list[Row]:
+    """FDSN text may have a row for each channel, whose elevation is already that of the sensor."""
+    names = [str(cell).lower() for cell in rows[0].cells] if rows else []
+    if names[:7] != [
+        "network",
+        "station",
+        "location",
+        "channel",
+        "latitude",
+        "longitude",
+        "elevation",
+    ]:
+        return rows
+    kept = {(*row.cells[:3], *row.cells[4:7]): row._replace(cells=row.cells[:7]) for row in rows}
+    return list(kept.values())
+
+
+def _left_out(rows: list[Row], body: list[Row], header: Row | None, found: Any) -> list[str]:
+    """Notes on the rows outside the table that hold a position all the same."""
+    used = {row.line for row in (*body, header) if row}
+    notes = []
+    for row in rows:
+        # In a comment, a space after the mark or in the name may have moved the cells along.
+        ends = [_cell(row, index) for index in found], row.cells[-len(found) :]
+        if row.line not in used and any(
+            len(own) >= len(found) and all(map(is_length, own)) for own in ends
+        ):
+            above = f"line {row.line} has a position, but stands above the table and is left out"
+            notes.append(table.comment_note(row, "a position") if row.comment else above)
+    return notes
+
+
+def _unused_column(
+    names: list[Any], body: list[Row], used: list[Any], labels: list[str]
+) -> list[str]:
+    spare = [
+        index
+        for index, name in enumerate(names[:200])
+        if index not in used and not headers.is_name(name) and is_length(_cell(body[0], index))
+    ]
+    if not spare:
+        return []
+    listed, example = (
+        ", ".join(repr(str(names[k])) for k in spare[:8]),
+        headers.option_for(names, spare[:1]),
+    )
+    return [
+        f"it is read in 2-D, without {listed}: for a height, give such as --columns "
+        f"{','.join(labels)},{example}"
+    ]
+
+
+def _sums_up(row: Row, body: list[Row], found: Any) -> bool:
+    """Whether a row is the total or the mean of the others, or has no position of its own."""
+
+    def numbers(row: Row) -> list[Any]:
+        cells = (str(split_unit(_cell(row, index))[0]) for index in found)
+        return [
+            table.number(cell, "," if cell.rfind(",") > cell.rfind(".") else ".") for cell in cells
+        ]
+
+    own = numbers(row)
+    others = [
+        each for each in (numbers(x) for x in body if not table.is_summary(x)) if None not in each
+    ]
+    if None in own or not others:
+        return bool(others)
+    totals, room = np.sum(others, axis=0), 0.02 * np.ptp(others, axis=0).max()
+    return any(np.abs(totals / count - own).max() <= room for count in (1, len(others)))
 
 
 def _units(row: Row, found: dict[int, Coordinate]) -> list[str] | None:
@@ -146,7 +268,7 @@ def _header(rows: list[Row], columns: Any) -> tuple[Row | None, dict[int, Coordi
     for row in rows[:TOP]:
         if header[0] and sum(map(is_length, row.cells)) >= 2:
             break
-        if found := headers.coordinates(row.cells):
+        if not (header[0] and _units(row, header[1])) and (found := headers.coordinates(row.cells)):
             header = row, found
     return header
 
@@ -176,8 +298,12 @@ def _guess_columns(
     ]
     if above and delimiter != " ":
         names = ", ".join(repr(str(cell)) for cell in above[-1].cells[:12])
+        example = headers.option_for(
+            above[-1].cells, [k for k in range(width) if is_length(_cell(full[0], k))][-3:]
+        )
         raise ValueError(
-            f"none of the columns {names} is named as x and y are: name them with --columns"
+            f"none of the columns {names} is named as x and y are: name them, such as --columns "
+            f"{example}"
         )
     numeric = [
         i
@@ -237,5 +363,7 @@ def _name_column(header: Row | None, body: list[Row], found: dict[int, Coordinat
 
 
 def _source(header: Row | None, found: dict[int, Coordinate], sheet: Sheet) -> str:
+    if sheet.row != "line" and header:
+        return f"the {', '.join(str(header.cells[index]) for index in found)} of each {sheet.row}"
     names = [str(_cell(header, index)) if header else str(index + 1) for index in found]
     return f"columns {', '.join(names)}" + (f" of sheet {sheet.name}" if sheet.name else "")

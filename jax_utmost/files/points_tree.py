@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from jax_utmost.files import headers, table
 from jax_utmost.files.headers import Coordinate
-from jax_utmost.files.points_table import Points, is_length
+from jax_utmost.files.points_table import Points, Where, is_length, matches, refuse_unmatched
 
 _POSITION = re.compile(
-    r"pos|position|location|loc|coordinates?|coords?|xyz|point|translation|value|pose"
+    r"pos|position|location|loc|coordinates?|coords?|xyz|point|translation|value|pose|geometry"
 )
 
 
@@ -19,6 +19,7 @@ class _Point(NamedTuple):
     cells: list[Any]
     axes: list[Coordinate]
     name: str = ""
+    keys: tuple[str, ...] = ()  # of the coordinates, and then of its other numbers
 
 
 class _Group(NamedTuple):
@@ -55,12 +56,12 @@ def _point(tree: Any, columns: Any) -> _Point | None:
             else tree.strip("()[]").split(",")
         )
     if isinstance(tree, list):
-        if len(tree) > 4 or not all(map(_is_scalar, tree)) or not tree:
+        if len(tree) > (200 if columns else 4) or not all(map(_is_scalar, tree)) or not tree:
             return None
         name, cells = (
             ("", tree) if is_length(tree[0]) or len(tree) < 3 else (str(tree[0]), tree[1:])
         )
-        if columns and re.fullmatch(r"[\w=]*\d(,[\w=]*\d)+", str(columns)):
+        if columns and re.fullmatch(r"(\w+=)?\d+(,(\w+=)?\d+)+", str(columns)):
             found = headers.chosen_columns(columns, [])
             return (
                 _Point([tree[i] for i in found], list(found.values()), name)
@@ -68,26 +69,43 @@ def _point(tree: Any, columns: Any) -> _Point | None:
                 else None
             )
         if len(cells) in (2, 3) and all(map(is_length, cells)):
-            return _Point(cells, [Coordinate(axis, None) for axis in "xyz"[: len(cells)]], name)
+            numbers = tuple(map(str, range(len(tree) - len(cells) + 1, len(tree) + 1)))
+            return _Point(
+                cells, [Coordinate(axis, None) for axis in "xyz"[: len(cells)]], name, numbers
+            )
         return None
     if not isinstance(tree, dict):
         return None
+    if tree.get("type") == "Point" and (inner := _point(tree.get("coordinates"), None)):
+        cells = [*inner.cells[1::-1], *inner.cells[2:]]
+        return _Point(cells, [Coordinate(axis, None) for axis in ("lat", "lon", "z")[: len(cells)]])
     name = next(
         (table.as_text(v) for k, v in tree.items() if headers.is_name(k) and _is_scalar(v)), ""
     )
     keys = [key for key, value in tree.items() if not isinstance(value, dict | list)]
     try:
-        chosen = (
-            headers.chosen_columns(columns, keys)
-            if columns and not re.search(r"\d$", str(columns))
-            else None
-        )
+        chosen = headers.chosen_columns(columns, keys) if columns else None
+        # A number among the columns counts in a list, and not among keys.
+        if chosen and any(each.rpartition("=")[2].isdecimal() for each in columns.split(",")):
+            chosen = (
+                chosen
+                if max(chosen) < len(keys) and all(is_length(tree[keys[i]]) for i in chosen)
+                else None
+            )
     except ValueError:
         chosen = None
     if found := chosen or headers.coordinates(keys) or {}:
-        return _with_unit(
-            _Point([tree[keys[i]] for i in found], list(found.values()), name), _stated_unit(tree)
-        )
+        spare = [
+            i
+            for i, key in enumerate(keys)
+            if i not in found
+            and _is_scalar(tree[key])
+            and is_length(tree[key])
+            and not headers.is_name(key)
+        ]
+        labels = tuple(headers.label(keys[i], i) for i in (*found, *spare))
+        point = _Point([tree[keys[i]] for i in found], list(found.values()), name, labels)
+        return _with_unit(point, _stated_unit(tree))
     for key, value in tree.items():
         if _POSITION.fullmatch((headers.words(key) or [""])[0]) and (
             inner := _point(value, columns)
@@ -185,7 +203,7 @@ def _numbered(children: list[tuple[str, Any]]) -> dict[str, list[tuple[str, Any]
     return {stem: list(members.items()) for stem, members in stems.items()}
 
 
-def find_points(tree: Any, key: str | None, columns: Any) -> Points:
+def find_points(tree: Any, key: str | None, columns: Any, where: Where) -> Points:
     groups = list(_groups(tree, "", None, columns))
     if not groups:
         raise ValueError(
@@ -211,7 +229,13 @@ def find_points(tree: Any, key: str | None, columns: Any) -> Points:
             f"choose one of {', '.join(repr(each.path) for each in groups[:12])} with --key"
         )
     path, members, unit = chosen[0]
-    points = Points([], [], [], [], f"key {path}" if path else "the top level", [])
+    points = Points([], [], [], [], f"key {path}" if path else "the top level", [], [])
+    if where:
+        fields = [
+            {"name": name} | (each if isinstance(each, dict) else {}) for name, each in members
+        ]
+        refuse_unmatched(fields, where)
+        members = [each for each, own in zip(members, fields, strict=True) if matches(own, where)]
     for index, (name, member) in enumerate(members):
         place, point = (
             f"entry {name or index + 1}" + (f" of {path}" if path else ""),
@@ -222,7 +246,12 @@ def find_points(tree: Any, key: str | None, columns: Any) -> Points:
         axes = _with_unit(point, unit).axes
         if points.axes and [each[:2] for each in axes] != [each[:2] for each in points.axes]:
             raise ValueError(f"{place} has other coordinates or units than the first entry")
-        points.axes[:] = axes
+        if len(axes) == 2 and point.keys[2:] and not (columns or points.notes):
+            points.notes.append(
+                f"it is read in 2-D, without {', '.join(point.keys[2:10])}: for a height, "
+                f"give such as --columns {','.join(point.keys[:3])}"
+            )
+        points.axes[:], points.labels[:] = axes, point.keys[: len(axes)] or "123"[: len(axes)]
         points.names.append(point.name or name)
         points.cells.append(point.cells)
         points.places.append(place)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import pydantic
 from jax_utmost.files import units
 from jax_utmost.files.layout import read_layout
 from jax_utmost.files.schema import Keys, ModelKeys, indexed, refuse_unknown
+from jax_utmost.files.text import as_keys
 from jax_utmost.models import Model, checks
 from jax_utmost.site.mounts import Box, as_box
 
@@ -43,6 +45,7 @@ class FileKeys(Keys):
     key: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
+    where: Any = None
 
 
 class SiteKeys(ModelKeys):
@@ -89,7 +92,10 @@ class SiteKeys(ModelKeys):
                 options = FileKeys.of(
                     {"file": value} if isinstance(value, str) else value
                 ).model_dump()
-                found = read_layout(folder / options.pop("file"), **options)
+                with as_keys(f", in {name} = {{ file = ..., ... }}"):
+                    found = read_layout(folder / options.pop("file"), **options)
+                for note in found.notes[1:]:
+                    warnings.warn(f"{name}: {note}", stacklevel=2)
                 if found.origin is not None:
                     raise ValueError(
                         "a site is in metres, "

@@ -11,12 +11,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jax_utmost.files import angles
 from jax_utmost.files.text import MEGABYTE, check_archive, parsing, read_text
 from jax_utmost.files.units import METRES, RADIANS, SECONDS
 
 LIMIT = 20 * MEGABYTE
 MAX_CELLS = 5_000_000
-WORKBOOKS = ".xlsx", ".xlsm"
+WORKBOOKS, UNREAD = (".xlsx", ".xlsm"), (".xls", ".ods", ".numbers")
 
 _GROUPS = "[ '’\u00a0\u202f]"
 _NUMBER = {
@@ -27,7 +28,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_UNITS = {"", "db", *METRES, *SECONDS, *RADIANS}
+_UNITS = {"", "db", "dd", "decimal degrees", "radians", *METRES, *SECONDS, *RADIANS}
 _SUMMARY = re.compile(
     r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average|mittelwert|centroid):?", re.IGNORECASE
 )
@@ -36,7 +37,7 @@ _SUMMARY = re.compile(
 class Row(NamedTuple):
     line: int  # counted from one
     cells: list[Any]  # stripped text, or from a workbook also numbers
-    comment: bool = False
+    comment: str = ""  # the mark that makes it one
 
 
 class Sheet(NamedTuple):
@@ -45,6 +46,7 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str | None  # None for a workbook, and " " for any white space
     name: str = ""
+    row: str = "line"  # what a row is called
 
 
 def _tidy(cell: str) -> str:
@@ -54,7 +56,7 @@ def _tidy(cell: str) -> str:
 def number(cell: Any, decimal: str) -> float | None:
     """The number in a cell, if it is one with this decimal mark."""
     if not isinstance(cell, str):
-        return None if isinstance(cell, bool) else float(cell)
+        return None if isinstance(cell, bool) or abs(cell) > 1e308 else float(cell)
     cell = _tidy(cell)
     if not _NUMBER[decimal].fullmatch(cell):
         return None
@@ -70,7 +72,7 @@ def is_number(cell: Any) -> bool:
 def units_in(row: Row) -> list[str] | None:
     """Each cell's unit, if the row holds nothing else, as one below a header may."""
     units = [str(cell).strip("[]() -–").lower() for cell in row.cells]
-    return units if all(unit in _UNITS for unit in units) else None
+    return units if all(unit in _UNITS or angles.compass(unit) for unit in units) else None
 
 
 def is_summary(row: Row) -> bool:
@@ -119,7 +121,7 @@ def decimal_mark(cells: Iterable[Any], delimiter: str | None, given: str | None 
 
 def read_sheets(path: Path, delimiter: str | None = None) -> list[Sheet]:
     """Every sheet that has a number in it. A text file is one sheet."""
-    if path.suffix.lower() in (".xls", ".ods", ".numbers"):
+    if path.suffix.lower() in UNREAD:
         raise ValueError(f"{path.suffix} files are not read: save it as .xlsx or .csv")
     if path.suffix.lower() in WORKBOOKS:
         sheets = _workbook(path)
@@ -148,25 +150,52 @@ def _trimmed(cells: Iterable[Any]) -> list[Any]:
 
 
 def _workbook(path: Path) -> list[Sheet]:
+    """A formula with no stored value stands as its text, and so is not taken for a blank."""
     import openpyxl
 
     check_archive(path, "workbook", LIMIT)
     sheets, seen = [], 0
-    with parsing("workbook"), warnings.catch_warnings(), path.open("rb") as file:
+    with parsing("workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles, which are not read
-        for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+        data = path.read_bytes()
+        books = [
+            openpyxl.load_workbook(io.BytesIO(data), True, data_only=each) for each in (True, False)
+        ]
+        for page, source in zip(*(book.worksheets for book in books), strict=True):
             page.reset_dimensions()
+            source.reset_dimensions()
             rows = []
-            for line, values in enumerate(page.iter_rows(values_only=True), 1):
-                seen += len(values) + 1
+            for line, (stored, typed) in enumerate(zip(page, source.values, strict=True), 1):
+                seen += len(stored) + 1
                 if seen > MAX_CELLS:
                     raise ValueError(f"it has more than {MAX_CELLS:,} cells")
+                values = (
+                    getattr(formula, "text", formula)
+                    if cell.value is None and cell.data_type == "n"
+                    else cell.value
+                    for cell, formula in zip(stored, typed, strict=True)
+                )
                 cells = _trimmed(
                     v if isinstance(v, int | float) else "" if v is None else str(v) for v in values
                 )
                 rows += [Row(line, cells)] if cells else []
             sheets.append(Sheet(rows, None, page.title))
     return sheets
+
+
+def not_a_number(cell: Any) -> str:
+    """How a message names a cell that should hold a number."""
+    if str(cell).startswith("="):
+        return "a formula with no stored value (open the file in a spreadsheet, and save it)"
+    return repr(cell)[:40] if cell != "" else "nothing"
+
+
+def comment_note(row: Row, what: str) -> str:
+    return (
+        f"line {row.line} begins with {row.comment} and is left out as a comment, though it has "
+        f"{what}: "
+        "if that is part of a name, put the name in double quotes"
+    )
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
@@ -197,7 +226,8 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
                 data = comments[line] and re.match(r"#(\d+\s*[,;\t]|[A-Z/0]+[!?]|N/A)", lines[line])
                 if data:
                     cells[0] = "#" + cells[0]
-                rows.append(Row(line + 1, _trimmed(cells), bool(comments[line]) and not data))
+                mark = comments[line]
+                rows.append(Row(line + 1, _trimmed(cells), mark[1] if mark and not data else ""))
             line = reader.line_num
     return rows
 
@@ -241,6 +271,7 @@ def _sniff(lines: list[str]) -> str:
             len(cells) > 1
             and any(
                 re.fullmatch(r"[-+−–]?[\d.,'eE+\- \u00a0\u202f]*\d\.?\s*[a-z°]{0,3}", _tidy(c))
+                or angles.degrees(c)
                 for c in cells
             )
             for cells in split

@@ -20,6 +20,22 @@ _MARKS = (
 )
 
 
+class TooLarge(ValueError):
+    """A file is past a stated limit."""
+
+
+@contextlib.contextmanager
+def as_keys(within: str = "") -> Iterator[None]:
+    """Where one file names another, a key settles an ambiguity and not an option."""
+    try:
+        yield
+    except ValueError as error:
+        options = r"--(columns|unit|key|decimal|delimiter|where)"
+        message = re.sub(rf"(?<=[ ]){options} (?!with )(\S+)", r'\1 = "\2"', str(error))
+        message = re.sub(options, r"the key \1", message)
+        raise ValueError(message + within * (message != str(error))) from None
+
+
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Name the file in any error about it."""
@@ -38,7 +54,7 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one plain error."""
     try:
         yield
-    except (FileNotFoundError, PermissionError, IsADirectoryError):
+    except (FileNotFoundError, PermissionError, IsADirectoryError, TooLarge):
         raise
     except RecursionError:
         raise ValueError(f"this {kind} file is nested too deeply") from None
@@ -50,9 +66,7 @@ def parsing(kind: str) -> Iterator[None]:
 
 def check_size(size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(
-            f"the file is too large: the limit for its kind is {limit // MEGABYTE:,} MB"
-        )
+        raise TooLarge(f"the file is too large: the limit for its kind is {limit // MEGABYTE:,} MB")
 
 
 def check_archive(path: Path, kind: str, limit: int) -> None:
@@ -65,7 +79,10 @@ def check_archive(path: Path, kind: str, limit: int) -> None:
 def read_text(path: Path, limit: int) -> str:
     """The text of a file in any common encoding, with plain line ends."""
     with path.open("rb") as file:
-        data = file.read(limit + 1)
+        return decoded(file.read(limit + 1), limit)
+
+
+def decoded(data: bytes, limit: int) -> str:
     check_size(len(data), limit)
     text = _decode(data).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
@@ -73,6 +90,30 @@ def read_text(path: Path, limit: int) -> str:
     if not text.strip():
         raise ValueError("the file is empty")
     return text
+
+
+def _cyrillic_or_chinese(data: bytes) -> str | None:
+    """A few names are too little text for statistics, but these two code pages have clear marks."""
+    if re.search(
+        rb"[A-Za-z]{2}[\xc0-\xff]{1,2}[a-z]|(?<![\x80-\xff])[\xc0-\xff][a-z]{2}", data[:100_000]
+    ):
+        return None  # accents inside Latin words
+    runs = re.findall(rb"[\x80-\xff]+", data[:100_000])
+    words = [run.decode("cp1251", "replace").strip("°№«»–—\xa0") for run in runs]
+    russian = all(re.fullmatch("[А-ЯЁІЇЄ]*|[А-ЯЁІЇЄ]?[а-яёіїє]*", word) for word in words)
+    if russian and any(re.search("[аеиоуыэюя].|.[аеиоуыэюя]", word.lower()) for word in words):
+        return data.decode("cp1251", "replace")
+    with contextlib.suppress(UnicodeDecodeError):
+        text = data.decode("gbk")
+        # The 3,755 commonest characters, and the punctuation.
+        codes = [each.encode("gbk") for each in re.findall("[^\0-\x7f]", text[:100_000])]
+        common = sum(
+            min(code) > 0xA0 and (code[0] < 0xA4 or 0xAF < code[0] < 0xD8) for code in codes
+        )
+        korean = len(codes) > 20 and max(codes)[0] < 0xC9
+        if common >= 0.8 * len(codes) > 0 and not korean:
+            return text
+    return None
 
 
 def _decode(data: bytes) -> str:
@@ -89,6 +130,8 @@ def _decode(data: bytes) -> str:
     if len(re.findall("[^\0-\x7f]", mixed)) > 3 * len(stray.findall(mixed)):
         # UTF-8 into which a few characters of Western Windows were pasted.
         return stray.sub(lambda one: bytes([ord(one[0]) % 256]).decode("cp1252", "replace"), mixed)
+    if known := _cyrillic_or_chinese(data):
+        return known
     from charset_normalizer import from_bytes
 
     # A few accents tell little, and then Western Windows is by far the likeliest.

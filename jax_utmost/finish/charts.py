@@ -14,8 +14,8 @@ from jax import Array
 from jax_utmost.engine import lanes, small
 from jax_utmost.models.aoa import across
 
-# The tangent of half the steepest elevation: short of the pole, so that the azimuth is not lost.
-STEEPEST = 1 - 1e-8
+# The tangent of half of an elevation just short of the pole, so that the azimuth is not lost.
+UPRIGHT = 1 - 1e-8
 
 
 class Spheres(NamedTuple):
@@ -85,26 +85,30 @@ class Spheres(NamedTuple):
 class Angles(NamedTuple):
     """Azimuths and elevations, for bearings in 3-D, whose two channels are tied to the vertical.
 
-    Each is a point on a circle. The tangent of half the elevation is `STEEPEST` times the second
+    Each is a point on a circle. The tangent of half the elevation is ``steepest`` times the second
     circle's sine, so an optimum at the limit is a smooth one, and no step needs trigonometry.
     """
 
     circles: Array  # (2, 2, m, ...): the cosines, then the sines
+    steepest: Array  # (m, ...)
 
     @classmethod
-    def at(cls, H: Array) -> Angles:
+    def at(cls, H: Array, steepest: Array) -> Angles:
+        steepest = jnp.minimum(steepest, UPRIGHT)
         flat = jnp.sqrt(H[0] ** 2 + H[1] ** 2)
         upright = flat < 1e-12
-        sine = jnp.clip(H[2] / (1 + flat) / STEEPEST, -1, 1)
+        # On the limit itself the gradient vanishes, so a start from beyond it begins inside.
+        sine = H[2] / (1 + flat) / steepest
+        sine = jnp.clip(jnp.where(abs(sine) > 1 + 1e-7, 0.99 * jnp.sign(sine), sine), -1, 1)
         cosines = jnp.where(upright, 1, H[0] / flat), jnp.sqrt(1 - sine**2)
-        return cls(jnp.array([cosines, [jnp.where(upright, 0, H[1] / flat), sine]]))
+        return cls(jnp.array([cosines, [jnp.where(upright, 0, H[1] / flat), sine]]), steepest)
 
     def _elevation(self) -> tuple[Array, Array, Array]:
         """Its cosine and sine, and its rate of change along the circle."""
-        tangent = STEEPEST * self.circles[1, 1]
+        tangent = self.steepest * self.circles[1, 1]
         scale = 1 / (1 + tangent**2)
         flat = (1 - tangent) * (1 + tangent) * scale
-        return flat, 2 * tangent * scale, 2 * STEEPEST * self.circles[0, 1] * scale
+        return flat, 2 * tangent * scale, 2 * self.steepest * self.circles[0, 1] * scale
 
     @property
     def H(self) -> Array:
@@ -113,7 +117,8 @@ class Angles(NamedTuple):
 
     def move(self, step: Array) -> Angles:
         cosines, sines = self.circles
-        return Angles(lanes.unit(jnp.stack([cosines - step * sines, sines + step * cosines])))
+        moved = jnp.stack([cosines - step * sines, sines + step * cosines])
+        return self._replace(circles=lanes.unit(moved))
 
     def rows(self) -> list[Array]:
         return across(self.circles[0, 0], self.circles[1, 0], *self._elevation()[:2])

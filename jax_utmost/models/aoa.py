@@ -11,6 +11,9 @@ from jax_utmost.engine import lanes
 from jax_utmost.engine.lanes import Array
 from jax_utmost.models.base import Model
 
+# What may leak between the angles, in deviations of the noise that is left; and five degrees.
+LEAK, STEP = 0.2, math.pi / 36
+
 
 def across(cos: Array, sin: Array, flat: Array, height: Array) -> list[Array]:
     """The level and the upward unit vector across a line of sight, from the cosine and sine of
@@ -35,6 +38,22 @@ class AOA(Model):
 
     def __init__(self, cov: ArrayLike | None = None, *, sigma: ArrayLike | None = None) -> None:
         super().__init__(cov=cov, sigma=sigma)
+
+    def steepest(self, root: Array) -> Array:
+        """The tangent of half the steepest elevation that an answer may have, from the whitener.
+
+        An error in azimuth turns a sensor's two angles into each other, by its deviation times the
+        tangent of the elevation. Correlated errors cancel only while that is small.
+        """
+        xp = lanes.namespace(root)
+        variances = (
+            lanes.diagonal(self.arrays["cov"])
+            if "cov" in self.arrays
+            else self.arrays["sigma"] ** 2
+        )
+        limit = xp.arctan(LEAK / lanes.largest(variances * lanes.length(root)))
+        # In steps, so that a small change in the noise leaves it as it is.
+        return xp.tan(xp.clip(xp.floor(limit / STEP), 9, 17) * STEP / 2)
 
     def fewest(self, dim: int) -> int:
         return 2

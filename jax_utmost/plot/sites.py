@@ -12,6 +12,7 @@ from jax_utmost.models.sensing import AXES
 from jax_utmost.placement.layout import Layout
 from jax_utmost.plot.drawing import axis_for, circle, literal, root_of
 from jax_utmost.site.accuracy import Accuracy
+from jax_utmost.site.globe import unwrapped
 from jax_utmost.site.simulate import Trial
 from jax_utmost.text.tables import number
 
@@ -34,7 +35,13 @@ def accuracy_map(
     ``names`` label the sensors, and ``limits`` fix the colour scale in metres.
     """
     ax, n = axis_for(ax), accuracy.sensors.shape[1]
-    targets = accuracy.targets.reshape(-1, n)
+    sensors, targets = accuracy.sensors, accuracy.targets.reshape(-1, n)
+    labels = [f"{axis} (m)" for axis in AXES]
+    if accuracy.geodetic:
+        sensors, targets = (each.reshape(-1, n)[:, [1, 0, 2][:n]] for each in accuracy.geodetic)
+        for each in (sensors, targets):
+            each[:, 0] = unwrapped(each[:, 0], targets[0, 0])
+        labels = ["longitude (°)", "latitude (°)", "altitude (m)"]
     view = _view(targets)
     (xs, column), (ys, row) = (np.unique(targets[:, axis], return_inverse=True) for axis in view)
     cells, first, owner = np.unique(row * len(xs) + column, return_index=True, return_inverse=True)
@@ -72,7 +79,7 @@ def accuracy_map(
             label="singular",
         )
     stacked = f", worst over {AXES[3 - sum(view)]}" if n == 3 and len(cells) < len(targets) else ""
-    wide = np.ptp(np.concatenate([targets, accuracy.sensors])[:, view], axis=0)
+    wide = np.ptp(np.concatenate([targets, sensors])[:, view], axis=0)
     ax.figure.colorbar(
         image,
         ax=ax,
@@ -82,7 +89,7 @@ def accuracy_map(
         shrink=0.8,
     )
     ax.plot(
-        *accuracy.sensors[:, view].T,
+        *sensors[:, view].T,
         "^",
         color="white",
         markeredgecolor="black",
@@ -90,8 +97,14 @@ def accuracy_map(
         label="sensors",
         clip_on=False,
     )
-    _label_sensors(ax, accuracy.sensors, view, names)
-    ax.set(xlabel=f"{AXES[view[0]]} (m)", ylabel=f"{AXES[view[1]]} (m)", aspect="equal")
+    _label_sensors(ax, sensors, view, names)
+    ax.set(xlabel=labels[view[0]], ylabel=labels[view[1]], aspect="equal")
+    if accuracy.geodetic:
+        ax.set_aspect(1 / np.cos(np.radians(targets[:, 1].mean())) if view == [0, 1] else "auto")
+        if view[0] == 0:
+            ax.xaxis.set_major_formatter(
+                lambda x, _: f"{round(float(unwrapped(x, 0)), 6) + 0.0:.9g}"
+            )
     ax.use_sticky_edges = False
     ax.margins(0.12 if wide[0] < 2.5 * wide[1] else 0.05, 0.12 if wide[0] < 2.5 * wide[1] else 0.5)
     _legend(ax)
@@ -102,7 +115,7 @@ def _label_sensors(
     ax: Any, sensors: np.ndarray, view: list[int], names: Sequence[str] | None
 ) -> None:
     labels: dict[tuple[float, ...], list[str]] = {}
-    size = np.ptp(sensors, axis=0).max() or 1.0
+    size = np.ptp(sensors[:, view], axis=0).max() or 1.0
     for index, sensor in enumerate(sensors if len(sensors) <= 32 else []):
         hidden = (
             f" ({AXES[3 - sum(view)]} {number(round(sensor[3 - sum(view)], 2), 6)})"

@@ -16,7 +16,7 @@ from jax_utmost.engine.lanes import Operator
 from jax_utmost.finish import bfgs
 from jax_utmost.finish.charts import Angles, Spheres
 from jax_utmost.search.starts import Wave
-from jax_utmost.search.state import Best, Form, Runs, State, Task
+from jax_utmost.search.state import Best, Form, Runs, Scenarios, State, Task
 
 # ADMM steps before the finish. More of them cost more than they save.
 OPENING_STEPS = 3
@@ -56,24 +56,33 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 
 def begin_finish(
-    form: Form, task: Task, factor: Array, H: Array, opening: Array, rival: Array
+    form: Form, task: Task, own: Scenarios, H: Array, opening: Array, rival: Array
 ) -> tuple[bfgs.Problem, bfgs.State]:
-    Phi = Operator.of(factor)
+    Phi = Operator.of(own.factor)
+    place = (
+        Angles.at(H, jnp.where(task.free > 0, own.steepest, 1)) if form.bearings else Spheres.at(H)
+    )
     settings = task.free, task.turns, task.tolerance, opening == 0, task.polish
     problem = bfgs.Problem(Phi, Phi.column_squares(H), *settings, task.limit - opening, rival)
-    return problem, bfgs.begin(form.criterion, (Angles if form.bearings else Spheres).at(H))
+    return problem, bfgs.begin(form.criterion, place)
 
 
 def finish_runs(
-    form: Form, dtype: Any, task: Task, factor: Array, state: State, starts: Array, wave: Wave
+    form: Form,
+    dtype: Any,
+    task: Task,
+    scenarios: Scenarios,
+    state: State,
+    starts: Array,
+    wave: Wave,
 ) -> Runs:
     """The stage that takes ``starts`` ``(jobs, n, m)`` to local minima, iterating in ``dtype``."""
     criterion, best = form.criterion, state.best.run
     rivals = jnp.where((wave.races > 0) & best.converged, best.size, jnp.inf)
 
     def load(jobs: Array) -> tuple[bfgs.Problem, bfgs.State]:
-        Phi, rival = tiles.gather((factor, rivals), wave.owners(state, jobs))
-        inputs = task, Phi, tiles.gather(starts, jobs), wave.opening, rival
+        own, rival = tiles.gather((scenarios, rivals), wave.owners(state, jobs))
+        inputs = task, own, tiles.gather(starts, jobs), wave.opening, rival
         return begin_finish(form, *cast(inputs, dtype))
 
     def result(end: bfgs.State) -> Runs:

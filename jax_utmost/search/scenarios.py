@@ -10,7 +10,7 @@ from jax import lax
 
 from jax_utmost.engine import factors, lanes, small, tiles
 from jax_utmost.engine.lanes import Array
-from jax_utmost.models import General, Model, faults, noise
+from jax_utmost.models import AOA, General, Model, faults, noise
 from jax_utmost.models.faults import Check
 from jax_utmost.search.state import Form, Scenarios, State, Task, blank
 
@@ -79,7 +79,11 @@ def examine(given: Given, task: Task) -> tuple[Scenarios, tuple[Check, ...]]:
         checks += start_of(given.init, task)[1]
     if isinstance(given.model, General):
         checks += (_full_rank(root, task),)
-    return _scaled(root, error, checks, len(task.fixed))
+    found, checks = _scaled(root, error, checks, len(task.fixed))
+    if isinstance(given.model, AOA) and len(task.fixed) == 3:
+        limit = given.model.steepest(given.model.noise().matrix)
+        found = found._replace(steepest=lanes.namespace(limit).where(found.independent, 1, limit))
+    return found, checks
 
 
 def _scaled(

@@ -93,11 +93,11 @@ def paper_runs(
 
 
 def replay(
-    form: Form, dtype: Any, length: int, task: Task, factor: Array, state: State, rows: Array
+    form: Form, dtype: Any, length: int, task: Task, scenarios: Scenarios, state: State, rows: Array
 ) -> Array:
     """The best runs of a tile of ``rows`` again: for each step H, and the two residuals."""
-    inputs = task, *tiles.gather((factor, state.best.start, state.best.opening), rows)
-    task, factor, H, opening = runs.cast(inputs, dtype)
+    inputs = task, *tiles.gather((scenarios, state.best.start, state.best.opening), rows)
+    task, own, H, opening = runs.cast(inputs, dtype)
 
     def entries(H: Array, primal: Array, dual: Array) -> Array:
         flat = H.swapaxes(-3, -2).reshape(*H.shape[:-3], -1, len(rows))
@@ -109,11 +109,9 @@ def replay(
         entry = entries(now.point.place.H, 0 * now.length, jnp.sqrt(now.residual))
         return now, trace.at[index].set(entry), index + 1
 
-    opened, path = runs.admm_steps(form, task, factor, H)
+    opened, path = runs.admm_steps(form, task, own.factor, H)
     H = jnp.where(opening > 0, opened, H)
-    problem, first = runs.begin_finish(
-        form, task, factor, H, opening, jnp.full_like(H[0, 0], jnp.inf)
-    )
+    problem, first = runs.begin_finish(form, task, own, H, opening, jnp.full_like(H[0, 0], jnp.inf))
     trace = jnp.zeros((length, form.sensors * form.dim + 2, len(rows)), dtype)
     _, trace, _ = lax.while_loop(
         lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0)

@@ -48,6 +48,7 @@ class Scenarios(NamedTuple):
     error: Any  # bounds the relative rounding error of W
     independent: Any  # whether W is diagonal
     fault: Any  # the number of the first failed check, or zero
+    steepest: Any = None  # for bearings, see `AOA.steepest`
 
 
 class Runs(NamedTuple):

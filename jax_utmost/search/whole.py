@@ -42,9 +42,11 @@ class Found(NamedTuple):
     sensitivity: Any  # (n, n), minus the value's derivative in their information, for scale one
 
 
-def _play(form: Form, task: Task, factor: Array, state: State, guide: Array, wave: Wave) -> State:
+def _play(
+    form: Form, task: Task, scenarios: Scenarios, state: State, guide: Array, wave: Wave
+) -> State:
     """One round, from the first ``wave`` on."""
-    total, most, dtype = state.open.size * wave.starts, form.tiling.jobs, factor.dtype
+    total, most, dtype = state.open.size * wave.starts, form.tiling.jobs, guide.dtype
 
     def one(number: Array, later: State) -> State:
         place, first = jnp.divmod(number * most, wave.starts)
@@ -52,9 +54,9 @@ def _play(form: Form, task: Task, factor: Array, state: State, guide: Array, wav
         H = given = starts.propose(form, task, state, guide, own)
         if not form.bearings:
             cold = own._replace(used=jnp.where(own.opening > 0, own.used, 0))
-            opened = runs.open_runs(form, dtype, task, factor, state, H, cold)
+            opened = runs.open_runs(form, dtype, task, scenarios.factor, state, H, cold)
             H = jnp.where(own.opening > 0, opened, H)
-        ended = runs.finish_runs(form, dtype, task, factor, state, H, own)
+        ended = runs.finish_runs(form, dtype, task, scenarios, state, H, own)
         return runs.choose(form, later, given, ended, own)
 
     return lax.fori_loop(jnp.int32(0), -(-total // most), one, state)
@@ -68,7 +70,7 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
             climbing = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
             climbed, vectors = climb.climb(form, task, scenarios, climbing, steps)
             state, guide = climbed._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
-        return (_play(form, task, scenarios.factor, state, guide, Wave(*packed)), guide), None
+        return (_play(form, task, scenarios, state, guide, Wave(*packed)), guide), None
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
     waves = [

@@ -26,6 +26,9 @@ class Accuracy(Printable):
         notes: Warnings that no bound shows, such as a mirror solution.
         sensors: The sensors, ``(m, n)``.
         targets: The targets, ``(t, n)``.
+        geodetic: For latitudes and longitudes, the sensors and the targets as they were given.
+            Errors are then east, north and up at each target, and ``sensors`` and ``targets`` are
+            in the layout's local frame.
     """
 
     crlb: np.ndarray
@@ -37,6 +40,7 @@ class Accuracy(Printable):
     notes: tuple[str, ...]
     sensors: np.ndarray
     targets: np.ndarray
+    geodetic: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def sigma(self) -> np.ndarray:

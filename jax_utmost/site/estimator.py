@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_utmost.engine.small import inverse_gram
 from jax_utmost.models import Model
-from jax_utmost.site.mirror import Plane
+from jax_utmost.site.ambiguity import Plane
 
 GRID_POINTS = 4000
 GAUSS_NEWTON_STEPS = 100

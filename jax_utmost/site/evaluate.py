@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,17 +14,21 @@ from jax_utmost.engine.small import inverse_gram
 from jax_utmost.models import Model
 from jax_utmost.models.sensing import Sensing, check_points, check_sensing
 from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.mirror import mirror_notes
+from jax_utmost.site.ambiguity import mirror_notes, twin_notes
+from jax_utmost.site.globe import RADII, Frame, SensorFile, as_geodetic
+from jax_utmost.text.tables import point
 
 # Pairs of a sensor and a target in one chunk, which stays in the cache.
 CHUNK = 2**15
 # A direction that the unit geometry sees more weakly than this is not seen at all.
 WEAKEST = 1e-10
+# The most targets at which a second solution is sought.
+TWINS = 2000
 
 
 def evaluate(
     model: Model | Sequence[Model],
-    sensors: ArrayLike,
+    sensors: ArrayLike | SensorFile,
     targets: ArrayLike,
     *,
     known: str | Sequence[int | str] | int | None = None,
@@ -33,7 +39,8 @@ def evaluate(
 
     Args:
         model: What the sensors measure. A list is a hybrid, whose information adds.
-        sensors: Positions in metres.
+        sensors: Positions in metres, or what `read_layout` returns. If that is in latitude and
+            longitude, so are the targets, and errors are east, north and up at each.
         targets: One point, a list of them, or a grid ``(..., n)`` whose shape the results keep.
         known: Axes on which the target's position is known, such as ``"z"``.
         growth: The noise's deviation grows as ``(range / reference_range) ** growth``.
@@ -44,10 +51,84 @@ def evaluate(
     >>> print(ju.evaluate(ju.TOA(sigma=0.1), corners, [0, 0]).rms.round(6))
     [0.1]
     """
-    sensors = check_sensors(sensors)
-    targets = check_points("targets", targets, sensors.shape[1])
-    sensing = check_sensing(model, len(sensors), sensors.shape[1], known, growth, reference_range)
-    return accuracy_of(sensing, sensors, targets)
+    scene = Scene.of(sensors, targets, "targets")
+    return scene.accuracy(scene.sensing(model, known, growth, reference_range))
+
+
+class Scene(NamedTuple):
+    """Sensors and targets in one frame of metres. On the globe they have three coordinates."""
+
+    sensors: np.ndarray
+    targets: np.ndarray
+    frame: Frame | None = None
+    geodetic: Any = None  # on the globe, the sensors and the targets as they were given
+
+    @classmethod
+    def of(cls, sensors: ArrayLike | SensorFile, targets: ArrayLike, name: str) -> Scene:
+        given = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
+        points = check_points(name, targets, given.shape[1])
+        if not isinstance(sensors, SensorFile) or sensors.origin is None:
+            return cls(given, points)
+        frame, points = Frame(*sensors.origin), as_geodetic(points)
+        own = (
+            frame.geodetic(given)[:, : given.shape[1]]
+            if sensors.geodetic is None
+            else sensors.geodetic
+        )
+        return cls(frame.local(own), frame.local(points), frame, (own, points))
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates that the user gave."""
+        return int((self.geodetic or self)[0].shape[1])
+
+    def sensing(self, model: Any, known: Any, *growth: float) -> Sensing:
+        """With no altitudes, all is at sea level and known to be."""
+        return check_sensing(model, len(self.sensors), self.dim, known, *growth)
+
+    def offsets(self, rows: Any) -> np.ndarray:
+        """Sensors less flat targets ``(n, m, t)``, in each target's own axes."""
+        flat = self.targets.reshape(-1, self.sensors.shape[1])[rows]
+        offsets = self.sensors.T[:, :, None] - flat.T[:, None]
+        return (
+            offsets if self.frame is None else np.einsum("tij,jmt->imt", self._turns(rows), offsets)
+        )
+
+    def _turns(self, rows: Any) -> np.ndarray:
+        assert self.frame is not None
+        return self.frame.turns(self.geodetic[1].reshape(-1, self.dim)[rows])
+
+    def words(self, row: int, move: np.ndarray) -> str:
+        """A flat target, moved in its own axes, in the user's coordinates."""
+        target = self.targets.reshape(-1, len(move))[row]
+        if self.frame is None:
+            return point((target + move).round(max(3 - int(np.log10(np.ptp(self.sensors))), 0)))
+        moved = self.frame.geodetic(target + move @ self._turns(row))
+        return point([*moved[:2].round(5), *moved[2 : self.dim].round()])
+
+    def accuracy(self, sensing: Sensing) -> Accuracy:
+        *shape, n = self.targets.shape
+        count, k = math.prod(shape), self.dim
+        fields = _bounds(sensing, self)
+        sample = np.unique(np.linspace(0, count - 1, min(count, TWINS)).astype(int))
+        notes = mirror_notes(sensing, self.sensors[:, :k])
+        if len(self.sensors) <= n + 1:
+            notes += twin_notes(
+                sensing, self.offsets(sample).T, lambda k, x: self.words(sample[k], x)
+            )
+        return Accuracy(
+            **{
+                name: values[:, *[slice(k)] * (values.ndim - 1)].reshape(
+                    *shape, *[k] * (values.ndim - 1)
+                )
+                for name, values in fields.items()
+            },
+            known=tuple(axis for axis in range(k) if axis not in sensing.free),
+            notes=notes,
+            sensors=self.sensors[:, :k],
+            targets=self.targets[..., :k],
+            geodetic=self.geodetic,
+        )
 
 
 def check_sensors(sensors: ArrayLike, name: str = "sensors", dim: int | None = None) -> np.ndarray:
@@ -58,8 +139,13 @@ def check_sensors(sensors: ArrayLike, name: str = "sensors", dim: int | None = N
 
 
 def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> Accuracy:
-    *shape, n = targets.shape
-    flat, geometry = targets.reshape(-1, n), sensing.geometry()
+    return Scene(sensors, targets).accuracy(sensing)
+
+
+def _bounds(sensing: Sensing, scene: Scene) -> dict[str, Any]:
+    """The fields of an `Accuracy` that have an entry for each flat target."""
+    sensors, n = scene.sensors, scene.sensors.shape[1]
+    flat, geometry = scene.targets.reshape(-1, n), sensing.geometry()
     crlb, dop = np.zeros((len(flat), n, n)), np.zeros((len(flat), n))
     unseen = np.full((len(flat), n), np.nan)
     singular, on_sensor = np.zeros((2, len(flat)), bool)
@@ -67,13 +153,10 @@ def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> A
 
     def work(first: int) -> None:
         rows = slice(first, first + size)
-        offsets = sensors.T[:, :, None] - flat[rows].T[:, None]
+        offsets = scene.offsets(rows)
         # Coordinates are rounded, so far from the origin a flat layout is only nearly flat.
-        rounding = (
-            8
-            * lanes.epsilon(flat)
-            * np.maximum(np.abs(flat[rows]).max(axis=1), np.abs(sensors).max())
-        )
+        reach = np.maximum(np.abs(flat[rows]).max(axis=1), np.abs(sensors).max())
+        rounding = 8 * lanes.epsilon(flat) * (reach if scene.frame is None else RADII[1])
         nearest = lanes.length(offsets).min(axis=0)
         on_sensor[rows] = touching = nearest <= rounding
         with np.errstate(all="ignore"):
@@ -94,17 +177,8 @@ def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> A
 
     list(devices.in_threads(work, range(0, len(flat), size), devices.core_count()))
     crlb[on_sensor], dop[on_sensor] = np.nan, np.nan
-    return Accuracy(
-        crlb=crlb.reshape(*shape, n, n),
-        singular=(singular | on_sensor).reshape(shape),
-        unseen=unseen.reshape(*shape, n),
-        on_sensor=on_sensor.reshape(shape),
-        axis_dop=dop.reshape(*shape, n),
-        known=tuple(axis for axis in range(n) if axis not in sensing.free),
-        notes=mirror_notes(sensing, sensors),
-        sensors=sensors,
-        targets=targets,
-    )
+    flags = {"singular": singular | on_sensor, "on_sensor": on_sensor}
+    return flags | {"crlb": crlb, "unseen": unseen, "axis_dop": dop}
 
 
 def _with_blind_axes(

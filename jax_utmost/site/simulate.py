@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.engine import devices
 from jax_utmost.models import Model, checks
-from jax_utmost.models.sensing import check_points, check_sensing
-from jax_utmost.site import mirror
+from jax_utmost.site import ambiguity
 from jax_utmost.site.accuracy import Accuracy
 from jax_utmost.site.estimator import Estimator
-from jax_utmost.site.evaluate import accuracy_of, check_sensors
+from jax_utmost.site.evaluate import Scene
+from jax_utmost.site.globe import Frame, SensorFile
 from jax_utmost.site.mounts import Box, as_box
 from jax_utmost.text.tables import Printable, point
 
@@ -33,7 +33,7 @@ class Trial(Printable):
         bias: The mean error along each axis in metres, ``(n,)``.
         bias_standard_error: Its standard error, ``(n,)``.
         crlb: The Cramér-Rao bound in m², ``(n, n)``.
-        estimates: ``(trials, n)``, NaN for failed fits.
+        estimates: ``(trials, n)``: ``target`` plus the errors, and NaN for failed fits.
         failed: The number of fits that did not converge, or ran to the edge of the region.
         notes: What a reader of these figures should know.
         sensors: The sensors, ``(m, n)``.
@@ -54,7 +54,7 @@ class Trial(Printable):
 
 def simulate(
     model: Model | Sequence[Model],
-    sensors: ArrayLike,
+    sensors: ArrayLike | SensorFile,
     target: ArrayLike,
     *,
     trials: int = 1000,
@@ -66,24 +66,25 @@ def simulate(
 
     Args:
         model: What the sensors measure. A list is a hybrid.
-        sensors: Positions in metres, ``(m, n)``.
+        sensors: Positions in metres, ``(m, n)``, or what `read_layout` returns. If that is in
+            latitude and longitude, so are the target and the region, and errors are east, north
+            and up at the target.
         target: The true position, ``(n,)``.
         trials: The number of draws.
         seed: Seeds the noise.
         known: Axes on which the estimator is told the position, such as ``"z"``.
         region: Where the estimator searches. By default, well around the sensors and the target.
     """
-    sensors = check_sensors(sensors)
-    targets = check_points("target", target, sensors.shape[1])
-    if targets.size != sensors.shape[1]:
-        raise ValueError(f"target must be one point, but has shape {targets.shape}")
+    scene = Scene.of(sensors, target, "target")
+    if scene.targets.size != scene.sensors.shape[1]:
+        raise ValueError(f"target must be one point, but has shape {np.shape(target)}")
+    scene = scene._replace(targets=scene.targets.reshape(1, -1))
     trials, seed = (
         checks.whole_number("trials", trials, 2, MAX_TRIALS),
         checks.whole_number("seed", seed, 0),
     )
-    sensing = check_sensing(model, len(sensors), sensors.shape[1], known)
-    truth = targets.ravel()
-    accuracy = accuracy_of(sensing, sensors, truth[None])
+    sensing = scene.sensing(model, known)
+    accuracy = scene.accuracy(sensing)
     if accuracy.on_sensor[0]:
         raise ValueError("the target is on top of a sensor, where no bound is defined: move it")
     if accuracy.singular[0]:
@@ -93,16 +94,16 @@ def simulate(
             "cannot be seen. Move or add a sensor, or mark that axis as known"
         )
     # The work is done about the target, so that map coordinates lose no digits.
-    local, models = sensors - truth, [term.model for term in sensing.terms]
-    plane = mirror.best_plane(local, sensing.free)
-    estimator = Estimator(models, local, *_search_box(accuracy, region), plane)
+    local, models = scene.offsets([0])[..., 0].T, [term.model for term in sensing.terms]
+    plane = ambiguity.best_plane(local, sensing.free)
+    estimator = Estimator(models, local, *_search_box(scene, accuracy, local, region), plane)
     colours = [np.linalg.pinv(root, rtol=1e-13).T for root in estimator.roots]
 
     def work(chunk: int) -> np.ndarray:
         count = min(CHUNK, trials - chunk * CHUNK)
         readings = []
         for index, (each, colour) in enumerate(zip(models, colours, strict=True)):
-            shape = count, each.channels(len(truth)), len(colour)
+            shape = count, each.channels(local.shape[1]), len(colour)
             white = np.random.default_rng([seed, chunk, index]).standard_normal(shape)
             readings.append(each.disturb(local.T[:, None], list(white.swapaxes(0, 1) @ colour)))
         fit = estimator.locate(readings)
@@ -113,24 +114,38 @@ def simulate(
             list(devices.in_threads(work, range(-(-trials // CHUNK)), devices.core_count()))
         )
     notes = list(accuracy.notes)
-    if plane.thickness <= mirror.FLAT and mirror.is_blind_to_mirrors(sensing) and region is None:
-        wrong = plane.height(errors) * plane.height(np.zeros(len(truth))) < 0
+    if (
+        plane.thickness <= ambiguity.FLAT
+        and ambiguity.is_blind_to_mirrors(sensing)
+        and region is None
+    ):
+        wrong = plane.height(errors) * plane.height(0 * local[0]) < 0
         errors[wrong] = plane.reflect(errors[wrong])
         notes.append("The estimator was told which side of the sensors the target is on.")
-    return _summary(errors, accuracy, notes)
+    return _summary(errors[:, : scene.dim], accuracy, notes)
 
 
-def _search_box(accuracy: Accuracy, region: Box | None) -> tuple[np.ndarray, np.ndarray]:
+def _search_box(
+    scene: Scene, accuracy: Accuracy, local: np.ndarray, region: Box | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the search, about the target."""
-    truth = accuracy.targets[0]
-    free = ~np.isin(np.arange(len(truth)), accuracy.known)
+    n = local.shape[1]
+    free = np.isin(np.arange(n), np.delete(np.arange(scene.dim), accuracy.known))
     if region is None:
-        points = np.concatenate([accuracy.sensors, truth[None]]) - truth
-        margin = np.maximum(np.ptp(points, axis=0).max() / 2, 8 * accuracy.sigma[0])
+        points = np.concatenate([local, np.zeros((1, n))])
+        margin = np.maximum(np.ptp(points, axis=0).max() / 2, 8 * np.resize(accuracy.sigma[0], n))
         low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     else:
-        box = as_box("region", region, len(truth))
-        low, high = box.low - truth, box.high - truth
+        box = as_box("region", region, scene.dim)
+        if scene.frame is None:
+            low, high = box.low - scene.targets[0], box.high - scene.targets[0]
+        else:
+            # Each side is measured along its own axis through the target.
+            target = scene.geodetic[1].ravel()
+            ends = [
+                np.where(np.eye(n, scene.dim) > 0, each, target) for each in (box.low, box.high)
+            ]
+            low, high = (Frame(*target).local(each[[1, 0, 2]]).diagonal() for each in ends)
         if not ((low < 0) & (high > 0))[free].all():
             raise ValueError("region must have the target inside it, and not on its edge")
     return low * free, high * free

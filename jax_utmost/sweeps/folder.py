@@ -10,19 +10,24 @@ import importlib.metadata
 import json
 import platform
 import re
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jax_utmost import __version__
-from jax_utmost.files.writing import UNFINISHED, replacing
+from jax_utmost.files.writing import UNFINISHED, check_writable, replacing
 
 OUTPUT_VERSION = 1
 METADATA_KEY = b"jax_utmost"
+
+_KEYS = "specification", "inputs", "scenarios", "part_rows", "swept", "versions"
 
 Manifest = dict[str, Any]
 
@@ -72,8 +77,12 @@ def write_part(folder: Path, index: int, table: pa.Table, manifest: Manifest) ->
         )
 
 
-def survey(folder: Path) -> tuple[Manifest | None, list[int]]:
-    """The folder's manifest and its finished parts. A part that was cut short is not one."""
+def survey(folder: Path, verify: bool = False) -> tuple[Manifest | None, list[int]]:
+    """The folder's manifest and its finished parts. A part that was cut short is not one.
+
+    With ``verify`` each part is read against its checksums, and a damaged one is not finished
+    either.
+    """
     manifest, finished = None, []
     for path in sorted(folder.glob("*.parquet")):
         named = re.fullmatch(r"part-(\d{9})\.parquet", path.name)
@@ -81,13 +90,26 @@ def survey(folder: Path) -> tuple[Manifest | None, list[int]]:
             continue
         try:
             footer = pq.read_metadata(path) if named else None
-        except (pa.ArrowInvalid, OSError):
+            marks = (footer.metadata if footer else None) or {}
+            own = json.loads(marks[METADATA_KEY]) if METADATA_KEY in marks else None
+            if verify and own:
+                with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                    part = file.read(use_threads=False)
+                part.validate(full=True)
+                if not np.array_equal(part["scenario"], part_range(own, int(path.stem[5:]))):
+                    own = {}
+            if (
+                own is not None
+                and not {"format_version", *_KEYS} <= set(own)
+                and own.get("format_version", 0) <= OUTPUT_VERSION
+            ):
+                continue
+        except (pa.ArrowException, OSError, ValueError, KeyError):
             continue
-        if not named or not footer or METADATA_KEY not in (footer.metadata or {}):
+        if not named or not footer or not own:
             raise ValueError(
                 f"{folder} holds {path.name}, which is no part of a sweep: use another folder"
             )
-        own = json.loads(footer.metadata[METADATA_KEY])
         if own["format_version"] > OUTPUT_VERSION:
             raise ValueError(
                 f"{folder} has format version {own['format_version']}, "
@@ -124,12 +146,30 @@ def difference(stored: Manifest, wanted: Manifest) -> str | None:
     return None
 
 
+def _require_locks(folder: Path) -> None:
+    """Some network file systems have none, which would look like a folder that is always in use."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            raise ValueError(
+                f"{folder} is on a file system without working locks ({error.strerror}), so two "
+                "runs could overwrite each other: use a folder on another, or mount it with locks"
+            ) from None
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder. The system lets go of the lock when the process ends, however it does."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and a sweep's output is a folder")
     folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / ".lock")
+    _require_locks(folder)
     lock = filelock.FileLock(folder / ".lock")
     try:
         lock.acquire(timeout=0)

@@ -47,12 +47,17 @@ class SweepResult(Printable):
     def _each(self, columns: list[str] | None = None) -> Iterator[pa.Table]:
         for index in self._parts:
             path = folders.part_path(self.folder, index)
-            with (
-                reading(path),
-                parsing("Parquet"),
-                pq.ParquetFile(path, page_checksum_verification=True) as file,
-            ):
-                part = file.read(columns, use_threads=False)
+            try:
+                with (
+                    reading(path),
+                    parsing("Parquet"),
+                    pq.ParquetFile(path, page_checksum_verification=True) as file,
+                ):
+                    part = file.read(columns, use_threads=False)
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}. Run the sweep again, which solves that part anew"
+                ) from None
             yield part.replace_schema_metadata()
 
     def read(self, columns: list[str] | None = None) -> pa.Table:

@@ -18,7 +18,7 @@ from jax_utmost.files import arrays
 from jax_utmost.files.documents import read_document
 from jax_utmost.files.scenario import ScenarioKeys
 from jax_utmost.files.schema import CORRELATIONS, indexed, model_kind, names_file, refuse_unknown
-from jax_utmost.files.text import reading
+from jax_utmost.files.text import as_keys, reading
 from jax_utmost.models import checks
 from jax_utmost.models.base import MAX_SENSORS
 from jax_utmost.models.criteria import criterion_named
@@ -59,7 +59,7 @@ def read_plan(spec: str | PathLike[str] | Mapping[str, Any]) -> Plan:
     if isinstance(spec, Mapping):
         return Plan(json.loads(json.dumps(spec, default=_plain)), Path())
     path = Path(spec)
-    with reading(path):
+    with reading(path), as_keys():
         return Plan(read_document(path), path.parent)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import itertools
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -78,8 +79,18 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
         raise ValueError(f"no header names any of {', '.join(KNOWN)}")
     header = max(named, key=lambda row: sum(bool(_parameter(str(cell))[0]) for cell in row.cells))
     body = [row for row in sheet.rows if row.line > header.line and not row.comment]
+    notes = [
+        table.comment_note(row, "a scenario's cells")
+        for row in sheet.rows
+        if row.comment
+        and row.line > header.line
+        and len(row.cells) >= len(header.cells) - 1
+        and any(map(table.is_number, row.cells))
+    ]
     if body and table.is_summary(body[-1]):
-        body.pop()
+        notes.append(f"line {body.pop().line} is named as a total or a mean, and is left out")
+    for note in notes[:30]:
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
     if body and (units := table.units_in(body[0])):
         body.pop(0)
         labelled = [
@@ -107,6 +118,9 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
     columns = {}
     for name, column in cells.items():
         if name in numeric:
+            for row, cell in zip(body, column, strict=True):
+                if sheet.delimiter is None and str(cell).startswith("="):
+                    raise ValueError(f"line {row.line} has {table.not_a_number(cell)} for {name}")
             values = [table.number(cell, mark) for cell in column]
             entries = [
                 str(c).replace(mark, ".") or None if v is None else v

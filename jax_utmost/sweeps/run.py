@@ -62,7 +62,7 @@ def sweep(
             finished: list[int] = []
             if team.rank == 0:
                 stack.enter_context(folders.locked(folder))
-                stored, finished = folders.survey(folder)
+                stored, finished = folders.survey(folder, verify=True)
                 if stored and (reason := folders.difference(stored, manifest)):
                     raise ValueError(
                         f"{folder} holds {reason}. Use another folder, or delete this one"

@@ -10,6 +10,7 @@ import ipaddress
 import itertools
 import json
 import os
+import re
 from typing import Any
 
 import jax
@@ -45,10 +46,38 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         coordinator,
         processes,
         process_id,
+        local_device_ids=None
+        if "JAX_LOCAL_DEVICE_IDS" in os.environ
+        else _own_gpus()
+        if slurm
+        else [],
+        cluster_detection_method="slurm" if None in flags else "deactivate",
         coordinator_bind_address=coordinator if _is_loopback(host) else None,
         heartbeat_timeout_seconds=HEARTBEAT,
         shutdown_timeout_seconds=3 * HEARTBEAT,
     )
+
+
+def _own_gpus() -> list[int]:
+    """This task's share of the GPUs that SLURM shows it. An empty list leaves it all of them.
+
+    JAX would take the one GPU with the task's number on its node: too few for a lone task, and
+    one that is not there when each task is shown only its own.
+    """
+    setting = os.environ.get
+    # Such as "2(x3),1": two tasks on each of three nodes, and one on the fourth.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", setting("SLURM_STEP_TASKS_PER_NODE", ""))
+    nodes = [int(tasks) for tasks, repeats in runs for _ in range(int(repeats or 1))]
+    tasks = next(iter(nodes[int(setting("SLURM_NODEID", "0")) :]), 0)
+    bound = setting("SLURM_GPUS_PER_TASK") or "gpu" in setting("SLURM_TRES_PER_TASK", "")
+    binding = (
+        setting("SLURM_GPU_BIND") or re.search("gpu:(.*)|$", setting("SLURM_TRES_BIND", ""))[1]
+    )  # type: ignore[index]
+    if tasks == 1 or ("none" not in binding if binding else bound):
+        return []
+    shown = setting("CUDA_VISIBLE_DEVICES") or setting("ROCR_VISIBLE_DEVICES")
+    count, own = len(shown.split(",")) if shown else 0, int(setting("SLURM_LOCALID", "0"))
+    return list(range(own % count, count, tasks or count)) if count else [own]
 
 
 def _is_loopback(host: str) -> bool:

@@ -13,24 +13,33 @@ from jax_utmost.text.tables import Table, number, point
 if TYPE_CHECKING:
     from jax_utmost import Accuracy, Layout, SensorFile, Trial
 
+COMPASS = "east", "north", "up"
+
 
 def of_file(file: SensorFile) -> list[Table]:
-    axes = ("east", "north", "up") if file.origin else AXES
+    axes = COMPASS if file.origin else AXES
     header = ["sensor", *(f"{axis} m" for axis in axes[: file.sensors.shape[1]])]
     rows = [
         [name, *(number(round(x, 4), 12) for x in sensor)]
         for name, sensor in zip(file.names, file.sensors, strict=True)
     ]
-    return [Table(f"Read {len(rows)} sensors from {'; '.join(file.notes)}", header, rows)]
+    notes = [["note", note] for note in file.notes[1:]]
+    read = Table(f"Read {len(rows)} sensors from {file.notes[0]}", header, rows)
+    return [read] + [Table("", [], notes)] * bool(notes)
 
 
 def of_accuracy(accuracy: Accuracy) -> list[Table]:
     n = accuracy.targets.shape[-1]
-    targets = accuracy.targets.reshape(-1, n)
+    targets = (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets).reshape(-1, n)
     columns = np.column_stack(
         [accuracy.sigma.reshape(-1, n), accuracy.rms.ravel(), accuracy.dop.ravel()]
     )
-    header = ["target", *(f"{axis} m" for axis in AXES[:n]), "rms m", "DOP"]
+    header = [
+        "target",
+        *(f"{axis} m" for axis in (COMPASS if accuracy.geodetic else AXES)[:n]),
+        "rms m",
+        "DOP",
+    ]
 
     def row(name: str, entries: Any) -> list[str]:
         return [

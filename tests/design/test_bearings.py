@@ -46,7 +46,10 @@ def test_correlated_bearings_match_scipy_and_have_no_bound():
         rows = np.stack([-sa, ca, 0 * ca], 1), np.stack([-se * ca, -se * sa, ce], 1)
         return np.log(np.trace(np.linalg.inv(sum(J.T @ W @ J for J in rows))))
 
-    bounds, rng = [(None, None)] * 4 + [(-np.pi / 2, np.pi / 2)] * 4, np.random.default_rng(0)
+    leak = np.max(np.diag(cov) * np.diag(np.linalg.inv(cov)) ** 0.5)
+    steepest = np.radians(min(np.degrees(np.arctan(0.2 / leak)) // 5 * 5, 85))
+    assert np.abs(design.elevations[0]).max() <= steepest + 1e-12
+    bounds, rng = [(None, None)] * 4 + [(-steepest, steepest)] * 4, np.random.default_rng(0)
     best = min(
         optimize.minimize(
             log_trace, rng.uniform(-1.5, 1.5, 8) * np.repeat([2, 1], 4), bounds=bounds
@@ -60,3 +63,11 @@ def test_correlated_bearings_match_scipy_and_have_no_bound():
     assert np.isnan([design.lower_bound[0], design.gap[0]]).all()
     assert design.proved[1]
     assert "no bound" in repr(ju.solve(ju.AOA(cov), ranges=ranges, starts=2))
+
+
+@pytest.mark.parametrize(("sigma", "rho"), [(0.01, 0.9), (0.002, 0.99), (0.03, 0.6), (0.01, -0.2)])
+def test_an_estimator_reaches_what_correlated_bearings_promise(sigma, rho):
+    model = ju.AOA(sigma**2 * (rho + (1 - rho) * np.eye(5)))
+    design = ju.solve(model, ranges=10)
+    trial = ju.simulate(model, design.positions(), [0, 0, 0], trials=4000)
+    assert trial.mse == pytest.approx(design.value, rel=0.15)

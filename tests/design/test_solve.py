@@ -294,3 +294,11 @@ def test_float64_finishes_what_float32_cannot(starts):
     rough = ju.solve(model, dtype="float32", starts=starts)
     assert (rough.status == ju.Status.CONVERGED).all()
     assert (rough.lower_bound <= ju.solve(model).value).all()
+
+
+@pytest.mark.parametrize("scale", [1e-18, 1e18])
+def test_general_at_any_scale(scale):
+    model = ju.General(np.eye(6), scale * np.eye(6))
+    assert ju.solve(model).value == pytest.approx(1.5 * scale)
+    assert ju.solve(model, fixed={0: [1, 0, 0]}).value == pytest.approx(1.5 * scale)
+    assert ju.check_bound(model, np.ones(6)) == pytest.approx(1.5 * scale)

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import jax_utmost as ju
-from jax_utmost.site import estimator, mirror
+from jax_utmost.site import ambiguity, estimator
 from tests import oracles
 from tests.oracles import ANCHORS
 
@@ -48,7 +48,11 @@ def test_fits_are_as_likely_as_those_of_scipy():
         0
     ).multivariate_normal(np.zeros(5), 0.1 * COV, 20)
     search = estimator.Estimator(
-        [model], ANCHORS, np.full(3, -8.0), np.full(3, 14.0), mirror.best_plane(ANCHORS, (0, 1, 2))
+        [model],
+        ANCHORS,
+        np.full(3, -8.0),
+        np.full(3, 14.0),
+        ambiguity.best_plane(ANCHORS, (0, 1, 2)),
     )
     for ranges, cost in zip(measured, search.locate([[measured]]).cost, strict=True):
         fit = optimize.least_squares(

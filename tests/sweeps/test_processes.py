@@ -1,18 +1,22 @@
 """Interruptions, devices and teams, with real processes."""
 
 import contextlib
+import errno
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import polars as pl
 import pytest
 
 import jax_utmost as ju
+from jax_utmost.sweeps.team import join
 from tests import oracles
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
@@ -81,7 +85,7 @@ def test_a_stopped_sweep_goes_on_and_a_busy_folder_is_refused(spec, whole, tmp_p
             ju.sweep(spec, tmp_path)
         process.send_signal(stop)
         errors = process.communicate(timeout=60)[1]
-    assert process.returncode != 0
+    assert process.returncode == (130 if stop == signal.SIGINT else -stop)
     assert "Traceback" not in errors
     assert 0 < len(pl.read_parquet(tmp_path)) < len(whole)
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.parquet")}
@@ -150,3 +154,50 @@ def test_slurm_starts_a_team(spec, whole, tmp_path):
         outputs = [process.communicate(timeout=180) for process in (first, second)]
     assert (first.returncode, second.returncode) == (0, 0), outputs
     assert_whole(tmp_path, whole)
+
+
+@pytest.mark.parametrize(
+    ("environment", "gpus"),
+    [
+        # One task a node, with all its GPUs.
+        ("STEP_TASKS_PER_NODE=1(x4) LOCALID=0 VISIBLE=0,1,2,3", []),
+        # --gpus-per-task=1 shows each task its own GPU alone, as number 0.
+        ("STEP_TASKS_PER_NODE=4(x2) LOCALID=3 VISIBLE=0 GPUS_PER_TASK=1", []),
+        ("STEP_TASKS_PER_NODE=2(x2) LOCALID=1 VISIBLE=2,3 TRES_PER_TASK=gres/gpu=2", []),
+        # --gpus-per-node shows every task all of them.
+        ("STEP_TASKS_PER_NODE=4,2 NODEID=1 LOCALID=1 VISIBLE=0,1,2,3", [1, 3]),
+        ("STEP_TASKS_PER_NODE=4 LOCALID=3 VISIBLE=0,1", [1]),
+        ("STEP_TASKS_PER_NODE=2 LOCALID=1 VISIBLE=0,1 GPUS_PER_TASK=1 GPU_BIND=none", [1]),
+    ],
+)
+def test_each_slurm_task_gets_its_share_of_the_gpus(environment, gpus, monkeypatch):
+    for name, _, value in (
+        each.partition("=") for each in f"STEP_NUM_TASKS=4 {environment}".split()
+    ):
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES" if name == "VISIBLE" else f"SLURM_{name}", value)
+    with mock.patch("jax.distributed.initialize") as start, mock.patch("jax.config.update"):
+        join(None, None, None)
+        join("127.0.0.1:9", 2, 1)
+    options = [
+        (each.kwargs["local_device_ids"], each.kwargs["cluster_detection_method"])
+        for each in start.call_args_list
+    ]
+    assert options == [(gpus, "slurm"), (gpus, "deactivate")]
+
+
+@pytest.mark.parametrize("place", [0.01, 0.5, 0.9, 0.999])
+def test_a_damaged_part_is_solved_again(spec, whole, tmp_path, place):
+    shutil.copytree(spec.parent / "whole", tmp_path, dirs_exist_ok=True)
+    part = sorted(tmp_path.glob("*.parquet"))[2]
+    data = bytearray(part.read_bytes())
+    at = int(place * len(data))
+    data[at : at + 64] = bytes(len(data[at : at + 64]) * [0xFF])
+    part.write_bytes(data)
+    ju.sweep(spec, tmp_path)
+    assert_whole(tmp_path, whole)
+
+
+def test_a_folder_without_locks_is_named(spec, tmp_path):
+    broken = mock.patch("fcntl.flock", side_effect=OSError(errno.ENOLCK, "No locks available"))
+    with broken, pytest.raises(ValueError, match="without working locks"):
+        ju.sweep(spec, tmp_path)

@@ -1,7 +1,8 @@
-"""The mirror solution of a flat layout, which no Cramér-Rao bound shows."""
+"""Second solutions, which no Cramér-Rao bound shows: a flat layout's mirror, and TDOA's twin."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,4 +62,44 @@ def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
         "so a target's mirror image "
         f"in it fits the readings {fits} well. Move a sensor off it, or tell the estimator which "
         "side the target is on.",
+    )
+
+
+def twin_notes(
+    sensing: Sensing, offsets: np.ndarray, words: Callable[[int, np.ndarray], str]
+) -> tuple[str, ...]:
+    """TDOA with no sensor to spare can have a second exact solution.
+
+    ``offsets`` are sensors less targets, ``(t, m, n)``. ``words`` names a target moved by a vector.
+    Moving by x adds the same b to every range r if 2 (s . x + r b) = |x|^2 - b^2 for each sensor s.
+    """
+    count, m, n = offsets.shape
+    if m != len(sensing.free) + 1 or not all(term.model.spent for term in sensing.terms):
+        return ()
+    ranges = np.linalg.norm(offsets, axis=-1, keepdims=True)
+    system = np.concatenate([offsets[..., sensing.free], ranges], axis=-1)
+    line = np.linalg.pinv(system, rtol=1e-10).sum(axis=-1)
+    with np.errstate(all="ignore"):
+        found = 2 * line / (np.vecdot(line, line) - 2 * line[:, -1] ** 2)[:, None]
+        moves, shifted = (
+            found[:, :-1] @ np.eye(n)[list(sensing.free)],
+            ranges[..., 0] + found[:, -1:],
+        )
+        misfit = np.abs(np.linalg.norm(offsets - moves[:, None], axis=-1) - shifted).max(axis=1)
+        apart = np.linalg.norm(moves, axis=1)
+        twins = np.flatnonzero(
+            (misfit < 1e-7 * ranges.max(axis=(1, 2))) & (apart > 1e-6 * ranges.max())
+        )
+    if not len(twins):
+        return ()
+    first = twins[np.argmin(np.abs(np.log(apart[twins] / ranges.mean())))]
+    share = (
+        f" About {max(round(100 * len(twins) / count), 1)} % of the targets have such a twin."
+        * (count > 1)
+    )
+    return (
+        f"Second solution: with only {m} sensors, TDOA cannot tell {words(first, 0 * moves[0])} "
+        "from "
+        f"{words(first, moves[first])}, which fits the readings equally well.{share} "
+        "Add a sensor, or tell the estimator the region that the target is in.",
     )
