@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jax_utmost.design.result import Design, History, Optimum
     from jax_utmost.design.solve import solve
     from jax_utmost.files.layout import read_layout
+    from jax_utmost.files.plans import Plan, read_plan
     from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
     from jax_utmost.placement.layout import Layout
     from jax_utmost.placement.place import place
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from jax_utmost.site.accuracy import Accuracy
     from jax_utmost.site.evaluate import evaluate
     from jax_utmost.site.globe import SensorFile
-    from jax_utmost.site.mounts import Box
+    from jax_utmost.site.shapes import Box, Obstacle, Prism
     from jax_utmost.site.simulate import Trial, simulate
     from jax_utmost.sweeps.output import SweepResult, load_sweep
     from jax_utmost.sweeps.run import sweep
@@ -39,7 +40,8 @@ _HOMES = {
     "site.accuracy": "Accuracy",
     "site.evaluate": "evaluate",
     "placement.layout": "Layout",
-    "site.mounts": "Box",
+    "site.shapes": "Box Obstacle Prism",
+    "files.plans": "Plan read_plan",
     "placement.place": "place",
     "site.simulate": "Trial simulate",
     "search.status": "ScenarioWarning Status",
@@ -59,7 +61,10 @@ __all__ = [
     "History",
     "Layout",
     "Model",
+    "Obstacle",
     "Optimum",
+    "Plan",
+    "Prism",
     "ScenarioWarning",
     "SensorFile",
     "Status",
@@ -74,6 +79,7 @@ __all__ = [
     "place",
     "plot",
     "read_layout",
+    "read_plan",
     "simulate",
     "solve",
     "sweep",

@@ -27,7 +27,7 @@ def checkout(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["design.solve", "design.recheck", "design.pure", "site.evaluate", "site.mounts"]
+    "name", ["design.solve", "design.recheck", "design.pure", "site.evaluate", "site.shapes"]
 )
 def test_docstrings(name):
     results = doctest.testmod(importlib.import_module(f"jax_utmost.{name}"))

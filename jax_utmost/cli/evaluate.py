@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.text.tables import Table, number, tables_of
+from jax_utmost.text.tables import Table, number, percent, tables_of
 
 # Points along the longest side of a region, when no step is given.
 POINTS = 41
@@ -29,81 +29,78 @@ def evaluate(
     step: Annotated[str | None, text("The grid's spacing, such as 0.5 or 20cm.")] = None,
     site: Annotated[
         Path | None,
-        text("Or take the model and the targets from a site file.", "FILE"),
+        text("Or take the model, the building and the targets from a site file.", "FILE"),
     ] = None,
+    accuracy: Annotated[
+        str | None, text("Give the share of the targets within this error.")
+    ] = None,
+    hearing: options.Hearing,
     noise: options.Noise,
     criterion: options.Criterion = None,
     over: options.Over = None,
     reading: options.Reading,
+    report: options.Report = None,
     show: options.Showing,
 ) -> None:
     """The least possible error of a layout, at a target or over a region."""
     import jax_utmost as ju
+    from jax_utmost.files import units
     from jax_utmost.models.criteria import criterion_named
     from jax_utmost.placement.brief import pooled_value
 
     shared.check_output(show.plot)
+    shared.check_output(report, (".html", ".htm"))
     found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
-    count = len(found.sensors)
-    if sum(map(bool, (target, region, site))) != 1 or (step and not region):
+    if (target and region) or not (target or region or site) or (step and not region):
         raise ValueError("give one of --target, --region (with --step if you like) and --site")
-    settings: dict[str, Any] = {}
-    weights = None
+    sensors: Any = found
+    settings, weights, tables = {}, None, tables_of(found)
+    if region:
+        targets = _grid(layouts.region_from(region, found), step, found)
+    else:
+        targets = [shared.numbers("--target", each) for each in target or ()]
     if site:
-        from jax_utmost.files.site import SiteKeys
-        from jax_utmost.files.text import reading as naming
-
-        if hybrid.model or hybrid.sigma or shared.given(**noise._replace(decimal=None)._asdict()):
-            raise ValueError("--site gives the model, so leave the model's options out")
-        with naming(site):
-            keys = SiteKeys.of(shared.overridden(site, {}))
-            if found.origin is not None:
-                raise ValueError("this site is in metres, and the layout in latitude and longitude")
-            models, settings = keys.hybrid(site.parent, count), keys.noise()
-            targets, weights = (
-                keys.points("targets", site.parent)[0],
-                keys.array("weights", site.parent),
-            )
-        criterion, over = criterion or keys.criterion, over or keys.over
+        own, models, sensors = layouts.on_site(site, found, hybrid, noise)
+        if target or region:
+            targets = own.at(targets, found.origin is not None)
+        else:
+            targets, weights = own.points("targets"), own.keys.array("weights", site.parent)
+        criterion, over = criterion or own.keys.criterion, over or own.keys.over
+        accuracy, settings = accuracy or own.keys.accuracy, own.hearing()
+        tables += [table for plan in own.plans for table in tables_of(plan)]
     else:
-        models = layouts.models_from(hybrid, noise, count)
-        targets = (
-            _grid(layouts.region_from(region, found), step, found)
-            if region
-            else [shared.numbers("--target", each) for each in target or ()]
-        )
-    settings |= layouts.known_from(hybrid)
+        models = layouts.models_from(hybrid, noise, len(found.sensors))
+    settings |= layouts.known_from(hybrid) | layouts.hearing_from(hearing)
     rule, over = criterion_named(criterion or "A"), over or "mean"
-    accuracy = ju.evaluate(models, found, targets, **settings)  # type: ignore[arg-type]
-    value = pooled_value(accuracy, rule, over, weights)
+    result = ju.evaluate(models, sensors, targets, **settings)
+    value = pooled_value(result.values(rule.name), over, weights)
+    limit = accuracy and units.length("accuracy", accuracy)
+    within = result.share_within(limit, rule.name) if limit else None
+    if report:
+        ju.plot.report(result, report, title=layout.name, names=found.names, places=found.geodetic)
     if show.json:
-        results = shared.fields(
-            accuracy, "targets crlb sigma rms singular unseen on_sensor dop axis_dop notes"
-        )
+        names = "targets crlb sigma rms singular unseen on_sensor dop axis_dop in_view served"
+        shares = {"share_served": result.share_within(), "share_within": within}
+        pooled = {"criterion": rule.name, "over": over, "value": value}
         shared.print_json(
-            results
-            | {"criterion": rule.name, "over": over, "value": value}
-            | layouts.read_document(found, accuracy)
+            shared.fields(result, names) | shares | pooled | layouts.read_document(found, result)
         )
     else:
-        pooled = f"{over} " * (len(accuracy.targets) > 1)
-        facts = Table(
-            "",
-            [],
-            [["value", f"{number(value, 7)} {rule.unit}".strip() + f" ({pooled}{rule.meaning})"]],
+        meaning = f"{over} " * (len(result.targets) > 1) + rule.meaning
+        facts = [["value", f"{number(value, 7)} {rule.unit}".strip() + f" ({meaning})"]]
+        facts += (
+            [[f"within {limit:g} m", f"{percent(within or 0)} of the targets"]] if limit else []
         )
-        shared.print_tables([*tables_of(found), *tables_of(accuracy), facts])
+        shared.print_tables([*tables, *tables_of(result), Table("", [], facts)])
     if show.plot:
         shown = (
-            ju.evaluate(models, found, _surroundings(accuracy), **settings) if target else accuracy
+            ju.evaluate(models, sensors, _surroundings(result), **settings) if target else result
         )
 
         def panel(ax: Any) -> None:
             ju.plot.accuracy_map(shown, ax, names=found.names)
             if target:
-                marks = (
-                    accuracy.geodetic[1][:, 1::-1] if accuracy.geodetic else accuracy.targets[:, :2]
-                )
+                marks = result.geodetic[1][:, 1::-1] if result.geodetic else result.targets[:, :2]
                 ax.plot(*marks.T, "*", color="C3", markersize=12)
 
         shared.draw(show.plot, [(panel, 2)])

@@ -11,12 +11,24 @@ import os
 import signal
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
 
 CODE = 130
 last_words = "interrupted"
-# A command may set this to wind up by itself. It returns whether it will, and is asked only once.
-wind_up: Callable[[], bool] | None = None
+# Seconds that a command has to wind up.
+GRACE = 8
+_stop: threading.Event | None = None
+
+
+@contextlib.contextmanager
+def winding_up(stop: threading.Event) -> Iterator[None]:
+    """Within this, a first Ctrl-C sets ``stop``, and leaves the command a little time."""
+    global _stop
+    _stop = stop
+    try:
+        yield
+    finally:
+        _stop = None
 
 
 def watch() -> None:
@@ -31,13 +43,15 @@ def watch() -> None:
 
 
 def _wait(heard: socket.socket, told: socket.socket) -> None:
-    global wind_up
-    while True:
-        if heard.recv(1) != bytes([signal.SIGINT]):
-            continue
-        asked, wind_up = wind_up, None
-        if not (asked and asked()):
-            with contextlib.suppress(OSError):
-                # A progress bar hides the cursor.
-                os.write(2, b"\x1b[?25h\n" * os.isatty(2) + f"{last_words}\n".encode())
-            os._exit(CODE)
+    with contextlib.suppress(TimeoutError):
+        while True:
+            if heard.recv(1) != bytes([signal.SIGINT]):
+                continue
+            if _stop is None or _stop.is_set():
+                break
+            _stop.set()
+            heard.settimeout(GRACE)
+    with contextlib.suppress(OSError):
+        # A progress bar hides the cursor.
+        os.write(2, b"\x1b[?25h\n" * os.isatty(2) + f"{last_words}\n".encode())
+    os._exit(CODE)

@@ -1,4 +1,4 @@
-"""What `evaluate` and `simulate` share: a layout file, and models from options."""
+"""What the commands on layouts share: models, regions and sites from options."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jax_utmost.cli import shared
-from jax_utmost.cli.options import Hybrid, Noise
+from jax_utmost.cli.options import Hearing, Hybrid, Noise
 
 
 def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Any]:
@@ -30,6 +30,30 @@ def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Any]:
 
 def known_from(hybrid: Hybrid) -> dict[str, Any]:
     return shared.given(known=hybrid.known and hybrid.known.replace(",", ""))
+
+
+def hearing_from(hearing: Hearing) -> dict[str, Any]:
+    from jax_utmost.files import units
+
+    reach = hearing.max_range and units.length("--max-range", hearing.max_range)
+    return shared.given(max_range=reach, min_in_view=hearing.min_in_view)
+
+
+def site_from(path: Path, overrides: dict[str, Any]) -> Any:
+    from jax_utmost.files.site import Site, SiteKeys
+
+    return Site(SiteKeys.of(shared.overridden(path, overrides)), path.parent)
+
+
+def on_site(path: Path, layout: Any, hybrid: Hybrid, noise: Noise) -> tuple[Any, Any, Any]:
+    """A site file, its models, and a layout in its frame."""
+    from jax_utmost.files.text import reading
+
+    if hybrid.model or hybrid.sigma or shared.given(**noise._replace(decimal=None)._asdict()):
+        raise ValueError("--site gives the model, so leave the model's options out")
+    with reading(path):
+        site = site_from(path, {})
+        return site, site.keys.hybrid(path.parent, len(layout.sensors)), site.local(layout)
 
 
 def region_from(text: str, layout: Any) -> Any:

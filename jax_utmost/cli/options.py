@@ -21,6 +21,7 @@ Criterion = Annotated[
 Over = Annotated[str | None, text("Take the mean (the default) or the worst over the targets.")]
 Count = Annotated[int | None, text("The number of sensors.")]
 Seed = Annotated[int | None, text("Seeds the random draws.")]
+Report = Annotated[Path | None, text("Write a page for the installer to this .html file.", "FILE")]
 LayoutFile = Annotated[
     Path,
     Argument(help="Sensor positions: a table, YAML, JSON, XML, an array, GeoJSON, KML or GPX."),
@@ -44,6 +45,11 @@ class Hybrid(NamedTuple):
     ]
     sigma: Annotated[list[str] | None, text(SIGMA)]
     known: Annotated[str | None, text("Axes on which the target's position is known, such as z.")]
+
+
+class Hearing(NamedTuple):
+    max_range: Annotated[str | None, text("The longest path that is heard, such as 25m.")]
+    min_in_view: Annotated[int | None, text("The sensors that a target must hear to be served.")]
 
 
 class Reading(NamedTuple):

@@ -1,14 +1,17 @@
 """`jax-utmost place`."""
 
+import contextvars
 import functools
+import sys
+import threading
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jax_utmost.cli import options, shared
+from jax_utmost.cli import interrupts, layouts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.text.tables import tables_of
+from jax_utmost.text.tables import printable
 
 
 def place(
@@ -18,12 +21,24 @@ def place(
     *,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FILE", help="Write the layout to this .csv file."),
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write the layout to this .csv, .dxf or .geojson file.",
+        ),
     ] = None,
     count: options.Count = None,
     accuracy: Annotated[
         str | None, text("Or find the fewest sensors that reach this error, such as 15cm.")
     ] = None,
+    coverage: Annotated[
+        str | None, text("The share of the targets that must reach it, such as 95%.")
+    ] = None,
+    spare: Annotated[
+        int | None, text("With 1, the layout must outlast the loss of any one sensor.")
+    ] = None,
+    hearing: options.Hearing,
     criterion: options.Criterion = None,
     over: options.Over = None,
     current: Annotated[
@@ -34,18 +49,26 @@ def place(
         str | None, text("The least distance from a sensor to any target.")
     ] = None,
     effort: Annotated[float | None, text("Multiplies the length of the search.")] = None,
+    time_limit: Annotated[
+        float | None, text("Seconds after which the best layout so far is given.")
+    ] = None,
     seed: options.Seed = None,
+    report: options.Report = None,
     run: options.Running,
     show: options.Showing,
 ) -> None:
     """Place sensors on walls, ceilings and frames, for a whole region."""
     import jax_utmost as ju
-    from jax_utmost.files.layout import write_layout
-    from jax_utmost.files.site import SiteKeys
+    from jax_utmost.files import export
     from jax_utmost.files.text import reading
+    from jax_utmost.placement.clock import stop_request
+    from jax_utmost.text.sites import of_layout
 
-    shared.check_output(show.plot)
-    shared.check_output(output, (".csv",), (*shared.files_named_in(site), current or site))
+    shared.check_output(
+        show.plot, inputs=(inputs := (*shared.files_named_in(site), current or site, site))
+    )
+    shared.check_output(report, (".html", ".htm"))
+    shared.check_output(output, export.SUFFIXES, inputs)
     shared.use_cache(not run.no_cache)
     overrides = shared.given(
         count=count,
@@ -56,29 +79,52 @@ def place(
         min_distance=min_distance,
         effort=effort,
         seed=seed,
+        coverage=coverage,
+        spare=spare,
+        time_limit=time_limit,
+        **hearing._asdict(),
         current=current and str(current.absolute()),
     )
     with reading(site):
-        keys = SiteKeys.of(shared.overridden(site, overrides))
-        arguments, kept = keys.arguments(site.parent), keys.points("installed", site.parent)[1]
-    layout = ju.place(**arguments, device=run.device, progress=True)
+        own = layouts.site_from(site, overrides)
+        arguments = own.arguments()
+    # Before the search, as a wrong unit shows here.
+    for plan in own.plans:
+        print(printable(f"Read {plan.notes[0]}"), file=sys.stderr)
+    stop, context = threading.Event(), contextvars.copy_context()
+    context.run(stop_request.set, stop)
+    with interrupts.winding_up(stop):
+        layout = context.run(ju.place, **arguments, device=run.device, progress=True)
+        kept, places = own.names.get("installed", ()), own.places(layout.sensors)
+        names = [*kept, *(f"S{i}" for i in range(len(kept), len(layout.sensors)))]
+        if output:
+            export.write_layout(output, layout.sensors, names, places)
     if show.json:
-        shared.print_json(_document(layout))
+        more = {"geodetic": places, "read": [plan.notes[0] for plan in own.plans]}
+        shared.print_json(_document(layout) | more)
     else:
-        shared.print_tables(tables_of(layout))
-    if output:
-        write_layout(
-            output,
-            layout.sensors,
-            [*kept, *(f"S{i}" for i in range(len(kept), len(layout.sensors)))],
+        shared.print_tables(of_layout(layout, places))
+    if report:
+        before = own.names.get("current")
+        ju.plot.report(
+            layout,
+            report,
+            title=own.keys.name or site.stem,
+            names=names,
+            names_before=before,
+            places=places,
         )
     if show.plot:
         shared.draw(show.plot, _panels(layout))
+    if stop.is_set():
+        sys.exit(interrupts.CODE)
 
 
 def _document(layout: Any) -> dict[str, Any]:
-    return shared.fields(layout, "sensors value error mount criterion over error_by_count") | {
-        "accuracy": shared.fields(layout.accuracy, "targets crlb sigma rms singular dop notes"),
+    names = "sensors value error mount criterion over error_by_count served lower_bound gap notes"
+    fields = "targets crlb sigma rms singular dop notes in_view served"
+    return shared.fields(layout, f"{names} bound_spots") | {
+        "accuracy": shared.fields(layout.accuracy, fields),
         "before": layout.before and _document(layout.before),
     }
 
@@ -87,14 +133,13 @@ def _panels(layout: Any) -> list[Any]:
     import numpy as np
 
     from jax_utmost import plot
+    from jax_utmost.plot.maps import limits_of
 
     both = {"before": layout.before, "after": layout} if layout.before else {"": layout}
-    errors = np.concatenate(
-        [each.accuracy.rms[np.isfinite(each.accuracy.rms)] for each in both.values()]
-    )
+    limits = limits_of(np.concatenate([each.accuracy.rms.ravel() for each in both.values()]))
 
     def panel(name: str, ax: Any) -> None:
-        plot.layout(both[name], ax, limits=(errors.min(), errors.max()) if name else None)
+        plot.layout(both[name], ax, limits=limits if name else None)
         ax.title.set_text(f"{name}: " * bool(name) + ax.get_title())
 
     panels = [(functools.partial(panel, name), 2) for name in both]

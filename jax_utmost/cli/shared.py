@@ -141,6 +141,10 @@ def files_named_in(file: Path) -> tuple[Path, ...]:
     def texts(tree: Any) -> list[str]:
         if isinstance(tree, dict):
             return [text for value in tree.values() for text in texts(value)]
+        if isinstance(tree, list):
+            return [
+                text for value in tree if isinstance(value, dict | str) for text in texts(value)
+            ]
         return [tree] if isinstance(tree, str) and len(tree) < 200 else []
 
     with reading(file):

@@ -1,6 +1,7 @@
 """`jax-utmost simulate`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.options import text
@@ -23,6 +24,10 @@ def simulate(
     region: Annotated[
         str | None, text("The corners of the box that the estimator searches.", "X,Y,Z:X,Y,Z")
     ] = None,
+    site: Annotated[
+        Path | None, text("Take the model and the building from a site file.", "FILE")
+    ] = None,
+    hearing: options.Hearing,
     noise: options.Noise,
     reading: options.Reading,
     show: options.Showing,
@@ -32,14 +37,27 @@ def simulate(
 
     shared.check_output(show.plot)
     found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
-    trial = ju.simulate(
-        layouts.models_from(hybrid, noise, len(found.sensors)),
-        found,
+    truth, box = (
         shared.numbers("--target", target),
-        trials=int(trials) if float(trials).is_integer() else trials,  # type: ignore[arg-type]
-        seed=seed or 0,
-        region=layouts.region_from(region, found) if region else None,
-        **layouts.known_from(hybrid),
+        layouts.region_from(region, found) if region else None,
+    )
+    if site:
+        own, models, sensors = layouts.on_site(site, found, hybrid, noise)
+        settings, on_globe = own.hearing(), found.origin is not None
+        if settings.pop("growth"):
+            raise ValueError("simulate takes no noise that grows with range")
+        del settings["reference_range"]
+        truth, box = own.at(truth, on_globe), box and ju.Box(*own.at([box.low, box.high], on_globe))
+    else:
+        models, sensors, settings = (
+            layouts.models_from(hybrid, noise, len(found.sensors)),
+            found,
+            {},
+        )
+    settings |= layouts.known_from(hybrid) | layouts.hearing_from(hearing)
+    count: Any = int(trials) if float(trials).is_integer() else trials
+    trial = ju.simulate(
+        models, sensors, truth, trials=count, seed=seed or 0, region=box, **settings
     )
     if show.json:
         names = "target mse mse_standard_error bias bias_standard_error crlb failed notes estimates"

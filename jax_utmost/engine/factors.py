@@ -18,8 +18,8 @@ from jax_utmost.engine.lanes import Array
 
 # Jacobi's method ends when what is left off the diagonal raises no eigenvalue by this share.
 LEFT_OVER = {"float64": 1e-9, "float32": 1e-5}
-MOST_SWEEPS = 20
-SWEEPS = 2
+# The most sweeps for a bound, and those that follow a small change.
+MOST_SWEEPS, SWEEPS = 20, 2
 
 
 class Roots(NamedTuple):
@@ -79,16 +79,25 @@ def _jacobi_sweep(Z: Array, live: Array, sweeps: int = 1) -> Array:
     """Turn each pair of columns ``Z[i]`` once to right angles, in the ``live`` lanes."""
     index = jnp.arange(len(Z), dtype=jnp.int32)[:, None]
 
-    def turn(Z: Array, partner: Array) -> tuple[Array, None]:
-        own = _squares(Z)
-        other, its = (x.at[partner].get(mode="promise_in_bounds") for x in (Z, own))
-        half, side = (own - its) / 2, partner[:, None] - index
-        across = jnp.where(live[None] & (side != 0), lanes.dot(Z, other, 1), 0)
+    def turn(carry: tuple[Array, Array], partners: Array) -> tuple[tuple[Array, Array], None]:
+        # A turn is orthogonal only if both columns use the very same tangent, which for equal
+        # lengths is all rounding. One that a loop carries cannot be computed twice.
+        (Z, tangent), (partner, following) = carry, partners
+        side = partner[:, None] - index
+        tangent = jnp.where(side > 0, tangent, jnp.where(side < 0, -_of(tangent, partner), 0))
+        Z = (Z + tangent[:, None] * _of(Z, partner)) * (1 / jnp.sqrt(1 + tangent**2))[:, None]
+        squares, across = _squares(Z), lanes.dot(Z, _of(Z, following), 1)
+        half = (squares - _of(squares, following)) / 2
         tangent = across / (jnp.abs(half) + jnp.sqrt(half**2 + across**2) + lanes.tiny(Z))
-        tangent = jnp.where((half > 0) | ((half == 0) & (side > 0)), tangent, -tangent)
-        return (Z + tangent[:, None] * other) * (1 / jnp.sqrt(1 + tangent**2))[:, None], None
+        return (Z, jnp.where(live[None], jnp.where(half < 0, -tangent, tangent), 0)), None
 
-    return lax.scan(turn, Z, np.tile(_partners(len(Z)), (sweeps, 1)))[0]
+    table = _partners(len(Z))
+    rounds = np.arange(sweeps * len(table) + 1)[:, None] + np.array([-1, 0])
+    return lax.scan(turn, (Z, jnp.zeros_like(Z[:, 0])), table[rounds % len(table)])[0][0]
+
+
+def _of(columns: Array, partners: Array) -> Array:
+    return columns.at[partners].get(mode="promise_in_bounds")
 
 
 def _squares(Z: Array) -> Array:

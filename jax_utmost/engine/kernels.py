@@ -69,10 +69,17 @@ class Kernel:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         lowered = lower(self.function, self.device.platform, *shapes, hurried=self.hurried)
 
+        def plainly() -> Any:
+            with xla.plain_settings():
+                return jax.jit(self.function).lower(*shapes).compile()
+
         def compile_and_keep() -> None:
             try:
                 with devices.working_on(self.device):
-                    compiled = xla.compile_lowered(lowered, self.device.platform, self.hurried)
+                    compiled = xla.optional(
+                        lambda: xla.compile_lowered(lowered, self.device.platform, self.hurried),
+                        plainly,
+                    )
                 cache.save(path, compiled)
                 future.set_result(compiled)
             except Exception as error:

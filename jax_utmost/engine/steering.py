@@ -26,8 +26,15 @@ Output = TypeVar("Output")
 MARKED_RELEASES: tuple[str, ...] = "0.10.", "0.12."
 # A call or a stretch of more equations than this is worth steering.
 LONG = 30
-# What the emitter of whole functions lacks, besides products of two matrices.
-_UNFIT = "scatter", "sort", "cholesky", "triangular", "eigh", "svd", "qr", "geqrf", "house", "lu"
+# What the emitter of whole functions is known to take, besides a matrix times a vector.
+_FIT = frozenset(
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    concatenate convert_element_type copy cumsum div dynamic_slice dynamic_update_slice eq exp floor
+    gather ge gt integer_pow iota is_finite jit le log lt max min mul ne neg not or pad pow
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    shift_left shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub tile
+    transpose unstack while xor""".split()  # noqa: SIM905
+)
 _SCATTERS: Any = {
     "scatter": lambda old, new: new,
     "scatter-min": jnp.minimum,
@@ -63,7 +70,9 @@ def _rewrite(traced: Any, mode: _Mode, marked: bool) -> Any:
 
 def _steer(equation: Any, stored: set[Any], mode: _Mode, marked: bool) -> list[Any]:
     inputs, outputs = equation.invars, equation.outvars
-    raw = outputs if stored.isdisjoint(outputs) else [core.Var(outputs[0].aval)]
+    # XLA would fuse a product with the sum that takes it, in a way that a whole function cannot.
+    kept = not stored.isdisjoint(outputs) or (marked and equation.primitive.name == "dot_general")
+    raw = outputs if not kept else [core.Var(outputs[0].aval)]
     if _is_nested(equation):
         inner = {name: _rewrite(each, mode, marked) for name, each in _programs(equation).items()}
         new = [equation.replace(params=equation.params | inner, outvars=raw)]
@@ -84,7 +93,10 @@ def _is_nested(equation: Any) -> bool:
     """Whether this is a loop, or a call with something to steer in it."""
     if equation.primitive.name == "jit":
         inner = equation.params["jaxpr"].jaxpr.eqns
-        return len(inner) > LONG or any(_scatters_rows(each) or _is_nested(each) for each in inner)
+        return len(inner) > LONG or any(
+            _scatters_rows(each) or _is_nested(each) or each.primitive.name == "dot_general"
+            for each in inner
+        )
     return equation.primitive.name in ("while", "scan")
 
 
@@ -95,10 +107,8 @@ def _fits(equation: Any) -> bool:
         return bool(min(source.aval.ndim for source in equation.invars) == 1)
     if _scatters_rows(equation):
         return True
-    # What else has programs inside it is not steered, and so not trusted.
-    known = name in ("jit", "while", "scan") or not any(core.jaxprs_in_params(equation.params))
     inner = (each for program in _programs(equation).values() for each in program.jaxpr.eqns)
-    return known and not name.startswith(_UNFIT) and all(map(_fits, inner))
+    return name in _FIT and all(map(_fits, inner))
 
 
 @functools.lru_cache(1024)

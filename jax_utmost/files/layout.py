@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -26,8 +24,7 @@ from jax_utmost.files.headers import Coordinate
 from jax_utmost.files.points_table import Points, Where
 from jax_utmost.files.text import read_text, reading
 from jax_utmost.files.units import METRES, RADIANS
-from jax_utmost.files.writing import replacing
-from jax_utmost.models.sensing import AXES, check_points
+from jax_utmost.models.sensing import check_points
 from jax_utmost.site import globe
 from jax_utmost.site.globe import Frame, SensorFile
 
@@ -248,18 +245,3 @@ def _in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[n
                 value *= METRES[name] * (-1 if axis == "depth" else 1)
             entries[index] = value
     return values, " and ".join(sorted(used))
-
-
-def write_layout(path: Path, sensors: np.ndarray, names: Sequence[str]) -> None:
-    """A CSV file that `read_layout` reads back exactly."""
-    page = io.StringIO()
-    writer = csv.writer(page, lineterminator="\n")
-    writer.writerow(["name", *(f"{axis} [m]" for axis in AXES[: sensors.shape[1]])])
-    for name, sensor in zip(names, sensors, strict=True):
-        # A name that begins like a comment would hide its row, and 1.234 could be thousands.
-        safe = f"'{name}" if name.startswith(("#", "%", "//")) else table.inert(name)
-        writer.writerow(
-            [safe, *(np.format_float_positional(x + 0.0, min_digits=4) for x in sensor)]
-        )
-    with replacing(path) as file:
-        file.write(page.getvalue().encode())

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +14,34 @@ import pydantic
 
 from jax_utmost.files import units
 from jax_utmost.files.layout import read_layout
+from jax_utmost.files.plans import read_plan
 from jax_utmost.files.schema import Keys, ModelKeys, indexed, refuse_unknown
 from jax_utmost.files.text import as_keys
 from jax_utmost.models import Model, checks
-from jax_utmost.site.mounts import Box, as_box
+from jax_utmost.site.globe import Frame, SensorFile, unwrapped
+from jax_utmost.site.shapes import Box, Obstacle, Prism, Shape
+from jax_utmost.site.sight import Solids
+
+# Past this width in metres the Earth's curvature passes two metres.
+FLAT_EARTH = 5000
 
 
-class BoxKeys(Keys):
-    low: list[float]
-    high: list[float]
+class ShapeKeys(Keys):
+    """A box, a prism, or a part of the room or of the plan's outline."""
 
-    def box(self) -> Box:
-        return Box(self.low, self.high)
-
-
-class GridKeys(BoxKeys):
-    step: Any = None
+    low: list[float] | None = None
+    high: list[float] | None = None
     points: Any = None
-
-
-class SurfaceKeys(Keys):
-    on: str
+    on: str | None = None
     heights: list[float] | None = None
+
+
+class GridKeys(ShapeKeys):
+    step: Any = None
+
+
+class ObstacleKeys(ShapeKeys):
+    noise: float = math.inf
 
 
 class FileKeys(Keys):
@@ -48,26 +56,48 @@ class FileKeys(Keys):
     where: Any = None
 
 
+class PlanKeys(Keys):
+    """A floor plan, with the options of `read_plan`."""
+
+    file: str
+    layers: list[str] | str | None = None
+    unit: str | None = None
+    scale: Any = None
+    heights: list[float] | None = None
+    noise: float = math.inf
+
+
 class SiteKeys(ModelKeys):
     version: int = pydantic.Field(1, ge=1)
     name: str | None = None
     models: list[ModelKeys] | None = None
-    room: BoxKeys | None = None
-    mounts: list[Any]
+    geodetic: bool = False
+    plan: Any = None
+    obstacles: list[Any] = pydantic.Field(default_factory=list)
+    room: Any = None
+    mounts: list[Any] = pydantic.Field(default_factory=list)
+    spots: Any = None
+    keep_out: list[Any] = pydantic.Field(default_factory=list)
     targets: Any
     weights: Any = None
     count: int | None = None
     accuracy: Any = None
-    max_count: int = 32
+    coverage: Any = 1.0
+    spare: int = 0
+    max_count: int | None = None
     criterion: str = "A"
     over: str = "mean"
     seed: int = 0
     effort: float = 1.0
+    time_limit: float | None = None
     installed: Any = None
     current: Any = None
     tied: dict[Any, Any] | None = None
     min_spacing: Any = 0.0
     min_distance: Any = 0.0
+    max_range: Any = None
+    min_in_view: int | None = None
+    clearance: Any = None
     known: Any = None
     growth: float = 0.0
     reference_range: Any = 1.0
@@ -79,86 +109,196 @@ class SiteKeys(ModelKeys):
             raise ValueError(f"with a list of models, {key} belongs inside each of them")
         return [each.build(folder, count) for each in self.models]
 
-    def noise(self) -> dict[str, Any]:
-        """The options that `evaluate` and `place` share."""
-        reference = units.length("reference_range", self.reference_range)
-        return {"known": self.known, "growth": self.growth, "reference_range": reference}
+    def lengths(self, *names: str) -> dict[str, float]:
+        return {
+            name: units.length(name, getattr(self, name))
+            for name in names
+            if getattr(self, name) is not None
+        }
 
-    def points(self, name: str, folder: Path) -> tuple[np.ndarray | None, tuple[str, ...]]:
-        """Points that stand inline, in a layout file or as a grid, with their names if any."""
-        value = getattr(self, name)
-        try:
+
+@contextlib.contextmanager
+def _within(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+class Site:
+    """A site file with its plans read. On the globe, x and y run east and north from ``frame``."""
+
+    def __init__(self, keys: SiteKeys, folder: Path) -> None:
+        self.keys, self.folder, self.plans = keys, folder, []
+        self.frame: Frame | None = None
+        self.names: dict[str, tuple[str, ...]] = {}
+        for entry in (
+            keys.plan if isinstance(keys.plan, list) else [keys.plan] * (keys.plan is not None)
+        ):
+            with _within("plan"):
+                options = PlanKeys.of(
+                    {"file": entry} if isinstance(entry, str) else entry
+                ).model_dump()
+                plan = read_plan(folder / options.pop("file"), **options, origin=self.frame)
+            if keys.geodetic and plan.origin is None:
+                raise ValueError("plan: a site in latitude and longitude needs a plan in them too")
+            self.frame = self.frame or (plan.origin and Frame(*plan.origin))
+            self.plans.append(plan)
+            for note in plan.notes[1:]:
+                warnings.warn(f"plan: {note}", stacklevel=2)
+        self.obstacles = [each for plan in self.plans for each in plan.obstacles]
+        for index, entry in enumerate(keys.obstacles):
+            with _within(f"obstacles.{index}"):
+                own = ObstacleKeys.of(self._table(entry))
+                self.obstacles += [Obstacle(each, own.noise) for each in self._shapes(own)]
+
+    def at(self, points: Any, geodetic: bool = False) -> np.ndarray:
+        """Points of the file in metres. On the globe z stays the altitude."""
+        given = checks.finite_array("a point", points)
+        if not (geodetic or self.keys.geodetic) or given.shape[-1:] not in ((2,), (3,)):
+            return given
+        self.frame = self.frame or Frame(*given.reshape(-1, given.shape[-1])[0, :2].tolist())
+        return np.concatenate([self.frame.local(given[..., :2])[..., :2], given[..., 2:]], axis=-1)
+
+    def places(self, points: np.ndarray) -> np.ndarray | None:
+        """On the globe, the inverse of `at`."""
+        if self.frame is None:
+            return None
+        flat = np.pad(points[:, :2], ((0, 0), (0, 1)))
+        for _ in range(3):
+            found = self.frame.geodetic(flat)
+            flat[:, 2] -= found[:, 2]
+        return np.column_stack([found[:, 0], unwrapped(found[:, 1], 0), points[:, 2:]])
+
+    def local(self, layout: SensorFile) -> np.ndarray:
+        if layout.geodetic is not None and not (self.frame or self.keys.geodetic):
+            raise ValueError(
+                "the layout is in latitude and longitude, and the site in metres: "
+                "set geodetic = true, and give all its points as latitude, longitude and altitude"
+            )
+        if layout.geodetic is None and self.keys.geodetic:
+            raise ValueError("the site is in latitude and longitude, and the layout in metres")
+        return layout.sensors if layout.geodetic is None else self.at(layout.geodetic, True)
+
+    @staticmethod
+    def _table(entry: Any) -> Any:
+        if isinstance(entry, list) and len(entry) == 2:
+            return {"low": entry[0], "high": entry[1]}
+        return {"on": entry} if isinstance(entry, str) else entry
+
+    def _shapes(self, keys: ShapeKeys) -> list[Shape]:
+        if keys.low is not None or keys.high is not None:
+            if keys.low is None or keys.high is None or keys.on or keys.heights:
+                raise ValueError("a box has both low and high, and no heights")
+            if not self.keys.geodetic:
+                return [Box(keys.low, keys.high)]
+            low, high = self.at([keys.low, keys.high])
+            # A side of no length in degrees has none in metres.
+            return [Box(low, np.where(np.equal(keys.low, keys.high), low, high))]
+        if keys.on is None:
+            if keys.points is None:
+                raise ValueError("a shape needs low and high, or points and perhaps heights")
+            return [Prism(self.at(keys.points), keys.heights)]
+        refuse_unknown("surface", [keys.on], ("walls", "ceiling", "floor", "plan"))
+        if keys.on == "plan":
+            if not self.plans:
+                raise ValueError("'plan' needs a plan")
+            return [self.plans[0].outline(keys.heights)]
+        if self.keys.room is None:
+            raise ValueError(
+                f"{keys.on!r} needs the room: give room = {{low = [...], high = [...]}}"
+            )
+        with _within("room"):
+            own = ShapeKeys.of(self._table(self.keys.room))
+            if own.on not in (None, "plan"):
+                raise ValueError("it is a box, a prism or the plan")
+            (room,) = self._shapes(own)
+        if keys.heights is not None:
+            if keys.on != "walls" or len(keys.heights) != 2 or len(room.low) != 3:
+                raise ValueError(
+                    "heights is the lowest and the highest point on the walls of a 3-D room"
+                )
+            low, high = keys.heights
+            room = (
+                Prism(room.points, keys.heights)
+                if isinstance(room, Prism)
+                else Box([*room.low[:2], low], [*room.high[:2], high])
+            )
+        found = getattr(room, keys.on)()
+        return found if isinstance(found, list) else [found]
+
+    def shapes(self, name: str) -> list[Shape]:
+        found = []
+        for index, entry in enumerate(getattr(self.keys, name)):
+            with _within(f"{name}.{index}"):
+                found += self._shapes(ShapeKeys.of(self._table(entry)))
+        return found
+
+    def points(self, name: str) -> np.ndarray | None:
+        """Points that stand inline, in a layout file or as a grid."""
+        value = getattr(self.keys, name)
+        with _within(name):
             if isinstance(value, str) or (isinstance(value, Mapping) and "file" in value):
                 options = FileKeys.of(
                     {"file": value} if isinstance(value, str) else value
                 ).model_dump()
                 with as_keys(f", in {name} = {{ file = ..., ... }}"):
-                    found = read_layout(folder / options.pop("file"), **options)
+                    found = read_layout(self.folder / options.pop("file"), **options)
                 for note in found.notes[1:]:
                     warnings.warn(f"{name}: {note}", stacklevel=2)
-                if found.origin is not None:
-                    raise ValueError(
-                        "a site is in metres, "
-                        "so use projected coordinates in place of latitude and longitude"
-                    )
-                return found.sensors, found.names
-            if isinstance(value, Mapping):
-                grid = GridKeys.of(value)
-                step = units.length("step", grid.step) if isinstance(grid.step, str) else grid.step
-                return grid.box().grid(grid.points, step=step), ()
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
-        return None if value is None else checks.finite_array(name, value), ()
-
-    def _mount(self, entry: Any) -> list[Box]:
-        if isinstance(entry, list):
-            return [
-                as_box(
-                    "a mount", entry, len(entry[0]) if entry and isinstance(entry[0], list) else 3
-                )
-            ]
-        if isinstance(entry, Mapping) and "on" not in entry:
-            return [BoxKeys.of(entry).box()]
-        surface = SurfaceKeys.of(entry if isinstance(entry, Mapping) else {"on": entry})
-        refuse_unknown("surface", [surface.on], ("walls", "ceiling", "floor"))
-        if self.room is None:
-            raise ValueError(
-                f"{surface.on!r} needs the room: give room = {{low = [...], high = [...]}}"
-            )
-        room = self.room.box()
-        if surface.heights is not None:
-            if surface.on != "walls" or len(surface.heights) != 2 or len(room.low) != 3:
-                raise ValueError(
-                    "heights is the lowest and the highest point on the walls of a 3-D room"
-                )
-            room = Box([*room.low[:2], surface.heights[0]], [*room.high[:2], surface.heights[1]])
-        found = getattr(room, surface.on)()
-        return found if isinstance(found, list) else [found]
-
-    def arguments(self, folder: Path) -> dict[str, Any]:
-        """The arguments of `place`, with files found from ``folder``."""
-        mounts = []
-        for index, entry in enumerate(self.mounts):
-            try:
-                mounts += self._mount(entry)
-            except ValueError as error:
-                raise ValueError(f"mounts.{index}: {error}") from None
-        points = {
-            name: self.points(name, folder)[0] for name in ("targets", "installed", "current")
-        }
-        count = self.count or (
-            None if points["current"] is None or self.accuracy else len(points["current"])
+                self.names[name] = found.names
+                return self.local(found)
+            if not isinstance(value, Mapping):
+                return None if value is None else self.at(value)
+            grid = GridKeys.of(value)
+            step = units.length("step", grid.step) if isinstance(grid.step, str) else grid.step
+            counts = grid.points if grid.low is not None or grid.on else None
+            points = np.concatenate([each.grid(counts, step=step) for each in self._shapes(grid)])
+        # Nobody stands in a wall, and what is within a centimetre of one hears nothing.
+        blocking = tuple(each for each in self.obstacles if each.noise == math.inf)
+        return (
+            points[~Solids(blocking, 0.01).holds(points)]
+            if blocking and self.keys.weights is None
+            else points
         )
-        plain = "count", "max_count", "criterion", "over", "seed", "effort"
-        lengths = {
-            key: units.length(key, getattr(self, key))
-            for key in ("accuracy", "min_spacing", "min_distance")
-            if getattr(self, key) is not None
-        }
+
+    def hearing(self) -> dict[str, Any]:
+        """The options that `evaluate` and `place` share."""
+        keys = self.keys
+        plain = {"known": keys.known, "growth": keys.growth, "min_in_view": keys.min_in_view}
+        return plain | keys.lengths("reference_range", "max_range") | {"obstacles": self.obstacles}
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of `place`."""
+        keys, mounts = self.keys, self.shapes("mounts")
+        points = {name: self.points(name) for name in ("targets", "installed", "current")}
+        if (spots := self.points("spots")) is not None:
+            mounts += [Box(each, each) for each in np.atleast_2d(spots)]
+        if not mounts:
+            raise ValueError("the key 'mounts' is missing: give it, or a list of spots")
+        if (
+            self.frame
+            and np.ptp(
+                [corner[:2] for each in mounts for corner in (each.low, each.high)], axis=0
+            ).max()
+            > FLAT_EARTH
+        ):
+            warnings.warn(
+                "the site is taken as flat, which over this width misjudges heights: "
+                "evaluate the written layout without --site for its errors on the ellipsoid",
+                stacklevel=2,
+            )
+        count = keys.count or (
+            None if points["current"] is None or keys.accuracy else len(points["current"])
+        )
+        plain = "count", "max_count", "criterion", "over", "seed", "effort", "spare", "time_limit"
         own = {
-            "model": self.hybrid(folder, count),
+            "model": keys.hybrid(self.folder, count),
             "mounts": mounts,
-            "weights": self.array("weights", folder),
-            "tied": indexed("tied", self.tied),
+            "keep_out": self.shapes("keep_out"),
+            "weights": keys.array("weights", self.folder),
+            "tied": indexed("tied", keys.tied),
+            "coverage": units.share("coverage", keys.coverage),
         }
-        return own | points | lengths | self.noise() | {key: getattr(self, key) for key in plain}
+        lengths = keys.lengths("accuracy", "min_spacing", "min_distance", "clearance")
+        return own | points | lengths | self.hearing() | {key: getattr(keys, key) for key in plain}

@@ -47,6 +47,14 @@ def length(name: str, value: Any) -> float:
     return amount * METRES[unit or "m"]
 
 
+def share(name: str, value: Any) -> float:
+    """From a number such as 0.95, or text such as ``"95 %"``."""
+    amount, unit = _split(name, value)
+    if unit not in ("", "%"):
+        raise ValueError(f"{name} must be a share such as 0.95 or 95%, not {value!r}")
+    return amount / 100 if unit else amount
+
+
 def speed_of(speed: Any) -> float:
     if speed is None:
         raise ValueError(

@@ -48,31 +48,82 @@ class Sensing(NamedTuple):
         terms = tuple(Term(term.model, False, bool(term.model.spent)) for term in self.terms)
         return Sensing(terms, tuple(roots), self.free)
 
+    @property
+    def unknowns(self) -> int:
+        """The free axes, and then an offset for each model that has one."""
+        return len(self.free) + sum(term.offset for term in self.terms)
+
+    @property
+    def independent(self) -> bool:
+        return all(root.ndim == 1 for root in self.roots)
+
+    def as_independent(self, unit: float) -> tuple[Sensing, np.ndarray, float]:
+        """For `readings`, with lengths in ``unit``: without any correlations, and each sensor's
+        strength ``(m, terms)``, scaled to about one. Sizes times the last result are in m²."""
+        trust = (unit / self.reference_range) ** -self.growth
+        columns = []
+        for term, root in zip(self.terms, self.roots, strict=True):
+            own = (
+                root
+                if root.ndim == 1
+                else 1 / (np.linalg.norm(np.linalg.pinv(root), axis=1) + 1e-300)
+            )
+            columns.append(np.where(own < 1e299, abs(own), 0) * trust / (unit if term.fades else 1))
+        strengths = np.stack(columns, axis=1)
+        typical = float(np.mean(strengths**2) * len(columns))
+        terms = tuple(term._replace(offset=bool(term.model.spent)) for term in self.terms)
+        return Sensing(terms, (), self.free, self.growth), strengths / typical**0.5, 1 / typical
+
+    def readings(self, offsets: Any, gain: Any, strengths: Any) -> list[list[Any]]:
+        """Each reading's whitened derivative in the `unknowns`, for independent sensors at
+        ``offsets`` ``(n, ...)``. None stands for zero."""
+        inverse = lanes.namespace(offsets).sqrt(1 / (lanes.dot(offsets, offsets) + 1e-12))
+        gain = gain * inverse**self.growth if self.growth else gain
+        found, place = [], 0
+        for index, term in enumerate(self.terms):
+            own = gain * strengths[index]
+            offset = [
+                own if term.offset and place == k else None
+                for k in range(self.unknowns - len(self.free))
+            ]
+            slope, place = own * inverse if term.fades else own, place + term.offset
+            for rows in term.model.rows(offsets * inverse[None]):
+                found.append([*(rows[j] * slope for j in self.free), *offset])
+        return found
+
     def jacobian(
-        self, offsets: Any, total: Callable[[Any], Any] = lanes.total, nearest: Any = 0.0
+        self,
+        offsets: Any,
+        total: Callable[[Any], Any] = lanes.total,
+        nearest: Any = 0.0,
+        heard: Any = None,
     ) -> Any:
         """``(free axes, readings, t)``, from sensors less targets ``(n, m, t)``.
 
         ``total`` sums over the first axis. Ranges below ``nearest`` earn no more information.
+        ``heard`` ``(m, t)`` divides each path's deviation.
         """
         xp, ranges = lanes.namespace(offsets), lanes.length(offsets)
+        ranges = ranges if heard is None else xp.where(heard > 0, ranges, 1)
         directions = offsets * (1 / ranges)[None]
         ranges = xp.maximum(ranges, nearest)
         trust = (ranges / self.reference_range) ** -self.growth if self.growth else 1.0
-        blocks = []
+        trust, blocks = trust if heard is None else trust * heard, []
         for term, root in zip(self.terms, self.roots, strict=True):
             gain = trust / ranges if term.fades else trust
             for rows in term.model.rows(directions):
                 columns = [_whiten(root, rows[j] * gain) for j in self.free]
                 if term.offset:
-                    ones = _whiten(root, gain * xp.ones_like(ranges))
-                    square = total(ones * ones)
+                    ones = _whiten(root, trust * xp.ones_like(ranges))
+                    square = total(ones * ones) + 1e-300
                     columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
                 blocks.append(columns)
         return xp.stack([xp.concatenate(parts) for parts in zip(*blocks, strict=True)])
 
 
 def _whiten(root: Any, readings: Any) -> Any:
+    if root.ndim == 3:  # one for each target; if it has one row, that is its diagonal
+        return root[0] * readings if len(root) == 1 else lanes.dot(root, readings[None], 1)
     return root[:, None] * readings if root.ndim == 1 else root @ readings
 
 
@@ -122,6 +173,7 @@ def check_sensing(
     known: Any = None,
     growth: Any = 0.0,
     reference_range: Any = 1.0,
+    muffled: bool = False,
 ) -> Sensing:
     check_size(count)
     growth = checks.positive_number("growth", growth, or_zero=True)
@@ -129,9 +181,10 @@ def check_sensing(
     for each in check_models(model):
         each.check_count(count)
         root, offset, per_sensor = each.sensor_root(count)
-        if growth and not per_sensor:
+        if (growth or muffled) and not per_sensor:
             raise ValueError(
-                "noise can grow with range only if it is given for each sensor, as cov or sigma"
+                f"noise can grow {'with range' if growth else 'in an obstacle'} only if it is "
+                "given for each sensor, as cov or sigma"
             )
         terms.append(Term(each, each.fades, offset))
         roots.append(compact(root))

@@ -12,9 +12,11 @@ from jax_utmost.models import Model, checks
 from jax_utmost.models.criteria import Criterion
 from jax_utmost.models.sensing import Sensing, check_sensing
 from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.mounts import Box, as_box
+from jax_utmost.site.evaluate import Scene
+from jax_utmost.site.shapes import Box, Shape, as_shape
+from jax_utmost.site.sight import Sight
 
-MAX_COUNT = 200
+MAX_COUNT = 1000
 MAX_TARGETS = 100_000
 
 
@@ -23,7 +25,7 @@ class Brief:
     """A site, for any number of sensors. Installed sensors come first."""
 
     models: list[Model]
-    mounts: list[Box]
+    mounts: list[Shape]
     targets: np.ndarray  # (t, n)
     weights: np.ndarray  # (t,), with sum one; some may be zero
     criterion: Criterion
@@ -33,39 +35,72 @@ class Brief:
     spacing: float
     clearance: float
     noise: dict[str, Any]  # known, growth and reference_range
+    sight: Sight  # with the clearance that lines of sight keep
+    keep_out: tuple[Shape, ...]
+    spare: int
+    coverage: float | None  # the share of targets that the error is judged at, if it is not pooled
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it is boxes with nothing in the way, and so smooth in the sensors' positions."""
+        boxes = all(isinstance(each, Box) for each in self.mounts)
+        return boxes and self.sight.is_open and not (self.keep_out or self.spare or self.coverage)
 
     @property
     def dim(self) -> int:
         return int(self.targets.shape[1])
 
     def sensing(self, count: int) -> Sensing:
-        return check_sensing(self.models, count, self.dim, **self.noise)
+        return check_sensing(self.models, count, self.dim, **self.noise, muffled=self.sight.muffles)
 
-    def value(self, accuracy: Accuracy) -> float:
-        return pooled_value(
-            accuracy, self.criterion, "worst" if self.worst else "mean", self.weights
+    def judged(self, sensors: np.ndarray) -> tuple[Accuracy, np.ndarray]:
+        """A layout's accuracy, and the criterion at each target, after the worst loss if it has a
+        spare.
+        """
+        scene, sensing = (
+            Scene(sensors, self.targets, self.sight.grown(0)),
+            self.sensing(len(sensors)),
         )
+        gains = scene.sight.gains(sensors, self.targets).T.tocsr() if self.spare else None
+        accuracy = scene.accuracy(sensing, gains)
+        values = accuracy.values(self.criterion.name)
+        if gains is None:
+            return accuracy, values
+        # Each target loses the first sensor that it hears, then the second, and so on.
+        for rank in range(accuracy.in_view.max()):
+            rows = np.flatnonzero(accuracy.in_view > rank)
+            left = gains[rows]
+            left.data[left.indptr[:-1] + rank] = 0
+            left.eliminate_zeros()
+            without = scene._replace(targets=self.targets[rows]).accuracy(sensing, left)
+            values[rows] = np.maximum(values[rows], without.values(self.criterion.name))
+        return accuracy, values
 
-    def error(self, value: float, accuracy: Accuracy) -> float:
-        """A value as a distance in metres."""
+    def error(self, value: float, values: np.ndarray, accuracy: Accuracy) -> float:
+        """The value, or else the criterion that the coverage reaches, as a distance in metres."""
+        if self.coverage:
+            known = ~np.isnan(values) & (self.weights > 0)
+            value = np.quantile(
+                values[known], self.coverage, weights=self.weights[known], method="inverted_cdf"
+            )
         return float(np.sqrt(self.criterion.size(value, self.dim - len(accuracy.known))))
 
 
-def pooled_value(accuracy: Accuracy, criterion: Criterion, over: str, weights: Any = None) -> float:
+def pooled_value(values: np.ndarray, over: str, weights: Any = None) -> float:
     """The mean or worst of a criterion, over the targets that have weight and are on no sensor."""
     worst = checks.one_of("over", over, ("mean", "worst")) == "worst"
-    shares = check_weights(weights, accuracy.singular.size) * ~accuracy.on_sensor.ravel()
+    shares = check_weights(weights, values.size) * ~np.isnan(values.ravel())
     if not shares.any():
         return np.nan
-    values, shares = accuracy.values(criterion.name).ravel()[shares > 0], shares[shares > 0]
+    values, shares = values.ravel()[shares > 0], shares[shares > 0]
     return float(values.max() if worst else values @ shares / shares.sum())
 
 
-def check_mounts(mounts: Any, dim: int) -> list[Box]:
-    boxes = [mounts] if isinstance(mounts, Box) else mounts
+def check_mounts(mounts: Any, dim: int) -> list[Shape]:
+    boxes = [mounts] if isinstance(mounts, Shape) else mounts
     if not isinstance(boxes, list | tuple | np.ndarray) or not len(boxes):
-        raise ValueError("mounts must be a list of at least one Box(low, high)")
-    return [as_box(f"mount {index}", box, dim) for index, box in enumerate(boxes)]
+        raise ValueError("mounts must be a list of at least one Box(low, high) or Prism(points)")
+    return [as_shape(f"mount {index}", box, dim) for index, box in enumerate(boxes)]
 
 
 def check_weights(weights: Any, count: int) -> np.ndarray:

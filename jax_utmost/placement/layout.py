@@ -7,19 +7,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.mounts import Box
+from jax_utmost.site.shapes import Shape
 from jax_utmost.text.tables import Printable
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Layout(Printable):
-    """The best layout that the search found. It comes with no proof that none is better.
+    """The best layout that the search found. See ``gap`` for how much better one could be.
 
     Attributes:
         sensors: Positions in metres, ``(m, n)``, with installed sensors first.
-        value: The mean or worst of the criterion over the targets.
+        value: The mean or worst of the criterion over the targets; infinite if one is not served.
+            With a spare, each target is judged after its worst loss.
         error: The value as a distance in metres: the rms error for A, the error along the worst
-            direction for E, and the geometric mean over directions for D.
+            direction for E, and the geometric mean over directions for D. With a coverage, the
+            error that this share of the targets reaches.
+        served: The share of the targets, by weight, that are served, also after any allowed loss.
+        lower_bound: No layout of as many sensors on ``bound_spots`` has a lower value. NaN if the
+            noise is correlated.
+        gap: The most that such a layout could save, as a share of the variance.
+        bound_spots: The positions that the bound covers, ``(k, n)``. Sensors may share one.
+        notes: What a reader of this layout should know.
         accuracy: What `evaluate` gives for these sensors at the targets.
         mount: The index of each sensor's mount, ``(m,)``; -1 for an installed one.
         mounts: The mounts.
@@ -32,9 +40,14 @@ class Layout(Printable):
     sensors: np.ndarray
     value: float
     error: float
+    served: float
+    lower_bound: float
+    gap: float
+    bound_spots: np.ndarray
+    notes: tuple[str, ...]
     accuracy: Accuracy
     mount: np.ndarray
-    mounts: tuple[Box, ...]
+    mounts: tuple[Shape, ...]
     criterion: str
     over: str
     error_by_count: dict[int, float]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,19 @@ from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.sensing import check_models, check_points
 from jax_utmost.placement import brief as briefs
 from jax_utmost.placement.brief import MAX_COUNT, Brief
+from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.layout import Layout
-from jax_utmost.placement.population import WARM_RATES, Population
-from jax_utmost.placement.seeds import from_solve
-from jax_utmost.site.evaluate import accuracy_of, check_sensors
-from jax_utmost.site.mounts import Box
+from jax_utmost.placement.search import Crowded, Search, Singular, scored
+from jax_utmost.site.evaluate import check_sensors
+from jax_utmost.site.shapes import Obstacle, Shape
+from jax_utmost.site.sight import Sight
 from jax_utmost.text.progress import progress_bar
-from jax_utmost.text.tables import number, point
+from jax_utmost.text.tables import number, percent
 
 
 def place(
     model: Model | Sequence[Model],
-    mounts: Sequence[Box],
+    mounts: Sequence[Shape],
     targets: ArrayLike,
     *,
     count: int | None = None,
@@ -36,7 +37,7 @@ def place(
     seed: int = 0,
     weights: ArrayLike | None = None,
     accuracy: float | None = None,
-    max_count: int = 32,
+    max_count: int | None = None,
     installed: ArrayLike | None = None,
     tied: Mapping[int, int] | None = None,
     current: ArrayLike | None = None,
@@ -45,6 +46,14 @@ def place(
     known: str | Sequence[int | str] | int | None = None,
     growth: float = 0.0,
     reference_range: float = 1.0,
+    obstacles: Sequence[Obstacle | Shape] = (),
+    max_range: float | None = None,
+    min_in_view: int | None = None,
+    clearance: float = 0.03,
+    keep_out: Sequence[Shape] = (),
+    coverage: float = 1.0,
+    spare: int = 0,
+    time_limit: float | None = None,
     effort: float = 1.0,
     device: Any = None,
     progress: bool = False,
@@ -53,7 +62,7 @@ def place(
 
     Args:
         model: What the sensors measure. A list is a hybrid.
-        mounts: Boxes that sensors may be in.
+        mounts: Boxes and prisms that sensors may be in.
         targets: The points to serve.
         count: The number of sensors, installed ones included, if the noise does not give it.
         criterion: ``"A"``, ``"D"`` or ``"E"``.
@@ -61,7 +70,7 @@ def place(
         seed: Seeds the search.
         weights: Each target's weight in the mean. One of zero weight is left out, of the worst too.
         accuracy: In place of ``count``, the `Layout.error` to reach with the fewest sensors.
-        max_count: The most sensors to try for that.
+        max_count: The most sensors to try for that: by default 32 on an open site, else 1,000.
         installed: Sensors that stay where they are, ``(k, n)``. They take the first indices.
         tied: The mount that a sensor must use, by their indices.
         current: Today's layout, to compare with and to start from.
@@ -70,6 +79,13 @@ def place(
         known: Axes on which the targets' position is known, such as ``"z"``.
         growth: The noise's deviation grows as ``(range / reference_range) ** growth``.
         reference_range: The range in metres at which the noise is as given.
+        obstacles: As for `evaluate`, with ``max_range`` and ``min_in_view``.
+        clearance: The search counts only on lines of sight that pass obstacles by this many metres.
+        keep_out: Shapes that no sensor may be in.
+        coverage: The share of the targets that must reach ``accuracy``. On an open site the
+            default asks it of the mean or the worst, by ``over``.
+        spare: With 1, each target is judged after the worst loss of one sensor.
+        time_limit: Seconds after which the search returns its best layout, as it does on Ctrl-C.
         effort: Multiplies the length of the search.
         device: ``"cpu"``, ``"gpu"`` or a `jax.Device`.
         progress: Whether to show a progress bar on a terminal.
@@ -99,10 +115,20 @@ def place(
         spacing=checks.positive_number("min_spacing", min_spacing, or_zero=True),
         clearance=checks.positive_number("min_distance", min_distance, or_zero=True),
         noise={"known": known, "growth": growth, "reference_range": reference_range},
+        sight=Sight.of(obstacles, max_range, min_in_view).grown(
+            checks.positive_number("clearance", clearance, or_zero=True)
+        ),
+        keep_out=tuple(each.shape for each in Sight.of(keep_out, None, None).obstacles),
+        spare=checks.whole_number("spare", spare, 0, 1),
+        coverage=None,
     )
+    if not checks.positive_number("coverage", coverage) <= 1:
+        raise ValueError(f"coverage is a share of at most 1, such as 0.95, not {coverage!r}")
+    if coverage < 1 or (accuracy is not None and not brief.is_open):
+        brief = dataclasses.replace(brief, coverage=float(coverage))
     briefs.require_clearance(brief)
     today = None if current is None else check_sensors(current, "current", dim)
-    before = None if today is None else _scored(brief, today, np.full(len(today), -1))
+    before = None if today is None else scored(brief, today, np.full(len(today), -1))
     given = next((each.count for each in brief.models if each.count), None)
     if accuracy is not None and (count is not None or given):
         raise ValueError(
@@ -118,142 +144,75 @@ def place(
     found = devices.find_device(device)
     least = max(len(kept), max(brief.tied, default=-1) + 1, 1)
 
-    with progress_bar(progress, None, "generations") as advance, devices.serial_blas:
+    limit = None if time_limit is None else checks.positive_number("time_limit", time_limit)
 
-        def attempt(count: int, start: np.ndarray | None) -> Layout:
-            return search(brief, count, seed, effort, found, start, lambda score: advance(1))
-
+    with progress_bar(progress, None, "rounds") as advance, devices.serial_blas:
+        search = Search(brief, seed, found, Clock(limit, advance))
         if accuracy is None:
             name = "count, which includes installed and tied sensors," if least > 1 else "count"
-            layout = attempt(checks.whole_number(name, count, least, MAX_COUNT), today)
+            layout = search.best(checks.whole_number(name, count, least, MAX_COUNT), effort, today)
         else:
-            most = checks.whole_number("max_count", max_count, least, MAX_COUNT)
-            layout = _fewest(attempt, checks.positive_number("accuracy", accuracy), least, most)
-    return dataclasses.replace(layout, before=before)
+            most = (
+                max(32 if brief.is_open else MAX_COUNT, least) if max_count is None else max_count
+            )
+            most = checks.whole_number("max_count", most, least, MAX_COUNT)
+            layout = _fewest(
+                search, effort, checks.positive_number("accuracy", accuracy), least, most
+            )
+        layout = search.bounded(layout)
+    return dataclasses.replace(layout, before=before, notes=layout.notes + search.clock.notes)
 
 
-class _Singular(ValueError):
-    """No layout of this many sensors sees every target."""
-
-
-class _Crowded(ValueError):
-    """No layout of this many sensors keeps the distances."""
-
-
-def _scored(brief: Brief, sensors: np.ndarray, mount: np.ndarray) -> Layout:
-    accuracy = accuracy_of(brief.sensing(len(sensors)), sensors, brief.targets)
-    value = brief.value(accuracy)
-    error = brief.error(value, accuracy)
-    return Layout(
-        sensors=sensors,
-        value=value,
-        error=error,
-        accuracy=accuracy,
-        mount=np.where(mount < len(brief.mounts), mount, -1),
-        mounts=tuple(brief.mounts),
-        criterion=brief.criterion.name,
-        over="worst" if brief.worst else "mean",
-        error_by_count={len(sensors): error},
-        before=None,
-    )
-
-
-def search(
-    brief: Brief,
-    count: int,
-    seed: int,
-    effort: float,
-    device: Any,
-    start: np.ndarray | None,
-    report: Callable[[float], None],
-) -> Layout:
-    """The best layout of ``count`` sensors. ``start`` is a layout of any size to try too."""
-    population = Population(brief, count, seed, device)
-    _refuse_singular(brief, population)
-    others = from_solve(brief, population, seed)
-    if start is not None:
-        sensors, _ = population.draw(16)
-        sensors[:, : len(start)] = (start - population.origin)[:count]
-        sensors, mounts = population.settle(sensors)
-        others.append((sensors[0], mounts[0]))
-        population.admit(sensors, mounts, np.resize(WARM_RATES, len(sensors)))
-    population.evolve(effort, report)
-    best = population.finish(others)
-    if best is None and (brief.spacing or brief.clearance):
-        raise _Crowded(
-            f"no layout of {count} sensors was found that keeps min_spacing {brief.spacing:g} m "
-            "and "
-            f"min_distance {brief.clearance:g} m: lower them, enlarge the mounts, "
-            "or use fewer sensors"
-        )
-    layout = None if best is None else _scored(brief, *best)
-    if layout is None or not np.isfinite(layout.value):
-        raise _Singular(
-            f"every layout of {count} sensors that was found is singular: add a sensor or a mount"
-        )
-    return layout
-
-
-def _refuse_singular(brief: Brief, population: Population) -> None:
-    """A target that no random layout sees is seen by none."""
-    goal, blind = population.coarse, None
-    layouts, mounts = population.draw(64)
-    if len(brief.mounts) >= len(mounts[0]):
-        # Mounts may be points, and two sensors on one would be a poor witness.
-        distinct = np.argsort([-len(set(each)) for each in mounts], kind="stable")
-        layouts = layouts[distinct]
-    for sensors in layouts:
-        accuracy = accuracy_of(goal.sensing, sensors, goal.targets)
-        blind = accuracy.singular if blind is None else blind & accuracy.singular
-        if not blind.any():
-            return
-    assert blind is not None
-    first = int(np.argmax(blind))
-    where = point(goal.targets[first] + population.origin)
-    if accuracy.on_sensor[first]:
-        raise ValueError(
-            f"the target at {where} is on top of a sensor that cannot move: leave that target out"
-        )
-    raise _Singular(
-        f"{len(mounts[0])} sensors on these mounts can only give a singular layout: "
-        f"from the target at {where}, "
-        f"a direction such as {point(accuracy.unseen[first].round(3))} cannot be seen. "
-        "Add sensors, "
-        "add a mount off their plane or line, or mark that axis as known"
-    )
-
-
-def _fewest(
-    attempt: Callable[[int, np.ndarray | None], Layout], wanted: float, least: int, most: int
-) -> Layout:
+def _fewest(search: Search, effort: float, wanted: float, least: int, most: int) -> Layout:
     """Bracket the count, guessing from the error's fall with its square root."""
     errors: dict[int, float] = {}
     short: Layout | None = None  # the largest that falls short
     enough: Layout | None = None
     low, high, count, cause = least - 1, most + 1, least, None
-    while high - low > 1:
-        layout = None
+    while high - low > 1 and not (errors and search.clock.over):
+        layout, start = None, None if short is None else short.sensors
+        # In a building the first few counts only find the scale.
+        share = 1 if search.is_smooth(count) else 0.5 if enough else 0.15
         try:
-            layout = attempt(count, None if short is None else short.sensors)
+            layout = search.best(count, effort * share, start, patience=0.2)
             errors[count] = layout.error
-        except (_Singular, _Crowded) as error:
+        except (Singular, Crowded) as error:
             cause = error
-        if layout is None and isinstance(cause, _Crowded):
+        if layout is None and isinstance(cause, Crowded):
             high = count
         elif layout is not None and layout.error <= wanted:
             high, enough = count, layout
         else:
             low, short = count, layout or short
         guess = (
-            count + 1 if layout is None else math.ceil(count * min(layout.error / wanted, 1e3) ** 2)
+            count + 1 + count // 4
+            if layout is None
+            else math.ceil(count * min(layout.error / wanted, 1e3) ** 2)
         )
+        if enough and high - low > 3:
+            guess = int(np.clip(guess, low + (high - low) // 4, high - (high - low) // 4))
+        # More sensors are no use to targets that none of the spots can serve.
+        if (
+            not enough
+            and layout
+            and search.building
+            and search.building.servable < (search.brief.coverage or 0)
+        ):
+            raise ValueError(
+                f"only {percent(search.building.servable)} of the targets can hear any spot on "
+                "the mounts: "
+                "lower coverage, add mounts, or leave out the targets inside obstacles"
+            )
         # The first few sensors gain far more than the square root, so the guess is held back.
         count = int(np.clip(min(guess, 2 * count), low + 1, max(high - 1, low + 1)))
     if enough is not None:
         return dataclasses.replace(enough, error_by_count=dict(sorted(errors.items())))
     if short is None:
         raise ValueError(str(cause))
-    cure = "lower min_spacing" if isinstance(cause, _Crowded) else "raise max_count"
+    if search.clock.over:
+        missed = f"It does not reach the accuracy of {wanted:g} m."
+        return dataclasses.replace(short, error_by_count=errors, notes=(*short.notes, missed))
+    cure = "lower min_spacing" if isinstance(cause, Crowded) else "raise max_count"
     raise ValueError(
         f"an accuracy of {wanted:g} m cannot be reached: "
         f"{len(short.sensors)} sensors give {number(short.error, 3)} m, and "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,9 @@ from scipy.spatial import KDTree
 from jax_utmost.engine import devices
 from jax_utmost.placement import adam, refine
 from jax_utmost.placement.brief import Brief
+from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.objective import Goal
+from jax_utmost.site import ambiguity
 
 POPULATION = 64
 STEPS = 60
@@ -24,6 +25,8 @@ GAIN = 2e-4
 FINALISTS, CLOSE = 8, 0.02
 # The population sees at most this many targets. Refinement sees them all.
 SAMPLE = 300
+# What a flat layout may lose, in the logarithm of its value, to be rid of its mirror solution.
+MIRROR_PRICE = 0.1
 
 
 class Members(NamedTuple):
@@ -145,40 +148,88 @@ class Population:
             )
         return sensors, mounts, rates
 
-    def evolve(self, effort: float, report: Callable[[float], None]) -> None:
-        """Run generations until they stop gaining. ``report`` sees the best score after each."""
+    def evolve(self, effort: float, clock: Clock) -> None:
+        """Run generations until they stop gaining."""
         # A few short runs first give a good answer early.
         for members, steps in ((adam.BATCH, STEPS // 3), (POPULATION, STEPS)):
             self.admit(*self.draw(members), np.full(members, COLD_RATE), steps)
-            report(self.members.scores[0])
+            clock.advance(1)
         idle = 0
         for _ in range(round(GENERATIONS * effort) * bool(self.movable.any())):
+            if clock.over:
+                break
             before = self.members.scores[0]
             self.admit(*self._children())
-            report(self.members.scores[0])
+            clock.advance(1)
             idle = 0 if self.members.scores[0] < before - GAIN else idle + 1
             if idle >= PATIENCE * effort:
                 break
 
     def finish(
-        self, others: list[tuple[np.ndarray, np.ndarray]]
+        self, others: list[tuple[np.ndarray, np.ndarray]], clock: Clock
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The best refined layout in the user's coordinates with its mounts, if any is allowed."""
         best: tuple[float, np.ndarray, np.ndarray] | None = None
         scores = self.members.scores
         queue = [(*layout, -np.inf) for layout in others] + list(zip(*self.members, strict=True))
         for rank, (sensors, mounts, score) in enumerate(queue[: len(others) + 3 * FINALISTS]):
-            if best and (rank >= len(others) + FINALISTS or score > scores[0] + CLOSE):
+            if best and (
+                rank >= len(others) + FINALISTS or score > scores[0] + CLOSE or clock.over
+            ):
                 break
             refined = refine.refine(
-                self.goal, adam.Boxed(sensors, self.low[mounts], self.high[mounts]), self.device
+                self.goal,
+                adam.Boxed(sensors, self.low[mounts], self.high[mounts]),
+                self.device,
+                clock,
             )
             if refined.score < (best[0] if best else np.inf):
                 best = refined.score, refined.sensors, mounts
         if best is None:
             return None
-        _, sensors, mounts = best
+        sensors, mounts = self._without_mirror(*best, clock), best[2]
         return np.clip(sensors + self.origin, *(corner[mounts] for corner in self.corners)), mounts
+
+    def _without_mirror(
+        self, score: float, sensors: np.ndarray, mounts: np.ndarray, clock: Clock
+    ) -> np.ndarray:
+        """A layout that is twisted out of its plane, if that costs little."""
+        sensing, low, high = self.goal.sensing, self.low[mounts], self.high[mounts]
+        plane = ambiguity.best_plane(sensors, sensing.free)
+        if not ambiguity.mirror_notes(sensing, sensors) or len(sensors) <= len(sensing.free):
+            return sensors
+        allowed = score + (MIRROR_PRICE if plane.thickness < 0.01 else GAIN)
+        # Heights that no tilt of the plane can make up for: each is the twist that lifts one
+        # sensor.
+        level = np.column_stack(
+            [
+                (sensors - plane.height(sensors)[:, None] * plane.normal)[:, sensing.free],
+                np.ones(len(sensors)),
+            ]
+        )
+        twists = np.eye(len(sensors)) - level @ np.linalg.pinv(level, rtol=1e-6)
+        axis, width = np.abs(plane.normal).argmax(), np.linalg.norm(np.ptp(sensors, axis=0))
+        twist = twists[np.argmax(twists.diagonal() * (high - low)[:, axis])]
+        twist = (
+            twist / np.abs(twist).max() * width * ambiguity.NEARLY_FLAT / abs(plane.normal[axis])
+        )
+        found = sensors
+        for size in (1.1, -1.1, 1.6, -1.6):
+            moved = sensors + np.outer(size * twist, np.eye(sensors.shape[1])[axis])
+            # Where the mount ends, the others make up for it.
+            moved[:, axis] -= max((moved - high)[:, axis].max(), 0) + min(
+                (moved - low)[:, axis].min(), 0
+            )
+            moved = np.clip(moved, low, high)
+            if clock.over or ambiguity.mirror_notes(sensing, moved):
+                continue
+            held = (
+                np.where(np.arange(sensors.shape[1]) == axis, moved, end) for end in (low, high)
+            )
+            refined = refine.refine(self.goal, adam.Boxed(moved, *held), self.device, clock)
+            if refined.score < allowed and not ambiguity.mirror_notes(sensing, refined.sensors):
+                allowed, found = refined.score, refined.sensors
+        return found
 
 
 def _thinned(goal: Goal) -> Goal:

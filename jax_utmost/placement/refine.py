@@ -10,6 +10,7 @@ from scipy import optimize
 from jax_utmost.engine import devices
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.placement.adam import Boxed
+from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.objective import Goal, Probe, pooled, probe
 
 # Limits are kept with this relative margin, so that they hold after rounding.
@@ -84,7 +85,7 @@ def score(goal: Goal, sensors: np.ndarray, device: Any) -> float:
     return float(pooled(goal, goal.weights, exact, 1.0)[0])
 
 
-def refine(goal: Goal, layout: Boxed, device: Any) -> Refined:
+def refine(goal: Goal, layout: Boxed, device: Any, clock: Clock) -> Refined:
     """Descend from one layout. The result is never worse than the start."""
     sensors = layout.sensors
     best = Refined(sensors, score(goal, sensors, device), not (layout.high > layout.low).any(), 0)
@@ -99,7 +100,7 @@ def refine(goal: Goal, layout: Boxed, device: Any) -> Refined:
     for index, sharpness in enumerate(passes + passes[-1:] * extra):
         sensors, converged, spent = _Pass(
             goal, layout._replace(sensors=sensors), device, sharpness
-        ).run()
+        ).run(clock)
         iterations += spent
         reached = score(goal, sensors, device)
         settled = np.isfinite(reached) and abs(reached - best.score) < 1e-8
@@ -139,7 +140,7 @@ class _Pass:
         level, shares = pooled(self.goal, self.goal.weights, logs, 1.0)
         return float(level), shares @ slopes
 
-    def run(self) -> tuple[np.ndarray, bool, int]:
+    def run(self, clock: Clock) -> tuple[np.ndarray, bool, int]:
         x = (self.layout.sensors - self.layout.low)[self.open] / self.sides
         bounds: list[tuple[Any, Any]] = [(0, 1)] * len(x)
         function: Any = self.mean
@@ -181,7 +182,17 @@ class _Pass:
                 "method": "L-BFGS-B",
                 "options": {"maxiter": 1000, "ftol": 1e-14, "gtol": 1e-8, "maxcor": 30},
             }
-        result = optimize.minimize(function, x, jac=True, bounds=bounds, **settings)
+
+        def watch(_: Any) -> None:
+            if clock.over:
+                raise StopIteration
+
+        try:
+            result = optimize.minimize(
+                function, x, jac=True, bounds=bounds, callback=watch, **settings
+            )
+        except StopIteration:  # which SLSQP passes on, before SciPy 1.17
+            return self.layout.sensors, False, 0
         found = result.x if np.isfinite(result.x).all() else x
         # Either method reports a failed line search when it is already at the limit of rounding.
         return self.sensors(found), result.nit < settings["options"]["maxiter"], int(result.nit)  # type: ignore[index]

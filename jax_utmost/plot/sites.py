@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, patches, ticker
+from matplotlib import collections, colors, patches, ticker
 
 from jax_utmost.models.sensing import AXES
 from jax_utmost.placement.layout import Layout
+from jax_utmost.plot import maps
 from jax_utmost.plot.drawing import axis_for, circle, literal, root_of
 from jax_utmost.site.accuracy import Accuracy
 from jax_utmost.site.globe import unwrapped
+from jax_utmost.site.shapes import Prism, Shape
 from jax_utmost.site.simulate import Trial
-from jax_utmost.text.tables import number
+from jax_utmost.text.tables import number, percent
 
 
 def _view(targets: np.ndarray) -> list[int]:
@@ -34,70 +37,25 @@ def accuracy_map(
 
     ``names`` label the sensors, and ``limits`` fix the colour scale in metres.
     """
-    ax, n = axis_for(ax), accuracy.sensors.shape[1]
-    sensors, targets = accuracy.sensors, accuracy.targets.reshape(-1, n)
-    labels = [f"{axis} (m)" for axis in AXES]
+    ax, accuracy = axis_for(ax), maps.refined(accuracy)
+    sensors, targets = accuracy.sensors, maps.given_targets(accuracy)
+    n, labels, order = sensors.shape[1], [f"{axis} (m)" for axis in AXES], [0, 1, 2]
     if accuracy.geodetic:
-        sensors, targets = (each.reshape(-1, n)[:, [1, 0, 2][:n]] for each in accuracy.geodetic)
+        labels, order = ["longitude (°)", "latitude (°)", "altitude (m)"], [1, 0, 2]
+        sensors, targets = accuracy.geodetic[0][:, order[:n]], targets[:, order[:n]]
         for each in (sensors, targets):
             each[:, 0] = unwrapped(each[:, 0], targets[0, 0])
-        labels = ["longitude (°)", "latitude (°)", "altitude (m)"]
     view = _view(targets)
-    (xs, column), (ys, row) = (np.unique(targets[:, axis], return_inverse=True) for axis in view)
-    cells, first, owner = np.unique(row * len(xs) + column, return_index=True, return_inverse=True)
-    worst = np.full(len(cells), np.nan)
-    np.fmax.at(worst, owner, accuracy.rms.ravel())
-    finite = worst[np.isfinite(worst)]
-    # A few nearly singular points must not take up the whole scale.
-    low, high = limits or (
-        (finite.min(), min(finite.max(), 2 * np.quantile(finite, 0.95)))
-        if finite.size
-        else (0.0, 1.0)
-    )
-    logarithmic = 0 < 20 * low < high
-    style = {
-        "norm": (colors.LogNorm if logarithmic else colors.Normalize)(low, max(high, low * 1.001)),
-        "cmap": "viridis_r",
+    rows = maps.worst_in_columns(accuracy, [order[axis] for axis in view])
+    image, extend = _paint(ax, targets[rows][:, view], accuracy.rms.ravel()[rows], limits)
+    if view == [0, 1]:
+        _draw_obstacles(ax, accuracy)
+    marks = {
+        "color": "white",
+        "markeredgecolor": "black",
+        "markersize": 8 if len(sensors) < 50 else 5,
     }
-    if len(cells) == len(xs) * len(ys) and min(len(xs), len(ys)) > 1:
-        image = ax.pcolormesh(
-            xs,
-            ys,
-            np.ma.masked_invalid(worst.reshape(len(ys), len(xs))),
-            shading="nearest",
-            rasterized=True,
-            **style,
-        )
-    else:
-        image = ax.scatter(*targets[first][:, view].T, c=np.ma.masked_invalid(worst), s=30, **style)
-    if np.isinf(worst).any():
-        ax.plot(
-            *targets[first][np.isinf(worst)][:, view].T,
-            "x",
-            color="C3",
-            markersize=4,
-            label="singular",
-        )
-    stacked = f", worst over {AXES[3 - sum(view)]}" if n == 3 and len(cells) < len(targets) else ""
-    wide = np.ptp(np.concatenate([targets, sensors])[:, view], axis=0)
-    ax.figure.colorbar(
-        image,
-        ax=ax,
-        label=f"rms error (m){stacked}",
-        extend="max" if finite.size and finite.max() > high * 1.001 else "neither",
-        location="bottom" if wide[0] > 2.5 * wide[1] else "right",
-        shrink=0.8,
-    )
-    ax.plot(
-        *sensors[:, view].T,
-        "^",
-        color="white",
-        markeredgecolor="black",
-        markersize=9,
-        label="sensors",
-        clip_on=False,
-    )
-    _label_sensors(ax, sensors, view, names)
+    ax.plot(*sensors[:, view].T, "^", label="sensors", clip_on=False, zorder=4, **marks)
     ax.set(xlabel=labels[view[0]], ylabel=labels[view[1]], aspect="equal")
     if accuracy.geodetic:
         ax.set_aspect(1 / np.cos(np.radians(targets[:, 1].mean())) if view == [0, 1] else "auto")
@@ -105,41 +63,115 @@ def accuracy_map(
             ax.xaxis.set_major_formatter(
                 lambda x, _: f"{round(float(unwrapped(x, 0)), 6) + 0.0:.9g}"
             )
+    wide = np.ptp(np.concatenate([targets, sensors])[:, view], axis=0)
+    narrow = wide[0] > 2.5 * wide[1] and not accuracy.geodetic
     ax.use_sticky_edges = False
-    ax.margins(0.12 if wide[0] < 2.5 * wide[1] else 0.05, 0.12 if wide[0] < 2.5 * wide[1] else 0.5)
+    ax.margins(0.05 if narrow else 0.1, 0.4 if narrow else 0.1)
+    # An inset follows the map's own size, which its aspect has fixed.
+    bar = ax.inset_axes([1.03, 0, 0.02 if narrow else 0.035, 1])
+    stacked = f", worst over {AXES[3 - sum(view)]}" if n == 3 and len(rows) < len(targets) else ""
+    ax.figure.colorbar(
+        image,
+        cax=bar,
+        label=f"rms error (m){stacked}".replace(", ", ",\n" if narrow else ", "),
+        extend=extend,
+    )
+    _label_sensors(ax, sensors, view, names)
     _legend(ax)
     return ax
+
+
+def _paint(ax: Any, points: np.ndarray, errors: np.ndarray, limits: Any) -> tuple[Any, str]:
+    """Cells if the points lie on a grid, and else dots. Returns them, and the colour bar's ends."""
+    low, high = limits or maps.limits_of(errors)
+    scale = colors.LogNorm if 0 < 20 * low < high else colors.Normalize
+    style, lacking = (
+        {"norm": scale(low, max(high, low * 1.001)), "cmap": "viridis_r"},
+        np.isinf(errors),
+    )
+    if lines := maps.lattice(points):
+        cells = np.full((len(lines[1]), len(lines[0])), np.nan)
+        cells[np.searchsorted(lines[1], points[:, 1]), np.searchsorted(lines[0], points[:, 0])] = (
+            errors
+        )
+        mesh = functools.partial(ax.pcolormesh, *lines, shading="nearest", rasterized=True)
+        image = mesh(np.ma.masked_invalid(cells), **style)
+        if lacking.any():
+            mesh(np.ma.masked_equal(np.isinf(cells), False), cmap=colors.ListedColormap(["C3"]))
+            ax.plot([], [], "s", color="C3", label="not served")
+    else:
+        image = ax.scatter(*points.T, c=np.ma.masked_invalid(errors), s=30, **style)
+        if lacking.any():
+            ax.plot(*points[lacking].T, "x", color="C3", markersize=4, label="not served")
+    return image, "max" if (errors[~lacking] > high * 1.001).any() else "neither"
+
+
+def _draw_obstacles(ax: Any, accuracy: Accuracy) -> None:
+    obstacles, frame = accuracy.scene.sight.obstacles, accuracy.scene.frame
+    if obstacles:
+        outlines = [_corners(each.shape, [0, 1]) for each in obstacles]
+        outlines = [frame.geodetic(each)[:, 1::-1] for each in outlines] if frame else outlines
+        greys = ["0.15" if each.noise == np.inf else "0.6" for each in obstacles]
+        widths = [1.5 if len(each) == 2 else 0.4 for each in outlines]
+        ax.add_collection(
+            collections.PolyCollection(outlines, color=greys, linewidths=widths, zorder=3)
+        )
+
+
+def _corners(shape: Shape, view: list[int]) -> np.ndarray:
+    if isinstance(shape, Prism) and view == [0, 1]:
+        return shape.points
+    low, high = shape.low[view], shape.high[view]
+    return np.array([low, [high[0], low[1]], high, [low[0], high[1]]])
 
 
 def _label_sensors(
     ax: Any, sensors: np.ndarray, view: list[int], names: Sequence[str] | None
 ) -> None:
-    labels: dict[tuple[float, ...], list[str]] = {}
-    size = np.ptp(sensors[:, view], axis=0).max() or 1.0
-    for index, sensor in enumerate(sensors if len(sensors) <= 32 else []):
+    """Each label takes the first free place around its sensor, and is left out if there is none."""
+    ax.autoscale_view()
+    ax.apply_aspect()
+    # In points, and shrunk, as the layout will still take room for the colour bar.
+    spots = ax.transData.transform(sensors[:, view]) * 0.8 * 72 / ax.figure.dpi
+    taken = [np.concatenate([spot - 4, spot + 4]) for spot in spots]
+    level = sensors.shape[1] == 2 or np.ptp(sensors[:, 3 - sum(view)]) < 0.005
+    for index, (sensor, spot) in enumerate(
+        zip(sensors[:60], spots, strict=False) if len(sensors) <= 60 else ()
+    ):
         hidden = (
-            f" ({AXES[3 - sum(view)]} {number(round(sensor[3 - sum(view)], 2), 6)})"
-            if len(sensor) == 3
-            else ""
+            ""
+            if level
+            else f" ({AXES[3 - sum(view)]} {number(round(sensor[3 - sum(view)], 2), 6)})"
         )
-        spot = next(
-            (each for each in labels if np.abs(sensor[view] - each).max() < 0.04 * size),
-            tuple(sensor[view]),
-        )
-        labels.setdefault(spot, []).append(literal(names[index] if names else index) + hidden)
-    for spot, texts in labels.items():
-        below = spot[1] < sensors[:, view[1]].mean()
-        backing = {"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1}
-        ax.annotate(
-            "\n".join(texts),
-            spot,
-            (0, -8 if below else 8),
-            textcoords="offset points",
-            ha="center",
-            va="top" if below else "bottom",
-            fontsize="x-small",
-            bbox=backing,
-        )
+        text = literal(names[index] if names else index) + hidden
+        width = 4.3 * len(text) + 2
+        places = [
+            (-width / 2, 6),
+            (-width / 2, -15),
+            (6, -4),
+            (-6 - width, -4),
+            (-width / 2, 16),
+            (-width / 2, -25),
+        ]
+        if spot[1] < spots[:, 1].mean():
+            places[:2] = places[1::-1]
+        for offset in places:
+            box = np.concatenate([spot + offset, spot + offset + (width, 9)])
+            if all((box[:2] >= other[2:]).any() or (other[:2] >= box[2:]).any() for other in taken):
+                taken.append(box)
+                backing = {"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 0.6}
+                middle = offset[0] + width / 2, offset[1] + 2
+                ax.annotate(
+                    text,
+                    sensor[view],
+                    middle,
+                    textcoords="offset points",
+                    ha="center",
+                    fontsize="x-small",
+                    bbox=backing,
+                    zorder=5,
+                )
+                break
 
 
 def _legend(ax: Any) -> None:
@@ -150,21 +182,22 @@ def layout(result: Layout, ax: Any = None, *, limits: tuple[float, float] | None
     """A layout from `place` over its accuracy map, with the mounts."""
     ax = accuracy_map(result.accuracy, ax, limits=limits)
     view = _view(result.accuracy.targets)
-    for index, box in enumerate(result.mounts):
-        outline = patches.Rectangle(
-            tuple(box.low[view]),
-            *(box.high - box.low)[view],
-            fill=False,
-            edgecolor="0.45",
-            linewidth=2,
-            zorder=1.5,
-            label=None if index else "mounts",
-        )
-        ax.add_patch(outline)
+    spots = np.array([each.low[view] for each in result.mounts if (each.low == each.high).all()])
+    outlines = [_corners(each, view) for each in result.mounts if (each.low != each.high).any()]
+    style = {"facecolor": "none", "edgecolor": "0.55", "linewidth": 1.5, "zorder": 1.5}
+    for index, corners in enumerate(outlines):
+        ax.add_patch(patches.Polygon(corners, label=None if index else "mounts", **style))
+    if len(spots):
+        ax.plot(*spots.T, ".", color="0.45", markersize=3, label="spots")
     ax.autoscale_view()
     _legend(ax)
     ax.set_title(
-        f"{len(result.sensors)} sensors, {result.over} error {number(result.error, 3)} m",
+        f"{len(result.sensors)} sensors, "
+        + (
+            f"error {number(result.error, 3)} m"
+            if np.isfinite(result.error)
+            else f"{percent(result.served)} served"
+        ),
         fontsize="medium",
         pad=24,
     )

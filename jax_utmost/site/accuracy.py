@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Accuracy(Printable):
     Attributes:
         crlb: The Cramér-Rao bound in m², ``(t, n, n)``. It is infinite along a direction that
             cannot be seen, and zero along a known axis.
-        singular: Where there is no finite bound, ``(t,)``.
+        singular: Where there is no finite bound or too few sensors are in view, ``(t,)``.
         unseen: There, a unit direction that cannot be seen, ``(t, n)``; elsewhere NaN.
         on_sensor: Targets on top of a sensor, ``(t,)``. They count as singular, with NaN errors.
         axis_dop: Dilution of precision along each axis, ``(t, n)``: the error that the geometry
@@ -29,6 +30,8 @@ class Accuracy(Printable):
         geodetic: For latitudes and longitudes, the sensors and the targets as they were given.
             Errors are then east, north and up at each target, and ``sensors`` and ``targets`` are
             in the layout's local frame.
+        in_view: The number of sensors that each target hears, ``(t,)``.
+        scene: With ``sensing``, what the maps need to work out more targets. They may change.
     """
 
     crlb: np.ndarray
@@ -40,6 +43,9 @@ class Accuracy(Printable):
     notes: tuple[str, ...]
     sensors: np.ndarray
     targets: np.ndarray
+    in_view: np.ndarray
+    scene: Any
+    sensing: Any
     geodetic: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -56,6 +62,18 @@ class Accuracy(Printable):
     def dop(self) -> np.ndarray:
         """The dilution of precision over all axes, ``(t,)``."""
         return np.asarray(np.linalg.norm(self.axis_dop, axis=-1))
+
+    @property
+    def served(self) -> np.ndarray:
+        """The targets that hear enough sensors, and have a finite error, ``(t,)``."""
+        return np.asarray(~self.singular)
+
+    def share_within(self, accuracy: float = np.inf, criterion: str = "A") -> float:
+        """The share of the targets that are served with at most this error in metres."""
+        size = criterion_named(criterion).size(
+            self.values(criterion), self.crlb.shape[-1] - len(self.known)
+        )
+        return float(np.mean(self.served & (np.sqrt(size) <= accuracy)))
 
     def values(self, criterion: str = "A") -> np.ndarray:
         """The criterion at each target, over the axes that are not known, ``(t,)``."""

@@ -31,19 +31,14 @@ class Estimator:
     def __init__(
         self,
         models: list[Model],
+        roots: list[np.ndarray],
         sensors: np.ndarray,
         low: np.ndarray,
         high: np.ndarray,
         plane: Plane,
     ) -> None:
-        self.models, self.sensors, self.low, self.high, self.plane = (
-            models,
-            sensors,
-            low,
-            high,
-            plane,
-        )
-        self.roots = [each.alone(len(sensors)).whitener().matrix[..., 0] for each in models]
+        self.models, self.roots, self.sensors = models, roots, sensors
+        self.low, self.high, self.plane = low, high, plane
         self.free = np.flatnonzero(high > low)
         side = round(GRID_POINTS ** (1 / len(self.free)))
         # Off centre, so that no point falls on a sensor or a plane of symmetry.

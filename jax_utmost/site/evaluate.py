@@ -16,6 +16,9 @@ from jax_utmost.models.sensing import Sensing, check_points, check_sensing
 from jax_utmost.site.accuracy import Accuracy
 from jax_utmost.site.ambiguity import mirror_notes, twin_notes
 from jax_utmost.site.globe import RADII, Frame, SensorFile, as_geodetic
+from jax_utmost.site.hearing import Heard, Hearing
+from jax_utmost.site.shapes import Obstacle, Shape
+from jax_utmost.site.sight import Sight
 from jax_utmost.text.tables import point
 
 # Pairs of a sensor and a target in one chunk, which stays in the cache.
@@ -34,6 +37,9 @@ def evaluate(
     known: str | Sequence[int | str] | int | None = None,
     growth: float = 0.0,
     reference_range: float = 1.0,
+    obstacles: Sequence[Obstacle | Shape] = (),
+    max_range: float | None = None,
+    min_in_view: int | None = None,
 ) -> Accuracy:
     """The least error with which ``sensors`` ``(m, n)`` can locate ``targets`` ``(t, n)``.
 
@@ -45,13 +51,17 @@ def evaluate(
         known: Axes on which the target's position is known, such as ``"z"``.
         growth: The noise's deviation grows as ``(range / reference_range) ** growth``.
         reference_range: The range in metres at which the noise is as given.
+        obstacles: Shapes that block each path that touches them, or multiply its noise. On the
+            globe they are in metres, in the layout's local frame.
+        max_range: The longest path that is heard, in metres.
+        min_in_view: The sensors that a target must hear to be served.
 
     >>> import jax_utmost as ju
     >>> corners = [[1, 0], [0, 1], [-1, 0], [0, -1]]
     >>> print(ju.evaluate(ju.TOA(sigma=0.1), corners, [0, 0]).rms.round(6))
     [0.1]
     """
-    scene = Scene.of(sensors, targets, "targets")
+    scene = Scene.of(sensors, targets, "targets", Sight.of(obstacles, max_range, min_in_view))
     return scene.accuracy(scene.sensing(model, known, growth, reference_range))
 
 
@@ -60,36 +70,56 @@ class Scene(NamedTuple):
 
     sensors: np.ndarray
     targets: np.ndarray
+    sight: Sight
     frame: Frame | None = None
     geodetic: Any = None  # on the globe, the sensors and the targets as they were given
 
     @classmethod
-    def of(cls, sensors: ArrayLike | SensorFile, targets: ArrayLike, name: str) -> Scene:
+    def of(
+        cls, sensors: ArrayLike | SensorFile, targets: ArrayLike, name: str, sight: Sight
+    ) -> Scene:
         given = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
         points = check_points(name, targets, given.shape[1])
         if not isinstance(sensors, SensorFile) or sensors.origin is None:
-            return cls(given, points)
-        frame, points = Frame(*sensors.origin), as_geodetic(points)
+            return cls(given, points, sight)
+        frame = Frame(*sensors.origin)
         own = (
             frame.geodetic(given)[:, : given.shape[1]]
             if sensors.geodetic is None
             else sensors.geodetic
         )
-        return cls(frame.local(own), frame.local(points), frame, (own, points))
+        return cls(frame.local(own), points, sight, frame, (own, points)).at(as_geodetic(points))
+
+    def at(self, targets: np.ndarray) -> Scene:
+        """The same with other targets, in the user's coordinates."""
+        if self.frame is None:
+            return self._replace(targets=targets)
+        return self._replace(
+            targets=self.frame.local(targets), geodetic=(self.geodetic[0], targets)
+        )
 
     @property
     def dim(self) -> int:
         """The number of coordinates that the user gave."""
         return int((self.geodetic or self)[0].shape[1])
 
-    def sensing(self, model: Any, known: Any, *growth: float) -> Sensing:
+    def sensing(
+        self, model: Any, known: Any, growth: float = 0.0, reference: float = 1.0
+    ) -> Sensing:
         """With no altitudes, all is at sea level and known to be."""
-        return check_sensing(model, len(self.sensors), self.dim, known, *growth)
+        return check_sensing(
+            model, len(self.sensors), self.dim, known, growth, reference, self.sight.muffles
+        )
 
-    def offsets(self, rows: Any) -> np.ndarray:
-        """Sensors less flat targets ``(n, m, t)``, in each target's own axes."""
+    def offsets(self, rows: Any, heard: np.ndarray | None = None) -> np.ndarray:
+        """Sensors less flat targets ``(n, m, t)``, in each target's own axes.
+
+        With ``heard`` ``(k, t)``, of those sensors for each.
+        """
         flat = self.targets.reshape(-1, self.sensors.shape[1])[rows]
-        offsets = self.sensors.T[:, :, None] - flat.T[:, None]
+        offsets = (
+            self.sensors.T[:, :, None] if heard is None else self.sensors.T[:, heard]
+        ) - flat.T[:, None]
         return (
             offsets if self.frame is None else np.einsum("tij,jmt->imt", self._turns(rows), offsets)
         )
@@ -106,10 +136,15 @@ class Scene(NamedTuple):
         moved = self.frame.geodetic(target + move @ self._turns(row))
         return point([*moved[:2].round(5), *moved[2 : self.dim].round()])
 
-    def accuracy(self, sensing: Sensing) -> Accuracy:
+    def gains(self) -> Any:
+        """`Sight.gains` by flat target, ``(t, m)``, or None if all are heard."""
+        flat = self.targets.reshape(-1, self.sensors.shape[1])
+        return None if self.sight.is_open else self.sight.gains(self.sensors, flat).T.tocsr()
+
+    def accuracy(self, sensing: Sensing, gains: Any = None) -> Accuracy:
         *shape, n = self.targets.shape
         count, k = math.prod(shape), self.dim
-        fields = _bounds(sensing, self)
+        fields = _bounds(sensing, self, self.gains() if gains is None else gains)
         sample = np.unique(np.linspace(0, count - 1, min(count, TWINS)).astype(int))
         notes = mirror_notes(sensing, self.sensors[:, :k])
         if len(self.sensors) <= n + 1:
@@ -127,6 +162,8 @@ class Scene(NamedTuple):
             notes=notes,
             sensors=self.sensors[:, :k],
             targets=self.targets[..., :k],
+            scene=self,
+            sensing=sensing,
             geodetic=self.geodetic,
         )
 
@@ -139,29 +176,42 @@ def check_sensors(sensors: ArrayLike, name: str = "sensors", dim: int | None = N
 
 
 def accuracy_of(sensing: Sensing, sensors: np.ndarray, targets: np.ndarray) -> Accuracy:
-    return Scene(sensors, targets).accuracy(sensing)
+    return Scene(sensors, targets, Sight()).accuracy(sensing)
 
 
-def _bounds(sensing: Sensing, scene: Scene) -> dict[str, Any]:
+def _bounds(sensing: Sensing, scene: Scene, gains: Any) -> dict[str, Any]:
     """The fields of an `Accuracy` that have an entry for each flat target."""
     sensors, n = scene.sensors, scene.sensors.shape[1]
     flat, geometry = scene.targets.reshape(-1, n), sensing.geometry()
     crlb, dop = np.zeros((len(flat), n, n)), np.zeros((len(flat), n))
     unseen = np.full((len(flat), n), np.nan)
     singular, on_sensor = np.zeros((2, len(flat)), bool)
-    free, size = np.array(sensing.free), max(CHUNK // len(sensors), 16)
+    in_view = (
+        np.full(len(flat), len(sensors)) if gains is None else np.diff(gains.indptr).astype(int)
+    )
+    free, most = np.array(sensing.free), max(in_view.max(), 1)
+    size = max(CHUNK // most if gains is None or sensing.independent else 8 * CHUNK // most**2, 16)
+    hearings = [] if gains is None else [Hearing(sensing), Hearing(geometry, plain=True)]
 
     def work(first: int) -> None:
-        rows = slice(first, first + size)
-        offsets = scene.offsets(rows)
+        rows, both, there = slice(first, first + size), [sensing, geometry], [None, None]
+        if gains is None:
+            offsets = scene.offsets(rows)
+        else:
+            heard = Heard.of(gains[rows], hearings[0].every)
+            both, there = [each.of(heard) for each in hearings], [heard.gains, np.ceil(heard.gains)]
+            offsets = np.where(heard.gains > 0, scene.offsets(rows, heard.sensors), 1e30)
         # Coordinates are rounded, so far from the origin a flat layout is only nearly flat.
         reach = np.maximum(np.abs(flat[rows]).max(axis=1), np.abs(sensors).max())
         rounding = 8 * lanes.epsilon(flat) * (reach if scene.frame is None else RADII[1])
         nearest = lanes.length(offsets).min(axis=0)
         on_sensor[rows] = touching = nearest <= rounding
         with np.errstate(all="ignore"):
-            real, plain = (each.jacobian(offsets).T for each in (sensing, geometry))
-            weakest = np.clip(rounding / nearest, WEAKEST, 1e-6) * len(sensors) ** 0.5
+            real, plain = (
+                np.nan_to_num(each.jacobian(offsets, heard=own)).T
+                for each, own in zip(both, there, strict=True)
+            )
+            weakest = np.clip(rounding / nearest, WEAKEST, 1e-6) * most**0.5
             bound, dilution = inverse_gram(real), inverse_gram(plain)
             doubtful = np.flatnonzero(
                 ~touching & ~(np.trace(dilution, axis1=1, axis2=2) < 0.01 / weakest**2)
@@ -176,8 +226,11 @@ def _bounds(sensing: Sensing, scene: Scene) -> dict[str, Any]:
         dop[rows, free] = np.sqrt(np.diagonal(dilution, axis1=1, axis2=2))
 
     list(devices.in_threads(work, range(0, len(flat), size), devices.core_count()))
+    few = in_view < (scene.sight.min_in_view or 0)
+    own = np.isin(np.arange(n), free)
+    crlb[few], dop[few] = np.where(np.diag(own), np.inf, 0), np.where(own, np.inf, 0)
     crlb[on_sensor], dop[on_sensor] = np.nan, np.nan
-    flags = {"singular": singular | on_sensor, "on_sensor": on_sensor}
+    flags = {"singular": singular | on_sensor | few, "in_view": in_view, "on_sensor": on_sensor}
     return flags | {"crlb": crlb, "unseen": unseen, "axis_dop": dop}
 
 

@@ -15,7 +15,9 @@ from jax_utmost.site.accuracy import Accuracy
 from jax_utmost.site.estimator import Estimator
 from jax_utmost.site.evaluate import Scene
 from jax_utmost.site.globe import Frame, SensorFile
-from jax_utmost.site.mounts import Box, as_box
+from jax_utmost.site.hearing import Heard, Hearing
+from jax_utmost.site.shapes import Obstacle, Shape, as_shape
+from jax_utmost.site.sight import Sight
 from jax_utmost.text.tables import Printable, point
 
 MAX_TRIALS = 100_000_000
@@ -60,7 +62,10 @@ def simulate(
     trials: int = 1000,
     seed: int = 0,
     known: str | Sequence[int | str] | int | None = None,
-    region: Box | None = None,
+    region: Shape | None = None,
+    obstacles: Sequence[Obstacle | Shape] = (),
+    max_range: float | None = None,
+    min_in_view: int | None = None,
 ) -> Trial:
     """Draw noisy readings, locate the target from each, and compare the errors with the bound.
 
@@ -74,8 +79,11 @@ def simulate(
         seed: Seeds the noise.
         known: Axes on which the estimator is told the position, such as ``"z"``.
         region: Where the estimator searches. By default, well around the sensors and the target.
+            Of a prism, it takes the box around it.
+        obstacles: As for `evaluate`, with ``max_range`` and ``min_in_view``. The estimator is told
+            which sensors are heard, and how well.
     """
-    scene = Scene.of(sensors, target, "target")
+    scene = Scene.of(sensors, target, "target", Sight.of(obstacles, max_range, min_in_view))
     if scene.targets.size != scene.sensors.shape[1]:
         raise ValueError(f"target must be one point, but has shape {np.shape(target)}")
     scene = scene._replace(targets=scene.targets.reshape(1, -1))
@@ -87,6 +95,8 @@ def simulate(
     accuracy = scene.accuracy(sensing)
     if accuracy.on_sensor[0]:
         raise ValueError("the target is on top of a sensor, where no bound is defined: move it")
+    if accuracy.in_view[0] < max(scene.sight.min_in_view or 0, 1):
+        raise ValueError(f"the target is not served: it hears {accuracy.in_view[0]} of the sensors")
     if accuracy.singular[0]:
         raise ValueError(
             "the layout is singular at this target: "
@@ -95,8 +105,13 @@ def simulate(
         )
     # The work is done about the target, so that map coordinates lose no digits.
     local, models = scene.offsets([0])[..., 0].T, [term.model for term in sensing.terms]
+    roots = [each.alone(len(local)).whitener().matrix[..., 0] for each in models]
+    if (gains := scene.gains()) is not None:
+        hearing = Hearing(sensing)
+        heard = Heard.of(gains, hearing.every)
+        local, roots = local[heard.sensors[:, 0]], hearing.whiteners(heard)
     plane = ambiguity.best_plane(local, sensing.free)
-    estimator = Estimator(models, local, *_search_box(scene, accuracy, local, region), plane)
+    estimator = Estimator(models, roots, local, *_search_box(scene, accuracy, local, region), plane)
     colours = [np.linalg.pinv(root, rtol=1e-13).T for root in estimator.roots]
 
     def work(chunk: int) -> np.ndarray:
@@ -126,7 +141,7 @@ def simulate(
 
 
 def _search_box(
-    scene: Scene, accuracy: Accuracy, local: np.ndarray, region: Box | None
+    scene: Scene, accuracy: Accuracy, local: np.ndarray, region: Shape | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the search, about the target."""
     n = local.shape[1]
@@ -136,7 +151,7 @@ def _search_box(
         margin = np.maximum(np.ptp(points, axis=0).max() / 2, 8 * np.resize(accuracy.sigma[0], n))
         low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     else:
-        box = as_box("region", region, scene.dim)
+        box = as_shape("region", region, scene.dim)
         if scene.frame is None:
             low, high = box.low - scene.targets[0], box.high - scene.targets[0]
         else:

@@ -1,4 +1,4 @@
-"""What `read_layout`, `evaluate`, `simulate` and `place` return, as tables."""
+"""What the readers, `evaluate`, `simulate` and `place` return, as tables."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.models.sensing import AXES
-from jax_utmost.text.tables import Table, number, point
+from jax_utmost.text.tables import Table, number, percent, point
 
 if TYPE_CHECKING:
-    from jax_utmost import Accuracy, Layout, SensorFile, Trial
+    from jax_utmost import Accuracy, Layout, Plan, SensorFile, Trial
 
 COMPASS = "east", "north", "up"
 
@@ -26,6 +26,10 @@ def of_file(file: SensorFile) -> list[Table]:
     notes = [["note", note] for note in file.notes[1:]]
     read = Table(f"Read {len(rows)} sensors from {file.notes[0]}", header, rows)
     return [read] + [Table("", [], notes)] * bool(notes)
+
+
+def of_plan(plan: Plan) -> list[Table]:
+    return [Table(f"Read {plan.notes[0]}", [], [["note", note] for note in plan.notes[1:]])]
 
 
 def of_accuracy(accuracy: Accuracy) -> list[Table]:
@@ -47,7 +51,7 @@ def of_accuracy(accuracy: Accuracy) -> list[Table]:
             *("known" if j in accuracy.known else number(x) for j, x in enumerate(entries)),
         ]
 
-    regular, facts = ~accuracy.singular.ravel(), []
+    regular = accuracy.served.ravel()
     if len(targets) <= 10:
         rows = [
             row(point(target), entries) for target, entries in zip(targets, columns, strict=True)
@@ -62,11 +66,48 @@ def of_accuracy(accuracy: Accuracy) -> list[Table]:
             else f"of {len(targets):,} targets"
         )
         rows = [row(name, each(columns[regular], axis=0)) for name, each in summaries.items()]
-        if regular.any():
-            facts.append(
-                ["worst at", point(targets[np.argmax(np.where(regular, columns[:, n], -1))])]
-            )
-    blind = np.flatnonzero((accuracy.singular & ~accuracy.on_sensor).ravel())
+    title, facts = (
+        f"Least possible error with {len(accuracy.sensors)} sensors",
+        accuracy_facts(accuracy),
+    )
+    return [Table(title, header, rows)] + [Table("", [], facts)] * bool(facts)
+
+
+def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
+    n, served, sight = accuracy.targets.shape[-1], accuracy.served.ravel(), accuracy.scene.sight
+    targets, facts = (
+        (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets).reshape(-1, n),
+        [],
+    )
+    if len(targets) > 10 and served.any():
+        facts.append(
+            [
+                "worst at",
+                point(targets[np.argmax(np.where(served, accuracy.rms.ravel(), -1))].round(6)),
+            ]
+        )
+    few = accuracy.in_view.ravel() < max(sight.min_in_view or 0, 1)
+    if not sight.is_open or few.any():
+        least, middle, most = np.quantile(accuracy.in_view, [0, 0.5, 1], method="lower")
+        share = percent(np.floor(1000 * served.mean()) / 1000)
+        facts.append(["served", f"{served.sum():,} of {len(targets):,} targets ({share})"])
+        facts.append(
+            [
+                "in view",
+                f"{least} sensors"
+                if least == most
+                else f"{least} to {most} sensors, median {middle}",
+            ]
+        )
+    if few.any():
+        facts.append(
+            [
+                "too few in view",
+                f"{few.sum():,} of {len(targets):,}, such as "
+                f"{point(targets[few.argmax()].round(6))}",
+            ]
+        )
+    blind = np.flatnonzero(~served & ~few & ~accuracy.on_sensor.ravel())
     if len(blind):
         unseen = point(accuracy.unseen.reshape(-1, n)[blind[0]].round(3))
         where = f"at {point(targets[blind[0]])} the direction {unseen} cannot be seen"
@@ -85,9 +126,20 @@ def of_accuracy(accuracy: Accuracy) -> list[Table]:
                 "no bound is defined there",
             ]
         )
-    facts += [["note", note] for note in accuracy.notes]
-    title = f"Least possible error with {len(accuracy.sensors)} sensors"
-    return [Table(title, header, rows)] + [Table("", [], facts)] * bool(facts)
+    return facts + [["note", note] for note in accuracy.notes]
+
+
+def layout_facts(layout: Layout) -> list[list[str]]:
+    facts = [["note", note] for note in layout.notes]
+    if np.isfinite(layout.gap):
+        words = (
+            f"no layout of {len(layout.sensors)} sensors on {len(layout.bound_spots):,} spots of "
+            "the mounts has a value "
+            f"below {number(layout.lower_bound)}, so none saves more than "
+            f"{percent(np.ceil(1000 * layout.gap) / 1000)}"
+        )
+        facts.insert(0, ["bound", words])
+    return facts
 
 
 def of_trial(trial: Trial) -> list[Table]:
@@ -109,7 +161,7 @@ def of_trial(trial: Trial) -> list[Table]:
     ]
 
 
-def of_layout(layout: Layout) -> list[Table]:
+def of_layout(layout: Layout, places: Any = None) -> list[Table]:
     m, n = layout.sensors.shape
     rows = [
         [
@@ -119,6 +171,13 @@ def of_layout(layout: Layout) -> list[Table]:
         ]
         for index, (sensor, mount) in enumerate(zip(layout.sensors, layout.mount, strict=True))
     ]
+    header = ["sensor", *(f"{axis} m" for axis in AXES[:n]), "mount"]
+    if places is not None:
+        header += ["latitude", "longitude"]
+        rows = [
+            [*row, *(f"{x:.8f}" for x in place[:2])]
+            for row, place in zip(rows, places, strict=True)
+        ]
     goal = f"{layout.over} {CRITERIA[layout.criterion].meaning}"
     title = f"{m} sensors for the {goal} over {layout.accuracy.singular.size:,} targets"
     layouts = {"before": layout.before, "after": layout} if layout.before else {"found": layout}
@@ -127,10 +186,11 @@ def of_layout(layout: Layout) -> list[Table]:
         for name, each in layouts.items()
     ]
     tables = [
-        Table(title, ["sensor", *(f"{axis} m" for axis in AXES[:n]), "mount"], rows),
+        Table(title, header, rows),
         Table("", ["layout", "sensors", "value", "error m"], scores),
     ]
     if len(layout.error_by_count) > 1:
         curve = [[str(count), number(error)] for count, error in layout.error_by_count.items()]
         tables.append(Table("Accuracy against count", ["sensors", "error m"], curve))
-    return tables + of_accuracy(layout.accuracy)
+    facts = layout_facts(layout)
+    return tables + [Table("", [], facts)] * bool(facts) + of_accuracy(layout.accuracy)

@@ -77,6 +77,7 @@ def tables_of(result: Any) -> list[Table]:
         "Design": designs.of_design,
         "SweepResult": designs.of_sweep,
         "SensorFile": sites.of_file,
+        "Plan": sites.of_plan,
         "Accuracy": sites.of_accuracy,
         "Trial": sites.of_trial,
         "Layout": sites.of_layout,

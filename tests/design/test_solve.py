@@ -232,7 +232,8 @@ def test_history_runs_from_the_given_start_to_the_result(criterion):
 def test_a_run_that_is_cut_short_says_so_and_keeps_its_best(criterion):
     cov, init = oracles.covariance(7, 6), oracles.directions(1, 6, 3)
     designs = [
-        ju.solve(ju.TOA(cov), criterion, init=init, starts=1, max_iterations=k) for k in range(1, 9)
+        ju.solve(ju.TOA(cov), criterion, init=init, starts=1, max_iterations=k, certify=False)
+        for k in range(1, 9)
     ]
     assert {design.status for design in designs} == {ju.Status.NOT_CONVERGED}
     values = [

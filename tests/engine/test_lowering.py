@@ -37,9 +37,9 @@ def test_the_stages_of_solve(criterion, m, dtype):
 
 
 def test_the_program_does_not_grow_with_the_sensors():
-    finishes = [kernels_of_solve(m, "A", 1000)[1]["finish"] for m in (16, 256, 2000)]
+    finishes = [kernels_of_solve(m, "A", 1000)[1]["finish"] for m in (64, 256, 2000)]
     lengths = [lowered(function, *arguments).count("\n") for function, arguments in finishes]
-    assert max(lengths) < 2 * lengths[0]
+    assert max(lengths) < 1.5 * lengths[0]
 
 
 def test_blocks_are_sized_by_the_work_and_by_the_memory():

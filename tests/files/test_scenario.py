@@ -7,7 +7,7 @@ import jax_utmost as ju
 from jax_utmost.files import arrays, units
 from jax_utmost.files.documents import read_document
 from jax_utmost.files.scenario import ScenarioKeys
-from jax_utmost.files.site import SiteKeys
+from jax_utmost.files.site import Site, SiteKeys
 from tests import oracles
 
 COV = oracles.covariance(0, 4)
@@ -121,7 +121,7 @@ SITE = {
 
 
 def test_site_shorthands():
-    arguments = SiteKeys.of(SITE).arguments(oracles.DATA / "layouts")
+    arguments = Site(SiteKeys.of(SITE), oracles.DATA / "layouts").arguments()
     assert arguments["mounts"][:2] == [ju.Box([0, 0, 3], [4, 5, 3]), ju.Box([0, 0, 1], [0, 5, 2])]
     assert (len(arguments["mounts"]), len(arguments["targets"]), len(arguments["model"])) == (
         7,
@@ -140,9 +140,9 @@ def test_site_shorthands():
         ("targets: .*inside out", {"targets": {"low": [2, 2, 2], "high": [1, 1, 1], "step": 1}}),
         ("models.0: unknown key 'sigmas'", {"models": [{"sigmas": 1}]}),
         ("belongs inside each", {"sigma": 1}),
-        ("projected coordinates", {"installed": "survey_latlon.csv"}),
+        ("set geodetic = true", {"installed": "survey_latlon.csv"}),
     ],
 )
 def test_bad_sites(cause, keys):
     with pytest.raises(ValueError, match=cause):
-        SiteKeys.of(SITE | keys).arguments(oracles.DATA / "layouts")
+        Site(SiteKeys.of(SITE | keys), oracles.DATA / "layouts").arguments()

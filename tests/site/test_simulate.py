@@ -49,6 +49,7 @@ def test_fits_are_as_likely_as_those_of_scipy():
     ).multivariate_normal(np.zeros(5), 0.1 * COV, 20)
     search = estimator.Estimator(
         [model],
+        [root],
         ANCHORS,
         np.full(3, -8.0),
         np.full(3, 14.0),
