@@ -71,13 +71,27 @@ def test_notebooks(path, monkeypatch):
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     assert any(stored)
     assert path.stat().st_size < 1_000_000
+    # Nearly all the time is compilation, which a command's settings cut.
+    quick = (
+        "import os, pathlib; from jax_utmost.design import blocks; "
+        "from jax_utmost.engine import cache; blocks.one_off = type(blocks.one_off)('', "
+        "default=True); "
+        "cache.use(pathlib.Path(os.environ['JAX_COMPILATION_CACHE_DIR']));"
+    )
+    notebook.cells[0] = nbformat.v4.new_code_cell(quick)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)
 
 
 @pytest.mark.parametrize(
     ("name", "section"),
-    [("speed", "ratios"), ("search", "search"), ("sweep", "memory"), ("sites", "sites")],
+    [
+        ("speed", "ratios"),
+        ("search", "search"),
+        ("sweep", "memory"),
+        ("sites", "sites"),
+        ("buildings", "buildings"),
+    ],
 )
 def test_benchmarks(name, section, tmp_path):
     subprocess.run(

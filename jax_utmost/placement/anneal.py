@@ -77,6 +77,11 @@ def _pairs(size: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(size), 2))
 
 
+def _summed(rows: Array) -> Array:
+    # XLA hands a long sum to a library, which would split the loop around it.
+    return rows @ jnp.ones(rows.shape[1], rows.dtype)
+
+
 def _entries(rules: Rules, offsets: Array, gain: Array, strengths: Array) -> list[Array]:
     """What sensors at ``offsets`` ``(n, ...)`` add to the sums of their targets."""
     rows = rules.sensing.readings(offsets, gain, strengths)
@@ -254,8 +259,8 @@ def anneal(
         chain = _changed(rules, table, settings, chain, sensor, here, -1)
         costs = _with(rules, table, settings, chain, sensor, offered, 1)[2]
         # A sharp cost spans too many digits to be updated by differences.
-        rest = jnp.where(table.deaf[offered], jnp.sum(chain.costs, -1)[None], 0)
-        totals = jnp.sum(lanes.total(costs, 1), -1) + jnp.sum(rest, -1)
+        rest = jnp.where(table.deaf[offered], _summed(chain.costs)[None], 0)
+        totals = _summed(lanes.total(costs, 1)) + _summed(rest)
         gaps = table.spots[offered].T[:, :, None] - table.spots[chain.spots].T[:, None]
         others = jnp.arange(len(chain.spots))[None] != sensor
         crowded = jnp.any(others & (lanes.dot(gaps, gaps) < settings.spacing**2), 1)
