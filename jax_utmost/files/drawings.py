@@ -66,7 +66,7 @@ class Dxf:
         for entity in self.document.blocks.get(block) or ():
             if entity.dxftype() == "INSERT":
                 for layer, count in self._counted(entity.dxf.name).items():
-                    counts[entity.dxf.layer if layer == "0" else layer] += count * entity.mcount
+                    counts[entity.dxf.layer if layer == "0" else layer] += count * entity.mcount  # type: ignore[attr-defined]
             elif entity.dxftype() in _DRAWN:
                 counts[entity.dxf.layer] += 1
         return counts

@@ -99,9 +99,9 @@ def coordinates(names: list[Any]) -> dict[int, Coordinate] | None:
     """The coordinate columns in the order x, y, z (or lat, lon, z), if the names hold a set."""
     found = {index: each for index, name in enumerate(names) if (each := coordinate(name))}
     loose = {
-        index: each
+        index: guess
         for index, name in enumerate(names[:500])
-        if index not in found and (each := _loosely(name))
+        if index not in found and (guess := _loosely(name))
     }
     if not _has_pair(each.axis for each in found.values()):
         for stem in {stem for stem, _ in loose.values()}:

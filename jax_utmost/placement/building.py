@@ -243,14 +243,12 @@ class _Run:
     def first(self, start: np.ndarray | None) -> np.ndarray:
         """Random spots, or those nearest to a layout of any size."""
         spots, layout = self.building.spots, np.arange(self.count)
-        for sensor in self.movable:
+        for sensor in self.movable.tolist():
             choices = self._choices(spots, sensor)
-            given = start is not None and sensor < len(start)
-            distances = (
-                np.linalg.norm(spots.points[choices] - start[sensor], axis=1)
-                if given
-                else self.rng.random(len(choices))
-            )  # type: ignore[index]
+            if start is not None and sensor < len(start):
+                distances = np.linalg.norm(spots.points[choices] - start[sensor], axis=1)
+            else:
+                distances = self.rng.random(len(choices))
             layout[sensor] = choices[distances.argmin()]
         return layout
 

@@ -79,7 +79,8 @@ class Ground:
                 edges = edges[np.unique(np.floor(edges / step * 2), axis=0, return_index=True)[1]]
                 inner = np.concatenate([lattice, edges])
                 flat = np.concatenate([flat, inner[shapely.intersects_xy(outline, *inner.T)]])
-            flat, heights = np.unique(flat, axis=0), np.linspace(*self.heights[index], int(levels))
+            low, high = self.heights[index]
+            flat, heights = np.unique(flat, axis=0), np.linspace(low, high, int(levels))
             points = np.column_stack(
                 [np.tile(flat, (len(heights), 1)), np.repeat(heights, len(flat))]
             )

@@ -184,7 +184,7 @@ def layout(result: Layout, ax: Any = None, *, limits: tuple[float, float] | None
     view = _view(result.accuracy.targets)
     spots = np.array([each.low[view] for each in result.mounts if (each.low == each.high).all()])
     outlines = [_corners(each, view) for each in result.mounts if (each.low != each.high).any()]
-    style = {"facecolor": "none", "edgecolor": "0.55", "linewidth": 1.5, "zorder": 1.5}
+    style: Any = {"facecolor": "none", "edgecolor": "0.55", "linewidth": 1.5, "zorder": 1.5}
     for index, corners in enumerate(outlines):
         ax.add_patch(patches.Polygon(corners, label=None if index else "mounts", **style))
     if len(spots):

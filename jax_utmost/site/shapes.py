@@ -188,7 +188,7 @@ class Prism:
 
         if len(self.points) == 2:
             along = self.points[1] - self.points[0]
-            sheet = Box([0, 0, *self.low[2:]], [np.linalg.norm(along), 0, *self.high[2:]])
+            sheet = Box([0, 0, *self.low[2:]], np.append([np.hypot(*along), 0], self.high[2:]))
             found = sheet.grid(points, step=step)
             found[:, :2] = self.points[0] + found[:, :1] * along / sheet.high[0]
             return found

@@ -70,9 +70,7 @@ def _own_gpus() -> list[int]:
     nodes = [int(tasks) for tasks, repeats in runs for _ in range(int(repeats or 1))]
     tasks = next(iter(nodes[int(setting("SLURM_NODEID", "0")) :]), 0)
     bound = setting("SLURM_GPUS_PER_TASK") or "gpu" in setting("SLURM_TRES_PER_TASK", "")
-    binding = (
-        setting("SLURM_GPU_BIND") or re.search("gpu:(.*)|$", setting("SLURM_TRES_BIND", ""))[1]
-    )  # type: ignore[index]
+    binding = setting("SLURM_GPU_BIND") or setting("SLURM_TRES_BIND", "").partition("gpu:")[2]
     if tasks == 1 or ("none" not in binding if binding else bound):
         return []
     shown = setting("CUDA_VISIBLE_DEVICES") or setting("ROCR_VISIBLE_DEVICES")
