@@ -24,7 +24,7 @@ TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
 POLISHED = 1e-7
 # A run of more steps than this has soft directions, along which the same gradient hides more, by
 # the cube of the ratio. Its residual must be as much smaller, or it may be on a plateau.
-BRISK = 8
+BRISK, BRISK_AT_A_KINK = 8, 40
 SOFTEST = {"float64": 1e6, "float32": 4.0}
 ARMIJO = 1e-4
 SHORTEST_STEP = 1e-7
@@ -175,7 +175,8 @@ def advance(criterion: Criterion, problem: Problem, state: State) -> State:
     length = jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink)
 
     doubt = jnp.maximum(norm, -slope)
-    softness = jnp.clip((state.iterations.astype(C.dtype) / BRISK) ** 3, 1, SOFTEST[C.dtype.name])
+    slowness = state.iterations.astype(C.dtype) / (BRISK if criterion.smooth else BRISK_AT_A_KINK)
+    softness = jnp.clip(slowness**3, 1, SOFTEST[C.dtype.name])
     softness = jnp.where(doubt < lanes.epsilon(C), 1, softness)
     residual = jnp.where(accept, doubt, state.residual)
     lost = (

@@ -194,7 +194,8 @@ def _bounds(sensing: Sensing, scene: Scene, gains: Any) -> dict[str, Any]:
     hearings = [] if gains is None else [Hearing(sensing), Hearing(geometry, plain=True)]
 
     def work(first: int) -> None:
-        rows, both, there = slice(first, first + size), [sensing, geometry], [None, None]
+        rows, both = slice(first, first + size), [sensing, geometry]
+        there: list[Any] = [None, None]
         if gains is None:
             offsets = scene.offsets(rows)
         else:

@@ -36,7 +36,9 @@ def test_a_map_shows_the_worst_height_and_marks_singular_points():
     grid = ju.Box([1, 1, 0], [4, 3, 1]).grid([4, 3, 2])
     accuracy = ju.evaluate(ju.TOA(sigma=0.1), oracles.ANCHORS, grid)
     shown = ju.plot.accuracy_map(accuracy, axis()).collections[0].get_array()
-    np.testing.assert_array_equal(shown, accuracy.rms.reshape(4, 3, 2).max(axis=2).T)
+    worst, corners = accuracy.rms.reshape(4, 3, 2).max(axis=2).T, np.ix_([0, -1], [0, -1])
+    assert shown.size > 100 * worst.size
+    np.testing.assert_allclose(shown[corners], worst[corners])
     flat = ju.evaluate(ju.TOA(sigma=0.1), oracles.ANCHORS * [1, 1, 0], grid)
     assert len(ju.plot.accuracy_map(flat, axis()).lines[0].get_xdata()) == 12
 

@@ -208,5 +208,6 @@ def test_a_bad_sweep_is_refused_before_anything_is_written(tmp_path, cause, spec
 
 def test_a_table_with_a_row_of_units_and_a_total(tmp_path):
     (tmp_path / "rows.csv").write_text("site,sigma\n-,[cm]\na,10\nb,200 mm\nTotal,30\n")
-    rows = table(BASE | {"sweep": {"table": tmp_path / "rows.csv"}}, tmp_path / "out")
+    with pytest.warns(UserWarning, match="line 5 is named as a total"):
+        rows = table(BASE | {"sweep": {"table": tmp_path / "rows.csv"}}, tmp_path / "out")
     np.testing.assert_allclose(rows.value, [0.015, 0.06])
