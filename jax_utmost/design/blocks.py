@@ -45,10 +45,12 @@ class _Gathered:
     def add(self, stages: Stages, rows: range, threads: int) -> None:
         """Solve one block."""
         given = self.problem.block(rows, stages.form.tiling.block)
-        stages.compile_ahead(given)
+        if not stages.compiling:
+            stages.compile_ahead(given)
         search = Search(stages, given, len(rows), threads)
         for name, values in search.run()._asdict().items():
-            self.fields[name][rows.start : rows.stop] = np.asarray(values)[: len(rows)]
+            if self.options.certify or name not in _PROOF:
+                self.fields[name][rows.start : rows.stop] = np.asarray(values)[: len(rows)]
         failed = np.asarray(search.scenarios.fault)[: len(rows)]
         if failed.any():
             bad = rows.start + np.flatnonzero(failed)

@@ -46,6 +46,7 @@ class Stages:
         self.no_guide = jax.device_put(
             np.zeros((tiling.block, starts.guide_rows(form), form.sensors)), options.device
         )
+        self.compiling = False
 
     def kernel(self, function: Callable[..., Any], *static: Any, key: Any = None) -> Kernel:
         return Kernel(
@@ -76,6 +77,7 @@ class Stages:
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
         self.propose.ahead(task, state, self.no_guide, wave)
+        self.compiling = True
 
 
 def wave_of(round: Round, stream: int, opening: int, races: bool, first: int, used: int) -> Wave:
