@@ -20,8 +20,10 @@ def test_scenario_files(cli, case, name):  # noqa: F811
     assert cli(f"solve {OLD / name} --json")["value"] == pytest.approx(best)
 
 
-def test_a_site_file(cli):  # noqa: F811
+def test_a_site_file(cli, caplog):  # noqa: F811
+    caplog.set_level("INFO", "jax_utmost")
     assert cli(f"place {OLD}/room.toml --json")["value"] == pytest.approx(0.02282489, rel=1e-5)
+    assert not caplog.records, "a kernel needed a fallback"
 
 
 def test_a_sweep_opens_and_resumes(tmp_path):

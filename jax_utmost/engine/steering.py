@@ -26,12 +26,14 @@ Output = TypeVar("Output")
 MARKED_RELEASES: tuple[str, ...] = "0.10.", "0.12."
 # A call or a stretch of more equations than this is worth steering.
 LONG = 30
+# XLA hands a reduction of so many numbers to a library, which a whole function cannot call.
+LIBRARY_REDUCES = 4096
 # What the emitter of whole functions is known to take, besides a matrix times a vector.
 _FIT = frozenset(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp
     concatenate convert_element_type copy cumsum div dynamic_slice dynamic_update_slice eq exp floor
     gather ge gt integer_pow iota is_finite jit le log lt max min mul ne neg not or pad pow
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    reduce_and reduce_or rem reshape rev rsqrt scan select_n
     shift_left shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub tile
     transpose unstack while xor""".split()  # noqa: SIM905
 )
@@ -105,6 +107,9 @@ def _fits(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "dot_general":
         return bool(min(source.aval.ndim for source in equation.invars) == 1)
+    if name in ("reduce_sum", "reduce_max", "reduce_min"):
+        source = equation.invars[0].aval
+        return bool(source.dtype.kind != "f" or source.size < LIBRARY_REDUCES)
     if _scatters_rows(equation):
         return True
     inner = (each for program in _programs(equation).values() for each in program.jaxpr.eqns)
@@ -149,6 +154,11 @@ def _selects_lanes(equation: Any) -> bool:
         return False
     condition, new, old = (each.aval for each in equation.invars)
     alike = new.dtype == old.dtype and new.dtype.kind == "f" and condition.dtype == bool
+    # Under vmap the axes may be matched otherwise than from the last.
+    for each in equation.params["jaxpr"].jaxpr.eqns:
+        axes, last = each.params.get("broadcast_dimensions", ()), old.ndim - 1
+        if each.primitive.name == "transpose" or (axes and axes[0] + len(axes) - 1 != last):
+            return False
     return bool(alike and 16 <= 4 * condition.size <= old.size)
 
 

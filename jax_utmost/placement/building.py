@@ -36,6 +36,8 @@ HEAT, SHARP_HEAT = (0.03, 0.001), (0.015, 0.004)
 SOFT = 0.12
 # The share of the moves, the radius in steps of the grid, and the heat, for each finer stage.
 FINER = (0.12, 1.5, 0.002), (0.08, 0.5, 0.0005), (0.05, 0.15, 0.0001)
+# For a share of the targets, the least cost of each sensor that one lacks. A miss costs one.
+LEAST_FINE = 0.3
 # With a spare, the most sensors near a tile whose loss is tried.
 WATCHED = 24
 
@@ -232,7 +234,7 @@ class _Run:
             np.clip(WORK / cost / moves, CHAINS[0], CHAINS[1 + self.rules.sharp]) / 2
         )
         self.seconds = patience * 0.8 * self.clock.left
-        self.fines = np.zeros_like(building.reachable) if share else anneal.CAP * building.reachable
+        self.fines = (1 if share else anneal.CAP) * building.reachable
         self.best: tuple[Score, Spots] = Score(2**31, 0, 0), building.spots.only(slice(0))
         self.reference = 1.0
 
@@ -389,8 +391,13 @@ class _Run:
                 self.best = score, spots.only(layout[: self.count])
             if 0 < score.value < 1e30:
                 self.reference = max(each[2].value for each in ends if each[2].value < 1e30)
-            # A target that stays unserved weighs more and more, until it is worth a sensor.
-            self.fines = np.where(
-                np.isinf(sizes), np.minimum(1.2 * self.fines, 1e5), self.fines
-            ).astype(np.float32)
+            elif self.rules.share and np.isfinite(sizes).any():
+                self.reference = float(np.quantile(sizes[np.isfinite(sizes)], 0.9))
+            # A target that stays unserved weighs more and more, until it is worth a sensor. Once
+            # the share that is asked for is served, the rest may be given up.
+            if self.rules.share and score.value < 1e30:
+                fines = np.maximum(0.8 * self.fines, LEAST_FINE * self.building.reachable)
+            else:
+                fines = np.where(np.isinf(sizes), np.minimum(1.2 * self.fines, 1e5), self.fines)
+            self.fines = fines.astype(np.float32)
             self.clock.advance(1)

@@ -69,6 +69,18 @@ def test_fewest_for_a_share_of_the_floor():
     assert layout.error_by_count[len(layout.sensors) - 1] > 0.11
 
 
+def test_a_share_is_no_harder_to_serve_than_all():
+    plan = ju.read_plan(oracles.ROOT / "examples" / "office.dxf", layers="WALLS")
+    targets = ju.Box([0.4, 0.4], [23.6, 13.6]).grid(step=1)
+    site = {"obstacles": plan.obstacles, "max_range": 20, "min_in_view": 3, "effort": 0.1}
+    every, share = (
+        ju.place(TOA, [plan.outline()], targets, count=10, coverage=each, **site)
+        for each in (1, 0.95)
+    )
+    assert every.served == 1
+    assert share.error <= np.quantile(every.accuracy.rms, 0.95)
+
+
 def test_too_few_sensors_leave_targets_unserved_and_say_so():
     layout = placed(count=3, max_range=4)
     assert 0 < layout.served < 1
