@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -63,6 +64,21 @@ class _Gathered:
         if self.options.optima:
             self.optima.update((rows[k], each) for k, each in details.Details(search).optima())
 
+    def add_in_memory(
+        self, stages: Callable[[Tiling], Stages], tiling: Tiling, threads: int, rows: range
+    ) -> int:
+        """Solve one block, in smaller ones if the device's memory runs out. Returns its size."""
+        try:
+            with devices.working_on(self.options.device):
+                self.add(stages(tiling), rows, threads)
+        except MemoryError:
+            if not (smaller := tiling.halved()):
+                raise
+        else:
+            return len(rows)
+        parts = _split(rows, smaller, 1)
+        return sum(self.add_in_memory(stages, smaller, threads, part) for part in parts)
+
     def design(self) -> Design:
         problem, options, shape = self.problem, self.options, self.problem.shape
         flat, bad = dict(self.fields), sorted(self.faults)
@@ -111,22 +127,11 @@ def solve_checked(
         tiling = HURRIED
     threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
     blocks = _split(range(problem.size), tiling, threads)
-    stages = {}
-
-    def solve(rows: range, tiling: Tiling = tiling) -> int:
-        try:
-            with devices.working_on(device):
-                if tiling not in stages:
-                    stages[tiling] = Stages(problem, options, tiling)
-                # Threads go to the blocks, or else to the starts of the only block.
-                gathered.add(stages[tiling], rows, threads if len(blocks) == 1 else 1)
-        except MemoryError:
-            if not (smaller := tiling.halved()):
-                raise
-        else:
-            return len(rows)
-        return sum(solve(part, smaller) for part in _split(rows, smaller, 1))
-
+    stages = functools.cache(functools.partial(Stages, problem, options))
+    # Threads go to the blocks, or else to the starts of the only block.
+    solve = functools.partial(
+        gathered.add_in_memory, stages, tiling, threads if len(blocks) == 1 else 1
+    )
     with devices.serial_blas if problem.width > lanes.SMALL else contextlib.nullcontext():
         for amount in devices.in_threads(solve, blocks, threads):
             advance(amount)

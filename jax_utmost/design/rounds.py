@@ -82,9 +82,8 @@ class Stages:
 
 def wave_of(round: Round, stream: int, opening: int, races: bool, first: int, used: int) -> Wave:
     place, first = divmod(first, round.starts)
-    return Wave(
-        *map(np.int32, (round.kind, stream, round.starts, opening, races, place, first, used))
-    )
+    numbers = round.kind, stream, round.starts, opening, races, place, first, used
+    return Wave(np.array(numbers, np.int32))
 
 
 class Search:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,17 +25,28 @@ class Kind(IntEnum):
     CHANGED = 3  # the best layout with a sensor turned about; for bearings, with two drawn anew
 
 
-class Wave(NamedTuple):
+def _entry(index: int) -> Any:
+    return property(lambda wave: wave.packed[index])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Wave:
     """The runs of a round that one call takes. Every open scenario has the same ``starts``."""
 
-    kind: Any
-    stream: Any  # of random draws
-    starts: Any
-    opening: Any  # ADMM steps before the finish
-    races: Any  # whether a run gives up once it will not beat the best
-    place: Any  # of the first run's scenario, among the open ones
-    first: Any  # the first run's number among that scenario's starts
-    used: Any
+    packed: Any  # eight whole numbers, which reach the device in one transfer
+
+    kind = _entry(0)
+    stream = _entry(1)  # of random draws
+    starts = _entry(2)
+    opening = _entry(3)  # ADMM steps before the finish
+    races = _entry(4)  # whether a run gives up once it will not beat the best
+    place = _entry(5)  # of the first run's scenario, among the open ones
+    first = _entry(6)  # the first run's number among that scenario's starts
+    used = _entry(7)
+
+    def at(self, place: Array, first: Array, used: Array) -> Wave:
+        return Wave(jnp.concatenate([self.packed[:5], jnp.stack([place, first, used])]))
 
     def numbers(self, jobs: Array) -> Array:
         return (self.first + jobs) % self.starts

@@ -50,10 +50,10 @@ def _play(
 
     def one(number: Array, later: State) -> State:
         place, first = jnp.divmod(number * most, wave.starts)
-        own = wave._replace(place=place, first=first, used=jnp.minimum(total - number * most, most))
+        own = wave.at(place, first, jnp.minimum(total - number * most, most))
         H = given = starts.propose(form, task, state, guide, own)
         if not form.bearings:
-            cold = own._replace(used=jnp.where(own.opening > 0, own.used, 0))
+            cold = own.at(place, first, jnp.where(own.opening > 0, own.used, 0))
             opened = runs.open_runs(form, dtype, task, scenarios.factor, state, H, cold)
             H = jnp.where(own.opening > 0, opened, H)
         ended = runs.finish_runs(form, dtype, task, scenarios, state, H, own)
@@ -70,7 +70,7 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
             climbing = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
             climbed, vectors = climb.climb(form, task, scenarios, climbing, steps)
             state, guide = climbed._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
-        return (_play(form, task, scenarios, state, guide, Wave(*packed)), guide), None
+        return (_play(form, task, scenarios, state, guide, Wave(packed)), guide), None
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
     waves = [
