@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -76,7 +77,7 @@ def _from_matlab(path: Path, key: str | None, hint: str) -> Any:
         raise ValueError(
             "MATLAB's -v7.3 files and Octave's binary ones are not read: save it again with -v7"
         )
-    if start.startswith((b"#", b"%")):
+    if start.startswith((b"#", b"%", codecs.BOM_UTF8, codecs.BOM_UTF16)):
         return _from_octave(path, key, hint)
     if re.fullmatch(rb"[-+.\deE\s]+", start):
         return _from_table(table.read_sheets(path)[0], ".")
@@ -102,10 +103,10 @@ def _restacked(array: np.ndarray) -> np.ndarray:
 
 def _from_octave(path: Path, key: str | None, hint: str) -> np.ndarray:
     """Octave's text format: each variable is some lines of ``# key: value``, and its numbers."""
-    parts = re.split(r"(?m)^[#%] name: (\S+)\n", read_text(path, table.LIMIT))
+    parts = re.split(r"(?m)^[#%] name: (\S+) *\n", read_text(path, table.LIMIT))
     variables = dict(zip(parts[1::2], parts[2::2], strict=True))
     text = variables[_choose(list(variables), key, hint, path)]
-    facts = dict(re.findall(r"(?m)^[#%] (\w+): (.*)", text))
+    facts = dict(re.findall(r"(?m)^[#%] (\w+): (.*\S)", text))
     kind = facts.get("type", "")
     if not re.fullmatch(r"(global )?(u?int\d+ |float )?(diagonal )?(matrix|scalar)", kind):
         raise ValueError(f"Octave's type {kind!r} is not read: save a plain matrix")

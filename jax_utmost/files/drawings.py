@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import functools
+import io
 import logging
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -55,8 +58,11 @@ class Dxf:
         with parsing("DXF"):
             try:
                 self.document = ezdxf.filemanagement.readfile(path)
-            except ezdxf.lldxf.const.DXFStructureError:
-                self.document = ezdxf.recover.readfile(path)[0]
+            except (OSError, ezdxf.lldxf.const.DXFStructureError):
+                data = re.sub(rb"(?<![ \t])[ \t]++(?=\r?\n)", b"", path.read_bytes())
+                self.document = ezdxf.recover.read(io.BytesIO(data.removeprefix(codecs.BOM_UTF8)))[
+                    0
+                ]
             self._counted = functools.cache(self._count)
             self.layers = self._counted(self.document.modelspace().block_record_name)
 

@@ -53,8 +53,11 @@ def features(tree: Any, properties: Any = None) -> Iterator[tuple[dict[str, Any]
     elif kind == "Feature":
         own = tree.get("properties") if isinstance(tree.get("properties"), dict) else {}
         yield from features(tree.get("geometry"), own | {"id": own.get("id", tree.get("id"))})
+    elif tree and not kind:
+        named = tree.get("type") if isinstance(tree, dict) else tree
+        raise ValueError(f"{str(named)[:40]!r} is no type of GeoJSON, such as Feature or Point")
     else:
-        yield properties or {}, tree if kind else None
+        yield properties or {}, tree or None
 
 
 def reference_system(tree: Any) -> str | None:

@@ -224,6 +224,7 @@ def _in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[n
         for cell, _ in split[0][:2]
         if on_globe and isinstance(cell, str)
     ]
+    hints += re.findall(r"\d[.,]\d(?=\d*['\"′″])", " ".join(hints))
     cells = (cell for row in split for cell, _ in row)
     mark = table.decimal_mark([*hints, *cells], points.delimiter, decimal)
     values, used = np.empty((len(split), len(points.axes))), set()

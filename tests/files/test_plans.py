@@ -43,6 +43,11 @@ def test_dxf_layers_blocks_arcs_and_units(drawing):
     np.testing.assert_allclose(plan.outline().high, [10, 6], atol=1e-3)
 
 
+def test_dxf_after_an_editor(drawing):
+    drawing.write_text(drawing.read_text().replace("\n", "  \n"), "utf-8-sig")
+    np.testing.assert_allclose(ju.read_plan(drawing, layers="a-*").bounds[1], [10, 6])
+
+
 def test_layers_are_listed_and_an_absurd_size_is_questioned(drawing):
     with pytest.raises(ValueError, match="'A-COLS'.*'A-WALL'.*'NOTES'"):
         ju.read_plan(drawing)

@@ -313,3 +313,22 @@ def test_damaged_files_give_points_or_a_value_error(tmp_path_factory, name, chan
 def test_any_bytes_give_points_or_a_value_error(tmp_path_factory, data, suffix):
     with contextlib.suppress(ValueError):
         assert np.isfinite(read(tmp_path_factory.getbasetemp(), f"a.{suffix}", data).sensors).all()
+
+
+def test_seconds_tell_the_decimal_mark(tmp_path):
+    text = (INPUTS / "minutes_seconds.csv").read_text("utf-8").replace("1420", "1,420")
+    (tmp_path / "a.csv").write_text(text, "utf-8")
+    assert ju.read_layout(tmp_path / "a.csv").geodetic[1, 2] == 1420
+
+
+def test_a_misspelt_geojson_type_is_refused(tmp_path):
+    text = (INPUTS / "stations.geojson").read_text("utf-8").replace('"Point"', '"point"', 1)
+    (tmp_path / "a.geojson").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match="'point' is no type"):
+        ju.read_layout(tmp_path / "a.geojson")
+
+
+def test_octave_text_after_an_editor(tmp_path):
+    path = INPUTS / "octave_text.mat"
+    (tmp_path / "a.mat").write_text(path.read_text().replace("\n", "  \n"), "utf-8-sig")
+    np.testing.assert_array_equal(*(ju.read_layout(p).sensors for p in (path, tmp_path / "a.mat")))
