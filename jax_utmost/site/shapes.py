@@ -115,9 +115,8 @@ class Prism:
     As a mount it is its whole area: with ``heights=(7, 7)`` a ceiling, and in 2-D a floor.
 
     >>> import jax_utmost as ju
-    >>> ju.Prism([[0, 0], [4, 0], [0, 4]], heights=(1, 1)).grid(step=2).tolist()
-    [[0.0, 0.0, 1.0], [0.0, 2.0, 1.0], [0.0, 4.0, 1.0], [2.0, 0.0, 1.0], [2.0, 2.0, 1.0], [4.0, 0.0,
-    1.0]]
+    >>> ju.Prism([[0, 0], [4, 0], [0, 4]], heights=(1, 1)).grid(step=4).tolist()
+    [[0.0, 0.0, 1.0], [0.0, 4.0, 1.0], [4.0, 0.0, 1.0]]
     """
 
     def __init__(self, points: ArrayLike, heights: ArrayLike | None = None) -> None:

@@ -40,7 +40,8 @@ def test_a_map_shows_the_worst_height_and_marks_singular_points():
     assert shown.size > 100 * worst.size
     np.testing.assert_allclose(shown[corners], worst[corners])
     flat = ju.evaluate(ju.TOA(sigma=0.1), oracles.ANCHORS * [1, 1, 0], grid)
-    assert len(ju.plot.accuracy_map(flat, axis()).lines[0].get_xdata()) == 12
+    errors, unserved = ju.plot.accuracy_map(flat, axis()).collections[:2]
+    assert (errors.get_array().count(), unserved.get_array().count()) == (0, shown.size)
 
 
 def test_a_sweep_as_lines_and_as_a_heat_map(tmp_path):
