@@ -13,8 +13,8 @@ import numpy as np
 
 import jax_utmost as ju
 from benchmarks import harness
+from jax_utmost.design.door import check_problem
 from jax_utmost.design.options import check_options
-from jax_utmost.design.problem import check_problem
 from jax_utmost.design.rounds import Stages, wave_of
 from jax_utmost.engine import kernels, xla
 from jax_utmost.engine.tiles import Tiling
@@ -95,7 +95,7 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
     )
     own, state = shapes("prepare", block, task, used)
     guide = shapes("climb", task, own, state, used)[1]
-    starts = shapes("propose", task, state, guide, wave)
+    starts = shapes("propose", task, None, state, guide, wave)
     shapes("open", task, own.factor, state, starts, wave)
     shapes("choose", state, starts, shapes("finish", task, own, state, starts, wave), wave)
     shapes("check", task, own, state, used, np.float64(1))

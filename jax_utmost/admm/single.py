@@ -20,6 +20,7 @@ from jax_utmost.engine.lanes import Operator
 from jax_utmost.finish import bfgs
 from jax_utmost.finish.charts import Spheres
 from jax_utmost.models.criteria import criterion_named
+from jax_utmost.models.information import Roots
 
 
 class State(NamedTuple):
@@ -122,35 +123,28 @@ def polish(
     rule, movable = criterion_named(criterion), _free(free, H)
     size = jnp.abs(Phi).max()
     operator = Operator(Phi / size)
-    problem = bfgs.Problem(
-        operator,
-        operator.column_squares(H.T),
-        movable.astype(H.dtype),
-        _turns(H, movable),
-        jnp.asarray(bfgs.TOLERANCE[H.dtype.name], H.dtype),
-        jnp.array(True),
-        jnp.int32(0),
-        jnp.asarray(max_iterations, np.int32),
-        jnp.asarray(np.inf, H.dtype),
+    axes, problem = (
+        tuple(range(H.shape[1])),
+        bfgs.Problem(
+            Roots(operator),
+            operator.column_squares(H.T),
+            None,
+            movable.astype(H.dtype),
+            jnp.asarray(bfgs.TOLERANCE[H.dtype.name], H.dtype),
+            jnp.array(True),
+            jnp.int32(0),
+            jnp.asarray(max_iterations, np.int32),
+            jnp.asarray(np.inf, H.dtype),
+        ),
     )
     state = lax.while_loop(
         lambda state: ~state.done,
-        functools.partial(bfgs.advance, rule, problem),
-        bfgs.begin(rule, Spheres.at(lanes.unit(H.T))),
+        functools.partial(bfgs.advance, rule, axes, problem),
+        bfgs.begin(rule, axes, problem, Spheres.at(lanes.unit(H.T)), block=False),
     )
     best = lanes.unit(state.best)
     value = rule.value(rule.measure(operator.times(best))[0] / size**2, H.shape[1])
     return Result(best.T, value, state.converged, state.iterations)
-
-
-def _turns(H: Array, free: Array) -> Array:
-    """The projector on the axes about which the whole layout may turn."""
-    axis = H[jnp.argmin(free)]
-    on_axis = jnp.abs(jnp.sum(H * axis[None], 1)) > 1 - 10 * jnp.finfo(H.dtype).eps
-    about = jnp.outer(axis, axis) if len(axis) == 3 else jnp.zeros((3, 3), H.dtype)
-    return jnp.where(
-        free.all(), jnp.eye(3, dtype=H.dtype), jnp.where((free | on_axis).all(), about, 0)
-    )
 
 
 @functools.partial(jax.jit, static_argnames=("criterion", "finish"))

@@ -32,13 +32,7 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, W: Operator, diagonal: Array) -> Weights:
-        """The ceiling is Gershgorin's bound after scaling to a unit diagonal.
-
-        Unlike the paper's largest eigenvalue it is exact for independent sensors, however unequal.
-        """
-        root = jnp.sqrt(diagonal) + lanes.tiny(diagonal)
-        sizes = Operator(jnp.abs(W.entries))
-        return cls(W, diagonal, root * sizes.times((1 / root)[None])[0])
+        return cls(W, diagonal, lanes.ceiling(W, diagonal))
 
 
 class Iterate(NamedTuple):

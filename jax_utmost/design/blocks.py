@@ -22,7 +22,8 @@ from jax_utmost.models import faults
 from jax_utmost.search.answers import Answers
 from jax_utmost.search.status import Status
 
-_PROOF = "lower_bound", "gap", "witness"
+_PROOF = "lower_bound", "gap", "witness", "witness_block"
+_WHOLE = "converged", "iterations", "starts"
 # Set by a program that solves once and ends. A small problem is then compiled in a hurry, which
 # can change the last bits of its answer.
 one_off = contextvars.ContextVar("one_off", default=False)
@@ -34,10 +35,13 @@ class _Gathered:
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         size, m, n = problem.size, problem.count, problem.dim
-        shapes = {"directions": (m, n), "crlb": (n, n), "witness": (m,)}
+        shapes = {"directions": (m, n), "crlb": (n, n), "witness": (m,), "witness_block": (n, n)}
         self.fields = {
-            name: np.empty((size, *shapes.get(name, ())), np.int64 if index > 6 else np.float64)
-            for index, name in enumerate(Answers._fields)
+            name: np.empty(
+                (size, *shapes.get(name, ())), np.int64 if name in _WHOLE else np.float64
+            )
+            for name in Answers._fields
+            if name != "witness_block" or problem.traits.block
         }
         self.faults: faults.Faults = {}
         self.histories: dict[int, History] = {}
@@ -50,7 +54,7 @@ class _Gathered:
             stages.compile_ahead(given)
         search = Search(stages, given, len(rows), threads)
         for name, values in search.run()._asdict().items():
-            if self.options.certify or name not in _PROOF:
+            if values is not None and (self.options.certify or name not in _PROOF):
                 self.fields[name][rows.start : rows.stop] = np.asarray(values)[: len(rows)]
         failed = np.asarray(search.scenarios.fault)[: len(rows)]
         if failed.any():
@@ -102,6 +106,9 @@ class _Gathered:
             **fields,
             criterion=problem.criterion.name,
             ranges=None if ranges is None else ranges.astype(np.float64),
+            known=problem.known,
+            elevation_limits=problem.given.elevation,
+            azimuth_limits=problem.given.azimuth,
             causes=problem.indexed(self.faults),
             history=details.stacked(self.histories, shape, *core) if options.history else None,
             optima=optima.reshape(shape)[()] if options.optima else None,

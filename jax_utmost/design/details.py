@@ -35,10 +35,9 @@ class Details:
         )
         turn = answers.turn_of(self.form, self.task, own.independent, like, self.search.turned)
         H = self.task.held(lanes.unit(lanes.matmul(turn, H)))
-        rows = self.search.stages.problem.model.rows(H)
         with np.errstate(all="ignore"):
-            Y = np.concatenate([own.factor[..., 0] @ each for each in rows], axis=1)
-            return H.T, criterion.value(criterion.measure(Y)[0] / own.scale, self.form.dim)
+            size = self.form.measure(own, H)[0]
+            return H.T, criterion.value(size / own.scale, self.form.unknowns)
 
     def _traces(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each winning run is repeated to record it."""

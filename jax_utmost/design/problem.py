@@ -1,9 +1,8 @@
-"""The door of `solve`: checked input, handed out a block of scenarios at a time."""
+"""A checked problem, handed out a block of scenarios at a time."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +10,14 @@ import jax
 import numpy as np
 
 from jax_utmost.design.options import Options
-from jax_utmost.engine import devices, lanes
+from jax_utmost.engine import devices
 from jax_utmost.engine.tiles import Tiling
-from jax_utmost.models import General, Model, checks, faults
-from jax_utmost.models.base import check_size, scenario_shape, spread
-from jax_utmost.models.criteria import Criterion, criterion_named
+from jax_utmost.models import faults
+from jax_utmost.models.criteria import CRITERIA, Criterion
 from jax_utmost.search import scenarios, starts
 from jax_utmost.search.plan import new_task
 from jax_utmost.search.scenarios import Given
-from jax_utmost.search.state import Form, Scenarios, Task
-
-# Directions that are closer than this angle count as one.
-RANK_TOLERANCE = 1e-9
+from jax_utmost.search.state import Form, Scenarios, Task, Traits
 
 
 @dataclass(frozen=True)
@@ -32,12 +27,9 @@ class Problem:
     dim: int
     count: int
     shape: tuple[int, ...]
+    traits: Traits
     fixed: np.ndarray  # (m, n), zero in the rows that are free
-    open_axes: np.ndarray  # (n - rank, n), orthonormal and across every fixed direction
-
-    @property
-    def model(self) -> Model:
-        return self.given.model
+    open_axes: np.ndarray  # orthonormal rows; a turn among them leaves the problem as it is
 
     @property
     def size(self) -> int:
@@ -54,24 +46,39 @@ class Problem:
         return np.asarray(~self.fixed.any(axis=1))
 
     @property
-    def bearings(self) -> bool:
-        """Whether this is AOA in 3-D, whose information is not H'WH."""
-        return self.model.channels(self.dim) > 1
+    def crossed(self) -> bool:
+        """Whether these are bearings in 2-D, which are solved as ranges at right angles to them."""
+        return not self.traits.angular and not self.given.models[0].by_range
+
+    @property
+    def known(self) -> tuple[int, ...]:
+        """The known axes in the user's frame."""
+        return tuple(1 - axis if self.crossed else axis for axis in self.traits.known)
+
+    @property
+    def solved_criterion(self) -> Criterion:
+        """On a single axis E is A."""
+        single = self.dim - len(self.traits.known) == 1
+        return CRITERIA["A"] if single and not self.criterion.smooth else self.criterion
 
     def form(self, tiling: Tiling) -> Form:
-        return Form(self.criterion, self.count, self.dim, self.bearings, tiling)
+        return Form(self.solved_criterion, self.count, self.dim, self.traits, tiling)
+
+    def precision(self, options: Options) -> str:
+        return "float64" if self.traits.on_angles else options.dtype
 
     def task(self, options: Options | None = None) -> Task:
         if options is None:
             return new_task(self.fixed, self.open_axes)
-        polish = self.bearings or (options.bounded and options.dtype == "float64")
+        polish = self.traits.angular or (options.bounded and self.precision(options) == "float64")
         settings = options.seed, options.tolerance, options.max_iterations, polish
         return new_task(self.fixed, self.open_axes, *settings)
 
     def default_start(self, method: str) -> np.ndarray | None:
         """``(n, m)``, where there is a start that comes before the random ones."""
         start, free = starts.on_axes(self.dim, self.count), self.free
-        if self.bearings and free.sum() < len(self.open_axes):
+        bearings = self.traits._replace(held=False) == Traits(radial=False, angular=True)
+        if bearings and free.sum() < len(self.open_axes):
             # Independent sensors that are too few to span space are best at right angles.
             start[:, free] = self.open_axes[: free.sum()].T
             return start
@@ -101,116 +108,4 @@ class Problem:
         """What the device makes of flat scenarios, on the host and in lanes."""
         given = jax.tree.map(lambda x: np.moveaxis(self._rows(x, rows), 0, -1), self.given)
         with np.errstate(all="ignore"):
-            return scenarios.examine(jax.tree.map(np.float64, given), self.task())
-
-
-def check_dim(dim: Any) -> int:
-    if checks.whole_number("dim", dim, 0) not in (2, 3):
-        raise ValueError(f"dim must be 2 or 3, not {dim}")
-    return int(dim)
-
-
-def check_problem(
-    model: Any,
-    criterion: Any,
-    dim: Any,
-    ranges: Any = None,
-    count: Any = None,
-    fixed: Any = None,
-    init: Any = None,
-) -> Problem:
-    """Check all that does not vary by scenario."""
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"model must be one TOA, TDOA, RSS, AOA or General, not {type(model).__name__}: "
-            "for a hybrid of several, use place"
-        )
-    criterion = criterion_named(criterion)
-    dim = check_dim(dim)
-    arrays = {
-        name: value if checks.is_traced(value) else checks.real_array(name, value)
-        for name, value in {"ranges": ranges, "init": init}.items()
-        if value is not None
-    }
-    if model.fades and ranges is None:
-        raise ValueError(
-            f"{type(model).__name__} needs ranges: each sensor's distance from the target in "
-            "metres, or one for all"
-        )
-    if init is not None and (arrays["init"].ndim < 2 or arrays["init"].shape[-1] != dim):
-        raise ValueError(f"init must have shape (..., sensors, {dim}), not {arrays['init'].shape}")
-    count = _sensor_count(model, arrays, count)
-    if count < model.fewest(dim):
-        raise ValueError(
-            f"too few sensors: {type(model).__name__} in {dim}-D needs at least "
-            f"{model.fewest(dim)}, and there are {count}"
-        )
-    model.check_count(count)
-    shape = scenario_shape(model.arrays | arrays)
-    every = {name: spread(name, x, shape, count) for name, x in (model.arrays | arrays).items()}
-    given = Given(model.replaced(every), every.get("ranges"), every.get("init"))
-    problem = Problem(given, criterion, dim, count, shape, *_fixed(fixed, count, dim))
-    if fixed and not isinstance(model, General):
-        _refuse_singular(problem)
-    # A fault in what all scenarios share is not one scenario's.
-    for name, array in arrays.items():
-        if not scenario_shape({name: array}) and not checks.is_traced(array):
-            one = spread(name, array, (), count)[..., None].astype(np.float64)
-            with np.errstate(all="ignore"):
-                found = scenarios.start_of(one, problem.task())[1] if name == "init" else None
-            faults.refuse(faults.worded(found or [faults.positive(name, one)]))
-    return problem
-
-
-def _sensor_count(model: Model, arrays: dict[str, Any], count: Any) -> int:
-    counts = {"the model's noise": model.count}
-    if count is not None:
-        counts["count"] = checks.whole_number("count", count, 0)
-    if "ranges" in arrays and arrays["ranges"].shape[-1:] not in ((), (1,)):
-        counts["ranges"] = arrays["ranges"].shape[-1]
-    if "init" in arrays:
-        counts["init"] = arrays["init"].shape[-2]
-    known = {name: number for name, number in counts.items() if number is not None}
-    if not known:
-        raise ValueError("the number of sensors is not known: give count, or noise for each sensor")
-    if len(set(known.values())) > 1:
-        found = ", ".join(f"{name} gives {number}" for name, number in known.items())
-        raise ValueError(f"the shapes disagree on the number of sensors: {found}")
-    check_size(max(known.values()))
-    return max(known.values())
-
-
-def _fixed(fixed: Any, count: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    free, directions = np.ones(count, bool), np.zeros((count, dim))
-    if fixed is not None and not isinstance(fixed, Mapping):
-        raise ValueError("fixed must map a sensor's index to its direction, such as {0: [1, 0, 0]}")
-    if not fixed:
-        return directions, np.eye(dim)
-    for key, value in fixed.items():
-        index = checks.whole_number("the index of a fixed sensor", key, -count, count - 1)
-        direction = checks.finite_array(f"fixed[{key}]", value)
-        if direction.shape != (dim,) or not direction.any():
-            raise ValueError(
-                f"fixed[{key}] must be a non-zero direction of {dim} numbers, not {value!r}"
-            )
-        if not free[index]:
-            raise ValueError(f"fixed gives sensor {index % count} twice")
-        free[index], directions[index] = False, lanes.unit(direction / np.abs(direction).max())
-    _, sizes, axes = np.linalg.svd(
-        np.pad(directions[~free], ((0, dim), (0, 0))), full_matrices=False
-    )
-    return directions, axes[sizes < RANK_TOLERANCE]
-
-
-def _refuse_singular(problem: Problem) -> None:
-    H = problem.task().held(scenarios.generic(problem.dim, problem.count))
-    rows = np.concatenate(problem.model.rows(H[..., 0]), axis=1).T
-    if problem.model.spent:
-        rows = rows - rows.mean(axis=0)
-    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
-    if sizes[-1] < RANK_TOLERANCE:
-        unseen = (axes[-1].round(3) + 0).tolist()
-        raise ValueError(
-            "the fixed sensors make the problem singular: wherever the others stand, some "
-            f"direction such as {unseen} is not seen. Free a sensor, add one, or fix them apart"
-        )
+            return scenarios.examine(self.traits, jax.tree.map(np.float64, given), self.task())

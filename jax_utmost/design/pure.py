@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_utmost.design.door import check_dim, check_problem
 from jax_utmost.design.options import MAX_STARTS
-from jax_utmost.design.problem import Problem, check_dim, check_problem
+from jax_utmost.design.problem import Problem
 from jax_utmost.design.solve import warn_of
 from jax_utmost.engine import lanes, operation, xla
 from jax_utmost.finish.bfgs import TOLERANCE
+from jax_utmost.finish.limits import direction_of
 from jax_utmost.models import Model, checks, faults
 from jax_utmost.models.base import check_size
 from jax_utmost.models.criteria import criterion_named
-from jax_utmost.search import answers, plan, scenarios, whole
+from jax_utmost.models.information import Roots
+from jax_utmost.search import plan, scenarios, whole
 from jax_utmost.search.scenarios import Given
-from jax_utmost.search.state import Task
+from jax_utmost.search.state import Scenarios, Task, Traits
 
 # A gradient has only half the digits of the value, so runs go this much further than in `solve`.
 TIGHTER = 1e-2
@@ -114,7 +117,7 @@ def best_directions(
         words: Any = jnp.stack([jnp.uint32(0), seed.astype(np.uint32)])
     else:
         words = plan.seed_words(checks.whole_number("seed", seed, 0))
-    recipe = whole.Recipe(rule, Model.rows, False, tuple(plan.default_plan(m, False, m)), True)
+    recipe = whole.Recipe(rule, Traits(), tuple(plan.default_plan(m, Traits(), m)), True)
     value, (H, bound, witness, converged) = _by_envelope(
         functools.partial(_of_information, recipe, task._replace(seed=words)), W
     )
@@ -147,17 +150,21 @@ def _of_information(recipe: whole.Recipe, task: Task, W: Array) -> tuple[Any, An
 
 
 def optimal_value(
-    model: Model,
+    model: Model | Sequence[Model],
     criterion: str = "A",
     *,
     dim: int = 3,
     ranges: Any = None,
     count: int | None = None,
     fixed: Any = None,
+    elevation: tuple[Any, Any] | None = None,
+    azimuth: tuple[Any, Any] | None = None,
+    prior: Any = None,
+    known: str | Sequence[int | str] | int | None = None,
     starts: int | None = None,
     seed: int = 0,
 ) -> Array:
-    """The ``value`` of `solve`, differentiable in ``cov``, ``pair_cov``, ``sigma`` and ``ranges``.
+    """The ``value`` of `solve`, differentiable in the noise, ``ranges``, the limits and ``prior``.
 
     By the envelope theorem the optimal directions may be held still, so one solve gives the
     whole gradient. It works under ``jax.grad``, ``jax.jvp``, ``jit`` and ``vmap``, by the search
@@ -169,17 +176,26 @@ def optimal_value(
     >>> print(round(float(slope), 4))
     3.0
     """
-    problem = check_problem(model, criterion, dim, ranges, count, fixed)
+    problem = check_problem(
+        model,
+        criterion,
+        dim,
+        count=count,
+        fixed=fixed,
+        known=known,
+        ranges=ranges,
+        prior=prior,
+        elevation=elevation,
+        azimuth=azimuth,
+    )
     seed = checks.whole_number("seed", seed, 0)
     if starts is None:
-        rounds = plan.default_plan(problem.count, problem.bearings, int(problem.free.sum()))
+        rounds = plan.default_plan(problem.count, problem.traits, int(problem.free.sum()))
     else:
         rounds = [
             plan.Round(plan.Kind.RANDOM, checks.whole_number("starts", starts, 1, MAX_STARTS))
         ]
-    recipe = whole.Recipe(
-        problem.criterion, model.rows, problem.bearings, tuple(rounds), starts is None
-    )
+    recipe = whole.Recipe(problem.solved_criterion, problem.traits, tuple(rounds), starts is None)
     task = plan.new_task(problem.fixed, problem.open_axes, seed, TIGHTER * TOLERANCE["float64"])
     # What JAX does not trace stays in NumPy, and so in float64.
     leaves, tree = jax.tree.flatten(problem.given)
@@ -234,25 +250,32 @@ def _of_model(
 ) -> tuple[Array, Given]:
     """Three programs, so that outside ``jit`` all models share one compiled search."""
     given = _in_lanes(jax.tree.map(lambda x: jnp.asarray(x).astype(float), given), len(shape))
-    own = _examine(given, task)
+    own = _examine(recipe.traits, given, task)
     found = whole.search(recipe, task, _with_axes(own, shape))
     pull = _in_lanes((found.unturned, found.sensitivity), len(shape))
-    return found.value, _with_axes(_slopes(recipe, given, own.scale, *pull), shape)
+    return found.value, _with_axes(_slopes(recipe, given, task, own, *pull), shape)
 
 
-_examine = jax.jit(lambda given, task: scenarios.examine(given, task)[0])
+_examine = jax.jit(lambda *arguments: scenarios.examine(*arguments)[0], static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _slopes(
-    recipe: whole.Recipe, given: Given, scale: Array, H: Array, sensitivity: Array
+    recipe: whole.Recipe, given: Given, task: Task, own: Scenarios, H: Array, sensitivity: Array
 ) -> Given:
     """The value's gradient is that of minus the sensitivity's product with the information."""
+    traits, n = recipe.traits, len(H)
 
     def change(given: Given) -> Array:
-        J = answers.jacobian(recipe.rows, given.root().matrix, H)
+        placed = H
+        if traits.limited:
+            # What is held still is each sensor's place between its limits, so edges take it along.
+            share = own.limits.coordinates(H) / (own.limits.reach + lanes.tiny(H))
+            limits = given.limits(task, own.independent, H[0])[0]
+            placed = task.held(direction_of(limits.circles(share * limits.reach)))
+        J = Roots.of(*given.whitened(traits, n)[:3]).jacobian(placed, traits.axes(n))
         information = lanes.dot(J[:, None], J[None], 2)
-        return -jnp.sum(lanes.inner(information, sensitivity) / scale**recipe.criterion.degree)
+        return -jnp.sum(lanes.inner(information, sensitivity) / own.scale**recipe.criterion.degree)
 
     slopes: Given = jax.grad(change)(given)
     return slopes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost.design.problem import check_problem
+from jax_utmost.design.door import check_problem
 from jax_utmost.models import Model, checks
 
 

@@ -40,17 +40,21 @@ class Design(Printable):
 
     Attributes:
         directions: Unit vectors from the target to each sensor, ``(..., m, n)``.
-        crlb: The Cramér-Rao bound in m², ``(..., n, n)``.
+        crlb: The Cramér-Rao bound in m², ``(..., n, n)``. It is zero along a known axis.
         value: Its trace (A), log determinant (D) or largest eigenvalue (E).
         lower_bound: No placement has a lower value. NaN if no bound was sought or is known.
         gap: The most that a better placement could save, as a share of the variance.
         witness: The y of the bound, ``(..., m)``, for `check_bound`.
+        witness_block: Its B, ``(..., n, n)``, where a prior or fixed sensors give it one, or None.
         status: A `Status`, or an integer array of them.
         iterations: Steps of the winning run.
         starts: Starts spent.
         gain: The share of the value (for D, the determinant) saved against an even spread.
         criterion: ``"A"``, ``"D"`` or ``"E"``.
         ranges: The given ranges, ``(..., m)``, or None.
+        known: The indices of the known axes.
+        elevation_limits: The given ``(low, high)``, each ``(..., m)``, or None.
+        azimuth_limits: Likewise.
         causes: Why each invalid scenario is so, by its index tuple.
         history: A `History`, if it was asked for.
         optima: If asked for, a list of `Optimum`, best first; for a batch, an array of lists.
@@ -71,6 +75,10 @@ class Design(Printable):
     causes: dict[tuple[int, ...], str]
     history: History | None
     optima: Any
+    witness_block: np.ndarray | None = None
+    known: tuple[int, ...] = ()
+    elevation_limits: tuple[np.ndarray, np.ndarray] | None = None
+    azimuth_limits: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def sigma(self) -> np.ndarray:

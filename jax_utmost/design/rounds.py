@@ -26,10 +26,13 @@ class Stages:
 
     def __init__(self, problem: Problem, options: Options, tiling: Tiling) -> None:
         self.problem, self.options = problem, options
-        if problem.bearings and options.method == "paper":
-            raise ValueError("method 'paper' does not hold for AOA in 3-D: use the default method")
+        if options.method == "paper" and (problem.given.models[1:] or not problem.traits.admm):
+            raise ValueError(
+                "method 'paper' does not hold for AOA in 3-D, a hybrid, limits, a prior or known "
+                "axes: use the default method"
+            )
         self.form = form = problem.form(tiling)
-        self.dtype = "float64" if form.bearings else options.dtype
+        self.dtype = problem.precision(options)
         self.host_task = problem.task(options)
         self.task = jax.device_put(self.host_task, options.device)
         given = problem.given
@@ -42,7 +45,7 @@ class Stages:
         self.open = self.kernel(runs.open_runs, self.dtype)
         self.finish = self.kernel(runs.finish_runs, self.dtype)
         self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
-        self.report = self.kernel(answers.report, problem.model.rows)
+        self.report = self.kernel(answers.report, problem.crossed)
         self.no_guide = jax.device_put(
             np.zeros((tiling.block, starts.guide_rows(form), form.sensors)), options.device
         )
@@ -70,13 +73,13 @@ class Stages:
         first = jax.ShapeDtypeStruct(shape, np.float64)
         if self.options.method != "paper":
             ended = self.finish.ahead(task, found, state, first, wave)
-            if not self.form.bearings:
+            if self.form.traits.admm:
                 self.open.ahead(task, found.factor, state, first, wave)
             self.choose.ahead(state, first, ended, wave)
         self.report.ahead(task, found, state, np.True_, number)
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
-        self.propose.ahead(task, state, self.no_guide, wave)
+        self.propose.ahead(task, found.limits, state, self.no_guide, wave)
         self.compiling = True
 
 
@@ -101,16 +104,18 @@ class Search:
 
     def run(self) -> answers.Answers:
         stages, options, form = self.stages, self.options, self.stages.form
-        if options.bounded and np.asarray(self.scenarios.independent)[: self.used].any():
+        closed = options.bounded and form.traits.closed
+        if closed and np.asarray(self.scenarios.independent)[: self.used].any():
             self.state = stages.kernel(certificate.close_form)(
-                self.scenarios, self.state, self.used
+                self.task, self.scenarios, self.state, self.used
             )
         given = self._given_start()
         if options.starts is None:
-            rounds = plan.default_plan(form.sensors, form.bearings, int(stages.problem.free.sum()))
+            rounds = plan.default_plan(form.sensors, form.traits, int(stages.problem.free.sum()))
         else:
             rounds = [Round(Kind.RANDOM, options.starts - given)]
-            rounds += [plan.climbing(form.sensors)] * (options.certify and not form.bearings)
+            rounds += [plan.climbing(form.sensors)] * (options.certify and not form.traits.angular)
+        guided = any(round.kind == Kind.BOUND and round.starts for round in rounds)
         for stream, round in enumerate(rounds):
             if stream or (given and options.starts is None):
                 self._check(round)
@@ -119,7 +124,7 @@ class Search:
             if round.starts:
                 self._play(round, stream, races=options.starts is None)
             # Without a proof to seek, the starts from the bound still need its eigenvectors.
-            elif round.climb and self._open() and (options.certify or round.for_all):
+            elif round.climb and self._open() and (options.certify or (guided and round.for_all)):
                 steps = np.int32(round.climb * options.certify)
                 self.state, self.guide = stages.climb(self.task, self.scenarios, self.state, steps)
         if stages.dtype != "float64" and options.roomy:
@@ -148,10 +153,10 @@ class Search:
                 return 0
             init = np.broadcast_to(default.T, (stages.form.tiling.block, *default.T.shape))
         self.given_start = self.guide = stages.kernel(special.guide_from)(
-            self.task, init, self.used
+            self.task, self.scenarios.limits, init, self.used
         )
         self._play(Round(Kind.GIVEN, 1), 0, races=False)
-        self.state = stages.kernel(special.keep_start, stages.problem.model.rows)(
+        self.state = stages.kernel(special.keep_start)(
             self.scenarios, self.state, self.guide, self.used
         )
         return 1
@@ -172,13 +177,13 @@ class Search:
     def _play(self, round: Round, stream: int, races: bool, exact: Any = None) -> None:
         """Give every open scenario the round's starts. An ``exact`` task is run in float64."""
         stages, before, task = self.stages, self.state, exact or self.task
-        admm = self.options.roomy and self.options.method == "auto" and not stages.form.bearings
+        admm = self.options.roomy and self.options.method == "auto" and stages.form.traits.admm
         opening = round.opening * admm
         finish = stages.kernel(runs.finish_runs, "float64") if exact else stages.finish
 
         def run(wave: Wave) -> tuple[Any, Runs, Wave]:
             with devices.working_on(self.options.device):
-                first = H = stages.propose(task, before, self.guide, wave)
+                first = H = stages.propose(task, self.scenarios.limits, before, self.guide, wave)
                 if self.options.method == "paper" and not exact:
                     if round.kind == Kind.GIVEN:
                         first = stages.kernel(special.unshaken)(before, self.guide, wave)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from jax_utmost.design.blocks import solve_checked
+from jax_utmost.design.door import check_problem
 from jax_utmost.design.options import check_options
-from jax_utmost.design.problem import check_problem
 from jax_utmost.design.result import Design
 from jax_utmost.models import Model
 from jax_utmost.search.status import ScenarioWarning
@@ -18,13 +18,17 @@ from jax_utmost.text.progress import progress_bar
 
 
 def solve(
-    model: Model,
+    model: Model | Sequence[Model],
     criterion: str = "A",
     *,
     dim: int = 3,
     ranges: ArrayLike | None = None,
     count: int | None = None,
     fixed: Mapping[int, ArrayLike] | None = None,
+    elevation: tuple[ArrayLike, ArrayLike] | None = None,
+    azimuth: tuple[ArrayLike, ArrayLike] | None = None,
+    prior: ArrayLike | None = None,
+    known: str | Sequence[int | str] | int | None = None,
     init: ArrayLike | None = None,
     starts: int | None = None,
     seed: int = 0,
@@ -42,17 +46,23 @@ def solve(
 ) -> Design:
     """Find the directions from which sensors locate a target best, and prove how good they are.
 
-    Leading axes of the model's noise, of ``ranges`` and of ``init`` are scenario axes. They
-    broadcast, and every result carries them.
+    Leading axes of the model's noise, ``ranges``, the limits, ``prior`` and ``init`` are scenario
+    axes. They broadcast, and every result carries them.
 
     Args:
-        model: What the sensors measure, and their noise.
+        model: What the sensors measure, and their noise. A list is a hybrid, whose information
+            adds.
         criterion: Minimize the CRLB's trace ``"A"``, log determinant ``"D"`` or largest
             eigenvalue ``"E"``.
         dim: 2 or 3.
         ranges: Distances to the target in metres, a scalar or ``(..., m)``. RSS and AOA need them.
         count: The number of sensors, if nothing else gives it. At most 2,000.
         fixed: Directions that stay, by the sensor's index.
+        elevation: ``(low, high)`` in radians above the x-y plane, as seen from the target. Each
+            end is a scalar or ``(..., m)``.
+        azimuth: Likewise, from x towards y. It runs from low to high, and may pass through π.
+        prior: The covariance in m² of what is known of the position before, ``(..., n, n)``.
+        known: Axes on which the target's position is known, such as ``"z"``.
         init: A start, ``(..., m, n)``. It comes first, and with ``starts=1`` it is the only one.
         starts: Exactly this many starts. By default the search spends them until it has a proof.
         seed: Seeds the starts.
@@ -77,7 +87,19 @@ def solve(
     >>> print(round(design.value, 6), design.proved)
     1.5 True
     """
-    problem = check_problem(model, criterion, dim, ranges, count, fixed, init)
+    problem = check_problem(
+        model,
+        criterion,
+        dim,
+        count=count,
+        fixed=fixed,
+        known=known,
+        ranges=ranges,
+        init=init,
+        prior=prior,
+        elevation=elevation,
+        azimuth=azimuth,
+    )
     options = check_options(
         problem.count,
         starts=starts,

@@ -1,4 +1,4 @@
-"""Cholesky factors and singular values of ``(m, m, lanes)``.
+"""Cholesky factors, roots and singular values of matrices in lanes.
 
 Small matrices are worked across the lanes, which is several times as fast as a library call for
 each. Large ones go to the library.
@@ -66,6 +66,25 @@ def _on_host(A: np.ndarray) -> Roots:
     return roots
 
 
+def square_root_of(root: Array) -> Array:
+    """``(m, m, lanes)`` with the same root' root as ``(k, m, lanes)``, by Gram-Schmidt."""
+    xp, (k, m, _) = lanes.namespace(root), root.shape
+    if k <= m:
+        return xp.pad(root, ((0, m - k), (0, 0), (0, 0))) if k < m else root
+    if m > lanes.SMALL:
+        return lanes.by_matrix(lambda stack: xp.linalg.qr(stack, mode="r"), root)
+    index = xp.arange(m)[:, None]
+
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, upper = carry
+        size = lanes.length(rest[:, j])
+        unit = rest[:, j] * xp.where(size == 0, 0, 1 / size)[None]
+        row = xp.where(index >= j, lanes.dot(unit[:, None], rest), 0)
+        return rest - unit[:, None] * row[None], xp.where((index == j)[:, None], row[None], upper)
+
+    return lanes.repeat(m, eliminate, (root, root[:m]))[1]
+
+
 def _partners(m: int) -> np.ndarray:
     """A round-robin tournament ``(rounds, m)``. With an odd ``m``, one in each round sits out."""
     rounds = m - 1 + m % 2
@@ -114,7 +133,7 @@ def towards_principal(Z: Array) -> Array:
 
     def exact(stack: Array) -> Array:
         values, vectors = jnp.linalg.eigh(lanes.product(stack.mT, stack), symmetrize_input=False)
-        return vectors.mT * jnp.sqrt(jnp.maximum(values, 0))[:, :, None]
+        return (vectors.mT * jnp.sqrt(jnp.maximum(values, 0))[:, :, None])[:, -len(Z) :]
 
     return lanes.by_matrix(exact, Z)
 
@@ -143,7 +162,7 @@ def singular_ceilings(Z: Array, count: int) -> Array:
         loose = lanes.anywhere(discs > LEFT_OVER[Z.dtype.name] * weights**2)
         return Z, live & loose & (sweeps < MOST_SWEEPS), sweeps, squares + discs
 
-    first = Z, jnp.ones(Z.shape[2:], bool), jnp.zeros_like(Z[0, 0]), Z[0]
+    first = Z, jnp.ones(Z.shape[2:], bool), jnp.zeros_like(Z[0, 0]), Z[:, 0]
     _, _, sweeps, ceilings = lax.while_loop(lambda carry: carry[1].any(), sweep, first)
     values = jnp.sqrt(lanes.dot(lanes.leading(ceilings, count), ceilings[None], 1))
     return values + (2 * m * eps * sweeps)[None] * values[:1]

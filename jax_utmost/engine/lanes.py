@@ -180,6 +180,15 @@ def leading(values: Array, count: int) -> Array:
     return (rank[None] == index[:count, None]).astype(values.dtype)
 
 
+def ceiling(W: Operator, diagonal: Array) -> Array:
+    """A diagonal matrix ``(m, ...)`` above ``W``: Gershgorin's, after scaling to a unit diagonal.
+
+    Unlike the largest eigenvalue it is exact for a diagonal ``W``, however uneven.
+    """
+    root = namespace(diagonal).sqrt(diagonal) + tiny(diagonal)
+    return root * Operator(abs(W.entries)).times((1 / root)[None])[0]
+
+
 class Operator(NamedTuple):
     """A ``(k, m)`` matrix in each lane: ``(k, m, lanes)``, or ``(k, m)`` for one problem.
 
@@ -195,6 +204,8 @@ class Operator(NamedTuple):
 
     def times(self, x: Array) -> Array:
         """Apply to each of ``x``'s ``n`` vectors: ``(n, m, ...) -> (n, k, ...)``."""
+        if self.entries.ndim == 2 and x.size > x.shape[0] * x.shape[1]:
+            return product(self.entries, x)
         if self.entries.ndim == 2:
             return _each(lambda vector: product(self.entries, vector), x)
         return dot(self.entries[None], x[:, None], 2)

@@ -120,7 +120,7 @@ def _furthest_root(B: Array) -> tuple[Array, Array, Array]:
     xp = namespace(B)
     size = xp.sqrt(_square_norm(B) / 6) + tiny(B)
     A = B / size[None, None]
-    signed = _determinant(A)
+    signed = determinant(A)
     # The root of x^3 - 3 x = r in [sqrt 3, 2]. XLA's arccos and cosine are scalar calls.
     r = xp.abs(signed)
     x = functools.reduce(lambda x, term: x * (r - 1) + term, _ROOT_SERIES)
@@ -128,19 +128,10 @@ def _furthest_root(B: Array) -> tuple[Array, Array, Array]:
     return size, A, xp.where(signed < 0, -x, x)
 
 
-def _determinant(A: Array) -> Array:
+def determinant(A: Array) -> Array:
     """Of a symmetric 3 x 3 matrix."""
     return (
         A[0, 0] * (A[1, 1] * A[2, 2] - A[1, 2] ** 2)
         - A[0, 1] * (A[0, 1] * A[2, 2] - 2 * A[1, 2] * A[0, 2])
         - A[0, 2] ** 2 * A[1, 1]
     )
-
-
-def solve_symmetric(A: Array, b: Array) -> Array:
-    """Solve a 3 x 3 system by Cayley-Hamilton."""
-    Ab = dot(A, b[None], 1)
-    minors = (A[j - 1, j - 1] * A[j, j] - A[j - 1, j] ** 2 for j in range(3))
-    second = functools.reduce(operator.add, minors)
-    scaled = dot(A, Ab[None], 1) - trace(A)[None] * Ab + second[None] * b
-    return scaled * (1 / (_determinant(A) + tiny(A)))[None]

@@ -1,6 +1,6 @@
-"""The finish: preconditioned quasi-Newton descent on the spheres.
+"""The finish: preconditioned quasi-Newton descent on the spheres, or within limits.
 
-It minimizes the logarithm of the criterion of (H' Phi' Phi H)^-1, so its tolerance is relative.
+It minimizes the logarithm of the criterion of the CRLB, so its tolerance is relative.
 A step is one evaluation: a lane whose trial is refused tries a shorter one in the next step,
 while the others move on. E is smoothed by an augmented Lagrangian. H is ``(n, m, ...)``.
 """
@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_utmost.engine import lanes, small
-from jax_utmost.engine.lanes import Operator
 from jax_utmost.finish import curvature
 from jax_utmost.finish.charts import Chart
+from jax_utmost.finish.gauge import Gauge
+from jax_utmost.finish.limits import Limits
 from jax_utmost.models.criteria import Criterion, Multiplier
+from jax_utmost.models.information import Axes, Roots, embedded, taken
 
 # The relative excess over a local minimum, as the finish estimates it, at which it has converged.
 TOLERANCE = {"float64": 1e-9, "float32": 2e-6}
@@ -46,10 +48,10 @@ RACE = 0.02, 3e-3, 1e-6
 
 
 class Problem(NamedTuple):
-    Phi: Operator
-    strength: Array  # (m, ...), the diagonal of Phi' Phi
+    roots: Roots
+    strength: Array  # `Roots.strength`
+    limits: Limits | None
     free: Array  # (m, ...), one or zero
-    turns: Array  # (3, 3, ...), the projector on the axes about which the layout may turn
     tolerance: Array  # on the squared, scaled gradient, which estimates the relative excess
     warm: Array  # whether the start is thought to be near an optimum
     polish: Array  # the most steps to take past the tolerance
@@ -67,9 +69,9 @@ class Point(NamedTuple):
     place: Chart
     level: Array
     gradient: Array  # in the chart, times scale
-    scale: Array  # (m, ...), each sensor's curvature to the power -1/2; zero if it is fixed
-    y: Array  # (m, ...), the multipliers of the unit lengths
-    turning: Array | None  # for E, the part of the unscaled gradient that is left out
+    scale: Array  # each coordinate's curvature to the power -1/2; zero if it is held
+    y: Array  # the multipliers of the unit lengths, and then any block for the fixed and the prior
+    gauge: Gauge | None  # for E
 
 
 class Smoothing(NamedTuple):
@@ -105,58 +107,71 @@ class State(NamedTuple):
         return self.smoothing.best if self.smoothing else self.point.place.H
 
 
-def begin(criterion: Criterion, place: Chart) -> State:
-    H = place.H
+def begin(criterion: Criterion, axes: Axes, problem: Problem, place: Chart, block: bool) -> State:
+    H, k = place.H, len(axes)
     flat, zero = jnp.zeros_like(H[1:]), jnp.zeros_like(H[0, 0])
     yes, never = jnp.ones(zero.shape, bool), zero + jnp.inf
-    smoothing = turning = None
+    smoothing = gauge = None
     if not criterion.smooth:
-        S = lanes.identity(H) / len(H) + zero[None, None]
-        smoothing, turning = Smoothing(Multiplier(S, zero), zero, never, never, H), flat
-    point = Point(place, never, flat, flat[0], flat[0], turning)
+        S = lanes.identity(H[:k]) / k + zero[None, None]
+        smoothing = Smoothing(Multiplier(S, zero), zero, never, never, H)
+        gauge = Gauge(jnp.zeros_like(H[:k]), S)
+    y = jnp.zeros((H.shape[1] + block * k**2, *zero.shape), H.dtype)
+    point = Point(place, never, flat, flat[: 1 if problem.limits is None else None], y, gauge)
     count, memory = jnp.zeros(zero.shape, jnp.int32), curvature.blank(flat)
     return State(point, memory, flat, zero, zero, never, count, yes, yes, ~yes, count, smoothing)
 
 
 def _evaluate(
-    criterion: Criterion, problem: Problem, place: Chart, multiplier: Multiplier
+    criterion: Criterion,
+    axes: Axes,
+    problem: Problem,
+    place: Chart,
+    multiplier: Multiplier,
+    block: bool,
 ) -> tuple[Point, Array, Array]:
     """The point at ``place``, its CRLB, and the multiplier that it suggests."""
-    rows = place.rows()
-    factors = small.orthogonalize(jnp.concatenate([problem.Phi.times(each) for each in rows], 1))
+    H = place.H
+    factors = small.orthogonalize(problem.roots.jacobian(H, axes, place.across()))
     C = factors.inverse_gram()
     merit = criterion.merit(C, factors.inverse, multiplier)
     pull, bend = factors.pull(merit.slope)
-    pulls = list(
-        map(problem.Phi.transposed_times, jnp.split(pull, len(rows), 1) if rows[1:] else [pull])
-    )
+    forces = problem.roots.forces(pull, axes, len(H))
+    radial = jnp.zeros_like(H) if forces.radial is None else forces.radial
     # A sensor's curvature is its multiplier plus a term in its own weight that saturates: a
     # dominant sensor turns the axis it owns as it moves. This makes the method scale-free.
     own = problem.strength * bend[None]
     stiffness = 0.5 if criterion.smooth else 1.5
-    metric = jnp.sqrt(sum(lanes.dot(each, each) for each in pulls))
+    metric = jnp.sqrt(sum(lanes.dot(each, each) for each in (radial, *forces.angular)))
     metric = metric + stiffness * own / (1 + 3 * own) + lanes.tiny(C)
-    scale = problem.free / jnp.sqrt(metric)
-    gradient, turning = -place.along(pulls), None
+    y, gauge = lanes.dot(H, radial), None
+    if block:
+        B = lanes.dot(
+            taken(H * (1 - problem.free)[None], axes)[:, None], taken(radial, axes)[None], 2
+        )
+        B = B if forces.prior is None else B + forces.prior
+        y = jnp.concatenate([y * problem.free, B.reshape(-1, *B.shape[2:])])
     if not criterion.smooth:
-        turning = place.turning_part(gradient, metric, problem.turns)
-        gradient = gradient - turning
-    y = lanes.dot(rows[0], pulls[0])
-    return Point(place, merit.level, gradient * scale[None], scale, y, turning), C, merit.S
+        gauge = Gauge.at(taken(H, axes), metric)
+        forces = forces._replace(radial=radial + embedded(gauge.force(merit.slope), axes, len(H)))
+    force = place.along(forces)
+    scale = problem.free[None] * place.scale(metric, force, problem.limits)
+    return Point(place, merit.level, -force * scale, scale, y, gauge), C, merit.S
 
 
-def advance(criterion: Criterion, problem: Problem, state: State) -> State:
+def advance(criterion: Criterion, axes: Axes, problem: Problem, state: State) -> State:
     """Evaluate one trial point in each lane that is not done."""
     old, smoothing = state.point, state.smoothing
-    step = state.length[None, None] * state.direction * old.scale[None]
-    multiplier = smoothing.multiplier if smoothing else Multiplier(old.level, old.level)
-    trial, C, S = _evaluate(criterion, problem, old.place.move(step), multiplier)
+    place = old.place.move(state.length[None, None] * state.direction * old.scale, problem.limits)
+    multiplier = Multiplier(old.level, old.level)
+    if smoothing and old.gauge:
+        S, gain = smoothing.multiplier
+        multiplier = Multiplier(old.gauge.carried(S, taken(place.H, axes)), gain)
+    block = len(old.y) > len(problem.strength)
+    trial, C, S = _evaluate(criterion, axes, problem, place, multiplier, block)
 
     power = criterion.power(len(C))
     change = log_ratio(trial.level, old.level) / power
-    if old.turning is not None and trial.turning is not None:
-        # The slope knows nothing of turns, and a line search that did could stall.
-        change = change - lanes.inner(step, old.turning + trial.turning) / 2
     norm = lanes.inner(trial.gradient, trial.gradient)
     finite, expected = norm < jnp.inf, state.length * state.slope
     lower = change <= ARMIJO * expected + NOISE * lanes.epsilon(C)
@@ -170,7 +185,7 @@ def advance(criterion: Criterion, problem: Problem, state: State) -> State:
     memory, *onward = state.memory.learn(secant, state.slope)
     direction, slope = lanes.choose(accept, onward, [state.direction, state.slope])
     # No sensor turns by more than 30 degrees. A refused step shrinks to a parabola's minimum.
-    reach = lanes.largest(lanes.dot(onward[0], onward[0]) * trial.scale**2)
+    reach = lanes.largest(lanes.dot(onward[0], onward[0] * trial.scale**2))
     shrink = jnp.where(finite, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.1)
     length = jnp.where(accept, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink)
 
@@ -187,6 +202,7 @@ def advance(criterion: Criterion, problem: Problem, state: State) -> State:
     fresh = lost
     if smoothing:
         H = trial.place.H
+        smoothing = smoothing._replace(multiplier=lanes.choose(accept, multiplier, smoothing[0]))
         smoothing, residual, moved, error = _tighten(smoothing, problem, H, C, S, accept, residual)
         fresh = lost | moved
     # E's merit is at most its value, and short of it by about the multiplier's error.

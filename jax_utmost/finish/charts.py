@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_utmost.engine import lanes, small
+from jax_utmost.engine import lanes
+from jax_utmost.finish.limits import Limits, direction_of
 from jax_utmost.models.aoa import across
+from jax_utmost.models.information import Forces
 
-# The tangent of half of an elevation just short of the pole, so that the azimuth is not lost.
-UPRIGHT = 1 - 1e-8
+# A change of azimuth counts as at least this share of one of elevation, in squares.
+NEAR_POLE = 0.1
 
 
 class Spheres(NamedTuple):
@@ -43,98 +45,80 @@ class Spheres(NamedTuple):
     def frames(self) -> Array:
         return self.basis[:-1]
 
-    def move(self, step: Array) -> Spheres:
+    def move(self, step: Array, limits: Limits | None) -> Spheres:
         """Turn each basis by two reflections: in the plane across H + step / 2, and across H."""
         last = lanes.constant(np.arange(len(self.basis))[:, None] == len(step), step, 2)
         half = jnp.pad(step, [(0, 1)] + [(0, 0)] * (step.ndim - 1)) + 2 * last
         middle = lanes.dot(self.basis, half[:, None]) / (2 + lanes.dot(step, step) / 2)[None]
         return Spheres((1 - 2 * last)[:, None] * (self.basis - half[:, None] * middle[None]))
 
-    def rows(self) -> list[Array]:
-        """The rows of the Jacobian, for each channel."""
-        return [self.H]
+    def across(self) -> list[Array]:
+        """Bearings need `Angles`."""
+        return []
 
-    def along(self, forces: list[Array]) -> Array:
-        """Forces on the `rows`, in the coordinates."""
-        return lanes.dot(self.frames, forces[0][None], 1)
+    def along(self, forces: Forces) -> Array:
+        """Forces in the coordinates."""
+        assert forces.radial is not None
+        return lanes.dot(self.frames, forces.radial[None], 1)
 
-    def turning_part(self, gradient: Array, metric: Array, turns: Array) -> Array:
-        """The part of a gradient that turns the layout as a whole.
-
-        Turning changes no criterion, but it does change an augmented Lagrangian, whose multiplier
-        stays behind. ``turns`` ``(3, 3, ...)`` projects on the axes that no fixed sensor holds,
-        and ``metric`` ``(m, ...)`` weighs the sensors.
-        """
-        H = self.H
-        if len(H) == 2:
-            rate = turns[2, 2] * lanes.total(gradient[0]) / lanes.total(metric)
-            return (metric * rate[None])[None]
-        # A turn about one tangent moves a sensor along the other.
-        first, second = self.frames
-        moments = lanes.total(second * gradient[:1] - first * gradient[1:], 1)
-        eye = lanes.identity(turns)
-        spread = lanes.dot((H * metric[None])[:, None], H[None], 2)
-        inertia = lanes.trace(spread)[None, None] * eye - spread
-        held = lanes.matmul(turns, lanes.matmul(inertia, turns)) + eye - turns
-        rate = small.solve_symmetric(held, lanes.dot(turns, moments[None], 1))[:, None]
-        along = lanes.constant(np.eye(2)[:, :, None], H, 2)
-        moves = along[0] * lanes.dot(second, rate)[None] - along[1] * lanes.dot(first, rate)[None]
-        return metric[None] * moves
+    def scale(self, metric: Array, force: Array, limits: Limits | None) -> Array:
+        """Each coordinate's curvature to the power -1/2, from the sensors' own ``(m, ...)``."""
+        return 1 / jnp.sqrt(metric)[None]
 
 
 class Angles(NamedTuple):
-    """Azimuths and elevations, for bearings in 3-D, whose two channels are tied to the vertical.
+    """Azimuths and elevations: within limits, or for bearings, which are tied to the vertical."""
 
-    Each is a point on a circle. The tangent of half the elevation is ``steepest`` times the second
-    circle's sine, so an optimum at the limit is a smooth one, and no step needs trigonometry.
-    """
-
-    circles: Array  # (2, 2, m, ...): the cosines, then the sines
-    steepest: Array  # (m, ...)
+    u: Array  # as `Limits` has them
+    circles: Array
 
     @classmethod
-    def at(cls, H: Array, steepest: Array) -> Angles:
-        steepest = jnp.minimum(steepest, UPRIGHT)
-        flat = jnp.sqrt(H[0] ** 2 + H[1] ** 2)
-        upright = flat < 1e-12
-        # On the limit itself the gradient vanishes, so a start from beyond it begins inside.
-        sine = H[2] / (1 + flat) / steepest
-        sine = jnp.clip(jnp.where(abs(sine) > 1 + 1e-7, 0.99 * jnp.sign(sine), sine), -1, 1)
-        cosines = jnp.where(upright, 1, H[0] / flat), jnp.sqrt(1 - sine**2)
-        return cls(jnp.array([cosines, [jnp.where(upright, 0, H[1] / flat), sine]]), steepest)
-
-    def _elevation(self) -> tuple[Array, Array, Array]:
-        """Its cosine and sine, and its rate of change along the circle."""
-        tangent = self.steepest * self.circles[1, 1]
-        scale = 1 / (1 + tangent**2)
-        flat = (1 - tangent) * (1 + tangent) * scale
-        return flat, 2 * tangent * scale, 2 * self.steepest * self.circles[0, 1] * scale
+    def at(cls, H: Array, limits: Limits) -> Angles:
+        u = limits.coordinates(H)
+        return cls(u, limits.circles(u))
 
     @property
     def H(self) -> Array:
-        flat, height, _ = self._elevation()
-        return jnp.concatenate([self.circles[:, 0] * flat[None], height[None]])
+        return direction_of(self.circles)
 
-    def move(self, step: Array) -> Angles:
-        cosines, sines = self.circles
-        moved = jnp.stack([cosines - step * sines, sines + step * cosines])
-        return self._replace(circles=lanes.unit(moved))
+    def move(self, step: Array, limits: Limits | None) -> Angles:
+        """By the addition of tangents. A step ends at an edge, or goes on round a whole circle."""
+        assert limits is not None
+        top, bottom = self.u + step / 4, 1 - self.u * step / 4
+        wraps = (limits.high == jnp.inf) & (abs(top) > bottom)
+        u = jnp.where(wraps, -bottom, top) / jnp.where(wraps, top, bottom)
+        u = jnp.clip(u, limits.low, limits.high)
+        return Angles(u, limits.circles(u))
 
-    def rows(self) -> list[Array]:
-        return across(self.circles[0, 0], self.circles[1, 0], *self._elevation()[:2])
+    def across(self) -> list[Array]:
+        (cos, *flat), (sin, *height) = self.circles
+        return across(cos, sin, *flat, *height) if flat else [jnp.stack([-sin, cos])]
 
-    def along(self, forces: list[Array]) -> Array:
-        (level, upward), (_, height, rate) = forces, self._elevation()
-        swing = lanes.dot(self.circles[:, 0], level[:2]) + height * lanes.dot(
-            self.rows()[0], upward
-        )
-        return -jnp.stack([swing, rate * lanes.dot(self.H, upward)])
+    def along(self, forces: Forces) -> Array:
+        (level, *upward), around = self.across(), self.circles[:, 0]
+        swing = tilt = jnp.zeros_like(around[0])
+        if forces.radial is not None:
+            swing = lanes.dot(level[:2], forces.radial[:2])
+            if upward:
+                swing, tilt = swing * self.circles[0, 1], lanes.dot(upward[0], forces.radial)
+        if forces.angular:
+            swing = swing - lanes.dot(around, forces.angular[0][:2])
+            if upward:
+                swing = swing - self.circles[1, 1] * lanes.dot(level[:2], forces.angular[1][:2])
+                tilt = tilt - lanes.dot(self.H, forces.angular[1])
+        return jnp.stack([swing, tilt]) if upward else swing[None]
 
-    def turning_part(self, gradient: Array, metric: Array, turns: Array) -> Array:
-        """Only a turn about the vertical changes nothing."""
-        upright = (turns[2, 2] > 1 - 1e-9).astype(gradient.dtype)
-        rate = upright * lanes.total(gradient[0]) / lanes.total(metric)
-        return jnp.stack([metric * rate[None], jnp.zeros_like(metric)])
+    def scale(self, metric: Array, force: Array, limits: Limits | None) -> Array:
+        """Coleman and Li's scaling: the force over the room that it has counts as curvature.
+
+        A scaled step then ends at the edge, and an angle that is pressed against one stays.
+        """
+        assert limits is not None
+        room = jnp.minimum(4 * jnp.where(force > 0, limits.high - self.u, self.u - limits.low), 1e3)
+        own = metric[None]
+        if len(force) == 2:
+            own = jnp.stack([metric * (self.circles[0, 1] ** 2 + NEAR_POLE), metric])
+        return jnp.sqrt(room / (own * room + abs(force) + lanes.tiny(metric)))
 
 
 Chart = Spheres | Angles

@@ -39,12 +39,13 @@ class AOA(Model):
     def __init__(self, cov: ArrayLike | None = None, *, sigma: ArrayLike | None = None) -> None:
         super().__init__(cov=cov, sigma=sigma)
 
-    def steepest(self, root: Array) -> Array:
-        """The tangent of half the steepest elevation that an answer may have, from the whitener.
+    def steepest(self) -> Array:
+        """The steepest elevation that an answer may have if the noise is correlated.
 
         An error in azimuth turns a sensor's two angles into each other, by its deviation times the
         tangent of the elevation. Correlated errors cancel only while that is small.
         """
+        root = self.noise().matrix
         xp = lanes.namespace(root)
         variances = (
             lanes.diagonal(self.arrays["cov"])
@@ -53,10 +54,7 @@ class AOA(Model):
         )
         limit = xp.arctan(LEAK / lanes.largest(variances * lanes.length(root)))
         # In steps, so that a small change in the noise leaves it as it is.
-        return xp.tan(xp.clip(xp.floor(limit / STEP), 9, 17) * STEP / 2)
-
-    def fewest(self, dim: int) -> int:
-        return 2
+        return xp.clip(xp.floor(limit / STEP), 9, 17) * STEP
 
     def channels(self, dim: int) -> int:
         return dim - 1

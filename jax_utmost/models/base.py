@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -18,17 +19,16 @@ MAX_SENSORS = 2000
 
 # How many trailing axes of each parameter belong to one scenario.
 CORE_AXES = {"cov": 2, "pair_cov": 2, "phi": 2, "sigma": 1, "path_loss": 0, "ranges": 1, "init": 2}
+CORE_AXES |= {"prior": 2, "elevation": 1, "azimuth": 1}
 
 
-def scenario_shape(arrays: dict[str, Any]) -> tuple[int, ...]:
+def scenario_shape(arrays: Iterable[tuple[str, Any]]) -> tuple[int, ...]:
     """The shape to which the scenario axes of named parameters broadcast."""
-    shapes = {
-        name: array.shape[: max(array.ndim - CORE_AXES[name], 0)] for name, array in arrays.items()
-    }
+    shapes = [(name, x.shape[: max(x.ndim - CORE_AXES[name], 0)]) for name, x in arrays]
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*(shape for _, shape in shapes))
     except ValueError:
-        found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        found = ", ".join(f"{name} has {shape}" for name, shape in shapes if shape)
         raise ValueError(f"the shapes of the scenario axes do not broadcast: {found}") from None
 
 
@@ -56,8 +56,6 @@ class Model:
     fades: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
     by_range: ClassVar[bool] = True
-    # Readings that are spent on an unknown offset.
-    spent: ClassVar[int] = 0
 
     def __init__(self, **parameters: ArrayLike | None) -> None:
         given = {name: value for name, value in parameters.items() if value is not None}
@@ -114,9 +112,14 @@ class Model:
         return tuple(each for each in vars(self).items() if each[0] != "arrays")
 
     @property
+    def spent(self) -> int:
+        """Readings that are spent on an unknown offset."""
+        return 0
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The scenario axes."""
-        return scenario_shape(self.arrays)
+        return scenario_shape(self.arrays.items())
 
     @property
     def count(self) -> int | None:
@@ -144,14 +147,25 @@ class Model:
         name = "cov" if "cov" in self.arrays else "pair_cov"
         return noise.whiten_covariance(name, self.arrays[name])
 
+    def with_known_offset(self) -> Whitened:
+        """`whitener`, if the readings' offset were known."""
+        return self.noise()
+
     def whitener(self) -> Whitened:
         """``(k, m, lanes)``; times 1 / ranges if the model fades, it is a root of W."""
-        return self.noise()
+        root, error, found = whitened = self.with_known_offset()
+        if not self.spent:
+            return whitened
+        error = error + 8 * root.shape[1] * lanes.epsilon(root)
+        return Whitened(
+            root if "pair_cov" in self.arrays else noise.without_offset(root), error, found
+        )
 
     def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
         """A whitener of one scenario, whether an offset is left to fit, and whether its columns
         are each sensor's own noise."""
-        return self.alone(count).whitener().matrix[..., 0], False, True
+        own = not {"pair_cov", "phi"} & set(self.arrays)
+        return self.alone(count).with_known_offset().matrix[..., 0], own and self.spent > 0, own
 
     def mix(self, count: int) -> np.ndarray:
         """Which readings are taken, whatever their noise: ``(k, m)``, or ones for all."""
@@ -171,9 +185,9 @@ class Model:
                 f"the model's noise is for {self.count} sensors, but there are {count}"
             )
 
-    def fewest(self, dim: int) -> int:
-        """The fewest sensors that can locate a target."""
-        return dim + self.spent
+    def fewest(self, dim: int, unknowns: int) -> int:
+        """The fewest sensors that can find so many of a target's coordinates."""
+        return -(-(unknowns + self.spent) // self.channels(dim))
 
     def channels(self, dim: int) -> int:
         return 1

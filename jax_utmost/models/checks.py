@@ -65,6 +65,12 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     return float(array)
 
 
+def flag(name: str, value: Any) -> bool:
+    if np.ndim(value) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose {' or '.join(map(repr, choices))}")

@@ -32,13 +32,10 @@ class General(Model):
     def count(self) -> int:
         return int(self.arrays["phi"].shape[-1])
 
-    def whitener(self) -> Whitened:
+    def with_known_offset(self) -> Whitened:
         (root, error, found), phi = self.noise(), self.arrays["phi"]
         error = error + 4 * len(phi) * lanes.epsilon(phi)
         return Whitened(lanes.matmul(root, phi), error, (*found, faults.finite("phi", phi)))
-
-    def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
-        return super().sensor_root(count)[0], False, False
 
     def mix(self, count: int) -> np.ndarray:
         return np.asarray(self.arrays["phi"])

@@ -39,7 +39,7 @@ def correlation_of(matrix: Array, scale: Array) -> tuple[Array, Array]:
     return scaled - skew / 2, ~(abs(skew) <= ASYMMETRY)
 
 
-def whiten_covariance(name: str, cov: Array) -> Whitened:
+def whiten_covariance(name: str, cov: Array, entries: str = "sensors") -> Whitened:
     """From covariances ``(m, m, lanes)``. Scaling to correlations makes it free of units."""
     variances = lanes.diagonal(cov)
     scale = 1 / lanes.namespace(cov).sqrt(variances)
@@ -63,7 +63,7 @@ def whiten_covariance(name: str, cov: Array) -> Whitened:
         detail = ", which is zero to rounding" if smallest >= 0 else ""
         return (
             f"{name} is not positive definite (smallest eigenvalue {smallest:.3g}{detail}): "
-            f"check the correlations of sensors {first} and {second}"
+            f"check the correlations of {entries} {first} and {second}"
         )
 
     checks = (

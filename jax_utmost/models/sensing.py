@@ -114,7 +114,9 @@ class Sensing(NamedTuple):
             for rows in term.model.rows(directions):
                 columns = [_whiten(root, rows[j] * gain) for j in self.free]
                 if term.offset:
-                    ones = _whiten(root, trust * xp.ones_like(ranges))
+                    # A `geometry` has each fading reading times its range, and so its offset too.
+                    ones = ranges if term.model.fades and not term.fades else xp.ones_like(ranges)
+                    ones = _whiten(root, trust * ones)
                     square = total(ones * ones) + 1e-300
                     columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
                 blocks.append(columns)
@@ -134,11 +136,17 @@ def compact(root: np.ndarray) -> np.ndarray:
     return diagonal.copy() if plain else root
 
 
-def check_models(model: Any) -> list[Model]:
-    """One model, or a list of them for a hybrid, each with a single scenario."""
+def list_models(model: Any) -> list[Model]:
+    """One model, or a list of them for a hybrid."""
     models = list(model) if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(each, Model) for each in models):
         raise ValueError("model must be a TOA, TDOA, RSS, AOA or General, or a list of them")
+    return models
+
+
+def check_models(model: Any) -> list[Model]:
+    """`list_models`, each with a single scenario."""
+    models = list_models(model)
     for each in models:
         if each.shape:
             raise ValueError(

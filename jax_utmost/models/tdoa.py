@@ -9,7 +9,7 @@ from jax_utmost.engine import lanes
 from jax_utmost.engine.lanes import Array
 from jax_utmost.models import checks
 from jax_utmost.models.base import Model
-from jax_utmost.models.noise import Whitened, without_offset
+from jax_utmost.models.noise import Whitened
 
 
 class TDOA(Model):
@@ -23,8 +23,6 @@ class TDOA(Model):
         reference: The reference sensor's index. It changes results only with ``pair_cov``.
     """
 
-    spent = 1
-
     def __init__(
         self,
         cov: ArrayLike | None = None,
@@ -37,6 +35,10 @@ class TDOA(Model):
         super().__init__(cov=cov, sigma=sigma, pair_cov=pair_cov)
         if self.count:
             self.check_count(self.count)
+
+    @property
+    def spent(self) -> int:
+        return 1
 
     @property
     def count(self) -> int | None:
@@ -61,18 +63,13 @@ class TDOA(Model):
         K = lanes.constant(np.delete(eye, self.reference, axis=0) - eye[self.reference], like, 2)
         return lanes.namespace(like).broadcast_to(K, (*K.shape[:2], like.shape[-1]))
 
-    def whitener(self) -> Whitened:
-        root, error, found = self.noise()
-        if "pair_cov" in self.arrays:
-            matrix = lanes.matmul(root, self._differences(root))
-        else:
-            matrix = without_offset(root)
-        return Whitened(matrix, error + 8 * matrix.shape[1] * lanes.epsilon(root), found)
-
-    def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
-        if "pair_cov" in self.arrays:
-            return super().sensor_root(count)[0], False, False
-        return self.alone(count).noise().matrix[..., 0], True, True
+    def with_known_offset(self) -> Whitened:
+        """Differences have lost it for good."""
+        whitened = self.noise()
+        if "pair_cov" not in self.arrays:
+            return whitened
+        root = whitened.matrix
+        return whitened._replace(matrix=lanes.matmul(root, self._differences(root)))
 
     def unified(self) -> tuple[Array, Array]:
         R = super().unified()[1]

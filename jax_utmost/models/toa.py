@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
+from jax_utmost.models import checks
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
@@ -24,11 +25,9 @@ class TOA(Model):
         sigma: ArrayLike | None = None,
         round_trip: bool = False,
     ) -> None:
-        if round_trip not in (True, False):
-            raise ValueError(f"round_trip must be True or False, not {round_trip!r}")
-        self.round_trip = bool(round_trip)
+        self.round_trip = checks.flag("round_trip", round_trip)
         super().__init__(cov=cov, sigma=sigma)
 
-    def whitener(self) -> Whitened:
+    def with_known_offset(self) -> Whitened:
         whitened = self.noise()
         return whitened._replace(matrix=2 * whitened.matrix) if self.round_trip else whitened

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jax_utmost.engine import lanes, tiles
-from jax_utmost.engine.lanes import Array, Operator
+from jax_utmost.engine.lanes import Array
+from jax_utmost.models import AOA
+from jax_utmost.models.information import embedded_matrix
+from jax_utmost.search import witnesses
 from jax_utmost.search.certificate import PROVED
-from jax_utmost.search.state import Form, Proof, Scenarios, State, Task
-
-Rows = Callable[[Array], list[Array]]  # `Model.rows`
+from jax_utmost.search.state import Form, Scenarios, State, Task
 
 # A sensor defines the next axis if it stands out from the earlier ones by this share of the most
 # that any does. No regular layout has this sine, so rounding never decides.
@@ -28,16 +29,11 @@ class Answers(NamedTuple):
     lower_bound: Any
     gap: Any
     witness: Any
+    witness_block: Any  # or None
     gain: Any
     converged: Any
     iterations: Any
     starts: Any
-
-
-def jacobian(rows: Rows, factor: Array, H: Array) -> Array:
-    """The whitened Jacobian ``(n, readings, lanes)`` of directions ``(n, m, lanes)``."""
-    parts = [Operator.of(factor).times(each) for each in rows(H)]
-    return lanes.namespace(*parts).concatenate(parts, axis=1)
 
 
 def canonical(H: Array, axes: Array) -> Array:
@@ -68,40 +64,45 @@ def canonical(H: Array, axes: Array) -> Array:
 
 def turn_of(form: Form, task: Task, independent: Array, H: Array, turned: Array) -> Array:
     """Correlated bearings are tied to the frame by their horizontal and vertical angles."""
-    free = turned & independent if form.bearings else turned[None]
+    free = turned & independent if form.traits.angular else turned[None]
     return canonical(H, task.axes * free.astype(H.dtype)[None, None])
 
 
 def report(
     form: Form,
-    rows: Rows,
+    crossed: bool,
     task: Task,
     scenarios: Scenarios,
     state: State,
     turned: Array,
     used: Array,
 ) -> Answers:
-    """The stage. Unless ``turned``, the directions stay as the run left them."""
-    criterion, n, best = form.criterion, form.dim, state.best.run
+    """The stage. Unless ``turned``, the directions stay as the run left them.
+
+    ``crossed`` is for bearings in 2-D, which were solved as ranges at right angles to them.
+    """
+    criterion, n, k, best = form.criterion, form.dim, form.unknowns, state.best.run
 
     def place(index: Array) -> tuple[Array, ...]:
         own, H = tiles.gather((scenarios, best.directions), index)
         H = lanes.matmul(turn_of(form, task, own.independent, H, turned), H)
         H = task.held(lanes.unit(H))
-        size, C = criterion.measure(jacobian(rows, own.factor, H))
+        size, C = form.measure(own, H)
         even = jnp.broadcast_to(task.even, H.shape)
-        gain = 1 - (
-            size / criterion.measure(jacobian(rows, own.factor, even))[0]
-        ) ** criterion.power(n)
-        return H.swapaxes(0, 1), C / own.scale[None, None], size, gain
+        even = task.held(own.limits.squeezed(even)) if form.traits.limited else even
+        gain = 1 - (size / form.measure(own, even)[0]) ** criterion.power(k)
+        C = embedded_matrix(C, form.axes, n)
+        if crossed:
+            C = AOA.rows(AOA.rows(C)[0].swapaxes(0, 1))[0]
+        y, block = witnesses.published(form, task, tiles.gather(state.proof.witness, index))
+        return H.swapaxes(0, 1), C / own.scale[None, None], size, gain, (y, block)
 
-    H, crlb, size, gain = tiles.each_tile(place, *form.tiling[:2], used)
-    bounded = scenarios.independent | (not form.bearings)
-    proof = tiles.pick(bounded, state.proof, Proof(jnp.nan, jnp.nan))
-    lower = jnp.minimum(proof.lower, size)
-    value, bound = (criterion.value(each / scenarios.scale, n) for each in (size, lower))
+    H, crlb, size, gain, witness = tiles.each_tile(place, *form.tiling[:2], used)
+    bounded = scenarios.independent | (not form.traits.angular)
+    lower = jnp.where(bounded, jnp.minimum(state.proof.lower, size), jnp.nan)
+    witness = tiles.pick(bounded, witness, jax.tree.map(lambda _: jnp.nan, witness))
+    value, bound = (criterion.value(each / scenarios.scale, k) for each in (size, lower))
     gap = 1 - lower / size
     converged = (best.converged | (gap <= PROVED)) & (size < jnp.inf)
-    return Answers(
-        H, crlb, value, bound, gap, proof.witness, gain, converged, best.iterations, state.spent
-    )
+    work = converged, best.iterations, state.spent
+    return Answers(H, crlb, value, bound, gap, witness[0], witness[1], gain, *work)

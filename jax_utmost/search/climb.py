@@ -14,9 +14,10 @@ from jax import Array
 
 from jax_utmost.engine import factors, lanes, tiles
 from jax_utmost.finish.bfgs import ARMIJO, log_ratio
-from jax_utmost.search.certificate import scaled_root, witness_from
+from jax_utmost.search import witnesses
+from jax_utmost.search.certificate import can_rise
 from jax_utmost.search.starts import guide_rows
-from jax_utmost.search.state import Form, Scenarios, State, Task
+from jax_utmost.search.state import Form, Scenarios, State, Task, Traits
 
 # A climb ends when so many steps have gained less than this share of what is left of the gap.
 PERIOD, LEAST_GAIN = 8, 0.03
@@ -29,12 +30,12 @@ class Goal(NamedTuple):
 
 
 class Climb(NamedTuple):
-    y: Array  # (m, lanes)
+    y: Array
     level: Array
     gradient: Array  # of minus the logarithm of the level, in log y
-    B: Array  # (m, m, lanes), the inverse Hessian
+    B: Array  # the inverse Hessian
     length: Array
-    root: Array  # (m, m, lanes), columns with W's outer products, turned for the last trial
+    root: Array  # columns with W's outer products, turned for the last trial
     checkpoint: Array
     steps: Array  # from below zero, while the eigenvectors settle
     done: Array
@@ -54,14 +55,12 @@ def _step(form: Form, goal: Goal, old: Climb) -> Climb:
     direction = -lanes.dot(old.B, g[:, None])
     reach = jnp.maximum(lanes.largest(abs(direction)), 1)
     s = jnp.where(moving[None], direction * (old.length / reach)[None], 0)
-    y = witness_from(old.y * (2 + s) / (2 - s))
-    Z = factors.towards_principal(scaled_root(old.root, y))
-    mu, vectors = _eigenpairs(Z, form.dim)
+    y = witnesses.moved(form, old.y, s)
+    Z = factors.towards_principal(witnesses.scaled(form, old.root, y))
+    mu, vectors = _eigenpairs(Z, form.unknowns)
     variances = form.criterion.relaxed(mu)
-    level, after = (
-        form.criterion.pool(variances),
-        y - lanes.dot(vectors**2, 1 / (mu * variances)[:, None]),
-    )
+    level = form.criterion.pool(variances)
+    after = witnesses.gradient(form, y, vectors, 1 / (mu * variances))
     higher = log_ratio(level, old.level) > -ARMIJO * lanes.dot(s, g)
     accept = ~old.done & (higher | ~moving)
 
@@ -72,7 +71,7 @@ def _step(form: Form, goal: Goal, old: Climb) -> Climb:
     v = jnp.where((curve > 1e-18)[None], v, 0)
     B = old.B + s[:, None] * v[None] + v[:, None] * s[None]
 
-    root = lanes.choose(old.done, old.root, Z * jnp.sqrt(y)[None])
+    root = lanes.choose(old.done, old.root, witnesses.unscaled(form, Z, y))
     y, level, after = lanes.choose(accept, (y, level, after), old[:3])
     length = jnp.where(higher, jnp.minimum(2 * old.length, 1), old.length / 2)
     steps, gap = old.steps + 1, log_ratio(goal.size, level)
@@ -97,14 +96,17 @@ def climb(
             (scenarios, state.proof, state.best.run.size), some.rows[places]
         )
         # An entry near zero would stay there in log y, so a poor witness is evened out first.
-        even = y + (1e-3 + 0.3 * jnp.minimum(log_ratio(size, lower), 1))[None] / m
-        B = lanes.identity(own.factor) / (y + 0.1 / m)[None]
-        settling = jnp.full(size.shape, -factors.settling_calls(m), jnp.int32)
-        first = even, size, y, B, jnp.full_like(size, 0.5), own.factor, size, settling, settling > 0
-        return Goal(size, task.proof, jnp.where(own.independent, 0, steps)), Climb(*first)
+        share, root = 1e-3 + 0.3 * jnp.minimum(log_ratio(size, lower), 1), own.witnessed
+        even = y + share[None] / m * witnesses.even(form, root)
+        B = lanes.identity(y[:, None]) / (witnesses.sizes(form, y) + 0.1 / m)[None]
+        settling = jnp.full(size.shape, -factors.settling_calls(len(root)), jnp.int32)
+        first = even, size, y, B, jnp.full_like(size, 0.5), root, size, settling, settling > 0
+        return Goal(size, task.proof, jnp.where(can_rise(form, own), steps, 0)), Climb(*first)
 
     def result(end: Climb) -> tuple[Array, Array]:
-        return end.y, _eigenpairs(scaled_root(end.root, end.y), guide_rows(form))[1]
+        if form.traits != Traits():
+            return end.y, jnp.zeros((guide_rows(form), m, len(end.done)), end.y.dtype)
+        return end.y, _eigenpairs(witnesses.scaled(form, end.root, end.y), guide_rows(form))[1]
 
     step = functools.partial(_step, form)
     y, guide = some.spread(

@@ -11,7 +11,7 @@ from jax_utmost.finish.bfgs import TOLERANCE
 from jax_utmost.search.certificate import PROVED
 from jax_utmost.search.runs import OPENING_STEPS
 from jax_utmost.search.starts import Kind, evenly_spread
-from jax_utmost.search.state import Task
+from jax_utmost.search.state import Task, Traits
 
 # Steps past the tolerance when a proof is wanted, as the bound can be less exact than the value.
 POLISH_STEPS = 12
@@ -30,13 +30,10 @@ def new_task(
     limit: int | None = None,
     polish: bool = True,
 ) -> Task:
-    """For ``fixed`` directions ``(m, n)``, and the orthonormal ``open_axes`` across them."""
+    """For ``fixed`` directions ``(m, n)``, and orthonormal ``open_axes`` to turn among."""
     (m, n), free = fixed.shape, 1.0 - fixed.any(axis=1)
-    turns = np.eye(3) * (len(open_axes) >= 2)
-    if (n, len(open_axes)) == (3, 2):
-        turns -= open_axes.T @ open_axes
     axes = np.concatenate([open_axes, np.zeros((n - len(open_axes), n))])
-    arrays: Any = free, fixed.T, axes, turns, free * evenly_spread(n, m) + fixed.T
+    arrays: Any = free, fixed.T, axes, free * evenly_spread(n, m) + fixed.T
     steps = np.int32(POLISH_STEPS * polish), np.int32(limit or most_steps(m))
     numbers = seed_words(seed), np.float64(tolerance), *steps, np.float64(0.9 * PROVED)
     return Task._make([*(each[..., None].copy() for each in arrays), *numbers])
@@ -70,13 +67,15 @@ def climbing(count: int) -> Round:
     return Round(Kind.BOUND, 0, climb=steps)
 
 
-def default_plan(count: int, bearings: bool, free: int) -> list[Round]:
+def default_plan(count: int, traits: Traits, free: int) -> list[Round]:
     """Large problems have fewer poor minima, and dearer starts."""
     random, climb = functools.partial(Round, Kind.RANDOM), climbing(count)
-    if bearings:
+    if traits.angular and not traits.radial:
         return [random(1), random(7), random(120), *[Round(Kind.CHANGED, 32)] * 2]
     # A last climb closes the gaps that only an inexact witness leaves.
     last = climb._replace(widest=1e-4)
+    if traits != Traits():
+        return [*_unguided(count, traits, free), *[climb, climb] * (not traits.angular)]
     if count > 400:
         return [random(1), climb, Round(Kind.BOUND, 2)]
     if count > 128:
@@ -91,4 +90,19 @@ def default_plan(count: int, bearings: bool, free: int) -> list[Round]:
         Round(Kind.CHANGED, min(free, 16), enough=6),
         random(12, enough=5),
         last,
+    ]
+
+
+def _unguided(count: int, traits: Traits, free: int) -> list[Round]:
+    """Where the layout cannot be turned, the bound's eigenvectors give no starts."""
+    random, changed = (functools.partial(Round, kind) for kind in (Kind.RANDOM, Kind.CHANGED))
+    if count > 128:
+        return [random(1), random(2 if count > 400 else 8, enough=4)]
+    return [
+        random(1),
+        random(3),
+        random(12),
+        changed(16),
+        random(24, enough=8),
+        changed(16, enough=8),
     ]

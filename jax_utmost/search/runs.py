@@ -58,13 +58,10 @@ def cast(tree: Any, dtype: Any) -> Any:
 def begin_finish(
     form: Form, task: Task, own: Scenarios, H: Array, opening: Array, rival: Array
 ) -> tuple[bfgs.Problem, bfgs.State]:
-    Phi = Operator.of(own.factor)
-    place = (
-        Angles.at(H, jnp.where(task.free > 0, own.steepest, 1)) if form.bearings else Spheres.at(H)
-    )
-    settings = task.free, task.turns, task.tolerance, opening == 0, task.polish
-    problem = bfgs.Problem(Phi, Phi.column_squares(H), *settings, task.limit - opening, rival)
-    return problem, bfgs.begin(form.criterion, place)
+    roots, place = own.roots, Spheres.at(H) if own.limits is None else Angles.at(H, own.limits)
+    settings = task.free, task.tolerance, opening == 0, task.polish, task.limit - opening, rival
+    problem = bfgs.Problem(roots, roots.strength(H), own.limits, *settings)
+    return problem, bfgs.begin(form.criterion, form.axes, problem, place, form.traits.block)
 
 
 def finish_runs(
@@ -77,7 +74,7 @@ def finish_runs(
     wave: Wave,
 ) -> Runs:
     """The stage that takes ``starts`` ``(jobs, n, m)`` to local minima, iterating in ``dtype``."""
-    criterion, best = form.criterion, state.best.run
+    criterion, k, best = form.criterion, form.unknowns, state.best.run
     rivals = jnp.where((wave.races > 0) & best.converged, best.size, jnp.inf)
 
     def load(jobs: Array) -> tuple[bfgs.Problem, bfgs.State]:
@@ -89,15 +86,13 @@ def finish_runs(
         if end.smoothing:
             size, S = end.smoothing.size, end.smoothing.multiplier.S
         else:
-            size, S = end.point.level, jnp.zeros((form.dim, form.dim, len(end.done)), dtype)
+            size, S = end.point.level, jnp.zeros((k, k, len(end.done)), dtype)
         return Runs(end.best, size, end.point.y, S, end.converged, end.iterations + wave.opening)
 
-    step = functools.partial(bfgs.advance, criterion)
+    step = functools.partial(bfgs.advance, criterion, form.axes)
     runs = cast(tiles.queue(load, step, result, form.tiling, len(starts), wave.used), starts.dtype)
     return (
-        runs._replace(size=runs.size ** (1 / criterion.power(form.dim)))
-        if criterion.logarithmic
-        else runs
+        runs._replace(size=runs.size ** (1 / criterion.power(k))) if criterion.logarithmic else runs
     )
 
 

@@ -1,4 +1,4 @@
-"""The first stage: from noise and ranges, or from W, to a checked root of W. All in lanes."""
+"""The first stage: from noise and ranges, or from W, to checked roots. All in lanes."""
 
 from __future__ import annotations
 
@@ -9,31 +9,70 @@ import numpy as np
 from jax import lax
 
 from jax_utmost.engine import factors, lanes, small, tiles
-from jax_utmost.engine.lanes import Array
+from jax_utmost.engine.lanes import Array, Operator
+from jax_utmost.finish.limits import RIGHT
 from jax_utmost.models import AOA, General, Model, faults, noise
 from jax_utmost.models.faults import Check
-from jax_utmost.search.state import Form, Scenarios, State, Task, blank
+from jax_utmost.models.information import Axes, embedded, taken
+from jax_utmost.search.limiting import limits_of
+from jax_utmost.search.state import Form, Scenarios, State, Task, Traits, blank
 
 # A W counts as positive semidefinite if this share of its diagonal makes it definite.
 MOST_SHIFT = {"float64": 1e-6, "float32": 1e-3}
+# The rounding error of a bound that comes from the factors of its block, at the floor of a witness.
+BLOCK_ERROR = 1e-10
+
+
+class Whitened(NamedTuple):
+    """As `Roots`, of any height and not yet scaled."""
+
+    radial: Array | None
+    angular: Array | None
+    prior: Array | None
+    error: Array
+    checks: tuple[Check, ...]
 
 
 class Given(NamedTuple):
-    """What varies by scenario."""
+    """What varies by scenario. What is not given is None."""
 
-    model: Model
-    ranges: Any  # (m,), or None
-    init: Any  # (m, n), or None
+    models: tuple[Model, ...]
+    ranges: Any = None  # (m,)
+    init: Any = None  # (m, n)
+    prior: Any = None  # (n, n)
+    elevation: Any = None  # (low, high), each (m,)
+    azimuth: Any = None
 
-    def root(self) -> noise.Whitened:
-        """A root ``(k, m, lanes)`` of W."""
-        root, error, checks = self.model.whitener()
+    def whitened(self, traits: Traits, dim: int) -> Whitened:
+        """Roots stack, as the information of a hybrid adds."""
+        found = [model.whitener() for model in self.models]
+        stacks: tuple[list[Array], ...] = [], []
+        for model, own in zip(self.models, found, strict=True):
+            stacks[traits.angular and not model.by_range].append(self.faded(model, own.matrix))
+        prior = None
+        if self.prior is not None:
+            found.append(noise.whiten_covariance("prior", self.prior, "axes"))
+            prior = found[-1].matrix.swapaxes(0, 1)
+            crossed = not traits.angular and not self.models[0].by_range
+            prior = taken(AOA.rows(prior)[0] if crossed else prior, traits.axes(dim))
+        checks = tuple(check for own in found for check in own.checks)
         if self.ranges is not None:
             checks += (faults.positive("ranges", self.ranges),)
-        return noise.Whitened(self.faded(root), error, checks)
+        radial, angular = (
+            lanes.namespace(*each).concatenate(each) if each else None for each in stacks
+        )
+        return Whitened(radial, angular, prior, sum(own.error for own in found), checks)
 
-    def faded(self, matrix: Array) -> Array:
-        return matrix * (1 / self.ranges)[None] if self.model.fades else matrix
+    def faded(self, model: Model, matrix: Array) -> Array:
+        return matrix * (1 / self.ranges)[None] if model.fades else matrix
+
+    def limits(self, task: Task, independent: Array, like: Array) -> Any:
+        """`limits_of` these scenarios. Bearings in 3-D that are not ``independent`` add one."""
+        xp, steepest = lanes.namespace(like), None
+        bearings = [each.steepest() for each in self.models if isinstance(each, AOA)]
+        if bearings and len(task.fixed) == 3:
+            steepest = xp.where(independent, RIGHT, -lanes.largest(-xp.stack(bearings)))
+        return limits_of(self.azimuth, self.elevation, steepest, like, task)
 
 
 def generic(dim: int, count: int) -> np.ndarray:
@@ -53,60 +92,125 @@ def start_of(init: Array, task: Task) -> tuple[Array, tuple[Check, ...]]:
     return lanes.unit(init.swapaxes(0, 1) / largest[None]), (faults.finite("init", init), zero)
 
 
-def _full_rank(root: Array, task: Task) -> Check:
-    """With each sensor scaled to its own strength, so that a weak one counts."""
-    xp, n, lengths = lanes.namespace(root), len(task.fixed), lanes.length(root)
-    lengths = xp.where(task.free > 0, lengths, lanes.largest(lengths * (1 - task.free))[None])
-    H = task.held(lanes.constant(generic(n, len(lengths)), root, 3))
-    Y = lanes.dot(root[None], (H / xp.where(lengths > 0, lengths, 1)[None])[:, None], 2)
+def _full_rank(given: Given, own: Scenarios, task: Task, axes: Axes) -> Check:
+    xp, (n, m, _) = lanes.namespace(own.scale), task.fixed.shape
+    H = xp.broadcast_to(generic(n, m), (n, m, len(own.scale)))
+    if own.limits is None:
+        # Each sensor is scaled to its own strength, so that a weak one counts.
+        lengths = lanes.length(own.factor)
+        lengths = xp.where(task.free > 0, lengths, lanes.largest(lengths * (1 - task.free))[None])
+        H = task.held(H) / xp.where(lengths > 0, lengths, 1)[None]
+    else:
+        H = task.held(own.limits.squeezed(H))
+    Y = own.roots.jacobian(H, axes)
     pivots = small.orthogonalize(Y).inverse
 
     def words(lane: int) -> str:
         held = "" if task.free.all() else " with these fixed sensors"
-        rank = min(np.linalg.matrix_rank(Y[..., lane], rtol=1e-12), n - 1)
+        if given.elevation or given.azimuth:
+            weakest = np.linalg.svd(np.pad(Y[..., lane], ((0, 0), (0, n))))[0][:, -1]
+            unseen = embedded(weakest * np.sign(weakest[np.argmax(abs(weakest))]), axes, n)
+            if isinstance(given.models[0], AOA) and own.angular is None:
+                unseen = AOA.rows(unseen)[0]
+            return (
+                f"the limits leave the target unobservable{held}: wherever the sensors stand, some "
+                f"direction such as {(unseen.round(3) + 0).tolist()} is not seen. Widen them, or "
+                "give known or a prior"
+            )
+        rank = min(np.linalg.matrix_rank(Y[..., lane], rtol=1e-12), len(Y) - 1)
+        what = "phi" if isinstance(given.models[0], General) else f"the information of {m} sensors"
         return (
-            f"every placement is singular: phi{held} has rank {rank}, "
-            f"and {n}-D needs {n} independent measurements"
+            f"every placement is singular: {what}{held} has rank {rank}, "
+            f"and {len(Y)}-D needs {len(Y)} independent measurements"
         )
 
     return Check(~(pivots * lanes.inner(Y, Y)[None] < 1e24), words)
 
 
-def examine(given: Given, task: Task) -> tuple[Scenarios, tuple[Check, ...]]:
+def is_simple(given: Given, traits: Traits) -> bool:
+    """Whether the geometry alone tells if the information is singular."""
+    model, *others = given.models
+    special = isinstance(model, General) or (model.fades and model.spent)
+    return not (others or special or traits.known or traits.limited or traits.prior)
+
+
+def examine(traits: Traits, given: Given, task: Task) -> tuple[Scenarios, tuple[Check, ...]]:
     """Scenarios in lanes, of NumPy or JAX, and the checks that their ``fault`` counts through."""
-    root, error, checks = given.root()
+    n = len(task.fixed)
+    whitened = given.whitened(traits, n)
+    own, extreme = _scaled(whitened, n)
+    checks = whitened.checks
     if given.init is not None:
         checks += start_of(given.init, task)[1]
-    if isinstance(given.model, General):
-        checks += (_full_rank(root, task),)
-    found, checks = _scaled(root, error, checks, len(task.fixed))
-    if isinstance(given.model, AOA) and len(task.fixed) == 3:
-        limit = given.model.steepest(given.model.noise().matrix)
-        found = found._replace(steepest=lanes.namespace(limit).where(found.independent, 1, limit))
-    return found, checks
+    if traits.on_angles:
+        like = (own.factor if traits.radial else own.angular)[0]
+        limits, more = given.limits(task, own.independent, like)
+        own, checks = own._replace(limits=limits), checks + more
+    if not traits.prior and not is_simple(given, traits):
+        checks += (_full_rank(given, own, task, traits.axes(n)),)
+    checks += (extreme,)
+    if traits.tangent and traits.radial:
+        own = own._replace(ceiling=_ceiling(given, traits) / own.scale[None])
+    if not traits.angular and (traits.block or traits.known):
+        own = own._replace(
+            pencil=_pencil(given, own, task, traits), error=own.error + BLOCK_ERROR * traits.block
+        )
+    return own._replace(fault=faults.first_failed(checks)), checks
 
 
-def _scaled(
-    root: Array, error: Array, checks: tuple[Check, ...], dim: int
-) -> tuple[Scenarios, tuple[Check, ...]]:
-    xp, (k, m, _) = lanes.namespace(root), root.shape
-    if k > m:
-        root = lanes.by_matrix(lambda stack: xp.linalg.qr(stack, mode="r"), root)
-    elif k < m:
-        root = xp.pad(root, ((0, m - k), (0, 0), (0, 0)))
-    scale, most = lanes.inner(root, root) / dim, float(np.finfo(root.dtype).max) ** 0.81
+def _scaled(whitened: Whitened, dim: int) -> tuple[Scenarios, Check]:
+    radial, angular, prior, error, _ = whitened
+    roots = radial, angular, None if prior is None else prior.swapaxes(0, 1)
+    xp = lanes.namespace(*roots)
+    scale = sum(lanes.inner(each, each) for each in roots if each is not None) / dim
+    most = float(np.finfo(scale.dtype).max) ** 0.81
     extreme = ~((scale > 1 / most) & (scale < most))
-    checks += (Check(extreme, lambda _: "the information overflows or vanishes: use other units"),)
-    coupled = lanes.anywhere((root != 0) & (lanes.identity(root) == 0))
-    factor = root * (1 / xp.sqrt(scale))[None, None]
-    return Scenarios(factor, scale, error, ~coupled, faults.first_failed(checks)), checks
+    shrink = 1 / xp.sqrt(xp.where(scale > 0, scale, 1))[None, None]
+    radial, angular, prior = (
+        None if each is None else factors.square_root_of(each * shrink) for each in roots
+    )
+    prior, last = (
+        None if prior is None else prior.swapaxes(0, 1),
+        radial if angular is None else angular,
+    )
+    coupled = lanes.anywhere((last != 0) & (lanes.identity(last) == 0))
+    check = Check(extreme, lambda _: "the information overflows or vanishes: use other units")
+    return Scenarios(radial, scale, error, ~coupled, None, angular, prior), check
+
+
+def _ceiling(given: Given, traits: Traits) -> Array:
+    """An unknown offset only lowers W, so independent sensors keep their own weights."""
+    found: Any = 0.0
+    for model in given.models:
+        if model.by_range or not traits.angular:
+            root = given.faded(model, model.with_known_offset().matrix)
+            found = found + lanes.ceiling(Operator(root).gram(), lanes.dot(root, root))
+    return found
+
+
+def _pencil(given: Given, own: Scenarios, task: Task, traits: Traits) -> Array:
+    """A root of W for the rows that docs/proof.md bounds: the free sensors, and then the axes."""
+    xp, axes = lanes.namespace(own.factor), traits.axes(len(task.fixed))
+    root = own.factor * task.free[None] if traits.block else own.factor
+    if given.elevation and 2 in traits.known:
+        low, high = given.elevation
+        root = root * xp.cos(xp.clip(xp.clip(0 * low, low, high), -RIGHT, RIGHT))[None]
+    if not traits.block:
+        return root
+    held = lanes.dot(own.factor[:, None], taken(task.fixed, axes)[None], 2)
+    root = xp.concatenate([root, held], axis=1)
+    if own.prior is None:
+        return root
+    return xp.concatenate(
+        [root, xp.pad(own.prior.swapaxes(0, 1), ((0, 0), (len(root), 0), (0, 0)))]
+    )
 
 
 def prepare(form: Form, given: Given, task: Task, used: Array) -> tuple[Scenarios, State]:
     """The stage, for a block of which the first ``used`` rows count."""
     tile, block = form.tiling[:2]
     scenarios = tiles.each_tile(
-        lambda rows: examine(tiles.gather(given, rows), task)[0], tile, block, used
+        lambda rows: examine(form.traits, tiles.gather(given, rows), task)[0], tile, block, used
     )
     return scenarios, blank(form, scenarios, used)
 
@@ -129,4 +233,5 @@ def from_information(W: Array, dim: int) -> tuple[Scenarios, Array]:
     least = jnp.full_like(W[0, 0], (m + 4) * lanes.epsilon(W) / 16)
     first = least, W, jnp.ones(least.shape, bool)
     shift, upper, _ = lax.while_loop(lambda carry: carry[2].any(), attempt, first)
-    return _scaled(upper * lengths[None], 0 * shift, (Check(uneven, str),), dim)[0], shift
+    own, extreme = _scaled(Whitened(upper * lengths[None], None, None, 0 * shift, ()), dim)
+    return own._replace(fault=faults.first_failed((Check(uneven, str), extreme))), shift

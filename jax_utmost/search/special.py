@@ -13,8 +13,8 @@ from jax_utmost.admm import paper
 from jax_utmost.engine import tiles
 from jax_utmost.engine.tiles import Subset
 from jax_utmost.finish import bfgs
+from jax_utmost.finish.limits import Limits
 from jax_utmost.search import runs
-from jax_utmost.search.answers import Rows, jacobian
 from jax_utmost.search.scenarios import Given, start_of
 from jax_utmost.search.starts import Wave, guide_rows
 from jax_utmost.search.state import Form, Runs, Scenarios, State, Task
@@ -24,11 +24,14 @@ def _as_guide(form: Form, directions: Array) -> Array:
     return jnp.pad(directions, ((0, 0), (0, guide_rows(form) - form.dim), (0, 0)))
 
 
-def guide_from(form: Form, task: Task, init: Array, used: Array) -> Array:
-    """The guide for starts from ``init`` ``(block, m, n)``."""
-    unit = tiles.each_tile(
-        lambda rows: start_of(tiles.gather(init, rows), task)[0], *form.tiling[:2], used
-    )
+def guide_from(form: Form, task: Task, limits: Limits | None, init: Array, used: Array) -> Array:
+    """The guide for starts from ``init`` ``(block, m, n)``, moved inside the limits."""
+
+    def start(rows: Array) -> Array:
+        H = start_of(tiles.gather(init, rows), task)[0]
+        return H if limits is None else task.held(tiles.gather(limits, rows).nearest(H))
+
+    unit = tiles.each_tile(start, *form.tiling[:2], used)
     return _as_guide(form, unit)
 
 
@@ -36,15 +39,13 @@ def unshaken(form: Form, state: State, guide: Array, wave: Wave) -> Array:
     return guide[wave.owners(state, jnp.arange(form.tiling.jobs, dtype=jnp.int32)), : form.dim]
 
 
-def keep_start(
-    form: Form, rows: Rows, scenarios: Scenarios, state: State, guide: Array, used: Array
-) -> State:
+def keep_start(form: Form, scenarios: Scenarios, state: State, guide: Array, used: Array) -> State:
     """The given start itself may be better than its run, if it was optimal or the run was cut."""
     start, best = guide[:, : form.dim], state.best
 
     def measured(index: Array) -> Array:
-        factor, *both = tiles.gather((scenarios.factor, start, best.run.directions), index)
-        return jnp.stack([form.criterion.measure(jacobian(rows, factor, H))[0] for H in both])
+        own, *both = tiles.gather((scenarios, start, best.run.directions), index)
+        return jnp.stack([form.measure(own, H)[0] for H in both])
 
     given, reached = tiles.each_tile(measured, *form.tiling[:2], used).T
     converged = best.run.converged & (given >= reached * (1 - 10 * runs.TIE))
@@ -79,13 +80,14 @@ def paper_runs(
     tile = min(form.tiling.tile, 4) if form.tiling.stride == 1 else form.tiling.tile
 
     def some(jobs: Array) -> tuple[Runs, Array]:
-        own, scale = tiles.gather((given, scenarios.scale), wave.owners(state, jobs))
-        (Phi, R), H = own.model.unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
-        numbers = own.faded(Phi), R, H, rho, jnp.sqrt(task.tolerance)
+        inputs = given, scenarios.scale, state.best.run.y
+        own, scale, y = tiles.gather(inputs, wave.owners(state, jobs))
+        (Phi, R), H = own.models[0].unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
+        numbers = own.faded(own.models[0], Phi), R, H, rho, jnp.sqrt(task.tolerance)
         axes = -1, -1, -1, None, None, None
         end = jax.vmap(solve, axes, -1)(*runs.cast(numbers, dtype), task.free[:, 0] > 0)
         H, size = runs.cast((end.best_H.swapaxes(0, 1), end.best), starts.dtype)
-        unknown = jnp.ones_like(H[0]), jnp.zeros_like(H[:, :1] * H[None, :, 0])
+        unknown = jnp.ones_like(y), jnp.zeros_like(H[:, :1] * H[None, :, 0])
         return Runs(H, size * scale, *unknown, end.converged, end.iterations), end.trace
 
     ended, trace = tiles.each_tile(some, tile, tile if record else len(starts), wave.used)
@@ -105,15 +107,17 @@ def replay(
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         now, trace, index = carry
-        now = bfgs.advance(form.criterion, problem, now)
+        now = bfgs.advance(form.criterion, form.axes, problem, now)
         entry = entries(now.point.place.H, 0 * now.length, jnp.sqrt(now.residual))
         return now, trace.at[index].set(entry), index + 1
 
-    opened, path = runs.admm_steps(form, task, own.factor, H)
-    H = jnp.where(opening > 0, opened, H)
+    before = jnp.zeros((runs.OPENING_STEPS, form.sensors * form.dim + 2, len(rows)), dtype)
+    if form.traits.admm:
+        opened, path = runs.admm_steps(form, task, own.factor, H)
+        H, before = jnp.where(opening > 0, opened, H), entries(path.H, path.primal, path.dual)
     problem, first = runs.begin_finish(form, task, own, H, opening, jnp.full_like(H[0, 0], jnp.inf))
-    trace = jnp.zeros((length, form.sensors * form.dim + 2, len(rows)), dtype)
+    trace = jnp.zeros((length, *before.shape[1:]), dtype)
     _, trace, _ = lax.while_loop(
         lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0)
     )
-    return tiles.as_rows(jnp.concatenate([entries(path.H, path.primal, path.dual), trace]))
+    return tiles.as_rows(jnp.concatenate([before, trace]))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.engine import lanes, tiles
+from jax_utmost.finish.limits import Limits
 from jax_utmost.search.state import Form, State, Task
 
 # Starts are shaken by these angles: a symmetric one is often a saddle, or singular.
@@ -22,7 +23,7 @@ class Kind(IntEnum):
     RANDOM = 0  # uniform on the spheres
     GIVEN = 1  # the guide's first n rows
     BOUND = 2  # the same, and then random mixes of all its rows, the bound's eigenvectors
-    CHANGED = 3  # the best layout with a sensor turned about; for bearings, with two drawn anew
+    CHANGED = 3  # the best layout with a sensor turned about; on angles, with two drawn anew
 
 
 def _entry(index: int) -> Any:
@@ -82,18 +83,21 @@ def draw(form: Form, seed: Array, stream: Array, numbers: Array) -> Array:
     return (((pairs & 0xFFFF) + (pairs >> 16)).astype(np.int32).astype(np.float32) - 509.9) / 147.8
 
 
-def propose(form: Form, task: Task, state: State, guide: Array, wave: Wave) -> Array:
+def propose(
+    form: Form, task: Task, limits: Limits | None, state: State, guide: Array, wave: Wave
+) -> Array:
     """Starts ``(jobs, n, m)``. ``guide`` is ``(block, guide_rows, m)``."""
     n, m = form.dim, form.sensors
 
     def start(jobs: Array) -> Array:
         number = wave.numbers(jobs)
         noise = draw(form, task.seed, wave.stream, number).astype(guide.dtype)
-        rows, best = tiles.gather((guide, state.best.run.directions), wave.owners(state, jobs))
-        H = rows[:n]
-        if form.bearings:
-            anew = abs(noise[:1] * noise[1:2]) < 0.8 / m
-            changed = jnp.where(anew, jnp.roll(noise, 1, axis=1), best)
+        given = guide, state.best.run.directions, limits
+        rows, best, own = tiles.gather(given, wave.owners(state, jobs))
+        H, drawn = rows[:n], noise if own is None else own.squeezed(lanes.unit(noise))
+        if form.traits.on_angles:
+            other = draw(form, task.seed, ~wave.stream, number).astype(guide.dtype)
+            changed = jnp.where(abs(other[:1] * other[1:2]) < 0.8 / m, drawn, best)
         else:
             mixed = lanes.matmul(noise[:, : len(rows)], rows)
             H = jnp.where(((wave.kind == Kind.BOUND) & (number > 0))[None, None], mixed, H)
@@ -104,7 +108,7 @@ def propose(form: Form, task: Task, state: State, guide: Array, wave: Wave) -> A
             changed = jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
         H = H / (lanes.length(H) + lanes.tiny(H))[None] + SHAKE * noise
         H = jnp.where(wave.kind == Kind.CHANGED, changed, H)
-        return task.held(lanes.unit(jnp.where(wave.kind == Kind.RANDOM, noise, H)))
+        return task.held(lanes.unit(jnp.where(wave.kind == Kind.RANDOM, drawn, H)))
 
     return tiles.each_tile(start, form.tiling.at_once, form.tiling.jobs, wave.used)
 

@@ -5,10 +5,50 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jax_utmost.engine.lanes import Array
 from jax_utmost.engine.tiles import Subset, Tiling
 from jax_utmost.models.criteria import Criterion
+from jax_utmost.models.information import Axes, Roots
+
+
+class Traits(NamedTuple):
+    """How a problem differs from the paper's, F = H'WH with H free on the spheres."""
+
+    radial: bool = True  # whether F has that term
+    angular: bool = False  # whether it has one for bearings
+    prior: bool = False
+    known: tuple[int, ...] = ()  # the axes that are not estimated
+    limited: bool = False
+    held: bool = False  # whether fixed sensors keep the layout from turning to its best
+
+    @property
+    def on_angles(self) -> bool:
+        return self.limited or self.angular
+
+    @property
+    def admm(self) -> bool:
+        """Whether the paper's updates apply."""
+        return self._replace(held=False) == Traits()
+
+    @property
+    def closed(self) -> bool:
+        """Whether independent sensors, free of limits and all movable, have a closed form."""
+        return not (self.prior or self.known or (self.radial and self.angular))
+
+    @property
+    def block(self) -> bool:
+        """Whether a witness has a block."""
+        return (self.prior or self.held) and not self.angular
+
+    @property
+    def tangent(self) -> bool:
+        """Whether `tangent.bound` is worth its time."""
+        return self.limited or (self.angular and (self.held or not self.closed))
+
+    def axes(self, dim: int) -> Axes:
+        return tuple(axis for axis in range(dim) if axis not in self.known)
 
 
 class Form(NamedTuple):
@@ -17,8 +57,21 @@ class Form(NamedTuple):
     criterion: Criterion
     sensors: int
     dim: int
-    bearings: bool  # whether this is AOA in 3-D, whose information is not H'WH
+    traits: Traits
     tiling: Tiling
+
+    @property
+    def axes(self) -> Axes:
+        return self.traits.axes(self.dim)
+
+    @property
+    def unknowns(self) -> int:
+        """k, the side of the information."""
+        return len(self.axes)
+
+    def measure(self, scenarios: Scenarios, H: Array) -> tuple[Array, Array]:
+        """The size and the CRLB ``(k, k, lanes)`` of directions, in lanes."""
+        return self.criterion.measure(scenarios.roots.jacobian(H, self.axes))
 
 
 class Task(NamedTuple):
@@ -26,8 +79,7 @@ class Task(NamedTuple):
 
     free: Any  # (m, 1), one or zero
     fixed: Any  # (n, m, 1), zero for the sensors that are free
-    axes: Any  # (n, n, 1), orthonormal rows across every fixed direction, and then zeros
-    turns: Any  # (3, 3, 1), the projector on the axes about which the layout may turn
+    axes: Any  # (n, n, 1), orthonormal rows among which an answer may be turned, and then zeros
     even: Any  # (n, m, 1), the layout that one would pick without a solver
     seed: Any  # (2,) uint32
     tolerance: Any
@@ -41,14 +93,26 @@ class Task(NamedTuple):
 
 
 class Scenarios(NamedTuple):
-    """W is ``scale * factor' factor``, with trace ``scale * n``."""
+    """The `Roots` of the information over ``scale``, which makes its trace about n."""
 
-    factor: Any  # (m, m)
+    factor: Any  # (m, m), of W
     scale: Any
-    error: Any  # bounds the relative rounding error of W
-    independent: Any  # whether W is diagonal
+    error: Any  # bounds the relative rounding error of the information
+    independent: Any  # whether Ω is diagonal, or where there is none, W
     fault: Any  # the number of the first failed check, or zero
-    steepest: Any = None  # for bearings, see `AOA.steepest`
+    angular: Any = None
+    prior: Any = None
+    limits: Any = None
+    pencil: Any = None  # the root that a witness is for, where it is not ``factor``
+    ceiling: Any = None  # (m,), a diagonal matrix above W
+
+    @property
+    def roots(self) -> Roots:
+        return Roots.of(self.factor, self.angular, self.prior)
+
+    @property
+    def witnessed(self) -> Array:
+        return self.factor if self.pencil is None else self.pencil
 
 
 class Runs(NamedTuple):
@@ -56,8 +120,8 @@ class Runs(NamedTuple):
 
     directions: Any  # (n, m)
     size: Any
-    y: Any  # (m,), the multipliers of the unit lengths
-    S: Any  # (n, n), E's multiplier
+    y: Any  # the multipliers, laid out as a witness
+    S: Any  # (k, k), E's multiplier
     converged: Any
     iterations: Any
 
@@ -73,7 +137,7 @@ class Best(NamedTuple):
 
 class Proof(NamedTuple):
     lower: Any  # a size that no placement goes below
-    witness: Any  # (m,)
+    witness: Any  # (m,), and then any block (k, k), row by row
 
 
 class State(NamedTuple):
@@ -87,12 +151,14 @@ class State(NamedTuple):
 
 def blank(form: Form, scenarios: Scenarios, used: Array) -> State:
     """Before the first round, when the valid ones of the first ``used`` scenarios are open."""
-    m, n, rows = form.sensors, form.dim, len(scenarios.scale)
+    m, n, k, rows = form.sensors, form.dim, form.unknowns, len(scenarios.scale)
+    y = np.concatenate([np.ones(m), *np.eye(k)[: k * form.traits.block]])
 
     def zeros(*shape: int, dtype: Any = scenarios.scale.dtype) -> Array:
         return jnp.zeros((rows, *shape), dtype)
 
     no, none, never = zeros(dtype=bool), zeros(dtype=jnp.int32), zeros() + jnp.inf
-    best = Best(Runs(zeros(n, m), never, zeros(m), zeros(n, n), no, none), never, zeros(n, m), none)
+    run = Runs(zeros(n, m), never, zeros(len(y)), zeros(k, k), no, none)
+    proof = Proof(zeros(), run.y + (y / y.sum()).astype(run.y.dtype)[None])
     valid = (scenarios.fault == 0) & (jnp.arange(rows) < used)
-    return State(best, Proof(zeros(), zeros(m) + 1 / m), none, none, no, Subset.of(valid))
+    return State(Best(run, never, zeros(n, m), none), proof, none, none, no, Subset.of(valid))

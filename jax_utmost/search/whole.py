@@ -9,23 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_utmost.engine import lanes, operation, tiles
+from jax_utmost.engine import operation, tiles
 from jax_utmost.engine.tiles import Tiling
-from jax_utmost.models import Model
 from jax_utmost.models.criteria import Criterion
 from jax_utmost.search import answers, certificate, climb, runs, starts
-from jax_utmost.search.answers import Rows
 from jax_utmost.search.plan import Round
 from jax_utmost.search.starts import Wave
-from jax_utmost.search.state import Form, Scenarios, State, Task, blank
+from jax_utmost.search.state import Form, Scenarios, State, Task, Traits, blank
 
 
 class Recipe(NamedTuple):
     """What is static in a search."""
 
     criterion: Criterion
-    rows: Rows
-    bearings: bool
+    traits: Traits
     rounds: tuple[Round, ...]
     races: bool
 
@@ -39,7 +36,7 @@ class Found(NamedTuple):
     witness: Any
     converged: Any  # one or zero
     unturned: Any  # (n, m), the directions as the run left them
-    sensitivity: Any  # (n, n), minus the value's derivative in their information, for scale one
+    sensitivity: Any  # (k, k), minus the value's derivative in their information, for scale one
 
 
 def _play(
@@ -51,8 +48,8 @@ def _play(
     def one(number: Array, later: State) -> State:
         place, first = jnp.divmod(number * most, wave.starts)
         own = wave.at(place, first, jnp.minimum(total - number * most, most))
-        H = given = starts.propose(form, task, state, guide, own)
-        if not form.bearings:
+        H = given = starts.propose(form, task, scenarios.limits, state, guide, own)
+        if form.traits.admm:
             cold = own.at(place, first, jnp.where(own.opening > 0, own.used, 0))
             opened = runs.open_runs(form, dtype, task, scenarios.factor, state, H, cold)
             H = jnp.where(own.opening > 0, opened, H)
@@ -66,7 +63,7 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
     def one_round(carry: tuple[State, Array], round: Any) -> tuple[Any, None]:
         (state, guide), (packed, enough, steps, widest) = carry, round
         state = certificate.check(form, task, scenarios, state, enough, widest)
-        if not form.bearings:
+        if not form.traits.angular:
             climbing = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
             climbed, vectors = climb.climb(form, task, scenarios, climbing, steps)
             state, guide = climbed._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
@@ -74,7 +71,7 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
     waves = [
-        (each.kind, stream, each.starts, each.opening * (not form.bearings), recipe.races, 0, 0, 0)
+        (each.kind, stream, each.starts, each.opening * form.traits.admm, recipe.races, 0, 0, 0)
         for stream, each in enumerate(rounds)
     ]
     _, _, enough, steps, widest = zip(*rounds, strict=True)
@@ -82,7 +79,9 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
         *(np.array(each, np.int32) for each in (waves, enough, steps)),
         np.array(widest, task.proof.dtype),
     )
-    state = certificate.close_form(form, scenarios, blank(form, scenarios, used), used)
+    state = blank(form, scenarios, used)
+    if form.traits.closed:
+        state = certificate.close_form(form, task, scenarios, state, used)
     guide = jnp.zeros((form.tiling.block, starts.guide_rows(form), form.sensors), task.proof.dtype)
     return lax.scan(one_round, (state, guide), table)[0][0]
 
@@ -92,22 +91,18 @@ def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> F
     size, tiling = scenarios.scale.size, Tiling.of(platform, m, scenarios.scale.size)
     block, used = -(-size // tiling.tile) * tiling.tile, jnp.int32(size)
     jobs = max(block, min(tiling.jobs, 8 * tiling.tile)) if platform == "cpu" else tiling.jobs
-    form = Form(recipe.criterion, m, n, recipe.bearings, tiling._replace(block=block, jobs=jobs))
+    form = Form(recipe.criterion, m, n, recipe.traits, tiling._replace(block=block, jobs=jobs))
     index = np.minimum(np.arange(block), size - 1)
     own = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :])[index], scenarios)
     state = _search(form, recipe, task, own, used)
     found, best = (
-        answers.report(form, recipe.rows, task, own, state, jnp.array(True), used),
+        answers.report(form, False, task, own, state, jnp.array(True), used),
         state.best.run,
     )
 
     def sensitivity(rows: Array) -> Array:
-        factor, H, S = tiles.gather((own.factor, best.directions, best.S), rows)
-        C = recipe.criterion.measure(answers.jacobian(recipe.rows, factor, H))[1]
-        if recipe.rows is not Model.rows and not form.bearings:
-            # The finish works on the directions, and bearings in 2-D are those turned by 90°.
-            S = lanes.trace(S)[None, None] * lanes.identity(S) - S
-        return recipe.criterion.sensitivity(C, S)
+        some, H, S = tiles.gather((own, best.directions, best.S), rows)
+        return recipe.criterion.sensitivity(form.measure(some, H)[1], S)
 
     converged = found.converged.astype(own.scale.dtype)
     slope = tiles.each_tile(sensitivity, form.tiling.tile, block, used)
@@ -127,7 +122,7 @@ def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> F
 def search(recipe: Recipe, task: Task, scenarios: Scenarios) -> Found:
     """For scenarios with any leading axes. Under ``vmap`` they all join one block."""
     (n, m, _), like = task.fixed.shape, scenarios.scale
-    cores = (m, n), (), (), (m,), (), (n, m), (n, n)
+    cores = (m, n), (), (), (m,), (), (n, m), (n - len(recipe.traits.known),) * 2
     shapes = Found(*(jax.ShapeDtypeStruct(like.shape + core, like.dtype) for core in cores))
     if not like.size:
         return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)

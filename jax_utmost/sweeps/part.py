@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from jax_utmost.design.blocks import solve_checked
+from jax_utmost.design.door import check_problem
 from jax_utmost.design.options import check_options
-from jax_utmost.design.problem import check_problem
 from jax_utmost.design.result import Design
 from jax_utmost.files import schema
 from jax_utmost.models import checks
@@ -142,7 +142,12 @@ def _solve(
     ranges = ranges if schema.MODELS[kind].fades else None
     model = keys.model_of(kind, given)
     problem = check_problem(
-        model, columns["criterion"][0], keys.dim, ranges, count, schema.indexed("fixed", keys.fixed)
+        model,
+        columns["criterion"][0],
+        keys.dim,
+        ranges=ranges,
+        count=count,
+        fixed=schema.indexed("fixed", keys.fixed),
     )
     design = solve_checked(
         problem, check_options(count, **keys.search(), device=device, threads=threads), advance

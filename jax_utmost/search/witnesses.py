@@ -1,0 +1,130 @@
+"""A witness Y, in lanes: a positive y for each sensor, and perhaps a positive definite block B.
+
+B is for the k axes, which stand in for the fixed sensors and the prior. Its rows follow y in one
+vector. The trace of Y is one.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_utmost.engine import factors, lanes, small
+from jax_utmost.models.information import embedded_matrix, taken
+from jax_utmost.search.state import Form, Task
+
+# No eigenvalue of a witness is a smaller share of the largest. A floor costs the bound that share,
+# and without one the largest singular value would swamp the others in rounding.
+FLOOR = {"float64": 3e-9, "float32": 1e-5}
+
+
+def _split(form: Form, witness: Array) -> tuple[Array, Array]:
+    return witness[: form.sensors], witness[form.sensors :].reshape(*[form.unknowns] * 2, -1)
+
+
+def _joined(y: Array, B: Array) -> Array:
+    return jnp.concatenate([y, B.reshape(-1, B.shape[-1])])
+
+
+def _gram(rows: Array) -> Array:
+    return lanes.dot(rows[:, :, None], rows[:, None])
+
+
+def positive(y: Array) -> Array:
+    """Eigenvalues for a witness, from numbers of any quality."""
+    y = jnp.where(abs(y) < jnp.inf, abs(y), 0)
+    y = jnp.maximum(y, FLOOR[y.dtype.name] * lanes.largest(y)[None] + lanes.tiny(y))
+    return y * (1 / lanes.total(y))[None]
+
+
+def tidied(form: Form, multipliers: Array) -> Array:
+    """A witness from multipliers of any quality."""
+    if not form.traits.block:
+        return positive(multipliers)
+    y, B = _split(form, jnp.where(abs(multipliers) < jnp.inf, multipliers, 0))
+    eigen = small.spectrum((B + B.swapaxes(0, 1)) / 2)
+    values = positive(jnp.concatenate([y, eigen.values]))
+    return _joined(values[: len(y)], eigen.rebuild(values[len(y) :]))
+
+
+def folded(form: Form, task: Task, y: Array) -> Array:
+    """The witness that does what a diagonal one does."""
+    if not form.traits.block:
+        return y
+    B = _gram((task.fixed * jnp.sqrt(y)[None]).swapaxes(0, 1))
+    return tidied(form, _joined(y * task.free, B))
+
+
+def published(form: Form, task: Task, witness: Array) -> tuple[Array, Array | None]:
+    """y and B ``(n, n)``. A fixed sensor's y is its part of B, so y alone is a fair witness too."""
+    if not form.traits.block:
+        return witness, None
+    y, B = _split(form, witness)
+    rows = taken(task.fixed, form.axes)
+    inverse = factors.cholesky(_gram(rows.swapaxes(0, 1)) + 1e-9 * lanes.identity(B)).inverse
+    duals = lanes.matmul(_gram(inverse), rows)
+    return y + abs(lanes.dot(duals, lanes.matmul(B, duals))), embedded_matrix(
+        B, form.axes, form.dim
+    )
+
+
+def scaled(form: Form, root: Array, witness: Array) -> Array:
+    """Columns ``Z[i]`` whose outer products sum to M = Y^(-1/2) W Y^(-1/2)."""
+    m = form.sensors
+    Z = root[:, :m] * (1 / jnp.sqrt(witness[:m]))[None]
+    if not form.traits.block:
+        return Z
+    inverse = factors.cholesky(_split(form, witness)[1]).inverse
+    return jnp.concatenate([Z, lanes.dot(root[:, None, m:], inverse[None], 2)], axis=1)
+
+
+def unscaled(form: Form, Z: Array, witness: Array) -> Array:
+    m = form.sensors
+    root = Z[:, :m] * jnp.sqrt(witness[:m])[None]
+    if not form.traits.block:
+        return root
+    upper = factors.cholesky(_split(form, witness)[1]).upper
+    return jnp.concatenate([root, lanes.matmul(Z[:, m:], upper)], axis=1)
+
+
+def moved(form: Form, witness: Array, step: Array) -> Array:
+    """By about exp(step) between the two halves of Y's Cholesky factorization."""
+    m = form.sensors
+    y = witness[:m] * (2 + step[:m]) / (2 - step[:m])
+    if not form.traits.block:
+        return positive(y)
+    upper, X = factors.cholesky(_split(form, witness)[1]).upper, _split(form, step)[1]
+    half = lanes.identity(X) + X / 2 + lanes.matmul(X, X) / 8
+    return tidied(form, _joined(y, _gram(lanes.matmul(half, upper))))
+
+
+def _trace_slope(form: Form, witness: Array) -> tuple[Array, Array]:
+    y, B = _split(form, witness)
+    return y, _gram(factors.cholesky(B).upper.swapaxes(0, 1))
+
+
+def gradient(form: Form, witness: Array, vectors: Array, shares: Array) -> Array:
+    """Of minus the bound's logarithm in a step, from M's eigenvectors and their shares in it."""
+    m = form.sensors
+    own = lanes.dot(vectors[:, :m] ** 2, shares[:, None])
+    if not form.traits.block:
+        return witness - own
+    y, B = _trace_slope(form, witness)
+    return _joined(y - own, B - _gram(vectors[:, m:] * jnp.sqrt(shares)[:, None]))
+
+
+def sizes(form: Form, witness: Array) -> Array:
+    """About the curvature in each entry of a step."""
+    if not form.traits.block:
+        return witness
+    y, B = _trace_slope(form, witness)
+    return _joined(y, (lanes.diagonal(B)[:, None] + lanes.diagonal(B)[None]) / 2)
+
+
+def even(form: Form, root: Array) -> Array | float:
+    """About the identity, on what ``root`` depends on."""
+    if not form.traits.block:
+        return 1.0
+    m, B = form.sensors, _gram(root[:, form.sensors :])
+    used = (lanes.dot(root[:, :m], root[:, :m]) > 0).astype(root.dtype)
+    return _joined(used, B * (len(B) / (lanes.trace(B) + lanes.tiny(B)))[None, None])
