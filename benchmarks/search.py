@@ -16,7 +16,7 @@ def model_of(case):
     return getattr(ju, case["model"].upper())(case["cov"], **options)
 
 
-def _add(report, name, results):
+def summarize(report, name, results, tolerance=1e-5, rounding=1e-9, **more):
     """Each result is a criterion, the excess over the best known value, the gap, and the starts."""
     for criterion in ("A", "D", "E", "all"):
         chosen = [row[1:] for row in results if criterion in (row[0], "all")]
@@ -27,16 +27,17 @@ def _add(report, name, results):
                 problems=name,
                 criterion=criterion,
                 runs=len(gap),
-                at_best=float(np.mean(excess <= 1e-5)),
+                at_best=float(np.mean(excess <= tolerance)),
                 proved=float(np.mean(gap <= 1e-6)),
                 within_1_percent=float(np.mean(gap <= 0.01)),
                 worst_gap=float(gap.max()),
-                false_bounds=int(np.sum((1 + excess) * (1 - gap) > 1 + 1e-9)),
+                false_bounds=int(np.sum((1 + excess) * (1 - gap) > 1 + rounding)),
                 mean_starts=float(starts.mean()),
+                **more,
             )
 
 
-def _excess(criterion, value, best, dim):
+def excess_of(criterion, value, best, dim):
     return np.expm1((value - best) / dim) if criterion == "D" else value / best - 1
 
 
@@ -45,9 +46,9 @@ def stored(report, quick):
     for case, criterion in itertools.product(harness.cases("random"), "A" if quick else "ADE"):
         if not quick or (case["dim"], len(case["cov"])) == (3, 6):
             design = ju.solve(model_of(case), criterion, dim=case["dim"], ranges=case.get("ranges"))
-            excess = _excess(criterion, design.value, case[criterion]["best_known"], case["dim"])
+            excess = excess_of(criterion, design.value, case[criterion]["best_known"], case["dim"])
             results.append((criterion, excess, design.gap, design.starts))
-    _add(report, "stored", results)
+    summarize(report, "stored", results)
 
 
 def drawn(report, name, shapes, each, starts, criteria):
@@ -61,11 +62,11 @@ def drawn(report, name, shapes, each, starts, criteria):
             best[unproved] = (
                 batch.part(unproved).solve(criterion, starts=starts, seed=1, certify=False).value
             )
-            excess = _excess(criterion, design.value, best, dim)
+            excess = excess_of(criterion, design.value, best, dim)
             results += [
                 (criterion, *row) for row in zip(excess, design.gap, design.starts, strict=True)
             ]
-    _add(report, name, results)
+    summarize(report, name, results)
 
 
 def against_scipy(report, count, criteria):
