@@ -79,7 +79,8 @@ def evaluate(
     if report:
         ju.plot.report(result, report, title=layout.name, names=found.names, places=found.geodetic)
     if show.json:
-        names = "targets crlb sigma rms singular unseen on_sensor dop axis_dop in_view served"
+        names = "targets crlb sigma rms singular unseen on_sensor in_view served"
+        names += " dop axis_dop hdop vdop bearing_error"
         shares = {"share_served": result.share_within(), "share_within": within}
         pooled = {"criterion": rule.name, "over": over, "value": value}
         shared.print_json(

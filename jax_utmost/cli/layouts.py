@@ -1,4 +1,4 @@
-"""What the commands on layouts share: models, regions and sites from options."""
+"""What the commands share: models, regions and sites from options."""
 
 from __future__ import annotations
 
@@ -9,23 +9,28 @@ from jax_utmost.cli import shared
 from jax_utmost.cli.options import Hearing, Hybrid, Noise
 
 
-def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Any]:
-    from jax_utmost.files.schema import ModelKeys, model_kind
+def model_tables(hybrid: Hybrid, noise: Noise) -> list[dict[str, Any]]:
+    """The keys of each model that the options name."""
+    from jax_utmost.files.schema import OWN_KEYS, ModelKeys, model_kind
 
     kinds, sigmas = [model_kind(name) for name in hybrid.model or [None]], hybrid.sigma or []  # type: ignore[list-item]
-    keys = shared.given(**noise._asdict())
+    keys = noise.keys()
     ModelKeys.of(keys).refuse_foreign(kinds)
     if len(sigmas) + ("cov" in keys) != len(kinds) or ("cov" in keys and len(kinds) > 1):
         raise ValueError(
             "give the noise as one --sigma for each --model, or as --cov for a single model"
         )
-    models = []
-    for kind, sigma in zip(kinds, sigmas or [None], strict=True):  # type: ignore[list-item]
-        own = {name: value for name, value in keys.items() if name != "path_loss" or kind == "rss"}
-        models.append(
-            ModelKeys.of(own | {"model": kind, "sigma": shared.listed(sigma)}).build(Path(), count)
-        )
-    return models
+    return [
+        {name: value for name, value in keys.items() if OWN_KEYS.get(name, kind) == kind}
+        | {"model": kind, "sigma": shared.listed(sigma)}
+        for kind, sigma in zip(kinds, sigmas or [None], strict=True)  # type: ignore[list-item]
+    ]
+
+
+def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Any]:
+    from jax_utmost.files.schema import ModelKeys
+
+    return [ModelKeys.of(each).build(Path(), count) for each in model_tables(hybrid, noise)]
 
 
 def known_from(hybrid: Hybrid) -> dict[str, Any]:
@@ -49,7 +54,7 @@ def on_site(path: Path, layout: Any, hybrid: Hybrid, noise: Noise) -> tuple[Any,
     """A site file, its models, and a layout in its frame."""
     from jax_utmost.files.text import reading
 
-    if hybrid.model or hybrid.sigma or shared.given(**noise._replace(decimal=None)._asdict()):
+    if hybrid.model or hybrid.sigma or noise._replace(decimal=None).keys():
         raise ValueError("--site gives the model, so leave the model's options out")
     with reading(path):
         site = site_from(path, {})

@@ -36,6 +36,25 @@ class Noise(NamedTuple):
     correlation: Annotated[float | None, text("The correlation between any two sensors' errors.")]
     path_loss: Annotated[float | None, text("RSS's path-loss exponent, by default 2.")]
     decimal: Annotated[str | None, text("The decimal mark of a table, . or ,")]
+    unknown_power: Annotated[
+        bool, Option("--unknown-power", help="RSS does not know the source's power.")
+    ] = False
+
+    def keys(self) -> dict[str, Any]:
+        """Those that are set, as a file has them."""
+        keys = self._asdict()
+        keys["known_power"] = False if keys.pop("unknown_power") else None
+        return {name: value for name, value in keys.items() if value is not None}
+
+
+class Limits(NamedTuple):
+    elevation: Annotated[
+        str | None,
+        text("The elevations at which sensors may stand, such as 5deg:60deg.", "LOW:HIGH"),
+    ]
+    azimuth: Annotated[
+        str | None, text("The azimuths, from x towards y. Each end may be a list.", "LOW:HIGH")
+    ]
 
 
 class Hybrid(NamedTuple):

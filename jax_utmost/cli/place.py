@@ -122,7 +122,7 @@ def place(
 
 def _document(layout: Any) -> dict[str, Any]:
     names = "sensors value error mount criterion over error_by_count served lower_bound gap notes"
-    fields = "targets crlb sigma rms singular dop notes in_view served"
+    fields = "targets crlb sigma rms singular dop hdop vdop bearing_error notes in_view served"
     return shared.fields(layout, f"{names} bound_spots") | {
         "accuracy": shared.fields(layout.accuracy, fields),
         "before": layout.before and _document(layout.before),

@@ -58,13 +58,18 @@ def given(**values: Any) -> dict[str, Any]:
 def overridden(file: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
     """A file's keys, with options in their place."""
     from jax_utmost.files.documents import read_document
+    from jax_utmost.files.schema import ModelKeys
 
     tree = {} if file is None else read_document(file)
     if not isinstance(tree, dict):
         raise ValueError("expected a table of keys and values")
-    for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}):
+    for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}, {"prior", "prior_sigma"}):
         if rivals & set(overrides):
             tree = {key: value for key, value in tree.items() if key not in rivals}
+    if "models" in overrides:
+        tree = {key: value for key, value in tree.items() if key not in ModelKeys.model_fields}
+    elif "model" in overrides:
+        tree.pop("models", None)
     return tree | overrides
 
 

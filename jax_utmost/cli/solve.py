@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jax_utmost.cli import options, shared
+from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.options import text
 
 
@@ -17,12 +17,18 @@ def solve(
         Path | None, Argument(help="A scenario in TOML, YAML or JSON. Options override its keys.")
     ] = None,
     *,
-    model: Annotated[str | None, text("toa, tdoa, rss or aoa.")] = None,
+    hybrid: options.Hybrid,
     count: options.Count = None,
-    sigma: Annotated[str | None, text(options.SIGMA)] = None,
     noise: options.Noise,
     ranges: Annotated[
         str | None, text("The distance to the target; or a list, one a sensor.")
+    ] = None,
+    limits: options.Limits,
+    prior: Annotated[
+        str | None, text("The covariance of what is known of the position before.", "FILE")
+    ] = None,
+    prior_sigma: Annotated[
+        str | None, text("Or its deviation, such as 2m; or a list, one an axis.")
     ] = None,
     criterion: options.Criterion = None,
     dim: Annotated[int | None, text("2, or 3 (the default).")] = None,
@@ -43,16 +49,14 @@ def solve(
     """The best directions for sensors around one target, with a proof."""
     import jax_utmost as ju
     from jax_utmost.design.blocks import one_off
+    from jax_utmost.design.door import check_problem
     from jax_utmost.files.scenario import ScenarioKeys
-    from jax_utmost.files.schema import names_file
     from jax_utmost.files.text import reading
     from jax_utmost.text.designs import of_design
 
     shared.check_output(show.plot)
     shared.use_cache(not run.no_cache)
-    arrays = shared.given(sigma=sigma, ranges=ranges, cov=noise.cov)
     overrides = shared.given(
-        model=model,
         count=count,
         criterion=criterion,
         dim=dim,
@@ -62,19 +66,19 @@ def solve(
         method=method,
         rho=rho,
         dtype=dtype,
-        **noise._asdict(),
+        ranges=_array(ranges),
+        prior=prior and str(Path(prior).absolute()),
+        prior_sigma=_array(prior_sigma),
+        **layouts.known_from(hybrid),
+        **{name: _ends(name, given) for name, given in limits._asdict().items()},
     )
-    for name, given in arrays.items():
-        overrides[name] = (
-            str(Path(given).absolute())
-            if names_file(given) or name == "cov"
-            else shared.listed(given)
-        )
     with reading(file) if file else contextlib.nullcontext():
-        keys = ScenarioKeys.of(shared.overridden(file, overrides))
+        keys = ScenarioKeys.of(shared.overridden(file, overrides | _model_overrides(hybrid, noise)))
         arguments = keys.arguments(file.parent if file else Path())
-    if show.plot and (arguments["model"].shape or getattr(arguments["ranges"], "ndim", 0) > 1):
-        raise ValueError("--plot draws one scenario, and this is a batch: use sweep")
+    if show.plot:
+        posed = {name: value for name, value in arguments.items() if name not in keys.search()}
+        if check_problem(**posed).shape:
+            raise ValueError("--plot draws one scenario, and this is a batch: use sweep")
     context = contextvars.copy_context()
     context.run(one_off.set, True)
     design = context.run(
@@ -94,6 +98,34 @@ def solve(
         shared.draw(show.plot, [(functools.partial(panel, design), dim) for panel, dim in panels])
 
 
+def _array(given: str | None) -> Any:
+    """A file, found from here and not from the scenario's folder; or quantities."""
+    from jax_utmost.files.schema import names_file
+
+    return str(Path(given or "").absolute()) if names_file(given) else shared.listed(given)
+
+
+def _ends(name: str, given: str | None) -> list[Any] | None:
+    if given is None:
+        return None
+    ends = given.split(":" if ":" in given else ",")
+    if len(ends) != 2:
+        raise ValueError(f"--{name} must be two angles, such as 5deg:60deg, not {given!r}")
+    return [shared.listed(end) for end in ends]
+
+
+def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, Any]:
+    """Several models make a hybrid. Otherwise the last of an option counts, as it does for any."""
+    if len(hybrid.model or ()) > 1 and len(hybrid.sigma or ()) > 1:
+        tables = zip(layouts.model_tables(hybrid, noise), hybrid.sigma or (), strict=True)
+        return {"models": [each | {"sigma": _array(sigma)} for each, sigma in tables]}
+    if len(set(hybrid.model or ())) > 1:
+        raise ValueError("a hybrid needs one --sigma for each --model")
+    model, sigma = ((each or [None])[-1] for each in (hybrid.model, hybrid.sigma))  # type: ignore[list-item]
+    cov = noise.cov and str(Path(noise.cov).absolute())
+    return noise.keys() | shared.given(model=model, sigma=_array(sigma), cov=cov)
+
+
 def _document(design: Any, target: list[float] | None) -> dict[str, Any]:
     import numpy as np
 
@@ -101,7 +133,7 @@ def _document(design: Any, target: list[float] | None) -> dict[str, Any]:
 
     names = (
         "criterion value lower_bound gap proved iterations starts directions azimuths "
-        "elevations crlb sigma rms gain witness"
+        "elevations crlb sigma rms gain witness witness_block"
     )
     document = shared.fields(design, names)
     document["status"] = np.array([str(each) for each in Status])[np.asarray(design.status, int)]

@@ -79,7 +79,7 @@ class Stages:
         self.report.ahead(task, found, state, np.True_, number)
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
-        self.propose.ahead(task, found.limits, state, self.no_guide, wave)
+        self.propose.ahead(task, found, state, self.no_guide, wave)
         self.compiling = True
 
 
@@ -183,7 +183,7 @@ class Search:
 
         def run(wave: Wave) -> tuple[Any, Runs, Wave]:
             with devices.working_on(self.options.device):
-                first = H = stages.propose(task, self.scenarios.limits, before, self.guide, wave)
+                first = H = stages.propose(task, self.scenarios, before, self.guide, wave)
                 if self.options.method == "paper" and not exact:
                     if round.kind == Kind.GIVEN:
                         first = stages.kernel(special.unshaken)(before, self.guide, wave)

@@ -23,6 +23,7 @@ OWN_KEYS = {
     "pair_cov": "tdoa",
     "path_loss": "rss",
     "unit": "rss",
+    "known_power": "rss",
     "phi": "general",
 }
 CORRELATIONS = "equal", "autoregressive"
@@ -90,6 +91,7 @@ class ModelKeys(Keys):
     reference: int | None = None
     path_loss: float | None = None
     unit: str | None = None
+    known_power: bool | None = None
     decimal: str | None = None
 
     def array(self, name: str, folder: Path) -> Any:
@@ -123,6 +125,11 @@ class ModelKeys(Keys):
             if (getattr(self, key) is not None or key in given) and owner not in kinds:
                 raise ValueError(f"{key} belongs to the model {owner}: leave it out")
 
+    def size(self, folder: Path) -> int | None:
+        """The number of sensors, if the noise gives it."""
+        alone = self.model_copy(update={"correlation": None})
+        return alone.build(folder, None).count
+
     def build(self, folder: Path, count: int | None) -> Model:
         kind = model_kind(self.model)
         self.refuse_foreign([kind])
@@ -148,9 +155,8 @@ class ModelKeys(Keys):
 
     def model_of(self, kind: str, parameters: dict[str, Any]) -> Model:
         """A model from arrays, with those of these keys' options that it takes."""
-        options = {
-            key: getattr(self, key) for key in ("round_trip", "reference", "path_loss", "unit")
-        }
+        names = "round_trip", "reference", "path_loss", "unit", "known_power"
+        options = {key: getattr(self, key) for key in names}
         given = {
             k: v
             for k, v in (options | parameters).items()
@@ -160,6 +166,25 @@ class ModelKeys(Keys):
             raise ValueError("the model general takes phi and cov")
         model: Model = MODELS[kind](**given)
         return model
+
+
+class HybridKeys(ModelKeys):
+    """One model, or a list of them."""
+
+    models: list[ModelKeys] | None = pydantic.Field(None, min_length=1)
+
+    def refuse_loose(self) -> None:
+        for key in self.model_fields_set & set(ModelKeys.model_fields):
+            raise ValueError(f"with a list of models, {key} belongs inside each of them")
+
+    def hybrid(self, folder: Path, count: int | None) -> list[Model]:
+        if self.models is None:
+            return [self.build(folder, count)]
+        self.refuse_loose()
+        # A model whose noise gives the number of sensors tells the others.
+        sizes = (each.size(folder) for each in self.models)
+        count = count or next(filter(None, sizes), None)
+        return [each.build(folder, count) for each in self.models]
 
 
 def model_kind(name: Any) -> str:

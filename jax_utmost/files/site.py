@@ -15,9 +15,9 @@ import pydantic
 from jax_utmost.files import units
 from jax_utmost.files.layout import read_layout
 from jax_utmost.files.plans import read_plan
-from jax_utmost.files.schema import Keys, ModelKeys, indexed, refuse_unknown
+from jax_utmost.files.schema import HybridKeys, Keys, indexed, refuse_unknown
 from jax_utmost.files.text import as_keys
-from jax_utmost.models import Model, checks
+from jax_utmost.models import checks
 from jax_utmost.site.globe import Frame, SensorFile, unwrapped
 from jax_utmost.site.shapes import Box, Obstacle, Prism, Shape
 from jax_utmost.site.sight import Solids
@@ -67,10 +67,9 @@ class PlanKeys(Keys):
     noise: float = math.inf
 
 
-class SiteKeys(ModelKeys):
+class SiteKeys(HybridKeys):
     version: int = pydantic.Field(1, ge=1)
     name: str | None = None
-    models: list[ModelKeys] | None = None
     geodetic: bool = False
     plan: Any = None
     obstacles: list[Any] = pydantic.Field(default_factory=list)
@@ -101,13 +100,6 @@ class SiteKeys(ModelKeys):
     known: Any = None
     growth: float = 0.0
     reference_range: Any = 1.0
-
-    def hybrid(self, folder: Path, count: int | None) -> list[Model]:
-        if self.models is None:
-            return [self.build(folder, count)]
-        for key in self.model_fields_set & set(ModelKeys.model_fields):
-            raise ValueError(f"with a list of models, {key} belongs inside each of them")
-        return [each.build(folder, count) for each in self.models]
 
     def lengths(self, *names: str) -> dict[str, float]:
         return {

@@ -1,4 +1,4 @@
-"""Numbers with units: lengths, and noise as users state it."""
+"""Numbers with units: lengths, angles, and noise as users state it."""
 
 from __future__ import annotations
 
@@ -45,6 +45,18 @@ def length(name: str, value: Any) -> float:
     if unit and unit not in METRES:
         raise ValueError(f"{name} has the unknown unit {unit!r}: use m, cm, mm, km, ft or in")
     return amount * METRES[unit or "m"]
+
+
+def angle(name: str, value: Any, most: float) -> float:
+    """Radians, from text such as ``"5deg"``. A bare number beyond ``most`` can only be degrees."""
+    amount, unit = _split(name, value)
+    if unit and unit not in RADIANS:
+        raise ValueError(f"{name} has the unknown unit {unit!r}: use deg, rad or mrad")
+    if not unit and most + 1e-4 < abs(amount) < math.inf:
+        raise ValueError(
+            f"{name} of {amount:g} has no unit, and is too large for radians: write {amount:g}deg"
+        )
+    return amount * RADIANS[unit or "rad"]
 
 
 def share(name: str, value: Any) -> float:

@@ -31,8 +31,40 @@ def _history(design: Design) -> History:
     return design.history
 
 
-def _sphere(ax: Any, dim: int) -> Any:
+def _limits(ax: Any, design: Design) -> None:
+    """Where sensors may stand: grey if all share it, and else in the colour of its first sensor."""
+    count, dim = design.directions.shape
+    if not (design.azimuth_limits or design.elevation_limits):
+        return
+    ends = [
+        *(design.azimuth_limits or (-np.pi, np.pi)),
+        *(design.elevation_limits or ((-np.pi / 2, np.pi / 2) if dim == 3 else (0, 0))),
+    ]
+    rows = np.column_stack([np.broadcast_to(end, count) for end in ends])
+    firsts = np.sort(np.unique(rows, axis=0, return_index=True)[1])[:LABELLED]
+    for place, sensor in enumerate(firsts):
+        first, last, low, high = rows[sensor]
+        span = last - first + 2 * np.pi * (last < first)
+        around, tilt = np.meshgrid(first + np.linspace(0, span, 61), np.linspace(low, high, 19))
+        grid = np.stack(
+            [np.cos(around) * np.cos(tilt), np.sin(around) * np.cos(tilt), np.sin(tilt)]
+        )
+        colour, label = f"C{sensor}" if firsts[1:].size else "0.35", None if place else "limits"
+        if dim == 2:
+            arc = grid[:2, 0] * (1 - min(0.05, 0.5 / len(firsts)) * place)
+            ax.plot(*arc, color=colour, alpha=0.35, linewidth=6, solid_capstyle="butt", label=label)
+            continue
+        ax.plot_surface(*grid, color=colour, alpha=0.12, linewidth=0, shade=False)
+        edges = [grid[:, 0], grid[:, -1], *[grid[..., 0], grid[..., -1]] * int(span < 6.283)]
+        for edge in edges:
+            ax.plot(*edge, color=colour, linewidth=0.9, linestyle="--", label=label)
+            label = None
+
+
+def _sphere(ax: Any, design: Design) -> Any:
+    dim = design.directions.shape[1]
     ax = axis_for(ax, dim)
+    _limits(ax, design)
     ring = np.pad(circle(), ((0, 0), (0, dim - 2)))
     for shift in range(1 if dim == 2 else 3):
         ax.plot(*np.roll(ring, shift, axis=1).T, color="0.8", linewidth=0.8)
@@ -60,10 +92,9 @@ def _sensors(ax: Any, directions: np.ndarray) -> None:
 
 
 def placement(design: Design, ax: Any = None) -> Any:
-    """The directions about the target, and the shape of the one-sigma error ellipse."""
+    """The directions about the target, their limits, and the one-sigma error ellipse's shape."""
     _single(design)
-    dim = design.directions.shape[1]
-    ax = _sphere(ax, dim)
+    dim, ax = design.directions.shape[1], _sphere(ax, design)
     for index, direction in enumerate(design.directions):
         ax.plot(*np.stack([0 * direction, direction], axis=1), color=f"C{index}", linewidth=1)
     _sensors(ax, design.directions)
@@ -114,8 +145,7 @@ def convergence(design: Design, ax: Any = None) -> Any:
 def paths(design: Design, ax: Any = None) -> Any:
     """Each sensor's path from its start (open mark) to its place. In 2-D it spirals outwards."""
     steps = _history(design).directions
-    dim = steps.shape[-1]
-    ax = _sphere(ax, dim)
+    dim, ax = steps.shape[-1], _sphere(ax, design)
     # Several points a step, so that a long step follows the sphere and does not cut through it.
     shares = np.linspace(0, 1, 8, endpoint=False)[:, None, None]
     dense = np.concatenate(

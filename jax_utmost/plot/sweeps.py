@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from matplotlib import colors
 
 from jax_utmost.plot.drawing import axis_for, literal
+from jax_utmost.sweeps.axes import ENDS
 from jax_utmost.sweeps.output import SweepResult
 from jax_utmost.text.tables import number
 
@@ -19,7 +20,7 @@ BINS = 40
 LINES = 6
 
 
-def _levels(column: Any) -> tuple[np.ndarray, np.ndarray]:
+def _levels(column: Any, angle: bool) -> tuple[np.ndarray, np.ndarray]:
     """A column's levels, and each row's index among them. A list counts as its mean."""
     if pa.types.is_list(column.type):
         whole = column.combine_chunks()
@@ -30,6 +31,7 @@ def _levels(column: Any) -> tuple[np.ndarray, np.ndarray]:
     if values.dtype == object:
         return np.unique(values.astype(str), return_inverse=True)
     values = np.where(np.isfinite(values), values, np.nanmin(values))
+    values = np.degrees(values) if angle else values
     levels, index = np.unique(values, return_inverse=True)
     if len(levels) <= BINS:
         return levels, index
@@ -58,13 +60,16 @@ def sweep(
 
         def rank(name: str) -> int:
             kind = table[name].type
+            if name in ENDS and not pa.types.is_list(kind) and len(table[name].unique()) == 1:
+                return 4
             tests = pa.types.is_floating(kind), name == "count", pa.types.is_string(kind), True
             return tests.index(True)
 
         names = sorted((name for name in result.swept if name != y), key=rank) or [str(y)]
         x, y = names[0], y or next((name for name in names[1:] if rank(name) < 3), None)
-    xs, column = _levels(table[x])
-    ys, row = _levels(table[y]) if y else (np.zeros(1), 0 * column)
+    angles = set(ENDS) & set(result.swept)
+    xs, column = _levels(table[x], x in angles)
+    ys, row = _levels(table[y], y in angles) if y else (np.zeros(1), 0 * column)
     values = table[value].to_numpy().astype(float)
     medians = np.full((len(ys), len(xs)), np.nan)
     cell = (row * len(xs) + column)[np.isfinite(values)]
@@ -95,7 +100,7 @@ def sweep(
             cmap="viridis_r",
         )
         ax.figure.colorbar(image, ax=ax, label=label)
-        ax.set_ylabel(literal(y))
+        ax.set_ylabel(literal(y) + " (°)" * (y in angles))
     else:
         for index, level in enumerate(ys):
             # A line goes on across an empty bin, and breaks where every scenario is invalid.
@@ -104,10 +109,13 @@ def sweep(
                 ticks(xs[held]),
                 medians[index, held],
                 marker=".",
-                label=literal(f"{y} {level if isinstance(level, str) else number(level)}"),
+                label=literal(f"{y} {level if isinstance(level, str) else number(level)}")
+                + "°" * (y in angles),
             )
         ax.set(ylabel=label, yscale="log" if wide else "linear")
         if y:
             ax.legend()
-    ax.set_xlabel(literal(f"mean of {x}" if pa.types.is_list(table[x].type) else x))
+    ax.set_xlabel(
+        literal(f"mean of {x}" if pa.types.is_list(table[x].type) else x) + " (°)" * (x in angles)
+    )
     return ax

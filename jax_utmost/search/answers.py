@@ -100,7 +100,8 @@ def report(
     H, crlb, size, gain, witness = tiles.each_tile(place, *form.tiling[:2], used)
     bounded = scenarios.independent | (not form.traits.angular)
     lower = jnp.where(bounded, jnp.minimum(state.proof.lower, size), jnp.nan)
-    witness = tiles.pick(bounded, witness, jax.tree.map(lambda _: jnp.nan, witness))
+    witnessed = bounded & (form.traits.closed or not form.traits.angular)
+    witness = tiles.pick(witnessed, witness, jax.tree.map(lambda _: jnp.nan, witness))
     value, bound = (criterion.value(each / scenarios.scale, k) for each in (size, lower))
     gap = 1 - lower / size
     converged = (best.converged | (gap <= PROVED)) & (size < jnp.inf)

@@ -70,12 +70,10 @@ def climbing(count: int) -> Round:
 def default_plan(count: int, traits: Traits, free: int) -> list[Round]:
     """Large problems have fewer poor minima, and dearer starts."""
     random, climb = functools.partial(Round, Kind.RANDOM), climbing(count)
-    if traits.angular and not traits.radial:
-        return [random(1), random(7), random(120), *[Round(Kind.CHANGED, 32)] * 2]
     # A last climb closes the gaps that only an inexact witness leaves.
     last = climb._replace(widest=1e-4)
     if traits != Traits():
-        return [*_unguided(count, traits, free), *[climb, climb] * (not traits.angular)]
+        return [*_unguided(count), *[climb, climb] * (not traits.angular)]
     if count > 400:
         return [random(1), climb, Round(Kind.BOUND, 2)]
     if count > 128:
@@ -93,7 +91,7 @@ def default_plan(count: int, traits: Traits, free: int) -> list[Round]:
     ]
 
 
-def _unguided(count: int, traits: Traits, free: int) -> list[Round]:
+def _unguided(count: int) -> list[Round]:
     """Where the layout cannot be turned, the bound's eigenvectors give no starts."""
     random, changed = (functools.partial(Round, kind) for kind in (Kind.RANDOM, Kind.CHANGED))
     if count > 128:
@@ -102,7 +100,10 @@ def _unguided(count: int, traits: Traits, free: int) -> list[Round]:
         random(1),
         random(3),
         random(12),
-        changed(16),
-        random(24, enough=8),
-        changed(16, enough=8),
-    ]
+        random(16, enough=6),
+        changed(12, enough=8),
+        random(32, enough=8),
+        changed(12, enough=10),
+        random(64, enough=6),
+        changed(16, enough=10),
+    ][: 9 if count <= 32 else 5]

@@ -162,7 +162,7 @@ def _scaled(whitened: Whitened, dim: int) -> tuple[Scenarios, Check]:
     radial, angular, prior, error, _ = whitened
     roots = radial, angular, None if prior is None else prior.swapaxes(0, 1)
     xp = lanes.namespace(*roots)
-    scale = sum(lanes.inner(each, each) for each in roots if each is not None) / dim
+    scale: Array = sum(lanes.inner(each, each) for each in roots if each is not None) / dim
     most = float(np.finfo(scale.dtype).max) ** 0.81
     extreme = ~((scale > 1 / most) & (scale < most))
     shrink = 1 / xp.sqrt(xp.where(scale > 0, scale, 1))[None, None]

@@ -9,21 +9,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_utmost.engine import lanes, tiles
-from jax_utmost.finish.limits import Limits
-from jax_utmost.search.state import Form, State, Task
+from jax_utmost.finish.limits import direction_of
+from jax_utmost.search.state import Form, Scenarios, State, Task
 
 # Starts are shaken by these angles: a symmetric one is often a saddle, or singular.
 SHAKE, FLIP_SHAKE = 1e-3, 0.05
+# A start on angles keeps its first moves whatever they cost, to leave the best layout's valley.
+KICKS = 3
 
 
 class Kind(IntEnum):
     RANDOM = 0  # uniform on the spheres
     GIVEN = 1  # the guide's first n rows
     BOUND = 2  # the same, and then random mixes of all its rows, the bound's eigenvectors
-    CHANGED = 3  # the best layout with a sensor turned about; on angles, with two drawn anew
+    CHANGED = 3  # the best layout with a sensor turned about; on angles, with a few moved
 
 
 def _entry(index: int) -> Any:
@@ -83,29 +85,68 @@ def draw(form: Form, seed: Array, stream: Array, numbers: Array) -> Array:
     return (((pairs & 0xFFFF) + (pairs >> 16)).astype(np.int32).astype(np.float32) - 509.9) / 147.8
 
 
+def _swapped(x: Array, lots: Array) -> Array:
+    """``x`` ``(k, m, lanes)`` with the two sensors exchanged that have the highest ``lots``."""
+    first = lanes.first_of(lots == lanes.largest(lots)[None])
+    rest = jnp.where(first, -jnp.inf, lots)
+    sign = first.astype(x.dtype) - lanes.first_of(rest == lanes.largest(rest)[None]).astype(x.dtype)
+    return x - sign[None] * lanes.dot(x, sign[None], 1)[:, None]
+
+
+def _shuffled(
+    form: Form, task: Task, own: Scenarios, best: Array, wave: Wave, number: Array
+) -> Array:
+    """Within limits most sensors end on edges, and local minima differ in who stands on which.
+
+    A descent cannot exchange two sensors. So a start first tries such moves, and new places for
+    single sensors, and keeps those that help. Places are shares of each sensor's own limits.
+    """
+    limits, changes, m = own.limits, wave.kind == Kind.CHANGED, form.sensors
+    trials = min(3 * m**2, 768) if m <= 128 else 64
+
+    def drawn(trial: Array) -> tuple[Array, Array]:
+        noise = draw(form, task.seed, wave.stream + (trial << 16), number).astype(best.dtype)
+        around = limits.high == jnp.inf
+        shares = jnp.where(around, 1.5 * noise[1:] / (1 + abs(noise[1:])), 1.5 * noise[1:])
+        return jnp.clip(shares, -1, 1), noise[0] - 9 * (1 - task.free)
+
+    def placed(shares: Array, inset: float = 1.0) -> Array:
+        return task.held(direction_of(limits.circles(inset * shares * limits.reach)))
+
+    def attempt(trial: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        new, lots = drawn(trial + 1)
+        moved = jnp.where((lots == lanes.largest(lots)[None])[None], new, old[0])
+        shares = jnp.where(trial % 2 == 0, moved, _swapped(old[0], lots))
+        size = form.measure(own, placed(shares))[0]
+        return lanes.choose((size < old[1]) | (trial < KICKS), (shares, size), old)
+
+    shares = limits.coordinates(best) / (limits.reach + lanes.tiny(best))
+    first = jnp.where(changes, shares, drawn(jnp.int32(0))[0]), jnp.full_like(best[0, 0], jnp.inf)
+    return placed(lax.fori_loop(jnp.int32(0), jnp.int32(trials), attempt, first)[0], 0.97)
+
+
 def propose(
-    form: Form, task: Task, limits: Limits | None, state: State, guide: Array, wave: Wave
+    form: Form, task: Task, scenarios: Scenarios, state: State, guide: Array, wave: Wave
 ) -> Array:
     """Starts ``(jobs, n, m)``. ``guide`` is ``(block, guide_rows, m)``."""
-    n, m = form.dim, form.sensors
+    n = form.dim
 
     def start(jobs: Array) -> Array:
-        number = wave.numbers(jobs)
+        number, owners = wave.numbers(jobs), wave.owners(state, jobs)
         noise = draw(form, task.seed, wave.stream, number).astype(guide.dtype)
-        given = guide, state.best.run.directions, limits
-        rows, best, own = tiles.gather(given, wave.owners(state, jobs))
-        H, drawn = rows[:n], noise if own is None else own.squeezed(lanes.unit(noise))
+        rows, best = tiles.gather((guide, state.best.run.directions), owners)
+        H = rows[:n]
         if form.traits.on_angles:
-            other = draw(form, task.seed, ~wave.stream, number).astype(guide.dtype)
-            changed = jnp.where(abs(other[:1] * other[1:2]) < 0.8 / m, drawn, best)
+            drawn = changed = _shuffled(
+                form, task, tiles.gather(scenarios, owners), best, wave, number
+            )
         else:
             mixed = lanes.matmul(noise[:, : len(rows)], rows)
             H = jnp.where(((wave.kind == Kind.BOUND) & (number > 0))[None, None], mixed, H)
             order = jnp.cumsum(task.free, axis=0)
-            turned = order - 1 == (number * order[-1].astype(np.int32) // wave.starts).astype(
-                H.dtype
-            )
-            changed = jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
+            chosen = number * order[-1].astype(np.int32) // wave.starts
+            turned = order - 1 == chosen.astype(H.dtype)
+            drawn, changed = noise, jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
         H = H / (lanes.length(H) + lanes.tiny(H))[None] + SHAKE * noise
         H = jnp.where(wave.kind == Kind.CHANGED, changed, H)
         return task.held(lanes.unit(jnp.where(wave.kind == Kind.RANDOM, drawn, H)))

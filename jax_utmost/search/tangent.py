@@ -31,7 +31,8 @@ def bound(form: Form, task: Task, own: Scenarios, H: Array, multiplier: Array) -
     reached = lanes.inner(J, lanes.matmul(S, J))
 
     # Sensor i can add at most q(h) - q(H[i]) to <S, F>, with q(h) = weight h'Sh + h . slope.
-    S, weight, slope = embedded_matrix(S, form.axes, form.dim), 0.0, jnp.zeros_like(H)
+    S, slope = embedded_matrix(S, form.axes, form.dim), jnp.zeros_like(H)
+    weight = slope[0]
     if roots.radial:
         weight = own.ceiling
         rest = roots.radial.transposed_times(roots.radial.times(H)) - weight[None] * H
@@ -79,4 +80,4 @@ def _highest(A: Array, b: Array, limits: Limits) -> Array:
         return (here, jnp.maximum(most, _between(last, here, bend, reach[0], CELLS[0]))), None
 
     lowest = jnp.full_like(bend, -jnp.inf)
-    return lax.scan(cell, (lowest, lowest), np.linspace(-1, 1, CELLS[0] + 1))[0][1]
+    return lax.scan(cell, (lowest, lowest), jnp.linspace(-1, 1, CELLS[0] + 1))[0][1]

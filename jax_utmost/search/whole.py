@@ -48,7 +48,7 @@ def _play(
     def one(number: Array, later: State) -> State:
         place, first = jnp.divmod(number * most, wave.starts)
         own = wave.at(place, first, jnp.minimum(total - number * most, most))
-        H = given = starts.propose(form, task, scenarios.limits, state, guide, own)
+        H = given = starts.propose(form, task, scenarios, state, guide, own)
         if form.traits.admm:
             cold = own.at(place, first, jnp.where(own.opening > 0, own.used, 0))
             opened = runs.open_runs(form, dtype, task, scenarios.factor, state, H, cold)

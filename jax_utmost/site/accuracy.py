@@ -23,6 +23,9 @@ class Accuracy(Printable):
         on_sensor: Targets on top of a sensor, ``(t,)``. They count as singular, with NaN errors.
         axis_dop: Dilution of precision along each axis, ``(t, n)``: the error that the geometry
             gives when every reading is worth one metre and independent.
+        bearing_error: The rms error in radians of the direction from the sensors' mean position to
+            the target, ``(t,)``. It can be finite where the range cannot be seen. At that mean it
+            is NaN.
         known: The indices of the known axes.
         notes: Warnings that no bound shows, such as a mirror solution.
         sensors: The sensors, ``(m, n)``.
@@ -39,6 +42,7 @@ class Accuracy(Printable):
     unseen: np.ndarray
     on_sensor: np.ndarray
     axis_dop: np.ndarray
+    bearing_error: np.ndarray
     known: tuple[int, ...]
     notes: tuple[str, ...]
     sensors: np.ndarray
@@ -62,6 +66,16 @@ class Accuracy(Printable):
     def dop(self) -> np.ndarray:
         """The dilution of precision over all axes, ``(t,)``."""
         return np.asarray(np.linalg.norm(self.axis_dop, axis=-1))
+
+    @property
+    def hdop(self) -> np.ndarray:
+        """The dilution of precision over x and y, or east and north, ``(t,)``."""
+        return np.asarray(np.linalg.norm(self.axis_dop[..., :2], axis=-1))
+
+    @property
+    def vdop(self) -> np.ndarray:
+        """That along z, ``(t,)``. It is zero in 2-D, and where z is known."""
+        return np.asarray(np.linalg.norm(self.axis_dop[..., 2:], axis=-1))
 
     @property
     def served(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Second solutions, which no Cramér-Rao bound shows: a flat layout's mirror, and TDOA's twin."""
+"""Second solutions, which no Cramér-Rao bound shows: a mirror image, and a twin."""
 
 from __future__ import annotations
 
@@ -65,30 +65,39 @@ def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
     )
 
 
+def can_have_twins(sensing: Sensing, count: int) -> bool:
+    """TDOA can with no sensor to spare, and RSS of unknown power with its sensors on a sphere."""
+    kinds = {term.model.fades if term.model.spent else None for term in sensing.terms}
+    fewest = len(sensing.free) + 1
+    return count == fewest if kinds == {False} else kinds == {True} and fewest <= count <= 200
+
+
 def twin_notes(
     sensing: Sensing, offsets: np.ndarray, words: Callable[[int, np.ndarray], str]
 ) -> tuple[str, ...]:
-    """TDOA with no sensor to spare can have a second exact solution.
+    """Second exact solutions, where `can_have_twins`.
 
     ``offsets`` are sensors less targets, ``(t, m, n)``. ``words`` names a target moved by a vector.
     Moving by x adds the same b to every range r if 2 (s . x + r b) = |x|^2 - b^2 for each sensor s.
+    It multiplies every square by 1 + 2 b if 2 (s . x + r^2 b) = |x|^2.
     """
-    count, m, n = offsets.shape
-    if m != len(sensing.free) + 1 or not all(term.model.spent for term in sensing.terms):
-        return ()
+    (count, m, n), fades = offsets.shape, sensing.terms[0].model.fades
     ranges = np.linalg.norm(offsets, axis=-1, keepdims=True)
-    system = np.concatenate([offsets[..., sensing.free], ranges], axis=-1)
-    line = np.linalg.pinv(system, rtol=1e-10).sum(axis=-1)
     with np.errstate(all="ignore"):
-        found = 2 * line / (np.vecdot(line, line) - 2 * line[:, -1] ** 2)[:, None]
-        moves, shifted = (
-            found[:, :-1] @ np.eye(n)[list(sensing.free)],
-            ranges[..., 0] + found[:, -1:],
+        growth = ranges**2 / ranges.max() if fades else ranges
+        system = np.concatenate([offsets[..., sensing.free], growth], axis=-1)
+        line = np.linalg.pinv(np.nan_to_num(system), rtol=1e-10).sum(axis=-1)
+        found = 2 * line / (np.vecdot(line, line) - (2 - fades) * line[:, -1] ** 2)[:, None]
+        moves, b = found[:, :-1] @ np.eye(n)[list(sensing.free)], found[:, -1:]
+        shifted = (
+            ranges[..., 0] * np.sqrt(1 + 2 * b / ranges.max()) if fades else ranges[..., 0] + b
         )
         misfit = np.abs(np.linalg.norm(offsets - moves[:, None], axis=-1) - shifted).max(axis=1)
         apart = np.linalg.norm(moves, axis=1)
         twins = np.flatnonzero(
-            (misfit < 1e-7 * ranges.max(axis=(1, 2))) & (apart > 1e-6 * ranges.max())
+            (misfit < 1e-7 * ranges.max(axis=(1, 2)))
+            & (apart > 1e-6 * ranges.max())
+            & (apart < 1e7 * ranges.max())
         )
     if not len(twins):
         return ()
@@ -97,9 +106,12 @@ def twin_notes(
         f" About {max(round(100 * len(twins) / count), 1)} % of the targets have such a twin."
         * (count > 1)
     )
+    cause, cure = f"with only {m} sensors, TDOA", "Add a sensor"
+    if fades:
+        shape = "sphere" if len(sensing.free) == 3 else "circle"
+        cause, cure = f"the sensors lie on a {shape}, so RSS of unknown power", "Add one off it"
     return (
-        f"Second solution: with only {m} sensors, TDOA cannot tell {words(first, 0 * moves[0])} "
-        "from "
+        f"Second solution: {cause} cannot tell {words(first, 0 * moves[0])} from "
         f"{words(first, moves[first])}, which fits the readings equally well.{share} "
-        "Add a sensor, or tell the estimator the region that the target is in.",
+        f"{cure}, or tell the estimator the region that the target is in.",
     )

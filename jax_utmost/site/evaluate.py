@@ -14,7 +14,7 @@ from jax_utmost.engine.small import inverse_gram
 from jax_utmost.models import Model
 from jax_utmost.models.sensing import Sensing, check_points, check_sensing
 from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.ambiguity import mirror_notes, twin_notes
+from jax_utmost.site.ambiguity import can_have_twins, mirror_notes, twin_notes
 from jax_utmost.site.globe import RADII, Frame, SensorFile, as_geodetic
 from jax_utmost.site.hearing import Heard, Hearing
 from jax_utmost.site.shapes import Obstacle, Shape
@@ -142,12 +142,12 @@ class Scene(NamedTuple):
         return None if self.sight.is_open else self.sight.gains(self.sensors, flat).T.tocsr()
 
     def accuracy(self, sensing: Sensing, gains: Any = None) -> Accuracy:
-        *shape, n = self.targets.shape
+        shape = self.targets.shape[:-1]
         count, k = math.prod(shape), self.dim
         fields = _bounds(sensing, self, self.gains() if gains is None else gains)
         sample = np.unique(np.linspace(0, count - 1, min(count, TWINS)).astype(int))
         notes = mirror_notes(sensing, self.sensors[:, :k])
-        if len(self.sensors) <= n + 1:
+        if can_have_twins(sensing, len(self.sensors)):
             notes += twin_notes(
                 sensing, self.offsets(sample).T, lambda k, x: self.words(sample[k], x)
             )
@@ -184,7 +184,8 @@ def _bounds(sensing: Sensing, scene: Scene, gains: Any) -> dict[str, Any]:
     sensors, n = scene.sensors, scene.sensors.shape[1]
     flat, geometry = scene.targets.reshape(-1, n), sensing.geometry()
     crlb, dop = np.zeros((len(flat), n, n)), np.zeros((len(flat), n))
-    unseen = np.full((len(flat), n), np.nan)
+    unseen, bearing = np.full((len(flat), n), np.nan), np.zeros(len(flat))
+    centre = scene._replace(sensors=sensors.mean(axis=0, keepdims=True))
     singular, on_sensor = np.zeros((2, len(flat)), bool)
     in_view = (
         np.full(len(flat), len(sensors)) if gains is None else np.diff(gains.indptr).astype(int)
@@ -217,12 +218,19 @@ def _bounds(sensing: Sensing, scene: Scene, gains: Any) -> dict[str, Any]:
             doubtful = np.flatnonzero(
                 ~touching & ~(np.trace(dilution, axis1=1, axis2=2) < 0.01 / weakest**2)
             )
+            sight = centre.offsets(rows)[:, 0]
+            distance = lanes.length(sight)
+            sight = (sight / np.where(distance > rounding, distance, np.nan)).T
+            across = _across(bound, sight[:, free])
         if len(doubtful):
-            blind, direction, bound[doubtful], dilution[doubtful] = _with_blind_axes(
-                real[doubtful], plain[doubtful], weakest[doubtful]
+            level = np.eye(n)[free] - sight[doubtful][:, free, None] * sight[doubtful, None]
+            blind, direction, across[doubtful], bound[doubtful], dilution[doubtful] = (
+                _with_blind_axes(real[doubtful], plain[doubtful], weakest[doubtful], level)
             )
             singular[first + doubtful] = blind
             unseen[first + doubtful[blind]] = direction[blind] @ np.eye(n)[free]
+        with np.errstate(all="ignore"):
+            bearing[rows] = np.sqrt(np.maximum(across, 0)) / distance
         crlb[rows, free[:, None], free] = bound
         dop[rows, free] = np.sqrt(np.diagonal(dilution, axis1=1, axis2=2))
 
@@ -230,15 +238,23 @@ def _bounds(sensing: Sensing, scene: Scene, gains: Any) -> dict[str, Any]:
     few = in_view < (scene.sight.min_in_view or 0)
     own = np.isin(np.arange(n), free)
     crlb[few], dop[few] = np.where(np.diag(own), np.inf, 0), np.where(own, np.inf, 0)
-    crlb[on_sensor], dop[on_sensor] = np.nan, np.nan
+    bearing[few] = np.inf
+    crlb[on_sensor], dop[on_sensor], bearing[on_sensor] = np.nan, np.nan, np.nan
     flags = {"singular": singular | on_sensor | few, "in_view": in_view, "on_sensor": on_sensor}
-    return flags | {"crlb": crlb, "unseen": unseen, "axis_dop": dop}
+    return flags | {"crlb": crlb, "unseen": unseen, "axis_dop": dop, "bearing_error": bearing}
+
+
+def _across(bound: np.ndarray, sight: np.ndarray) -> np.ndarray:
+    """The variance across a line of sight."""
+    along = np.einsum("ti,tij,tj->t", sight, bound, sight)
+    return np.asarray(np.trace(bound, axis1=1, axis2=2) - along)
 
 
 def _with_blind_axes(
-    real: np.ndarray, plain: np.ndarray, weakest: np.ndarray
+    real: np.ndarray, plain: np.ndarray, weakest: np.ndarray, level: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Whether each is singular, its weakest direction, and the bounds of both Jacobians.
+    """Whether each is singular, its weakest direction, the variance across the line of sight, and
+    the bounds of both Jacobians. ``level`` takes a row vector to its part across that line.
 
     The bound is the limit as the information along the blind directions goes to zero: infinite
     in every entry that they touch, and exact for the coordinates across them.
@@ -253,12 +269,15 @@ def _with_blind_axes(
         & touched[:, None, :]
         & (np.abs(projector) > (10 * weakest[:, None, None]) ** 2)
     )
-    bounds = []
+    bounds, variances = [], []
     for jacobian in (real, plain):
         turned = (jacobian @ axes.swapaxes(1, 2)) * ~blind[:, None, :]
         seen = inverse_gram(np.concatenate([turned, np.eye(n) * blind[:, None, :]], axis=1))
         finite = axes.swapaxes(1, 2) @ (seen * ~blind[:, None, :]) @ axes
+        variances.append((level * (finite @ level)).sum(axis=(1, 2)))
         bounds.append(np.where(infinite, np.copysign(np.inf, projector), finite))
     direction = axes[:, -1]
     leading = np.take_along_axis(direction, np.abs(direction).argmax(axis=1)[:, None], axis=1)
-    return blind[:, -1], direction * np.sign(leading) + 0.0, *bounds
+    lost = np.linalg.norm(projector @ level, axis=(1, 2)) > 10 * weakest
+    across = np.where(lost, np.inf, variances[0])
+    return blind[:, -1], direction * np.sign(leading) + 0.0, across, *bounds

@@ -11,6 +11,7 @@ import numpy as np
 import pydantic
 
 from jax_utmost.files import arrays
+from jax_utmost.files.scenario import arc_of
 from jax_utmost.files.schema import Keys
 from jax_utmost.models import checks
 
@@ -19,6 +20,15 @@ TEXTS = "model", "criterion", "correlation_kind"
 NUMBERS = "correlation", "path_loss"
 PER_SENSOR = "sigma", "ranges"
 STACKS = "cov", "pair_cov"
+# The ends of the limits, and those that leave every direction open.
+ENDS = {
+    f"{name}_{end}": sign * most
+    for name, most in (("elevation", np.pi / 2), ("azimuth", np.pi))
+    for end, sign in (("low", -1), ("high", 1))
+}
+# What is held as `Ragged`. The entries of prior_sigma are for the axes.
+BY_SENSOR = *PER_SENSOR, *ENDS
+RAGGED = *BY_SENSOR, "prior_sigma"
 
 
 class Ragged(NamedTuple):
@@ -114,14 +124,15 @@ def wishart_axis(value: Any, seed: int) -> Axis:
 
 
 def stack_axis(name: str, value: Any, folder: Path, decimal: str | None) -> Axis:
-    """Covariances, or rows of sigma or ranges, from a file or inline."""
+    """Covariances, or rows of a quantity, from a file or inline."""
+    square = name not in RAGGED
     path, key = arrays.locate(value, folder) if isinstance(value, str) else (None, None)
     whole = arrays.read_array(path, key, name, decimal) if path else checks.real_array(name, value)
     shape = whole.shape
     if not whole.size or (
-        len(shape) != 3 or shape[1] != shape[2] if name in STACKS else len(shape) not in (1, 2)
+        len(shape) != 3 or shape[1] != shape[2] if square else len(shape) not in (1, 2)
     ):
-        wanted = "(scenarios, m, m)" if name in STACKS else "(scenarios, m)"
+        wanted = "(scenarios, m, m)" if square else "(scenarios, m)"
         raise ValueError(f"a stack must have shape {wanted}, not {shape}")
     mapped = path is not None and path.suffix.lower() == ".npy"
 
@@ -130,10 +141,9 @@ def stack_axis(name: str, value: Any, folder: Path, decimal: str | None) -> Axis
         source = arrays.read_array(path) if path and mapped else whole
         return np.asarray(source[indices], np.float64)
 
-    if name in STACKS:
-        return Axis(
-            shape[0], lambda indices: {name: Stack(indices, rows, shape[1] + (name == "pair_cov"))}
-        )
+    if square:
+        sensors = (shape[1] + (name == "pair_cov")) * (name in STACKS)
+        return Axis(shape[0], lambda indices: {name: Stack(indices, rows, sensors)})
     return Axis(shape[0], lambda indices: {name: Ragged.even(rows(indices))})
 
 
@@ -141,13 +151,27 @@ def listed_axis(name: str, values: list[Any], convert: Callable[[Any], Any]) -> 
     if not values:
         raise ValueError("the list is empty")
     column: Any
-    if name in PER_SENSOR:
+    if name in RAGGED:
         column = Ragged.of(
             [[convert(x) for x in row] if isinstance(row, list) else convert(row) for row in values]
         )
     else:
         column = np.array([convert(each) for each in values], object if name in TEXTS else None)
     return Axis(len(values), lambda indices: {name: column[indices]})
+
+
+def arcs_axis(name: str, pairs: Any) -> Axis:
+    """A list of limits, each ``[low, high]``."""
+    if not isinstance(pairs, list) or not pairs or not all(isinstance(x, list) for x in pairs):
+        raise ValueError(
+            'give a list of limits, such as [["5deg", "30deg"], ["5deg", "60deg"]], '
+            f"or vary {name}_low or {name}_high"
+        )
+    arcs = [arc_of(name, pair) for pair in pairs]
+    if any(end.ndim > 1 for arc in arcs for end in arc):
+        raise ValueError("each end is one angle, or a list with one for each sensor")
+    low, high = (Ragged.of(list(ends)) for ends in zip(*arcs, strict=True))
+    return Axis(len(pairs), lambda at: {f"{name}_low": low[at], f"{name}_high": high[at]})
 
 
 def numeric_axis(
@@ -161,7 +185,8 @@ def numeric_axis(
     if isinstance(keys, RangeKeys) and keys.steps is None and name != "count":
         raise ValueError("the key 'steps' is missing")
     size = keys.draws if isinstance(keys, DrawKeys) else keys.steps or abs(high - low) + 1
-    each_sensor = isinstance(keys, DrawKeys) and keys.per_sensor and name in PER_SENSOR
+    each_sensor = isinstance(keys, DrawKeys) and name in BY_SENSOR
+    each_sensor = each_sensor and tree.get("per_sensor", name in PER_SENSOR)
 
     def at(indices: np.ndarray) -> Columns:
         if isinstance(keys, DrawKeys):
@@ -181,7 +206,7 @@ def numeric_axis(
                 np.abs(distinct) < 1e-14 * max(map(abs, ends)) * (not keys.log), 0, distinct
             )
             values = np.array([float(f"{x:.13g}") for x in tidy])[inverse].reshape(-1, 1)
-        if name in PER_SENSOR:
+        if name in RAGGED:
             return {
                 name: Ragged(values, np.full(len(values), int(not each_sensor)), not each_sensor)
             }

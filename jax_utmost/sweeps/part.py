@@ -14,12 +14,13 @@ from jax_utmost.design.door import check_problem
 from jax_utmost.design.options import check_options
 from jax_utmost.design.result import Design
 from jax_utmost.files import schema
+from jax_utmost.files.scenario import ARCS, prior_of
 from jax_utmost.models import checks
 from jax_utmost.models.base import check_size
 from jax_utmost.models.faults import Faults, positive, worded
 from jax_utmost.models.sensing import AXES
 from jax_utmost.search.status import Status
-from jax_utmost.sweeps.axes import PER_SENSOR, STACKS, TEXTS, Columns, Ragged, Stack
+from jax_utmost.sweeps.axes import BY_SENSOR, ENDS, RAGGED, STACKS, TEXTS, Columns, Ragged, Stack
 from jax_utmost.sweeps.plan import Plan
 
 _FLOATS = "value", "lower_bound", "gap", "rms", "gain"
@@ -67,6 +68,8 @@ def solve_part(
     }
     if "wishart" in columns:
         outputs["correlation_matrix"] = _lists(drawn, solved**2)
+    for each in plan.others:
+        columns["model"] = columns["model"] + f"+{schema.model_kind(each.model)}"
     table: dict[str, Any] = {"scenario": scenarios}
     for name in dict.fromkeys(("model", "criterion", "count", *plan.varied)):
         label = name.removeprefix("table.")
@@ -80,8 +83,8 @@ def solve_part(
 def _counts(columns: Columns, size: int) -> np.ndarray:
     """Each row's number of sensors, from whatever gives it. Zero if nothing does."""
     counts = columns.get("count", np.zeros(size, np.int64))
-    for column in columns.values():
-        if isinstance(column, Ragged):
+    for name, column in columns.items():
+        if name in BY_SENSOR:
             counts = np.where((counts == 0) & (column.lengths > 1), column.lengths, counts)
         elif isinstance(column, Stack):
             counts = np.where(counts == 0, column.sensors, counts)
@@ -91,13 +94,15 @@ def _counts(columns: Columns, size: int) -> np.ndarray:
 def _groups(columns: Columns, size: int) -> Iterator[np.ndarray]:
     """The rows that one call of the solver can take."""
     keys = [columns[name] for name in (*TEXTS, "count")]
-    keys += [columns[name].lengths for name in PER_SENSOR if name in columns]
+    keys += [columns[name].lengths for name in RAGGED if name in columns]
     code = np.zeros(size, np.int64)
     for key in keys:
         if (key != key[0]).any():
-            inverse = np.unique(
-                key.astype(str) if key.dtype == object else key, return_inverse=True
-            )[1]
+            inverse = (
+                pa.array(key).dictionary_encode().indices.to_numpy()
+                if key.dtype == object
+                else np.unique(key, return_inverse=True)[1]
+            )
             code = np.unique(code * size + inverse, return_inverse=True)[1]
     order = np.argsort(code, kind="stable")
     yield from np.split(order, np.flatnonzero(np.diff(code[order])) + 1)
@@ -113,14 +118,14 @@ def _solve(
         raise ValueError("the number of sensors is not known: give count")
     check_size(count)
     given: dict[str, Any] = {"phi": plan.phi, "path_loss": columns.get("path_loss")}
-    for name in PER_SENSOR:
+    for name in BY_SENSOR:
         if name in columns:
             given[name] = columns[name].values[:, : columns[name].lengths[0] or count]
             if given[name].shape[1] not in (1, count):
                 raise ValueError(
                     f"{name} has {given[name].shape[1]} values, but there are {count} sensors"
                 )
-    for name in STACKS:
+    for name in (*STACKS, "prior"):
         if name in columns:
             given[name] = columns[name].matrices(columns[name].indices, count)
     faults: Faults = {}
@@ -137,17 +142,28 @@ def _solve(
         faults |= worded([positive("sigma", given["sigma"].T)])
         given["cov"] = schema.covariance(given.pop("sigma"), correlation)
         given["cov"][list(faults)] = np.nan
-    ranges = given.pop("ranges", None)
-    # A table of mixed models leaves ranges empty where a model needs none.
-    ranges = ranges if schema.MODELS[kind].fades else None
-    model = keys.model_of(kind, given)
+    ranges, prior = given.pop("ranges", None), given.pop("prior", None)
+    if "prior_sigma" in columns:
+        deviations = columns["prior_sigma"].values[:, : columns["prior_sigma"].lengths[0]]
+        prior, bad = prior_of(deviations, keys.dim), worded([positive("prior_sigma", deviations.T)])
+        prior[list(bad)], faults = np.nan, faults | bad
+    arcs = {
+        name: [given.pop(end, ENDS[end]) for end in (f"{name}_low", f"{name}_high")]
+        for name in ARCS
+        if f"{name}_low" in given or f"{name}_high" in given
+    }
+    models = [keys.model_of(kind, given), *plan.partners(count)]
     problem = check_problem(
-        model,
+        models,
         columns["criterion"][0],
         keys.dim,
-        ranges=ranges,
+        # A table of mixed models leaves ranges empty where a model needs none.
+        ranges=ranges if any(each.fades for each in models) else None,
         count=count,
         fixed=schema.indexed("fixed", keys.fixed),
+        known=keys.known,
+        prior=prior,
+        **arcs,
     )
     design = solve_checked(
         problem, check_options(count, **keys.search(), device=device, threads=threads), advance

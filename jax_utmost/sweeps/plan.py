@@ -14,19 +14,31 @@ from typing import Any
 import numpy as np
 
 from jax_utmost.design.options import check_options
-from jax_utmost.files import arrays
+from jax_utmost.files import arrays, units
 from jax_utmost.files.documents import read_document
-from jax_utmost.files.scenario import ScenarioKeys
-from jax_utmost.files.schema import CORRELATIONS, indexed, model_kind, names_file, refuse_unknown
+from jax_utmost.files.scenario import ARCS, ScenarioKeys
+from jax_utmost.files.schema import (
+    CORRELATIONS,
+    ModelKeys,
+    indexed,
+    model_kind,
+    names_file,
+    refuse_unknown,
+)
 from jax_utmost.files.text import as_keys, reading
-from jax_utmost.models import checks
+from jax_utmost.models import Model, checks, faults
 from jax_utmost.models.base import MAX_SENSORS
 from jax_utmost.models.criteria import criterion_named
+from jax_utmost.models.sensing import free_axes
+from jax_utmost.search.limiting import check_arc
 from jax_utmost.sweeps import axes
 from jax_utmost.sweeps.axes import (
+    BY_SENSOR,
+    ENDS,
     MAX_SCENARIOS,
     NUMBERS,
     PER_SENSOR,
+    RAGGED,
     STACKS,
     Axis,
     Columns,
@@ -46,6 +58,10 @@ ORDER = (
     "wishart",
     *NUMBERS,
     *PER_SENSOR,
+    *ARCS,
+    *ENDS,
+    "prior",
+    "prior_sigma",
 )
 # A part holds at most this many scenarios, and this many entries of their covariances.
 PART_ROWS, PART_ENTRIES = 2**14, 2**20
@@ -53,6 +69,8 @@ PART_ROWS, PART_ENTRIES = 2**14, 2**20
 
 class SweepKeys(ScenarioKeys):
     sweep: dict[str, Any]
+    # Without it such columns are labels, which is what stored sweeps took them for.
+    table_limits: bool = False
 
 
 def read_plan(spec: str | PathLike[str] | Mapping[str, Any]) -> Plan:
@@ -79,6 +97,12 @@ def _plain(value: Any) -> Any:
 class Plan:
     def __init__(self, tree: Any, folder: Path) -> None:
         self.keys, self.folder = SweepKeys.of(tree), folder
+        self.others: list[ModelKeys] = []
+        if self.keys.models:
+            # The first model of a hybrid is the one whose noise may vary.
+            self.keys.refuse_loose()
+            self.others, first = self.keys.models[1:], tree["models"][0]
+            self.keys = SweepKeys.of(tree | first | {"models": None})
         self.specification = json.loads(json.dumps(tree, default=str))
         keys, swept = self.keys, dict(self.keys.sweep)
         refuse_unknown("key in sweep", swept, (*ORDER, "together"))
@@ -94,16 +118,18 @@ class Plan:
             0 if keys.count is None else checks.whole_number("count", keys.count, 1, MAX_SENSORS)
         )
         self.axes: dict[str, Axis] = {}
+        self.sensors = next(filter(None, (each.size(folder) for each in self.others)), 0)
+        self.width = max(self.width, self.sensors)
         # Random draws for each sensor come last, when the most sensors are known.
         for name in sorted(
             swept,
             key=lambda name: (
-                name in PER_SENSOR and isinstance(swept[name], Mapping),
+                name in BY_SENSOR and isinstance(swept[name], Mapping),
                 name != "model",
                 ORDER.index(name),
             ),
         ):
-            if name in PER_SENSOR and isinstance(swept[name], Mapping):
+            if name in BY_SENSOR and isinstance(swept[name], Mapping):
                 self._widen(self.shared)
             try:
                 self.axes[name] = self._axis(name, swept[name])
@@ -134,6 +160,10 @@ class Plan:
             return checks.one_of(name, value, CORRELATIONS)
         if name == "count":
             return checks.whole_number(name, value, 1, MAX_SENSORS)
+        if name in ENDS:
+            return units.angle(name, value, ARCS[name.partition("_")[0]])
+        if name == "prior_sigma":
+            return units.length(name, value)
         if name in PER_SENSOR:
             kinds = [model_kind(model)] if model else self.kinds or ["toa"]
             return [self.keys.quantity(name, value, kind) for kind in kinds][0]  # noqa: RUF015
@@ -147,11 +177,16 @@ class Plan:
             return axes.wishart_axis(value, checks.whole_number("seed", keys.seed, 0))
         if name == "table":
             axis, width = table_axis(
-                *arrays.locate(str(value), self.folder), keys.decimal, self._convert
+                *arrays.locate(str(value), self.folder),
+                keys.decimal,
+                self._convert,
+                keys.table_limits,
             )
             self.width = max(self.width, min(width, MAX_SENSORS))
             return axis
-        if name in STACKS or (name in PER_SENSOR and names_file(value)):
+        if name in ARCS:
+            return axes.arcs_axis(name, value)
+        if name in (*STACKS, "prior") or (name in RAGGED and names_file(value)):
             return axes.stack_axis(name, value, self.folder, keys.decimal)
         if isinstance(value, Mapping) and name not in axes.TEXTS:
             if name == "count":
@@ -169,8 +204,8 @@ class Plan:
         return axis
 
     def _widen(self, columns: Columns) -> None:
-        for column in columns.values():
-            if isinstance(column, Ragged | Stack):
+        for name, column in columns.items():
+            if isinstance(column, Ragged | Stack) and name != "prior_sigma":
                 self.width = max(
                     self.width,
                     column.sensors if isinstance(column, Stack) else column.values.shape[1],
@@ -194,8 +229,13 @@ class Plan:
                             f"{name} has several scenarios: move it into the sweep table"
                         )
                     columns[name] = Ragged.of([values])
-        for name in STACKS:
-            if (matrix := keys.array(name, self.folder)) is not None:
+        for name, arc in keys.arcs().items():
+            if max(end.ndim for end in arc) > 1:
+                raise ValueError(f"{name} has several scenarios: move it into the sweep table")
+            columns |= {f"{name}_low": Ragged.of([arc[0]]), f"{name}_high": Ragged.of([arc[1]])}
+        matrices = {name: keys.array(name, self.folder) for name in STACKS}
+        for name, matrix in (matrices | {"prior": keys.known_before(self.folder)}).items():
+            if matrix is not None:
                 if matrix.ndim != 2:
                     raise ValueError(
                         f"{name} must be one matrix: a stack belongs in the sweep table"
@@ -203,11 +243,17 @@ class Plan:
                 columns |= axes.stack_axis(name, matrix[None], self.folder, None).at(row)
         if self.phi is not None:
             columns.setdefault("count", np.array([self.phi.shape[-1]]))
+        if self.sensors:
+            columns.setdefault("count", np.array([self.sensors]))
         return columns
 
     @functools.cached_property
     def phi(self) -> Any:
         return self.keys.array("phi", self.folder)
+
+    def partners(self, count: int) -> list[Model]:
+        """The models of a hybrid after the first."""
+        return [each.build(self.folder, count) for each in self.others]
 
     def _varied_names(self) -> list[str]:
         names = [
@@ -249,7 +295,8 @@ class Plan:
             raise ValueError("a sweep needs its noise as exactly one of sigma, cov and pair_cov")
         if len(given & {"correlation", "wishart", *STACKS}) > 1:
             raise ValueError("choose one of correlation, wishart and a covariance")
-        if "ranges" not in given and self.kinds and set(self.kinds) & {"rss", "aoa"}:
+        kinds = {*self.kinds, *(model_kind(each.model) for each in self.others)}
+        if "ranges" not in given and kinds & {"rss", "aoa"}:
             raise ValueError(
                 "RSS and AOA need ranges: each sensor's distance from the target in metres"
             )
@@ -260,7 +307,29 @@ class Plan:
         if keys.unit is not None:
             checks.one_of("unit", keys.unit, ("dB", "ln"))
         indexed("fixed", keys.fixed)
+        free_axes(keys.known, keys.dim)
         check_options(self.width, **keys.search())
+        self._check_limits(given)
+
+    def _check_limits(self, given: set[str]) -> None:
+        dim = self.keys.dim
+        if {"prior", "prior_sigma"} <= given:
+            raise ValueError("give the prior as one of prior and prior_sigma")
+        if "prior" in given:
+            stack = self.columns(np.zeros(1, np.int64))["prior"]
+            if (shape := stack.matrices(stack.indices, 0).shape[1:]) != (dim, dim):
+                raise ValueError(f"a prior must have shape ({dim}, {dim}), not {shape}")
+        if dim == 2 and {"elevation_low", "elevation_high"} & given:
+            raise ValueError("elevation has no meaning in 2-D: leave it out, or use dim = 3")
+        if len({"azimuth_low", "azimuth_high"} & given) == 1:
+            raise ValueError(
+                "azimuth needs both ends: give azimuth = [low, high] outside the sweep"
+            )
+        for name, (low, high) in self.keys.arcs().items():
+            if not any(each.startswith(name) for each in self.varied) and low.shape == high.shape:
+                faults.refuse(
+                    faults.worded(check_arc(name, (low.reshape(-1, 1), high.reshape(-1, 1))))
+                )
 
     def columns(self, scenarios: np.ndarray) -> Columns:
         """Every parameter of these scenarios."""
@@ -275,9 +344,11 @@ class Plan:
 
     def inputs(self) -> dict[str, str]:
         """The SHA-256 of each file that the sweep reads."""
-        values = [getattr(self.keys, name) for name in (*STACKS, *PER_SENSOR, "phi")] + list(
-            self.keys.sweep.values()
-        )
+        values: list[Any] = [
+            getattr(keys, name, None)
+            for keys in (self.keys, *self.others)
+            for name in (*STACKS, *PER_SENSOR, "phi", "prior", "prior_sigma")
+        ] + list(self.keys.sweep.values())
         digests = {}
         for reference in filter(names_file, values):
             path = arrays.locate(reference, self.folder)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import itertools
 import re
 import warnings
@@ -16,29 +17,59 @@ import pyarrow.parquet as pq
 
 from jax_utmost.files import table
 from jax_utmost.files.text import parsing, reading
-from jax_utmost.sweeps.axes import NUMBERS, PER_SENSOR, TEXTS, Axis, Columns, Ragged
+from jax_utmost.sweeps.axes import (
+    BY_SENSOR,
+    ENDS,
+    NUMBERS,
+    PER_SENSOR,
+    RAGGED,
+    TEXTS,
+    Axis,
+    Columns,
+    Ragged,
+)
 
 KNOWN = *TEXTS, "count", *NUMBERS, *PER_SENSOR
-_BARE = [(name, "") for name in PER_SENSOR]
+LIMITS = *ENDS, "prior_sigma"
+_BARE = [(name, "") for name in RAGGED]
 # A quantity in its parameter's unit, from its name, its text, and the row's model if it has one.
 Convert = Callable[[str, str, Any], float]
 
 
 def table_axis(
-    path: Path, sheet: str | None, decimal: str | None, convert: Convert
+    path: Path, sheet: str | None, decimal: str | None, convert: Convert, limits: bool
 ) -> tuple[Axis, int]:
-    """The axis, and the most sensors that a row has. Other columns are carried to the output."""
+    """The axis, and the most sensors that a row has. Other columns are carried to the output.
+
+    So are those of `LIMITS`, unless ``limits`` is set.
+    """
+    known = KNOWN + LIMITS * limits
     with reading(path):
-        cells = _parquet(path) if path.suffix.lower() == ".parquet" else _text(path, sheet, decimal)
+        cells = (
+            _parquet(path)
+            if path.suffix.lower() == ".parquet"
+            else _text(path, sheet, decimal, known)
+        )
         size = len(next(iter(cells.values()), []))
         if not size:
             raise ValueError("the table has no rows")
-        columns = _columns(cells, convert)
-    widths = [columns[name].values.shape[1] for name in PER_SENSOR if name in columns]
+        for header in cells:
+            if not limits and _parameter(header, LIMITS)[0]:
+                warnings.warn(
+                    f"{path.name}: the column {header!r} is only carried to the output. "
+                    "To solve with it, set table_limits = true",
+                    stacklevel=2,
+                )
+        columns = _columns(cells, convert, known)
+    widths = [columns[name].values.shape[1] for name in BY_SENSOR if name in columns]
     widths += [int(columns["count"].max())] if "count" in columns else []
     return Axis(
         size, lambda indices: {name: column[indices] for name, column in columns.items()}
     ), max(widths, default=0)
+
+
+def _choices(known: tuple[str, ...]) -> str:
+    return ", ".join(known) + "; columns of limits need table_limits = true" * (known == KNOWN)
 
 
 def _parquet(path: Path) -> dict[str, np.ndarray]:
@@ -55,29 +86,32 @@ def _parquet(path: Path) -> dict[str, np.ndarray]:
     return {name: column.to_numpy(zero_copy_only=False) for name, column in decoded.items()}
 
 
-def _parameter(header: str) -> tuple[str, int | None, str]:
+def _parameter(header: str, known: tuple[str, ...]) -> tuple[str, int | None, str]:
     """A header such as ``Sigma 2 [cm]`` as its parameter, its sensor and its unit."""
     match = re.fullmatch(
         r"([a-z_ -]*?)[_ ]?(\d*)\s*(?:[(\[](.*)[)\]])?", header.strip().lower()[:100]
     )
     name = re.sub("[ -]", "_", match[1]) if match else ""
     name = "ranges" if name == "range" else name
-    if not match or name not in KNOWN or (match[2] and name not in PER_SENSOR):
+    if not match or name not in known or (match[2] and name not in RAGGED):
         return "", None, ""
     return name, int(match[2]) if match[2] else None, match[3] or ""
 
 
-def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.ndarray]:
+def _text(
+    path: Path, name: str | None, decimal: str | None, known: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    parameter = functools.partial(_parameter, known=known)
     sheet = table.one_sheet(table.read_sheets(path), name, f"{path.name}:NAME")
     named = [
         row
         for row in sheet.rows[:100]
-        if any(_parameter(str(cell))[0] for cell in row.cells)
+        if any(parameter(str(cell))[0] for cell in row.cells)
         and not any(map(table.is_number, row.cells))
     ]
     if not named:
-        raise ValueError(f"no header names any of {', '.join(KNOWN)}")
-    header = max(named, key=lambda row: sum(bool(_parameter(str(cell))[0]) for cell in row.cells))
+        raise ValueError(f"no header names any of {_choices(known)}")
+    header = max(named, key=lambda row: sum(bool(parameter(str(cell))[0]) for cell in row.cells))
     body = [row for row in sheet.rows if row.line > header.line and not row.comment]
     notes = [
         table.comment_note(row, "a scenario's cells")
@@ -94,7 +128,7 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
     if body and (units := table.units_in(body[0])):
         body.pop(0)
         labelled = [
-            f"{cell} [{unit}]" if unit and _parameter(str(cell))[::2] in _BARE else cell
+            f"{cell} [{unit}]" if unit and parameter(str(cell))[::2] in _BARE else cell
             for cell, unit in itertools.zip_longest(header.cells, units, fillvalue="")
         ]
         header = header._replace(cells=labelled)
@@ -111,7 +145,7 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
         name: [row.cells[i] if i < len(row.cells) else "" for row in body]
         for i, name in enumerate(names)
     }
-    numeric = [name for name in names if _parameter(name)[0] not in ("", *TEXTS)]
+    numeric = [name for name in names if parameter(name)[0] not in ("", *TEXTS)]
     mark = table.decimal_mark(
         (cell for name in numeric for cell in cells[name]), sheet.delimiter, decimal
     )
@@ -132,40 +166,43 @@ def _text(path: Path, name: str | None, decimal: str | None) -> dict[str, np.nda
     return columns
 
 
-def _columns(cells: dict[str, np.ndarray], convert: Convert) -> Columns:
+def _columns(cells: dict[str, np.ndarray], convert: Convert, known: tuple[str, ...]) -> Columns:
     columns: Columns = {}
     spread: dict[str, dict[int, list[Any]]] = {}
     models = next(
-        (column for header, column in cells.items() if _parameter(header)[0] == "model"), None
+        (column for header, column in cells.items() if _parameter(header, known)[0] == "model"),
+        None,
     )
     size = len(next(iter(cells.values())))
     # The first cell of each row that is not a number, which makes that row invalid.
     faults = np.full(size, None, object)
 
     def numbers(name: str, unit: str, column: np.ndarray) -> list[Any]:
-        if column.dtype.kind in "iuf" and not unit:
+        if column.dtype.kind in "iuf" and not unit and name not in ENDS:
             return [None if x != x else x for x in column.tolist()]
         found: list[Any] = []
         for row, cell in enumerate(column):
             try:
-                if cell is None or isinstance(cell, np.ndarray):
+                if name in ENDS and (cell is None or (isinstance(cell, float) and cell != cell)):
+                    found.append(None)
+                elif cell is None or isinstance(cell, np.ndarray):
                     found.append(cell if cell is None else cell.astype(float))
-                elif name in PER_SENSOR and (unit or isinstance(cell, str)):
+                elif name in RAGGED and (unit or isinstance(cell, str) or name in ENDS):
                     text = f"{cell}{unit}" if table.is_number(str(cell)) else str(cell)
                     found.append(convert(name, text, None if models is None else models[row]))
                 else:
                     found.append(float(cell))
             except (TypeError, ValueError) as error:
                 faults[row] = faults[row] or (
-                    str(error) if name in PER_SENSOR else f"{name} must be a number, not {cell!r}"
+                    str(error) if name in RAGGED else f"{name} must be a number, not {cell!r}"
                 )
                 found.append(np.nan)
         return found
 
     for header, column in cells.items():
-        name, sensor, unit = _parameter(header)
+        name, sensor, unit = _parameter(header, known)
         if not name:
-            close = difflib.get_close_matches(header.lower(), KNOWN, 1, 0.85)
+            close = difflib.get_close_matches(header.lower(), known, 1, 0.85)
             if close:
                 raise ValueError(f"unknown column {header!r}: did you mean {close[0]!r}?")
             columns[f"table.{header}"] = column
@@ -180,9 +217,9 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert) -> Columns:
             )
         elif sensor is not None:
             spread.setdefault(name, {})[sensor] = numbers(name, unit, column)
-        elif name in PER_SENSOR:
+        elif name in RAGGED:
             columns[name] = Ragged.of(
-                [np.nan if x is None else x for x in numbers(name, unit, column)]
+                [ENDS.get(name, np.nan) if x is None else x for x in numbers(name, unit, column)]
             )
         else:
             columns[name] = np.array(numbers(name, "", column), float)
@@ -199,6 +236,6 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert) -> Columns:
                 0,
             )
         columns["count"] = count.astype(np.int64)
-    if not set(columns) & set(KNOWN):
-        raise ValueError(f"no column is named as any of {', '.join(KNOWN)}")
+    if not set(columns) & set(known):
+        raise ValueError(f"no column is named as any of {_choices(known)}")
     return columns | {"fault": faults}

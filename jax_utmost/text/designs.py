@@ -47,14 +47,18 @@ def of_design(design: Design, target: Any = None) -> list[Table]:
 def _facts(design: Design) -> list[list[str]]:
     criterion = CRITERIA[design.criterion]
     errors = ", ".join(
-        f"{axis} {number(s)} m" for axis, s in zip("xyz", design.sigma, strict=False)
+        f"{axis} known" if j in design.known else f"{axis} {number(s)} m"
+        for j, (axis, s) in enumerate(zip("xyz", design.sigma, strict=False))
     )
+    arcs = {"elevation": design.elevation_limits, "azimuth": design.azimuth_limits}
+    limits = ", ".join(f"{name} {_span(arc)}" for name, arc in arcs.items() if arc)
     advice = "" if design.status == Status.CONVERGED else f". {design.status.message}"
     return [
         [
             "value",
             f"{number(design.value, 7)} {criterion.unit}".strip() + f" ({criterion.meaning})",
         ],
+        *[["limits", limits]] * bool(limits),
         ["proof", verdict(design.gap, design.lower_bound)],
         ["error", f"{errors}; rms {number(design.rms)} m"],
         ["gain", f"{percent(design.gain)} against an evenly spread layout"],
@@ -64,6 +68,13 @@ def _facts(design: Design) -> list[list[str]]:
             f"best of {design.starts}{advice}",
         ],
     ]
+
+
+def _span(arc: tuple[np.ndarray, np.ndarray]) -> str:
+    low, high = np.degrees(arc)
+    return (
+        "by sensor" if np.ptp(low) or np.ptp(high) else f"{number(low[0])}° to {number(high[0])}°"
+    )
 
 
 def _overview(design: Design) -> list[list[str]]:
@@ -81,7 +92,7 @@ def _overview(design: Design) -> list[list[str]]:
 def verdict(gap: float, lower_bound: float | None = None) -> str:
     """What a gap proves, in words. It is rounded up, so that the words stay true."""
     if np.isnan(gap):
-        return "no bound (not asked for, or AOA in 3-D with correlated noise, which has none)"
+        return "no bound (not asked for, or correlated AOA in 3-D takes part, which has none)"
     bound = "" if lower_bound is None else f" (lower bound {number(lower_bound, 7)})"
     if gap <= PROVED:
         return f"globally optimal{bound}"
@@ -90,6 +101,8 @@ def verdict(gap: float, lower_bound: float | None = None) -> str:
 
 
 def of_sweep(result: SweepResult) -> list[Table]:
+    from jax_utmost.sweeps.axes import ENDS
+
     summary = result.summary
     rows = sum(summary["status"].values())
     facts = [[name, f"{count:,}"] for name, count in summary["status"].items()]
@@ -100,7 +113,9 @@ def of_sweep(result: SweepResult) -> list[Table]:
         for end in ("best", "worst"):
             row = summary[end][name]
             where = ", ".join(
-                f"{key} {_brief(row[key])}" for key in result.swept if key != "criterion"
+                f"{key} {_brief(row[key], key in ENDS)}"
+                for key in result.swept
+                if key != "criterion"
             )
             facts.append(
                 [
@@ -115,7 +130,9 @@ def of_sweep(result: SweepResult) -> list[Table]:
     return [Table(f"{share}{result.scenarios:,} scenarios in {result.folder}", [], facts)]
 
 
-def _brief(value: Any) -> str:
+def _brief(value: Any, angle: bool) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_brief, value[:8]))}{', …' * (len(value) > 8)}]"
+        return f"[{', '.join(_brief(x, angle) for x in value[:8])}{', …' * (len(value) > 8)}]"
+    if angle:
+        return f"{number(np.degrees(value))}°"
     return number(value) if isinstance(value, float) else str(value)

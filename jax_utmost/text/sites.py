@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,15 +36,21 @@ def of_plan(plan: Plan) -> list[Table]:
 def of_accuracy(accuracy: Accuracy) -> list[Table]:
     n = accuracy.targets.shape[-1]
     targets = (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets).reshape(-1, n)
-    columns = np.column_stack(
-        [accuracy.sigma.reshape(-1, n), accuracy.rms.ravel(), accuracy.dop.ravel()]
-    )
-    header = [
-        "target",
-        *(f"{axis} m" for axis in (COMPASS if accuracy.geodetic else AXES)[:n]),
-        "rms m",
-        "DOP",
-    ]
+    figures = {
+        **{
+            f"{axis} m": accuracy.sigma[..., j]
+            for j, axis in enumerate((COMPASS if accuracy.geodetic else AXES)[:n])
+        },
+        "rms m": accuracy.rms,
+        "DOP": accuracy.dop,
+        **(
+            {"HDOP": accuracy.hdop, "VDOP": accuracy.vdop}
+            if n == 3 and 2 not in accuracy.known
+            else {}
+        ),
+        "bearing °": np.degrees(accuracy.bearing_error),
+    }
+    header, columns = ["target", *figures], np.column_stack([x.ravel() for x in figures.values()])
 
     def row(name: str, entries: Any) -> list[str]:
         return [
@@ -58,14 +65,16 @@ def of_accuracy(accuracy: Accuracy) -> list[Table]:
         ]
     else:
         summaries: dict[str, Any] = (
-            {"best": np.min, "median": np.median, "worst": np.max} if regular.any() else {}
+            {"best": np.nanmin, "median": np.nanmedian, "worst": np.nanmax} if regular.any() else {}
         )
         header[0] = (
             f"of {regular.sum():,} regular targets"
             if not regular.all()
             else f"of {len(targets):,} targets"
         )
-        rows = [row(name, each(columns[regular], axis=0)) for name, each in summaries.items()]
+        # A target at the sensors' centre has no bearing.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            rows = [row(name, each(columns[regular], axis=0)) for name, each in summaries.items()]
     title, facts = (
         f"Least possible error with {len(accuracy.sensors)} sensors",
         accuracy_facts(accuracy),
