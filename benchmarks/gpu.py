@@ -95,7 +95,7 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
     )
     own, state = shapes("prepare", block, task, used)
     guide = shapes("climb", task, own, state, used)[1]
-    starts = shapes("propose", task, None, state, guide, wave)
+    starts = shapes("propose", task, own, state, guide, wave)
     shapes("open", task, own.factor, state, starts, wave)
     shapes("choose", state, starts, shapes("finish", task, own, state, starts, wave), wave)
     shapes("check", task, own, state, used, np.float64(1))

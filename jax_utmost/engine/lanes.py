@@ -121,6 +121,11 @@ def trace(a: Array) -> Array:
     return functools.reduce(operator.add, (a[j, j] for j in range(len(a))))
 
 
+def cast(tree: Any, dtype: Any) -> Any:
+    """A tree with its floats in ``dtype``."""
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
 def epsilon(x: Array) -> float:
     return float(np.finfo(x.dtype).eps)
 

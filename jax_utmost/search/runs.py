@@ -46,13 +46,9 @@ def open_runs(
 
     def opened(jobs: Array) -> Array:
         inputs = task, tiles.gather(factor, wave.owners(state, jobs)), tiles.gather(starts, jobs)
-        return admm_steps(form, *cast(inputs, dtype))[0].astype(starts.dtype)
+        return admm_steps(form, *lanes.cast(inputs, dtype))[0].astype(starts.dtype)
 
     return tiles.each_tile(opened, form.tiling.at_once, len(starts), wave.used)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
 def begin_finish(
@@ -80,7 +76,7 @@ def finish_runs(
     def load(jobs: Array) -> tuple[bfgs.Problem, bfgs.State]:
         own, rival = tiles.gather((scenarios, rivals), wave.owners(state, jobs))
         inputs = task, own, tiles.gather(starts, jobs), wave.opening, rival
-        return begin_finish(form, *cast(inputs, dtype))
+        return begin_finish(form, *lanes.cast(inputs, dtype))
 
     def result(end: bfgs.State) -> Runs:
         if end.smoothing:
@@ -90,7 +86,9 @@ def finish_runs(
         return Runs(end.best, size, end.point.y, S, end.converged, end.iterations + wave.opening)
 
     step = functools.partial(bfgs.advance, criterion, form.axes)
-    runs = cast(tiles.queue(load, step, result, form.tiling, len(starts), wave.used), starts.dtype)
+    runs = lanes.cast(
+        tiles.queue(load, step, result, form.tiling, len(starts), wave.used), starts.dtype
+    )
     return (
         runs._replace(size=runs.size ** (1 / criterion.power(k))) if criterion.logarithmic else runs
     )

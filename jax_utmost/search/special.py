@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_utmost.admm import paper
-from jax_utmost.engine import tiles
+from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.tiles import Subset
 from jax_utmost.finish import bfgs
 from jax_utmost.finish.limits import Limits
@@ -85,8 +85,8 @@ def paper_runs(
         (Phi, R), H = own.models[0].unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
         numbers = own.faded(own.models[0], Phi), R, H, rho, jnp.sqrt(task.tolerance)
         axes = -1, -1, -1, None, None, None
-        end = jax.vmap(solve, axes, -1)(*runs.cast(numbers, dtype), task.free[:, 0] > 0)
-        H, size = runs.cast((end.best_H.swapaxes(0, 1), end.best), starts.dtype)
+        end = jax.vmap(solve, axes, -1)(*lanes.cast(numbers, dtype), task.free[:, 0] > 0)
+        H, size = lanes.cast((end.best_H.swapaxes(0, 1), end.best), starts.dtype)
         unknown = jnp.ones_like(y), jnp.zeros_like(H[:, :1] * H[None, :, 0])
         return Runs(H, size * scale, *unknown, end.converged, end.iterations), end.trace
 
@@ -99,7 +99,7 @@ def replay(
 ) -> Array:
     """The best runs of a tile of ``rows`` again: for each step H, and the two residuals."""
     inputs = task, *tiles.gather((scenarios, state.best.start, state.best.opening), rows)
-    task, own, H, opening = runs.cast(inputs, dtype)
+    task, own, H, opening = lanes.cast(inputs, dtype)
 
     def entries(H: Array, primal: Array, dual: Array) -> Array:
         flat = H.swapaxes(-3, -2).reshape(*H.shape[:-3], -1, len(rows))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost.engine import lanes, tiles
-from jax_utmost.finish.limits import direction_of
+from jax_utmost.finish.limits import Limits, direction_of
 from jax_utmost.search.state import Form, Scenarios, State, Task
 
 # Starts are shaken by these angles: a symmetric one is often a saddle, or singular.
@@ -101,28 +101,31 @@ def _shuffled(
     A descent cannot exchange two sensors. So a start first tries such moves, and new places for
     single sensors, and keeps those that help. Places are shares of each sensor's own limits.
     """
-    limits, changes, m = own.limits, wave.kind == Kind.CHANGED, form.sensors
-    trials = min(3 * m**2, 768) if m <= 128 else 64
+    m, shares = form.sensors, own.limits.coordinates(best) / (own.limits.reach + lanes.tiny(best))
+    # Single precision ranks the moves well enough, and twice as fast.
+    rough_task, rough, shares = lanes.cast((task, own, shares), np.float32)
 
     def drawn(trial: Array) -> tuple[Array, Array]:
-        noise = draw(form, task.seed, wave.stream + (trial << 16), number).astype(best.dtype)
-        around = limits.high == jnp.inf
+        noise = draw(form, task.seed, wave.stream + (trial << 16), number)
+        around = rough.limits.high == jnp.inf
         shares = jnp.where(around, 1.5 * noise[1:] / (1 + abs(noise[1:])), 1.5 * noise[1:])
-        return jnp.clip(shares, -1, 1), noise[0] - 9 * (1 - task.free)
+        return jnp.clip(shares, -1, 1), noise[0] - 9 * (1 - rough_task.free)
 
-    def placed(shares: Array, inset: float = 1.0) -> Array:
-        return task.held(direction_of(limits.circles(inset * shares * limits.reach)))
+    def placed(task: Task, limits: Limits, shares: Array) -> Array:
+        return task.held(direction_of(limits.circles(shares * limits.reach)))
 
     def attempt(trial: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         new, lots = drawn(trial + 1)
         moved = jnp.where((lots == lanes.largest(lots)[None])[None], new, old[0])
         shares = jnp.where(trial % 2 == 0, moved, _swapped(old[0], lots))
-        size = form.measure(own, placed(shares))[0]
+        size = form.measure(rough, placed(rough_task, rough.limits, shares))[0]
         return lanes.choose((size < old[1]) | (trial < KICKS), (shares, size), old)
 
-    shares = limits.coordinates(best) / (limits.reach + lanes.tiny(best))
-    first = jnp.where(changes, shares, drawn(jnp.int32(0))[0]), jnp.full_like(best[0, 0], jnp.inf)
-    return placed(lax.fori_loop(jnp.int32(0), jnp.int32(trials), attempt, first)[0], 0.97)
+    shares = jnp.where(wave.kind == Kind.CHANGED, shares, drawn(jnp.int32(0))[0])
+    trials = jnp.int32(min(3 * m**2, 768) if m <= 128 else 64)
+    first = shares, jnp.full_like(shares[0, 0], jnp.inf)
+    shares = lax.fori_loop(jnp.int32(0), trials, attempt, first)[0]
+    return placed(task, own.limits, 0.97 * shares.astype(best.dtype))
 
 
 def propose(

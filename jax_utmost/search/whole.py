@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_utmost.engine import operation, tiles
+from jax_utmost.engine import lanes, operation, tiles
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.models.criteria import Criterion
 from jax_utmost.search import answers, certificate, climb, runs, starts
@@ -126,6 +126,6 @@ def search(recipe: Recipe, task: Task, scenarios: Scenarios) -> Found:
     shapes = Found(*(jax.ShapeDtypeStruct(like.shape + core, like.dtype) for core in cores))
     if not like.size:
         return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-    task, wide = runs.cast(task, like.dtype), like.dtype == np.float64
+    task, wide = lanes.cast(task, like.dtype), like.dtype == np.float64
     found: Found = operation.apply(_found, recipe, shapes, task, scenarios, x64=wide)
     return found
