@@ -88,6 +88,7 @@ def test_notebooks(path, monkeypatch):
     [
         ("speed", "ratios"),
         ("search", "search"),
+        ("limits", "search"),
         ("sweep", "memory"),
         ("sites", "sites"),
         ("buildings", "buildings"),

@@ -142,7 +142,7 @@ def _refuse_shared(given: Given, problem: Problem) -> None:
     tests: dict[str, Any] = {
         "ranges": lambda x: [faults.positive("ranges", x)],
         "init": lambda x: scenarios.start_of(x, problem.task())[1],
-        "prior": lambda x: noise.whiten_covariance("prior", x, "axes").checks,
+        "prior": lambda x: noise.whiten_covariance("prior", x, "axis").checks,
         **{name: functools.partial(limiting.check_arc, name) for name in ARCS},
     }
     for name, test in tests.items():

@@ -22,6 +22,8 @@ INSIDE = 4e-15
 OFF_POLE = 1e-10
 # An arc of azimuths that is this close to a turn is one.
 WHOLE = 1e-6
+# Ends that cross by less than this are one angle, rounded in two ways.
+CROSSED = 1e-11
 
 
 def direction_of(circles: Array) -> Array:
@@ -41,7 +43,7 @@ class Limits(NamedTuple):
     def of(cls, azimuth: Arc, elevation: Arc | None) -> Limits:
         """An azimuth whose high end is below its low one passes through π."""
         xp, span = lanes.namespace(*azimuth, *(elevation or ())), azimuth[1] - azimuth[0]
-        span = xp.minimum(xp.where(span < 0, span + TURN, span), TURN)
+        span = xp.clip(xp.where(span < -CROSSED, span + TURN, span), 0, TURN)
         whole = span >= TURN - WHOLE
         middles, halves, opens = [azimuth[0] + span / 2], [span / 2], [(whole, whole)]
         if elevation is not None:

@@ -20,14 +20,14 @@ class Check(NamedTuple):
     words: Callable[[int], str]  # for a lane, if the arrays are NumPy's
 
 
-def positive(name: str, values: Array) -> Check:
+def positive(name: str, values: Array, entry: str = "sensor") -> Check:
     """That all of ``(k, lanes)`` are usable positive numbers."""
     bad = ~((values >= SMALLEST) & (values <= LARGEST))
 
     def words(lane: int) -> str:
         own, sensor = values[:, lane], int(np.argmax(bad[:, lane]))
         shared = np.array_equal(own[1:], own[:-1], True)
-        found = f"it is {own[0]:g}" if shared else f"sensor {sensor} has {own[sensor]:g}"
+        found = f"it is {own[0]:g}" if shared else f"{entry} {sensor} has {own[sensor]:g}"
         if not np.isfinite(own[sensor]):
             return f"{name} must be finite, not NaN or infinity: {found}"
         if own[sensor] <= 0:

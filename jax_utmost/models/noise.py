@@ -39,7 +39,7 @@ def correlation_of(matrix: Array, scale: Array) -> tuple[Array, Array]:
     return scaled - skew / 2, ~(abs(skew) <= ASYMMETRY)
 
 
-def whiten_covariance(name: str, cov: Array, entries: str = "sensors") -> Whitened:
+def whiten_covariance(name: str, cov: Array, entry: str = "sensor") -> Whitened:
     """From covariances ``(m, m, lanes)``. Scaling to correlations makes it free of units."""
     variances = lanes.diagonal(cov)
     scale = 1 / lanes.namespace(cov).sqrt(variances)
@@ -61,6 +61,7 @@ def whiten_covariance(name: str, cov: Array, entries: str = "sensors") -> Whiten
         first, second = sorted(np.argsort(-np.abs(weakest))[:2])
         smallest = np.linalg.eigvalsh(cov[..., lane])[0]
         detail = ", which is zero to rounding" if smallest >= 0 else ""
+        entries = "axes" if entry == "axis" else "sensors"
         return (
             f"{name} is not positive definite (smallest eigenvalue {smallest:.3g}{detail}): "
             f"check the correlations of {entries} {first} and {second}"
@@ -68,7 +69,7 @@ def whiten_covariance(name: str, cov: Array, entries: str = "sensors") -> Whiten
 
     checks = (
         faults.finite(name, cov),
-        faults.positive(f"{name} is not positive definite: its diagonal", variances),
+        faults.positive(f"{name} is not positive definite: its diagonal", variances, entry),
         Check(uneven, asymmetric),
         Check(~(error < WORST_ERROR), indefinite),
     )

@@ -36,7 +36,7 @@ def levelled(weights: Array, dim: int) -> Array:
 
     A sensor stronger than the mean of the rest keeps an axis to itself.
     """
-    weights = jnp.pad(weights, ((0, 1), (0, 0)))
+    weights = jnp.pad(weights, ((0, max(dim - len(weights), 1)), (0, 0)))
     picks = lanes.leading(weights, dim)
     tails = lanes.dot(1 + picks - jnp.cumsum(picks, axis=0), weights[None], 1)
     level = -lanes.largest(-tails / lanes.constant(np.arange(dim, 0, -1), weights, 1))
@@ -58,6 +58,23 @@ def exact_bound(form: Form, task: Task, scenarios: Scenarios) -> Proof:
     return Proof(
         _safe(form, criterion.pool(variances), scenarios), witnesses.folded(form, task, witness)
     )
+
+
+def hybrid_bound(form: Form, scenarios: Scenarios) -> Array:
+    """For ranges with independent bearings, F is at most Σa I + H' diag(d) H, with d of any sign.
+
+    Ky Fan's inequality gives the least that the sums of its largest eigenvalues can be.
+    """
+    a = lanes.diagonal(scenarios.angular) ** 2
+    d, shared = scenarios.ceiling - a, lanes.total(a)
+    up, down = (jnp.cumsum(levelled(jnp.maximum(x, 0), 3), axis=0) for x in (d, -d))
+    one, two = (jnp.maximum(up[k], down[1 - k]) - down[2] for k in (0, 1))
+    three = up[2] - down[2]
+    first = jnp.maximum(jnp.maximum(one, two / 2), three / 3)
+    second = jnp.maximum(jnp.maximum(two, (one + three) / 2), 2 * three / 3)
+    rounding = 4 * (form.sensors + 8) * lanes.epsilon(a) * (shared + up[2])
+    information = jnp.stack([first, second - first, three - second]) + (shared + rounding)[None]
+    return form.criterion.pool(1 / information)
 
 
 def close_form(form: Form, task: Task, scenarios: Scenarios, state: State, used: Array) -> State:
@@ -93,7 +110,10 @@ def check(
         return cast(Proof, tiles.pick(some.chosen & (found.lower > proof.lower), found, proof))
 
     def by_tangent(form: Form, own: Scenarios, H: Array, S: Array, witness: Array) -> Proof:
-        return Proof(_safe(form, tangent.bound(form, task, own, H, S), own), witness)
+        size = tangent.bound(form, task, own, H, S)
+        if traits.radial and traits.angular and not (traits.prior or traits.known):
+            size = jnp.fmax(size, hybrid_bound(form, own))
+        return Proof(_safe(form, size, own), witness)
 
     if not traits.angular:
         proof = raised(can_rise(form, scenarios), dual_bound, run.y)

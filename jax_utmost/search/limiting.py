@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_utmost.engine import lanes
 from jax_utmost.engine.lanes import Array
-from jax_utmost.finish.limits import RIGHT, TURN, Arc, Limits
+from jax_utmost.finish.limits import CROSSED, RIGHT, TURN, Arc, Limits
 from jax_utmost.models import faults
 from jax_utmost.models.faults import Check
 from jax_utmost.search.state import Task
@@ -29,6 +29,7 @@ def check_arc(name: str, arc: Arc) -> tuple[Check, ...]:
     (low, high), most = arc, RIGHT if name == "elevation" else 2 * TURN
     wild = (abs(low) > most + ROUNDED) | (abs(high) > most + ROUNDED)
     wild = wild | (abs(high - low) > TURN + ROUNDED)
+    crossed = low > high + CROSSED
     rule = "lie between -π/2 and π/2" if name == "elevation" else "span one turn at most"
 
     def in_degrees(lane: int) -> str:
@@ -40,12 +41,12 @@ def check_arc(name: str, arc: Arc) -> tuple[Check, ...]:
 
     def empty(lane: int) -> str:
         return (
-            f"elevation leaves no direction: it runs from {_quoted(arc, low > high, lane)}. "
+            f"elevation leaves no direction: it runs from {_quoted(arc, crossed, lane)}. "
             "Give the low end first"
         )
 
     checks = faults.finite(name, low), faults.finite(name, high), Check(wild, in_degrees)
-    return (*checks, Check(low > high, empty)) if name == "elevation" else checks
+    return (*checks, Check(crossed, empty)) if name == "elevation" else checks
 
 
 def limits_of(
@@ -69,17 +70,16 @@ def limits_of(
             xp.where(tilt[0] < -top, -top, tilt[0]),
             xp.where(tilt[1] > top, top, tilt[1]),
         )
-        checks.append(
-            Check(
-                low > high,
-                lambda lane: (
-                    "elevation leaves no direction: it runs from "
-                    f"{_quoted(given, low > high, lane)}"
-                    f", and bearings with this correlated noise hold only within "
-                    f"{np.degrees(steepest[lane]):.0f}° of the horizon"
-                ),
+        crossed = low > high + CROSSED
+
+        def too_steep(lane: int) -> str:
+            return (
+                f"elevation leaves no direction: it runs from {_quoted(given, crossed, lane)}, "
+                "and bearings with this correlated noise hold only within "
+                f"{np.degrees(steepest[lane]):.0f}° of the horizon"
             )
-        )
+
+        checks.append(Check(crossed, too_steep))
     return Limits.of(around, tilt if solid else None), tuple(checks)
 
 
@@ -90,7 +90,10 @@ def _holds_fixed(name: str, arc: Arc, task: Task) -> Check:
         angle = xp.arctan2(z[0], flat)
         outside = (angle < low - STRAY) | (angle > high + STRAY)
     else:
-        angle, span = xp.arctan2(y, x), xp.where(high < low, high - low + TURN, high - low)
+        angle, span = (
+            xp.arctan2(y, x),
+            xp.where(high < low - CROSSED, high - low + TURN, high - low),
+        )
         outside = (flat > STRAY) & ((angle - low + STRAY) % TURN > span + 2 * STRAY)
     outside = outside & (task.free == 0)
 

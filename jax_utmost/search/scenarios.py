@@ -51,7 +51,7 @@ class Given(NamedTuple):
             stacks[traits.angular and not model.by_range].append(self.faded(model, own.matrix))
         prior = None
         if self.prior is not None:
-            found.append(noise.whiten_covariance("prior", self.prior, "axes"))
+            found.append(noise.whiten_covariance("prior", self.prior, "axis"))
             prior = found[-1].matrix.swapaxes(0, 1)
             crossed = not traits.angular and not self.models[0].by_range
             prior = taken(AOA.rows(prior)[0] if crossed else prior, traits.axes(dim))

@@ -72,6 +72,24 @@ def can_have_twins(sensing: Sensing, count: int) -> bool:
     return count == fewest if kinds == {False} else kinds == {True} and fewest <= count <= 200
 
 
+def to_the_targets_side(
+    sensing: Sensing, sensors: np.ndarray, fits: np.ndarray
+) -> np.ndarray | None:
+    """If RSS of unknown power has its sensors on a sphere, the fits that are on the other side of
+    it from the origin are inverted in it, which no reading shows. Otherwise None."""
+    if not (can_have_twins(sensing, len(sensors)) and sensing.terms[0].model.fades):
+        return None
+    squares = np.vecdot(sensors, sensors)
+    system = np.column_stack([2 * sensors[:, sensing.free], np.full(len(sensors), np.ptp(sensors))])
+    solution = np.linalg.lstsq(system, squares)[0]
+    if np.abs(system @ solution - squares).max() > FLAT * squares.max():
+        return None
+    centre, inside = np.zeros(sensors.shape[1]), solution[-1] * np.ptp(sensors)
+    centre[list(sensing.free)] = solution[:-1]
+    ratio = (inside + centre @ centre) / np.vecdot(fits - centre, fits - centre)[:, None]
+    return np.where((ratio - 1) * inside < 0, centre + (fits - centre) * ratio, fits)
+
+
 def twin_notes(
     sensing: Sensing, offsets: np.ndarray, words: Callable[[int, np.ndarray], str]
 ) -> tuple[str, ...]:

@@ -137,6 +137,12 @@ def simulate(
         wrong = plane.height(errors) * plane.height(0 * local[0]) < 0
         errors[wrong] = plane.reflect(errors[wrong])
         notes.append("The estimator was told which side of the sensors the target is on.")
+    elif (
+        region is None
+        and (own := ambiguity.to_the_targets_side(sensing, local, errors)) is not None
+    ):
+        errors = own
+        notes.append("The estimator was told which of the two solutions is the target.")
     return _summary(errors[:, : scene.dim], accuracy, notes)
 
 

@@ -145,7 +145,10 @@ def _solve(
     ranges, prior = given.pop("ranges", None), given.pop("prior", None)
     if "prior_sigma" in columns:
         deviations = columns["prior_sigma"].values[:, : columns["prior_sigma"].lengths[0]]
-        prior, bad = prior_of(deviations, keys.dim), worded([positive("prior_sigma", deviations.T)])
+        prior, bad = (
+            prior_of(deviations, keys.dim),
+            worded([positive("prior_sigma", deviations.T, "axis")]),
+        )
         prior[list(bad)], faults = np.nan, faults | bad
     arcs = {
         name: [given.pop(end, ENDS[end]) for end in (f"{name}_low", f"{name}_high")]

@@ -262,7 +262,7 @@ class Plan:
             if key in self.axes
             for name in self.axes[key].at(np.zeros(1, np.int64))
         ]
-        for name in names:
+        for name in (*names, *self.axes):
             if names.count(name) > 1 or name in self.keys.model_fields_set:
                 raise ValueError(
                     f"{name} is given twice: leave it out of the sweep or out of the rest"
@@ -313,7 +313,7 @@ class Plan:
 
     def _check_limits(self, given: set[str]) -> None:
         dim = self.keys.dim
-        if {"prior", "prior_sigma"} <= given:
+        if {"prior", "prior_sigma"} <= {*self.varied, *self.keys.model_fields_set}:
             raise ValueError("give the prior as one of prior and prior_sigma")
         if "prior" in given:
             stack = self.columns(np.zeros(1, np.int64))["prior"]

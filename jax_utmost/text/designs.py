@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def of_design(design: Design, target: Any = None) -> list[Table]:
     *shape, m, n = design.directions.shape
-    title = f"{design.criterion}-optimal placement of {m} sensors in {n}-D"
+    title = f"{design.criterion}-optimal placement of {m} sensor{'s' * (m > 1)} in {n}-D"
     if shape:
         return [Table(f"{title}, scenarios of shape {tuple(shape)}", [], _overview(design))]
     axes = list("xyz"[:n])

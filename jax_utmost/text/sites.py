@@ -75,8 +75,9 @@ def of_accuracy(accuracy: Accuracy) -> list[Table]:
         # A target at the sensors' centre has no bearing.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             rows = [row(name, each(columns[regular], axis=0)) for name, each in summaries.items()]
+    count = len(accuracy.sensors)
     title, facts = (
-        f"Least possible error with {len(accuracy.sensors)} sensors",
+        f"Least possible error with {count} sensor{'s' * (count > 1)}",
         accuracy_facts(accuracy),
     )
     return [Table(title, header, rows)] + [Table("", [], facts)] * bool(facts)
