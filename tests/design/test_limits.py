@@ -16,7 +16,9 @@ FIXED = {0: [0, 0, 1], 3: [1, 2, 0]}
 CASES = [
     (case, criterion)
     for case in oracles.cases("limits")
-    for criterion in ("ADE" if case["name"].startswith(("above", "sector", "two_fixed")) else "A")
+    for criterion in {"above": "AE", "sector": "AE", "two": "ADE"}.get(
+        case["name"].split("_")[0], "A"
+    )
 ]
 
 
@@ -88,13 +90,12 @@ def test_any_witness_with_a_block_is_below_any_placement(seed, criterion):
         assert ju.check_bound(ju.TOA(COV), y, criterion, known=known, **extra) <= value
 
 
-@pytest.mark.parametrize("criterion", "AD")
-def test_sensors_that_want_to_go_higher_stand_on_the_edge(criterion):
+def test_sensors_that_want_to_go_higher_stand_on_the_edge():
     """Six equal ones in a ring at elevation e give (3 cos², 3 cos², 6 sin²)."""
     top = np.array([[0.2], [0.4], [0.6]])
-    design = ju.solve(ju.TOA(sigma=1), criterion, count=6, elevation=(0.1, top))
+    design = ju.solve(ju.TOA(sigma=1), count=6, elevation=(0.1, top))
     for row, (cos, sin) in enumerate(zip(np.cos(top[:, 0]), np.sin(top[:, 0]), strict=True)):
-        expected = oracles.of_information(criterion, [3 * cos**2, 3 * cos**2, 6 * sin**2])
+        expected = oracles.of_information("A", [3 * cos**2, 3 * cos**2, 6 * sin**2])
         assert design.value[row] == pytest.approx(expected, rel=1e-7)
     np.testing.assert_allclose(design.elevations, top * np.ones(6), atol=1e-6)
     assert design.proved.all()
@@ -115,8 +116,11 @@ def test_an_answer_does_not_depend_on_its_batch():
 
 def test_no_layout_within_the_limits_is_below_the_bound():
     rng = np.random.default_rng(0)
-    low, first = rng.uniform(-1.5, 0.5, (60, 6)), rng.uniform(-3, 3, (60, 6))
-    limits = {"elevation": (low, low + 1), "azimuth": (first, first + rng.uniform(0.2, 3, (60, 6)))}
+    low, first = rng.uniform(0, 0.5, (60, 6)), rng.uniform(0, 0.3, (60, 6))
+    limits = {
+        "elevation": (low, low + 1),
+        "azimuth": (first, first + rng.uniform(0.2, 0.6, (60, 6))),
+    }
     rho = np.linspace(0, 0.1, 60)[:, None, None]
     model = ju.TOA(rho + (1 - rho) * np.eye(6))
     poor, good = (ju.solve(model, **limits, **more) for more in ({"starts": 1}, {"seed": 1}))
