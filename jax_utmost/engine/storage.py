@@ -41,6 +41,8 @@ def worth_storing(jaxpr: Any, hurried: bool) -> set[Any]:
     """The variables to compute once. If ``hurried``, only those that keep the code short."""
     reads: dict[Any, float] = defaultdict(float, dict.fromkeys(variables(jaxpr.outvars), 1.0))
     places: dict[Any, float] = defaultdict(float, reads)
+    # XLA turns a division by a root into its own inverse root, which it does not vectorize.
+    divisors = set(variables(each.invars[1] for each in jaxpr.eqns if each.primitive.name == "div"))
     for equation in reversed(jaxpr.eqns):
         for out in equation.outvars[:1]:
             view = equation.primitive.name in _VIEWS
@@ -48,9 +50,9 @@ def worth_storing(jaxpr: Any, hurried: bool) -> set[Any]:
                 share = out.aval.size / max(source.aval.size, 1)
                 reads[source] += share * reads[out] if view else max(share, 1)
                 places[source] += places[out] if view else 1
+                if view and out in divisors:
+                    divisors.add(source)
 
-    # XLA turns a division by a root into its own inverse root, which it does not vectorize.
-    divisors = set(variables(each.invars[1] for each in jaxpr.eqns if each.primitive.name == "div"))
     costs: dict[Any, float] = defaultdict(float)
     stored: set[Any] = set()
     constant: set[Any] = set()
