@@ -36,7 +36,7 @@ NOISE = 50
 A_FIRST = 3e-3
 # The augmented Lagrangian's penalty, relative to the value. A warm start begins with a high one,
 # to stay in its valley. The last is as high as rounding allows.
-COLD_PENALTY, WARM_PENALTY, PENALTY_GROWTH = 3.0, 20.0, 1.5
+COLD_PENALTY, WARM_PENALTY, PENALTY_GROWTH = 2.0, 12.0, 1.25
 LAST_PENALTY = {"float64": 100.0, "float32": 30.0}
 # The multiplier's step is lengthened by this over the penalty.
 OVERSHOOT = 0.6
@@ -44,7 +44,7 @@ OVERSHOOT = 0.6
 MULTIPLIER_WEIGHT = {"float64": 2e3, "float32": 1e3}
 # A run gives up once its residual is below this share of its excess over its rival, and below the
 # second number. One that is about to tie gives up at the third.
-RACE = 0.02, 3e-3, 1e-6
+RACE = 0.05, 3e-3, 1e-6
 
 
 class Problem(NamedTuple):
