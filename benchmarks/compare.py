@@ -45,6 +45,21 @@ for line in sys.stdin:
 """
 
 
+# Scenarios like the sweep's, in memory.
+IN_MEMORY = """
+import sys
+import numpy as np
+import jax_utmost as ju
+from jax_utmost.cli.shared import use_cache
+
+use_cache(True)
+apart = np.abs(np.arange(6)[:, None] - np.arange(6))
+cov = 16 * np.linspace(0, 0.9, 100)[:, None, None, None] ** apart
+ranges = np.random.default_rng(0).uniform(50, 300, (int(sys.argv[1]) // 100, 6))
+ju.solve(ju.RSS(cov), ranges=ranges)
+"""
+
+
 def _environment(tree, **more):
     kept = {name: value for name, value in os.environ.items() if name != "JAX_UTMOST_NO_CACHE"}
     return harness.off_the_gpu(kept) | {"PYTHONPATH": str(tree), **more}
@@ -117,15 +132,23 @@ def startup(report, trees, repeats):
         report.add("startup", side=side, first_s=first, cached_s=cached, import_jax_s=bare)
 
 
-def sweeps(report, trees, folder):
-    for side, tree in zip(("before", "after"), trees, strict=True):
-        (folder / side).mkdir()
-        options = {
-            "cwd": tree,
-            "env": _environment(tree, JAX_COMPILATION_CACHE_DIR=str(folder / side)),
-        }
-        sweep.in_a_process(folder / side, 10_000, **options)
-        report.add("sweep", side=side, **sweep.in_a_process(folder / side, 1_000_000, **options))
+def sweeps(report, trees, folder, repeats):
+    """A million scenarios as a sweep and through `solve`. Both have start-up and a warm cache."""
+
+    def turn(side, tree, scenarios):
+        environment = _environment(tree, JAX_COMPILATION_CACHE_DIR=str(folder / side))
+        options = {"cwd": tree, "env": environment}
+        with tempfile.TemporaryDirectory(dir=folder) as output:
+            swept = sweep.in_a_process(Path(output), scenarios, **options)
+        command = [sys.executable, "-c", IN_MEMORY, str(scenarios)]
+        solved = harness.timed(subprocess.run, command, check=True, **options)[1]
+        return swept["seconds"], solved, swept["peak_mb"]
+
+    sides = dict(zip(("before", "after"), trees, strict=True))
+    sizes = [10_000] + [1_000_000] * repeats
+    turns = [[turn(side, tree, size) for side, tree in sides.items()] for size in sizes]
+    for side, own in zip(sides, np.median(turns[1:], axis=0).tolist(), strict=True):
+        report.add("sweep", side=side, seconds=own[0], solve_seconds=own[1], peak_mb=own[2])
 
 
 def main():
@@ -155,7 +178,7 @@ def main():
         if "startup" in options.only and not options.quick:
             startup(report, trees, repeats)
         if "sweep" in options.only and not options.quick:
-            sweeps(report, trees, folder)
+            sweeps(report, trees, folder, min(repeats, 3))
 
 
 if __name__ == "__main__":

@@ -80,7 +80,8 @@ def default_plan(count: int, traits: Traits, free: int) -> list[Round]:
         return [random(1), climb, Round(Kind.BOUND, 4), random(4, enough=4), last]
     return [
         random(1),
-        random(3),
+        random(1),
+        random(2),
         climb,
         Round(Kind.BOUND, 3),
         random(4),
