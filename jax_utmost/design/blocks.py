@@ -116,9 +116,10 @@ class _Gathered:
 
 
 def _split(rows: range, tiling: Tiling, threads: int) -> list[range]:
-    """Even blocks, as many for each thread, and none far smaller than a tile."""
+    """Even blocks, as many for each thread, but none so small that the calls are all its time."""
     count = -(-len(rows) // tiling.block)
-    count = min(-(-count // threads) * threads, -(-len(rows) // tiling.tile))
+    least = tiling.tile * (8 if tiling.block > 1024 and tiling.stride == 1 else 1)
+    count = min(-(-count // threads) * threads, -(-len(rows) // least))
     edges = np.linspace(rows.start, rows.stop, count + 1).astype(int).tolist()
     return list(itertools.starmap(range, itertools.pairwise(edges)))
 

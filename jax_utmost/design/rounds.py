@@ -34,7 +34,9 @@ class Stages:
         self.form = form = problem.form(tiling)
         self.dtype = problem.precision(options)
         self.host_task = problem.task(options)
-        self.task = jax.device_put(self.host_task, options.device)
+        self.task = self.host_task._make(
+            devices.constant(x, options.device) for x in self.host_task
+        )
         given = problem.given
         self.inputs = (
             jax.tree.structure(given),
@@ -46,8 +48,8 @@ class Stages:
         self.finish = self.kernel(runs.finish_runs, self.dtype)
         self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
         self.report = self.kernel(answers.report, problem.crossed)
-        self.no_guide = jax.device_put(
-            np.zeros((tiling.block, starts.guide_rows(form), form.sensors)), options.device
+        self.no_guide = devices.zeros(
+            (tiling.block, starts.guide_rows(form), form.sensors), options.device
         )
         self.compiling = False
 

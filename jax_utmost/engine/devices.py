@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -118,6 +119,22 @@ def working_on(device: Any) -> Iterator[None]:
             f"{device} is out of memory: use fewer sensors or threads, free the device, "
             "or choose another"
         ) from None
+
+
+def constant(array: np.ndarray, device: Any) -> Any:
+    """A small array on a device. Recent ones are kept, as a transfer takes as long as a solve."""
+    return _sent(array.tobytes(), array.dtype, array.shape, device)
+
+
+def zeros(shape: tuple[int, ...], device: Any) -> Any:
+    return _sent(None, np.dtype(float), shape, device)
+
+
+@functools.lru_cache(32)
+def _sent(data: bytes | None, dtype: Any, shape: tuple[int, ...], device: Any) -> Any:
+    array = np.zeros(shape, dtype) if data is None else np.frombuffer(data, dtype).reshape(shape)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array, device)
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
