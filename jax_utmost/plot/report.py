@@ -92,7 +92,7 @@ def _view(label: str, result: Layout | Accuracy, names: Any, places: Any) -> dic
         "names": [f"S{index}" for index in range(m)] if names is None else list(map(str, names)),
         "sensors": accuracy.sensors.tolist(),
         "places": None if places is None else np.asarray(places)[:, :2].tolist(),
-        "cell": (maps.spacing(points[:, :2]) * 1.0).tolist(),
+        "cell": maps.spacing(points[:, :2]).tolist(),
         "points": points.round(4).tolist(),
         "errors": [
             float(f"{each:.4g}") if np.isfinite(each) else None for each in fine.rms.ravel()[rows]
