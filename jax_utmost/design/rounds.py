@@ -18,7 +18,7 @@ from jax_utmost.search import answers, certificate, climb, plan, runs, scenarios
 from jax_utmost.search.plan import Round
 from jax_utmost.search.scenarios import Given
 from jax_utmost.search.starts import Kind, Wave
-from jax_utmost.search.state import Runs, State
+from jax_utmost.search.state import Runs, State, Task
 
 
 class Stages:
@@ -34,9 +34,7 @@ class Stages:
         self.form = form = problem.form(tiling)
         self.dtype = problem.precision(options)
         self.host_task = problem.task(options)
-        self.task = self.host_task._make(
-            devices.constant(x, options.device) for x in self.host_task
-        )
+        self.task = Task(*(devices.constant(x, options.device) for x in self.host_task))
         given = problem.given
         self.inputs = (
             jax.tree.structure(given),

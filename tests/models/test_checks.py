@@ -69,7 +69,7 @@ BAD = [
     ("unknown dtype", lambda: ju.solve(TOA, count=4, dtype="float16")),
     ("pip install", lambda: ju.solve(TOA, count=4, device="tpu")),
     ("unknown device", lambda: ju.solve(TOA, count=4, device="abacus")),
-    ("model must be one", lambda: ju.solve([TOA, TOA], count=4)),
+    ("model must be a TOA", lambda: ju.solve([ju.TOA(sigma=1), "rss"], count=6)),
 ]
 
 
