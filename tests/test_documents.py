@@ -103,3 +103,12 @@ def test_benchmarks(name, section, tmp_path):
     report = json.loads((tmp_path / f"{name}.json").read_text())
     assert report[section]
     assert report["machine"]["versions"]["jax"]
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
+def test_the_comparison_with_a_commit(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.compare", "HEAD", "--quick", "--output", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    report = json.loads((tmp_path / "compare.json").read_text())
+    assert [row["false_bounds"] for row in report["quality"]] == [0, 0]
+    assert min(row["proved"] for row in report["quality"]) > 32

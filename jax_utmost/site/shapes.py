@@ -16,7 +16,17 @@ from jax_utmost.text.tables import point
 MAX_GRID = 20_000_000
 
 
-class Box:
+class _Shape:
+    """Shapes are equal if their reprs are, which hold every digit."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Shape) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class Box(_Shape):
     """The points between two corners, in metres. A flat box is a wall, a rail or a point.
 
     >>> import jax_utmost as ju
@@ -40,12 +50,6 @@ class Box:
 
     def __repr__(self) -> str:
         return f"Box({self.low.tolist()}, {self.high.tolist()})"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Box) and repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
 
     def _face(self, axis: int, corner: np.ndarray) -> Box:
         on = np.arange(len(corner)) == axis
@@ -109,7 +113,7 @@ def as_box(name: str, box: Any, dim: int) -> Box:
     return box
 
 
-class Prism:
+class Prism(_Shape):
     """A polygon ``(k, 2)``, or a wall if k is 2, between two heights or at every height.
 
     As a mount it is its whole area: with ``heights=(7, 7)`` a ceiling, and in 2-D a floor.
@@ -148,12 +152,6 @@ class Prism:
 
     def __repr__(self) -> str:
         return f"Prism({self.points.tolist()}, heights={self.heights})"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Prism) and repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
 
     @property
     def low(self) -> np.ndarray:

@@ -36,6 +36,16 @@ def test_from_a_plan_to_a_report(cli):  # noqa: F811
     assert "S13" in Path("a.html").read_text()
 
 
+def test_ctrl_c_in_the_search_still_writes_the_layout(cli, monkeypatch):  # noqa: F811
+    from jax_utmost.cli import interrupts
+    from jax_utmost.placement.building import _Run
+
+    draw = _Run._draw
+    monkeypatch.setattr(_Run, "_draw", lambda *given: interrupts._stop.set() or draw(*given))
+    cli("place {examples}/office.toml --count 14 --effort 0.1 -o a.csv", 130)
+    assert ju.read_layout("a.csv").sensors.shape == (14, 3)
+
+
 def test_a_site_in_latitude_and_longitude(cli):  # noqa: F811
     Path("site.toml").write_text(ON_THE_GLOBE)
     placed = cli("place site.toml -o a.geojson --json")
