@@ -62,6 +62,13 @@ def _qr(Y):
     return small.Orthogonal(Q.T / pivots, T / pivots, pivots[:, 0] ** 2)
 
 
+def _eigh_of_weights(eigh, M):
+    """On a CPU, stacks of large matrices from every thread would deadlock: see `lanes.in_turn`."""
+    if len(M) <= 3:
+        return eigh(M)
+    return lax.platform_dependent(M, cpu=jax.custom_batching.sequential_vmap(eigh), default=eigh)
+
+
 def plain_vmap(criterion, W, starts):
     """Our own algorithm with the batch axis first, and `jnp.linalg` for its small matrices."""
     plain = {
@@ -71,6 +78,8 @@ def plain_vmap(criterion, W, starts):
         "total": lambda x, axis=0: jnp.sum(x, axis),
     }
     with contextlib.ExitStack() as stack:
+        eigh = functools.partial(_eigh_of_weights, jnp.linalg.eigh)
+        stack.enter_context(mock.patch.object(jnp.linalg, "eigh", eigh))
         for module, name in itertools.product((lanes, small), plain):
             if hasattr(module, name):
                 stack.enter_context(mock.patch.object(module, name, plain[name]))

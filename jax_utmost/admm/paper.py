@@ -134,9 +134,10 @@ def solve(
     rho: Array,
     tolerance: Array,
     free: Array,
+    ready: Setup | None = None,
 ) -> _Run:
     """The kernel of ``solve(method="paper")``: ``best`` is the size of ``best_H``."""
-    problem = setup(Phi, R)
+    problem = setup(Phi, R) if ready is None else ready
 
     def size(H: Array) -> Array:
         Y = product(problem.inverse_root, product(Phi, H))

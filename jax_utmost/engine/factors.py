@@ -32,7 +32,7 @@ class Roots(NamedTuple):
 def cholesky(A: Array) -> Roots:
     xp = lanes.namespace(A)
     if len(A) > lanes.SMALL:
-        roots = _on_host(A) if xp is np else _on_device(jnp.moveaxis(A, -1, 0))
+        roots = _on_host(A) if xp is np else lanes.in_turn(_on_device, jnp.moveaxis(A, -1, 0))
         return Roots(*(xp.moveaxis(each, 0, -1) for each in roots))
     index = xp.arange(len(A))[:, None]
 

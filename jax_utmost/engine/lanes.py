@@ -25,7 +25,7 @@ UNROLLED = 16
 # Past this size one matrix is work enough for a library call.
 SMALL = 32
 # Set while tracing for an accelerator, whose compiler fuses its own short reductions better.
-own_reductions = contextvars.ContextVar("own_reductions", default=False)
+for_accelerator = contextvars.ContextVar("own_reductions", default=False)
 
 
 def namespace(*arrays: Array) -> Any:
@@ -39,7 +39,7 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     folded in `UNROLLED` chunks, which keeps the code short at any length.
     """
     length = factors[0].shape[axis]
-    if length <= UNROLLED and own_reductions.get():
+    if length <= UNROLLED and for_accelerator.get():
         reduce = jnp.sum if combine is operator.add else jnp.max
         return reduce(functools.reduce(operator.mul, factors), axis)
     chunk = -(-length // UNROLLED)
@@ -85,16 +85,29 @@ def product(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def by_matrix(function: Callable[..., Array], *matrices: Array) -> Array:
-    """A library function of stacks ``(lanes, i, j)``, applied to ``(i, j, lanes)``."""
-    xp = namespace(*matrices)
-    return xp.moveaxis(function(*(xp.moveaxis(each, -1, 0) for each in matrices)), 0, -1)
+def in_turn(function: Callable[..., Tree], *stacks: Array) -> Tree:
+    """A function that calls LAPACK, of stacks ``(lanes, i, j)``. A CPU gets one matrix at a time.
+
+    There jaxlib shares a stack out to XLA's threads and waits for it on one of them. As many calls
+    at once as there are threads wait for ever.
+    """
+    if namespace(*stacks) is np or len(stacks[0]) == 1 or for_accelerator.get():
+        return function(*stacks)
+    results = jax.lax.map(lambda ones: function(*ones), [each[:, None] for each in stacks])
+    return jax.tree.map(lambda x: x[:, 0], results)
+
+
+def by_matrix(function: Callable[[Array], Array], matrix: Array) -> Array:
+    """The same for a function with one result, applied to ``(i, j, lanes)``."""
+    xp = namespace(matrix)
+    return xp.moveaxis(in_turn(function, xp.moveaxis(matrix, -1, 0)), 0, -1)
 
 
 def matmul(a: Array, b: Array) -> Array:
     """``(i, j, ...) x (j, k, ...) -> (i, k, ...)``."""
     if len(b) > SMALL and len(a) > 3:
-        return by_matrix(product, a, b)
+        xp = namespace(a, b)
+        return xp.moveaxis(product(xp.moveaxis(a, -1, 0), xp.moveaxis(b, -1, 0)), 0, -1)
     return dot(a[:, :, None], b[None], 1)
 
 

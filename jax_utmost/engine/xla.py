@@ -65,15 +65,15 @@ def steered(
 
         return steering.call(function, hurried, *arguments)
 
-    def for_accelerator(*arguments: Any) -> Output:
-        token = lanes.own_reductions.set(True)
+    def accelerated(*arguments: Any) -> Output:
+        token = lanes.for_accelerator.set(True)
         try:
             return function(*arguments)
         finally:
-            lanes.own_reductions.reset(token)
+            lanes.for_accelerator.reset(token)
 
     if platform != "cpu":
-        return for_accelerator
+        return accelerated
     return lambda *arguments: optional(lambda: rewritten(*arguments), lambda: function(*arguments))
 
 

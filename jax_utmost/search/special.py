@@ -84,8 +84,10 @@ def paper_runs(
         own, scale, y = tiles.gather(inputs, wave.owners(state, jobs))
         (Phi, R), H = own.models[0].unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
         numbers = own.faded(own.models[0], Phi), R, H, rho, jnp.sqrt(task.tolerance)
-        axes = -1, -1, -1, None, None, None
-        end = jax.vmap(solve, axes, -1)(*lanes.cast(numbers, dtype), task.free[:, 0] > 0)
+        numbers = lanes.cast(numbers, dtype)
+        ready = lanes.in_turn(jax.vmap(paper.setup), *tiles.as_rows(numbers[:2]))
+        axes = -1, -1, -1, None, None, None, 0
+        end = jax.vmap(solve, axes, -1)(*numbers, task.free[:, 0] > 0, ready)
         H, size = lanes.cast((end.best_H.swapaxes(0, 1), end.best), starts.dtype)
         unknown = jnp.ones_like(y), jnp.zeros_like(H[:, :1] * H[None, :, 0])
         return Runs(H, size * scale, *unknown, end.converged, end.iterations), end.trace

@@ -79,3 +79,24 @@ def test_the_public_functions():
 def test_the_kernels_of_place():
     for function, arguments in kernels_of_place().values():
         check(lowered(function, *arguments))
+
+
+@pytest.mark.parametrize(
+    "options", [{"prior": np.eye(3)}, {"method": "paper", "rho": 1.0, "max_iterations": 3}]
+)
+def test_lapack_gets_one_matrix_at_a_time_on_a_cpu(options, monkeypatch):
+    """Stacks from several threads deadlock jaxlib. A prior takes 30 sensors past 32 rows."""
+    texts, lower = [], kernels.lower
+
+    def recorded(*arguments, **named):
+        program = lower(*arguments, **named)
+        texts.append(program.as_text())
+        return program
+
+    monkeypatch.setattr(kernels, "lower", recorded)
+    monkeypatch.setattr(kernels.cache, "path_for", lambda *_: None)
+    model = ju.TOA(oracles.covariance(0, 30, 16))
+    design = ju.solve(model, starts=1, certify="prior" in options, threads=1, **options)
+    assert np.isfinite(design.value).all()
+    stacks = re.findall(r"custom_call @lapack.*? : \(tensor<(\d+)x\d+x\d+x", "".join(texts))
+    assert set(stacks) == {"1"}
