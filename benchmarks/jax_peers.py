@@ -66,7 +66,8 @@ def _eigh_of_weights(eigh, M):
     """On a CPU, stacks of large matrices from every thread would deadlock: see `lanes.in_turn`."""
     if len(M) <= 3:
         return eigh(M)
-    return lax.platform_dependent(M, cpu=jax.custom_batching.sequential_vmap(eigh), default=eigh)
+    in_turn = jax.custom_batching.sequential_vmap(lambda M: eigh(M))
+    return lax.platform_dependent(M, cpu=in_turn, default=eigh)
 
 
 def plain_vmap(criterion, W, starts):

@@ -208,7 +208,7 @@ def correlations(rho: Any, kind: str, count: int) -> np.ndarray:
     apart = np.abs(np.arange(count)[:, None] - np.arange(count))
     with np.errstate(all="ignore"):
         powers = np.asarray(rho, float)[..., None] ** np.arange(count if kind != "equal" else 2)
-    return powers[..., np.minimum(apart, powers.shape[-1] - 1)]
+    return powers.take(apart, axis=-1, mode="clip")
 
 
 def correlation_faults(rho: np.ndarray, kind: str, count: int) -> faults.Faults:

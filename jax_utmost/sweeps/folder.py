@@ -74,6 +74,7 @@ def write_part(folder: Path, index: int, table: pa.Table, manifest: Manifest) ->
             compression=dict.fromkeys(plain, "snappy"),
             write_statistics=plain,
             write_page_checksum=True,
+            write_batch_size=2**14,
         )
 
 

@@ -39,15 +39,17 @@ def solve_part(
     errors, directions = np.full((size, dim), np.nan), np.full((size, plan.width, dim), np.nan)
     drawn = np.full((size, plan.width**2 if "wishart" in columns else 0), np.nan)
     for rows in _groups(columns, size):
-        own = {name: column[rows] for name, column in columns.items()}
+        # Usually all rows are one group, and sound. Then nothing needs picking out.
+        whole = len(rows) == size
+        own = columns if whole else {name: column[rows] for name, column in columns.items()}
         try:
             design, faults, correlation = _solve(plan, own, device, threads, advance)
         except ValueError as error:
             causes[rows] = str(error)
             advance(len(rows))
             continue
-        good = np.setdiff1d(np.arange(len(rows)), list(faults))
-        kept, count = rows[good], counts[rows[0]]
+        good: Any = np.delete(np.arange(len(rows)), list(faults)) if faults else slice(None)
+        kept, count = good if whole else rows[good], counts[rows[0]]
         for name, column in results.items():
             column[kept] = getattr(design, name)[good]
         status[kept], errors[kept] = design.status[good], design.sigma[good]
