@@ -28,6 +28,8 @@ POLISHED = 1e-7
 # the cube of the ratio. Its residual must be as much smaller, or it may be on a plateau.
 BRISK, BRISK_AT_A_KINK = 8, 40
 SOFTEST = {"float64": 1e6, "float32": 4.0}
+# With many sensors, the error of E's multiplier stalls near a thousandth of the default tolerance.
+SOFTEST_AT_A_KINK = 200.0
 ARMIJO = 1e-4
 SHORTEST_STEP = 1e-7
 # A step may raise the value by this many roundings, which is noise.
@@ -191,7 +193,8 @@ def advance(criterion: Criterion, axes: Axes, problem: Problem, state: State) ->
 
     doubt = jnp.maximum(norm, -slope)
     slowness = state.iterations.astype(C.dtype) / (BRISK if criterion.smooth else BRISK_AT_A_KINK)
-    softness = jnp.clip(slowness**3, 1, SOFTEST[C.dtype.name])
+    softest = min(SOFTEST[C.dtype.name], jnp.inf if criterion.smooth else SOFTEST_AT_A_KINK)
+    softness = jnp.clip(slowness**3, 1, softest)
     softness = jnp.where(doubt < lanes.epsilon(C), 1, softness)
     residual = jnp.where(accept, doubt, state.residual)
     lost = (

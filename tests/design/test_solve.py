@@ -266,14 +266,15 @@ def test_angles_and_printing():
         assert all(words in page for words in ("globally optimal", "azimuth", "x 0.07071 m", "x m"))
 
 
-def test_a_run_on_a_plateau_has_not_converged():
+@pytest.mark.parametrize(("criterion", "scenarios"), [("A", 600), ("E", 40)])
+def test_a_run_on_a_plateau_goes_on_until_it_converges(criterion, scenarios):
     """Autoregressive noise gives many sensors long, flat valleys."""
     rng, index = np.random.default_rng(0), np.arange(64)
     sigma = np.exp(rng.uniform(-0.7, 0.7, (600, 64))) * rng.uniform(50, 300, (600, 64))
     cov = rng.uniform(0.2, 0.85, (600, 1, 1)) ** np.abs(index[:, None] - index)
     model, options = (
-        ju.TOA(cov * sigma[:, None] * sigma[..., None]),
-        {"starts": 1, "certify": False},
+        ju.TOA((cov * sigma[:, None] * sigma[..., None])[:scenarios]),
+        {"criterion": criterion, "starts": 1, "certify": False},
     )
     first = ju.solve(model, **options)
     tighter = ju.solve(model, init=first.directions, tolerance=1e-13, **options)
