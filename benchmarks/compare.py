@@ -99,7 +99,11 @@ def rates(report, trees, repeats, quick):
             seconds = np.array([[each["seconds"] for each in turn] for turn in turns[1:]])
             before, after = np.median(seconds, axis=0) / job[2] * 1e6
             ratio = float(np.median(seconds[:, 0] / seconds[:, 1]))
-            shares = [solve(*job, options | {"threads": 1})["outside"] for solve in (theirs, ours)]
+            alone = [
+                [solve(*job, options | {"threads": 1})["outside"] for solve in (theirs, ours)]
+                for _ in range(repeats)
+            ]
+            shares = np.median(alone, axis=0).tolist()
             row = {"before_us": before, "after_us": after, "times_as_fast": ratio}
             report.add("rates", task=name, **row, outside_before=shares[0], outside_after=shares[1])
             if not options:
