@@ -76,10 +76,11 @@ class Stages:
             if self.form.traits.admm:
                 self.open.ahead(task, found.factor, state, first, wave)
             self.choose.ahead(state, first, ended, wave)
-        self.report.ahead(task, found, state, np.True_, number)
+        self.propose.ahead(task, found, state, self.no_guide, wave)
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
-        self.propose.ahead(task, found, state, self.no_guide, wave)
+        # It is needed last, so it can share the cores with a kernel that a later round asks for.
+        self.report.ahead(task, found, state, np.True_, number)
         self.compiling = True
 
 
