@@ -24,8 +24,8 @@ Tree = TypeVar("Tree")
 UNROLLED = 16
 # Past this size one matrix is work enough for a library call.
 SMALL = 32
-# Set while tracing for an accelerator, whose compiler fuses its own short reductions better.
-for_accelerator = contextvars.ContextVar("own_reductions", default=False)
+# Set while tracing for an accelerator, which does better with its own reductions and whole stacks.
+for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
 
 
 def namespace(*arrays: Array) -> Any:
