@@ -3,7 +3,6 @@
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import hypothesis
 
@@ -16,9 +15,6 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 
-from jax_utmost.engine import cache  # noqa: E402
-
-cache.use(Path(os.environ["JAX_COMPILATION_CACHE_DIR"]))
 jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -111,7 +111,7 @@ def begin(criterion: Criterion, weights: Weights, H: Array) -> Iterate:
         rest = jnp.where(rest < strongest[None], rest, 0)
         guess = jnp.minimum(guess, jnp.maximum(whole, lanes.total(rest)) / (n - peeled))
     guess = jnp.maximum(guess, jnp.finfo(H.dtype).eps * lanes.total(weights.diagonal))
-    rho = 2 * PENALTY_MARGIN / guess**criterion.degree
+    rho = 2 * PENALTY_MARGIN * criterion.steepness(guess)
     unknown = jnp.full_like(rho, jnp.inf)
     return Iterate(H, jnp.zeros_like(H), rho, unknown, unknown, jnp.zeros(rho.shape, jnp.int32))
 

@@ -19,16 +19,13 @@ NOTES: list[str] = []
 
 
 def use_cache(wanted: bool) -> None:
-    """Keep compiled kernels in the user's cache folder, or in the one that JAX has been given."""
+    """A command needs JAX's own cache only for a folder that is remote, or that others write."""
     import jax
-    import platformdirs
 
     from jax_utmost.engine import cache
 
-    given = jax.config.values["jax_compilation_cache_dir"]
-    folder = Path(given) if given else platformdirs.user_cache_path("jax-utmost")
-    # A folder that others can write, or a remote one, is left to JAX's own cache.
-    if cache.use(folder if wanted and "://" not in str(given) else None) or not wanted:
+    cache.declined = not wanted
+    if not wanted or cache.folder():
         jax.config.update("jax_enable_compilation_cache", False)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -55,7 +56,8 @@ class _Gathered:
         search = Search(stages, given, len(rows), threads)
         for name, values in search.run()._asdict().items():
             if values is not None and (self.options.certify or name not in _PROOF):
-                self.fields[name][rows.start : rows.stop] = np.asarray(values)[: len(rows)]
+                own = self.fields[name][rows.start : rows.stop]
+                own[:] = np.asarray(values)[tuple(map(slice, own.shape))]
         failed = np.asarray(search.scenarios.fault)[: len(rows)]
         if failed.any():
             bad = rows.start + np.flatnonzero(failed)
@@ -127,6 +129,8 @@ def _split(rows: range, tiling: Tiling, threads: int) -> list[range]:
 def solve_checked(
     problem: Problem, options: Options, advance: Callable[[int], None] = lambda amount: None
 ) -> Design:
+    if options.method == "paper":
+        problem = dataclasses.replace(problem, padded=False)
     gathered, device = _Gathered(problem, options), options.device
     work = problem.size * (options.starts or 1)
     tiling = Tiling.of(device.platform, problem.width, work, devices.memory_of(device))

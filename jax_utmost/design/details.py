@@ -24,6 +24,7 @@ class Details:
 
     def __init__(self, search: Search) -> None:
         self.search, self.form, self.task = search, search.stages.form, search.stages.host_task
+        self.count = self.form.count
         self.scenarios, self.best = jax.device_get((search.scenarios, search.state.best))
         self.valid = np.flatnonzero(self.scenarios.fault[: search.used] == 0).tolist()
 
@@ -33,11 +34,12 @@ class Details:
             self.form.criterion,
             jax.tree.map(lambda x: x[row][..., None], self.scenarios),
         )
+        like = like * (np.arange(self.form.sensors) < self.count)[:, None]
         turn = answers.turn_of(self.form, self.task, own.independent, like, self.search.turned)
-        H = self.task.held(lanes.unit(lanes.matmul(turn, H)))
+        H = self.task.unit(lanes.matmul(turn, H))
         with np.errstate(all="ignore"):
             size = self.form.measure(own, H)[0]
-            return H.T, criterion.value(size / own.scale, self.form.unknowns)
+            return H.T[:, : self.count], criterion.value(size / own.scale, self.form.unknowns)
 
     def _traces(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each winning run is repeated to record it."""
@@ -57,7 +59,7 @@ class Details:
         length = 4 ** max(
             4, (int(self.best.run.iterations[self.valid].max(initial=1)).bit_length() + 1) // 2
         )
-        kernel = stages.kernel(special.replay, stages.dtype, length)
+        kernel = stages.kernel(special.replay, stages.dtype, length, serves=stages.kindred)
         for first in range(0, len(self.valid), tile):
             rows = self.valid[first : first + tile]
             chosen = np.resize(rows, tile).astype(np.int32)
@@ -71,11 +73,11 @@ class Details:
         for row, trace in self._traces():
             trace = trace[: self.best.run.iterations[row]].astype(np.float64)
             start, end = self.best.start[row], self.best.run.directions[row]
-            if given is not None and np.abs(given[row, :n] - start).max() < 0.01:
+            if given is not None and np.abs(given[row, :n] - start)[:, : self.count].max() < 0.01:
                 start = given[row, :n]
             path = np.concatenate([start.T[None], trace[:, :-2].reshape(-1, m, n)])
             residuals = np.concatenate([np.full((1, 2), np.nan), trace[:, -2:]])
-            if np.abs(path[-1] - end.T).max() < 1e-9:
+            if np.abs(path[-1] - end.T)[: self.count].max() < 1e-9:
                 path[-1] = end.T
             else:
                 path, residuals = (

@@ -44,8 +44,7 @@ def check_problem(
     """Check all that does not vary by scenario. ``values`` are the other fields of `Given`."""
     models, criterion, dim = list_models(model), criterion_named(criterion), check_dim(dim)
     given, axes = _arrays(models, dim, values), free_axes(known, dim)
-    named = [(name, x) for name in Given._fields[1:] for x in jax.tree.leaves(getattr(given, name))]
-    count = _sensor_count(models, named, count)
+    count = _sensor_count(models, given._replace(models=()).named(), count)
     alone = len(models) == 1 and given.prior is None
     if count < (fewest := models[0].fewest(dim, len(axes)) if alone else 1):
         raise ValueError(
@@ -54,7 +53,7 @@ def check_problem(
         )
     for each in models:
         each.check_count(count)
-    shape = scenario_shape([*(item for each in models for item in each.arrays.items()), *named])
+    shape = scenario_shape(given.named())
 
     def wide(name: str, value: Any) -> Any:
         return jax.tree.map(lambda x: spread(name, x, shape, count), value)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 
 from jax_utmost.design.options import Options
 from jax_utmost.engine import devices
-from jax_utmost.engine.tiles import Tiling
+from jax_utmost.engine.tiles import Tiling, room_for
 from jax_utmost.models import faults
+from jax_utmost.models.base import fill, padded_core
 from jax_utmost.models.criteria import CRITERIA, Criterion
 from jax_utmost.search import scenarios, starts
 from jax_utmost.search.plan import new_task
@@ -30,16 +32,27 @@ class Problem:
     traits: Traits
     fixed: np.ndarray  # (m, n), zero in the rows that are free
     open_axes: np.ndarray  # orthonormal rows; a turn among them leaves the problem as it is
+    padded: bool = True  # whether it shares the kernels of a slightly larger problem
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def room(self, count: int) -> int:
+        return room_for(count) if self.padded else count
+
+    @functools.cached_property
+    def cores(self) -> tuple[tuple[int, ...], ...]:
+        """The shape that one scenario has on the device, for each array that is given."""
+        return tuple(
+            padded_core(name, x.shape[len(self.shape) :], self.room)
+            for name, x in self.given.named()
+        )
+
     @property
     def width(self) -> int:
         """The side of the largest matrix."""
-        sides = (side for x in jax.tree.leaves(self.given) for side in x.shape[len(self.shape) :])
-        return max(self.count, *sides)
+        return max(self.room(self.count), *(side for core in self.cores for side in core))
 
     @property
     def free(self) -> np.ndarray:
@@ -62,17 +75,19 @@ class Problem:
         return CRITERIA["A"] if single and not self.criterion.smooth else self.criterion
 
     def form(self, tiling: Tiling) -> Form:
-        return Form(self.solved_criterion, self.count, self.dim, self.traits, tiling)
+        sizes = self.count, self.room(self.count), self.dim
+        return Form(self.solved_criterion, *sizes, self.traits, tiling)
 
     def precision(self, options: Options) -> str:
         return "float64" if self.traits.on_angles else options.dtype
 
     def task(self, options: Options | None = None) -> Task:
+        """For the device, or without ``options`` for the checks on the host, with no padding."""
         if options is None:
             return new_task(self.fixed, self.open_axes)
         polish = self.traits.angular or (options.bounded and self.precision(options) == "float64")
         settings = options.seed, options.tolerance, options.max_iterations, polish
-        return new_task(self.fixed, self.open_axes, *settings)
+        return new_task(self.fixed, self.open_axes, *settings, self.room(self.count))
 
     def default_start(self, method: str) -> np.ndarray | None:
         """``(n, m)``, where there is a start that comes before the random ones."""
@@ -94,14 +109,11 @@ class Problem:
         return np.asarray((np.asarray(array) if self.shape else np.asarray(array)[None])[index])
 
     def block(self, rows: range, size: int) -> Given:
-        """Flat scenarios at the front of a block of ``size``."""
-
-        def padded(array: np.ndarray) -> np.ndarray:
-            block = devices.aligned((size, *array.shape[len(self.shape) :]))
-            block[: len(rows)] = self._rows(array, slice(rows.start, rows.stop))
-            return block
-
-        found: Given = jax.tree.map(padded, self.given)
+        """Flat scenarios at the front of a block of ``size``, with their sensors padded."""
+        blocks = [devices.aligned((size, *core)) for core in self.cores]
+        for block, (name, array) in zip(blocks, self.given.named(), strict=True):
+            fill(name, block[: len(rows)], self._rows(array, slice(rows.start, rows.stop)))
+        found: Given = jax.tree.unflatten(jax.tree.structure(self.given), blocks)
         return found
 
     def examine(self, rows: np.ndarray) -> tuple[Scenarios, tuple[faults.Check, ...]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,11 +15,47 @@ from jax_utmost.engine import devices
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.finish.bfgs import TOLERANCE
+from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
 from jax_utmost.search import answers, certificate, climb, plan, runs, scenarios, special, starts
 from jax_utmost.search.plan import Round
 from jax_utmost.search.scenarios import Given
 from jax_utmost.search.starts import Kind, Wave
-from jax_utmost.search.state import Runs, State, Task
+from jax_utmost.search.state import Form, Runs, State, Task
+
+EVERY = tuple(CRITERIA.values())
+# Among so many scenarios with correlated noise, one is all but sure to need its bound raised.
+CLIMBERS = 16
+
+
+class Stage:
+    """A kernel that takes the count of sensors, and which of some criteria, as data."""
+
+    def __init__(
+        self,
+        device: Any,
+        function: Callable[..., Any],
+        form: Form,
+        serves: tuple[Criterion, ...],
+        static: tuple[Any, ...],
+        key: Any,
+    ) -> None:
+        shape = form[2:]
+
+        @functools.wraps(function)
+        def traced(numbers: Any, *arguments: Any) -> Any:
+            criterion: Any = Choice(serves, numbers[0]) if serves[1:] else serves[0]
+            return function(Form(criterion, numbers[1], *shape), *static, *arguments)
+
+        key = serves, shape, static, key
+        self.kernel = Kernel(device, traced, key=key, hurried=form.tiling.hurried)
+        numbers = np.array([place_of(form.criterion), form.count], np.int32)
+        self.numbers = devices.constant(numbers, device)
+
+    def ahead(self, *arguments: Any) -> Any:
+        return self.kernel.ahead(self.numbers, *arguments)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.kernel(self.numbers, *arguments)
 
 
 class Stages:
@@ -35,30 +72,37 @@ class Stages:
         self.dtype = problem.precision(options)
         self.host_task = problem.task(options)
         self.task = Task(*(devices.constant(x, options.device) for x in self.host_task))
-        given = problem.given
-        self.inputs = (
-            jax.tree.structure(given),
-            tuple(x.shape[len(problem.shape) :] for x in jax.tree.leaves(given)),
+        self.inputs = jax.tree.structure(problem.given), problem.cores
+        # Where E has more parts than A and D, they would be slowed by sharing its kernel.
+        self.kindred = tuple(each for each in EVERY if each.smooth == form.criterion.smooth)
+        self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
+        self.propose = self.kernel(
+            starts.propose, serves=self.kindred if form.traits.on_angles else EVERY
         )
-        self.prepare = self.kernel(scenarios.prepare, key=(form, self.inputs))
-        self.propose, self.choose = self.kernel(starts.propose), self.kernel(runs.choose)
-        self.open = self.kernel(runs.open_runs, self.dtype)
-        self.finish = self.kernel(runs.finish_runs, self.dtype)
+        self.open = self.kernel(runs.open_runs, self.dtype, serves=self.kindred)
+        self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
+        self.choose = self.kernel(runs.choose)
         self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
-        self.report = self.kernel(answers.report, problem.crossed)
+        self.report = self.kernel(answers.report, problem.crossed, serves=self.kindred)
         self.no_guide = devices.zeros(
             (tiling.block, starts.guide_rows(form), form.sensors), options.device
         )
         self.compiling = False
 
-    def kernel(self, function: Callable[..., Any], *static: Any, key: Any = None) -> Kernel:
-        return Kernel(
-            self.options.device,
-            function,
-            self.form,
-            *static,
-            key=key,
-            hurried=self.form.tiling.hurried,
+    def kernel(
+        self,
+        function: Callable[..., Any],
+        *static: Any,
+        serves: tuple[Criterion, ...] = EVERY,
+        key: Any = None,
+    ) -> Stage:
+        return Stage(self.options.device, function, self.form, serves, static, key)
+
+    @property
+    def correlated(self) -> bool:
+        models = self.problem.given.models
+        return not self.form.traits.angular and any(
+            each.spent or "sigma" not in each.arrays for each in models
         )
 
     def compile_ahead(self, given: Given) -> None:
@@ -79,6 +123,8 @@ class Stages:
         self.propose.ahead(task, found, state, self.no_guide, wave)
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
+        if self.options.starts is None and self.problem.size >= CLIMBERS and self.correlated:
+            self.climb.ahead(task, found, state, number)
         # It is needed last, so it can share the cores with a kernel that a later round asks for.
         self.report.ahead(task, found, state, np.True_, number)
         self.compiling = True
@@ -112,10 +158,10 @@ class Search:
             )
         given = self._given_start()
         if options.starts is None:
-            rounds = plan.default_plan(form.sensors, form.traits, int(stages.problem.free.sum()))
+            rounds = plan.default_plan(form.count, form.traits, int(stages.problem.free.sum()))
         else:
             rounds = [Round(Kind.RANDOM, options.starts - given)]
-            rounds += [plan.climbing(form.sensors)] * (options.certify and not form.traits.angular)
+            rounds += [plan.climbing(form.count)] * (options.certify and not form.traits.angular)
         guided = any(round.kind == Kind.BOUND and round.starts for round in rounds)
         for stream, round in enumerate(rounds):
             if stream or (given and options.starts is None):
@@ -152,7 +198,8 @@ class Search:
             default = stages.problem.default_start(self.options.method)
             if default is None:
                 return 0
-            init = np.broadcast_to(default.T, (stages.form.tiling.block, *default.T.shape))
+            rows = np.resize(default.T, (stages.form.sensors, stages.form.dim))
+            init = np.broadcast_to(rows, (stages.form.tiling.block, *rows.shape))
         self.given_start = self.guide = stages.kernel(special.guide_from)(
             self.task, self.scenarios.limits, init, self.used
         )
@@ -180,7 +227,9 @@ class Search:
         stages, before, task = self.stages, self.state, exact or self.task
         admm = self.options.roomy and self.options.method == "auto" and stages.form.traits.admm
         opening = round.opening * admm
-        finish = stages.kernel(runs.finish_runs, "float64") if exact else stages.finish
+        finish = stages.finish
+        if exact:
+            finish = stages.kernel(runs.finish_runs, "float64", serves=stages.kindred)
 
         def run(wave: Wave) -> tuple[Any, Runs, Wave]:
             with devices.working_on(self.options.device):
@@ -204,9 +253,8 @@ class Search:
         """Runs by the paper's method."""
         stages, rho = self.stages, np.float64(self.options.rho)
         static = stages.dtype, self.options.max_iterations, record
-        kernel = stages.kernel(
-            special.paper_runs, *static, key=(stages.form, static, stages.inputs)
-        )
+        alone = (stages.form.criterion,)
+        kernel = stages.kernel(special.paper_runs, *static, serves=alone, key=stages.inputs)
         return kernel(self.task, self.given, self.scenarios, state, starts, rho, wave)
 
     def _waves(self, round: Round, stream: int, opening: int, races: bool) -> Iterator[list[Wave]]:

@@ -1,7 +1,7 @@
 """Compiled kernels on disk. Loading one skips tracing too, which JAX's own cache does not.
 
 An entry is a pickle, so it is keyed by the versions, the processor and the source, and it is kept
-only in a folder that the user alone can write.
+only in a folder that the user alone can write. Whatever fails here costs a compilation, no more.
 """
 
 from __future__ import annotations
@@ -23,48 +23,69 @@ import numpy as np
 
 from jax_utmost.engine import xla
 
+# The most bytes on disk. Past that, the entries that were used longest ago are removed.
 LIMIT = 200_000_000
-_folder: Path | None = None
+# Set to anything but one of the words below, this variable turns the cache off.
+SWITCH, _NO = "JAX_UTMOST_NO_CACHE", ("", "0", "false", "f", "no", "n", "off")
+# Whether a command has been given --no-cache.
+declined = False
 
 
-def use(folder: Path | None) -> bool:
-    """Keep kernels in ``folder`` from now on, or nowhere. Returns whether they are kept."""
-    global _folder
-    _folder = None
-    if folder is not None and xla.can_serialize():
-        with contextlib.suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if _private(folder.stat()) and os.access(folder, os.W_OK):
-                _folder = folder
-    return _folder is not None
+def folder() -> Path | None:
+    """The folder that JAX has been given for its cache, or else the user's; None if unfit."""
+    import platformdirs
+
+    given = jax.config.values["jax_compilation_cache_dir"]
+    if declined or os.environ.get(SWITCH, "").strip().lower() not in _NO or "://" in str(given):
+        return None
+    with contextlib.suppress(OSError, RuntimeError):  # the latter if there is no home
+        found = Path(given) if given else platformdirs.user_cache_path("jax-utmost")
+        found.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _private(found.stat()) and xla.can_serialize():
+            return found
+    return None
 
 
 def _private(status: os.stat_result) -> bool:
     return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
+def digest_of_source(package: Path) -> bytes:
+    digest = hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        with contextlib.suppress(OSError):
+            digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
+    return digest.digest()
+
+
+# It is read now, with the code, as the package may be upgraded under a process that runs on.
+_SOURCE = digest_of_source(Path(__file__).parent.parent)
+
+
 @functools.cache
 def _circumstances() -> bytes:
     import jaxlib
 
+    from jax_utmost import __version__
+
     info = Path("/proc/cpuinfo")
     features = re.search(r"(flags|Features).*", info.read_text()) if info.exists() else None
     processor = platform.machine(), features[0] if features else platform.node()
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    digest = hashlib.sha256(repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode())
-    for path in sorted(Path(__file__).parent.parent.glob("*/*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
+    versions = sys.version, __version__, jax.__version__, jaxlib.__version__, np.__version__
+    return _SOURCE + repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode()
 
 
 def path_for(name: str, key: Any, device: Any) -> Path | None:
-    if _folder is None:
+    if (home := folder()) is None:
         return None
     where = device.id, device.device_kind, device.client.platform_version
     words = re.sub(r" at 0x\w+", "", repr((key, where)))
-    return (
-        _folder / f"{name}-{hashlib.sha256(_circumstances() + words.encode()).hexdigest()}.kernel"
-    )
+    return home / f"{name}-{hashlib.sha256(_circumstances() + words.encode()).hexdigest()}.kernel"
+
+
+def _seal(path: Path, data: bytes) -> bytes:
+    """It covers the name too, so that one kernel cannot pass for another."""
+    return hashlib.sha256(path.name.encode() + data).digest()
 
 
 def load(path: Path | None, device: Any) -> Any:
@@ -73,29 +94,41 @@ def load(path: Path | None, device: Any) -> Any:
         return None
     try:
         with path.open("rb") as file:
-            private, digest, data = _private(os.fstat(file.fileno())), file.read(32), file.read()
-        path.touch()
+            private, seal, data = _private(os.fstat(file.fileno())), file.read(32), file.read()
     except OSError:
         return None
-    if not private or hashlib.sha256(data).digest() != digest:
+    if not private or _seal(path, data) != seal:
         return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
     return xla.optional(lambda: xla.deserialize(pickle.loads(data), device), lambda: None)
 
 
 def save(path: Path | None, compiled: Any) -> None:
-    if path is None:
+    """An entry appears whole or not at all, so processes can share the folder."""
+    if path is None or not os.access(path.parent, os.W_OK):
         return
     data = xla.optional(lambda: pickle.dumps(xla.serialize(compiled)), lambda: None)
+    if data is None:
+        return
     with contextlib.suppress(OSError):
-        if data is not None:
-            with tempfile.NamedTemporaryFile(
-                dir=path.parent, suffix=".kernel", delete=False
-            ) as file:
-                file.write(hashlib.sha256(data).digest() + data)
-            os.replace(file.name, path)
-        room = LIMIT
-        entries = [(each.stat(), each) for each in path.parent.glob("*.kernel")]
-        for status, each in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            room -= status.st_size
-            if room < 0:
+        handle, draft = tempfile.mkstemp(".kernel", dir=path.parent)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_seal(path, data) + data)
+            os.replace(draft, path)
+        except OSError:
+            os.unlink(draft)
+    _trim(path.parent)
+
+
+def _trim(home: Path) -> None:
+    entries, room = [], LIMIT
+    for each in home.glob("*.kernel"):
+        with contextlib.suppress(OSError):  # another process may have removed it
+            entries.append((each.stat(), each))
+    for status, each in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        room -= status.st_size
+        if room < 0:
+            with contextlib.suppress(OSError):
                 each.unlink()

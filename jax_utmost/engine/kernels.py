@@ -1,9 +1,10 @@
-"""Compiled functions: each is made once, in the background, and kept on disk if that is asked."""
+"""Compiled functions: each is made once, in the background, and kept on disk."""
 
 from __future__ import annotations
 
 import functools
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jax_utmost.engine import cache, devices, xla
+from jax_utmost.text.progress import compiling
 
 
 class _Entry(NamedTuple):
@@ -18,14 +20,20 @@ class _Entry(NamedTuple):
     compiled: Future[Any]
 
 
-_entries: dict[Hashable, _Entry] = {}
-_tracing = threading.Lock()
+# The most kernels in memory, each of a few MB. Those used longest ago make way, and are then read
+# from disk if they are needed again.
+KEPT = 64
+
+_entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+_listing, _tracing = threading.Lock(), threading.Lock()
+# More compilations at once than there are cores would take more memory, and no less time.
+_compilers = threading.Semaphore(devices.core_count())
 
 
 def lower(
     function: Callable[..., Any], platform: str, *arguments: Any, hurried: bool = False
 ) -> Any:
-    with xla.plain_settings():
+    with xla.plain_settings(), xla.brisk_tracing():
         return (
             jax.jit(xla.steered(function, platform, hurried))
             .trace(*arguments)
@@ -54,11 +62,10 @@ class Kernel:
 
     def _entry(self, arguments: tuple[Any, ...]) -> _Entry:
         key = self.name, self.key, self.device
-        if key not in _entries or _failed(_entries[key].compiled):
-            with _tracing, devices.working_on(self.device):
-                if key not in _entries or _failed(_entries[key].compiled):
-                    _entries[key] = self._made(arguments)
-        return _entries[key]
+        if entry := _recalled(key):
+            return entry
+        with _tracing, devices.working_on(self.device):
+            return _recalled(key) or _remembered(key, self._made(arguments))
 
     def _made(self, arguments: tuple[Any, ...]) -> _Entry:
         future: Future[Any] = Future()
@@ -67,7 +74,8 @@ class Kernel:
             future.set_result(stored)
             return _Entry(stored.out_info, future)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        lowered = lower(self.function, self.device.platform, *shapes, hurried=self.hurried)
+        with compiling:
+            lowered = lower(self.function, self.device.platform, *shapes, hurried=self.hurried)
 
         def plainly() -> Any:
             with xla.plain_settings():
@@ -75,7 +83,7 @@ class Kernel:
 
         def compile_and_keep() -> None:
             try:
-                with devices.working_on(self.device):
+                with _compilers, devices.working_on(self.device):
                     compiled = xla.optional(
                         lambda: xla.compile_lowered(lowered, self.device.platform, self.hurried),
                         plainly,
@@ -94,8 +102,26 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """Call it within `devices.working_on`."""
-        return self._entry(arguments).compiled.result()(*arguments)
+        compiled = self._entry(arguments).compiled
+        if not compiled.done():
+            with compiling:
+                compiled.result()
+        return compiled.result()(*arguments)
 
 
-def _failed(future: Future[Any]) -> bool:
-    return future.done() and future.exception() is not None
+def _recalled(key: Hashable) -> _Entry | None:
+    """A kernel that is in memory, unless its compilation has failed."""
+    with _listing:
+        entry = _entries.get(key)
+        if entry is None or (entry.compiled.done() and entry.compiled.exception()):
+            return None
+        _entries.move_to_end(key)
+        return entry
+
+
+def _remembered(key: Hashable, entry: _Entry) -> _Entry:
+    with _listing:
+        _entries[key] = entry
+        while len(_entries) > KEPT:
+            _entries.popitem(last=False)
+    return entry

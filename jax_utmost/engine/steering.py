@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jax_utmost.engine import storage
 
@@ -51,7 +52,10 @@ class _Mode(NamedTuple):
 
 def call(function: Callable[..., Output], hurried: bool, *arguments: Any) -> Output:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    steered = _rewrite(traced, _Mode(jax.__version__.startswith(MARKED_RELEASES), hurried), False)
+    # A mark on a value that nothing reads would be dropped with it, which XLA cannot follow.
+    live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
+    mode = _Mode(jax.__version__.startswith(MARKED_RELEASES), hurried)
+    steered = _rewrite(core.ClosedJaxpr(live, traced.consts), mode, False)
     results = core.jaxpr_as_fun(steered)(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

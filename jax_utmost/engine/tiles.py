@@ -24,6 +24,18 @@ MOST_BYTES, MEMORY_SHARE = 2**29, 1 / 8
 PAIRED = 2
 
 
+def room_for(count: int) -> int:
+    """The size that ``count`` sensors are padded to, so that nearby counts share kernels.
+
+    The steps are as wide as leaves the smallest count of each about two thirds of its speed.
+    """
+    for size in (2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32):
+        if count <= size:
+            return size
+    step = 2 ** ((count - 1).bit_length() - 4)
+    return -(-count // step) * step
+
+
 class Tiling(NamedTuple):
     tile: int  # problems that step together
     block: int  # scenarios in one call

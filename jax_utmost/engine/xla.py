@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import logging
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -46,6 +48,25 @@ def plain_settings(x64: bool = True) -> Iterator[None]:
         jax.disable_jit(False),
     ):
         yield
+
+
+@contextlib.contextmanager
+def brisk_tracing() -> Iterator[None]:
+    """Without a traceback for each operation, and without collecting objects that all last."""
+
+    def no_tracebacks() -> Any:
+        from jax._src import config
+
+        return config.traceback_in_locations_limit(0)
+
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with optional(no_tracebacks, contextlib.nullcontext):
+            yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def compile_lowered(lowered: Any, platform: str, hurried: bool) -> Any:
@@ -88,15 +109,14 @@ def _serializer() -> Any:
 
 
 def serialize(compiled: Any) -> Any:
-    return _serializer().serialize(compiled), "custom_call_target" in compiled.as_text()
+    return _serializer().serialize(compiled)
 
 
 def deserialize(stored: Any, device: Any) -> Any:
-    parts, calls_library = stored
-    if calls_library:
+    if re.search(rb"lapack_|(cu|hip)solver", stored[0]):
         # JAX binds LAPACK only when it lowers a call of it.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-    return _serializer().deserialize_and_load(*parts, device.client, [device])
+    return _serializer().deserialize_and_load(*stored, device.client, [device])
 
 
 def store_of_processes() -> tuple[Any, int, int]:

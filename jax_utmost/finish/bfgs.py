@@ -209,7 +209,7 @@ def advance(criterion: Criterion, axes: Axes, problem: Problem, state: State) ->
         smoothing, residual, moved, error = _tighten(smoothing, problem, H, C, S, accept, residual)
         fresh = lost | moved
     # E's merit is at most its value, and short of it by about the multiplier's error.
-    excess = log_ratio(trial.level, problem.rival**power) / power
+    excess = log_ratio(trial.level, criterion.level_of(problem.rival, len(C))) / power
     beaten = doubt < jnp.minimum(RACE[0] * excess, RACE[1])
     if smoothing:
         doubt = doubt + error

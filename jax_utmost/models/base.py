@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -38,6 +38,22 @@ def spread(name: str, array: Array, shape: tuple[int, ...], count: int) -> Array
     return lanes.namespace(array).broadcast_to(array, shape + core)
 
 
+def padded_core(name: str, core: tuple[int, ...], room: Callable[[int], int]) -> tuple[int, ...]:
+    """The shape of one scenario's parameter, where m sensors take the ``room(m)`` of more."""
+    if name == "prior":
+        return core
+    if name == "init":
+        return room(core[0]), core[1]
+    return tuple(room(side + 1) - 1 if name == "pair_cov" else room(side) for side in core)
+
+
+def fill(name: str, block: np.ndarray, values: np.ndarray) -> None:
+    """Copy ``values`` ``(rows, ...)`` into larger rows, with padding that passes every check."""
+    if block.shape != values.shape:
+        block[:] = np.eye(block.shape[-1]) if name.endswith("cov") else name != "phi"
+    block[tuple(map(slice, values.shape))] = values
+
+
 def check_size(count: int) -> None:
     if count > MAX_SENSORS:
         raise ValueError(f"{count:,} sensors are too many: the limit is {MAX_SENSORS:,}")
@@ -56,6 +72,8 @@ class Model:
     fades: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
     by_range: ClassVar[bool] = True
+    # In a kernel, ones for the rows of the noise that are real and zeros for padding.
+    _present: Array = None
 
     def __init__(self, **parameters: ArrayLike | None) -> None:
         given = {name: value for name, value in parameters.items() if value is not None}
@@ -134,6 +152,13 @@ class Model:
         other: Self = jax.tree.unflatten(jax.tree.structure(self), map(arrays.get, self.arrays))
         return other
 
+    def among(self, present: Array) -> Self:
+        """A model that `fill` has padded, with only the ``present`` sensors ``(m, 1)`` heard."""
+        other = self.replaced(self.arrays)
+        if "phi" not in self.arrays:
+            other._present = present[1:] if "pair_cov" in self.arrays else present
+        return other
+
     def alone(self, count: int) -> Self:
         """A single scenario as one lane. `noise`, `whitener` and `unified` need lanes."""
         return self.replaced(
@@ -143,9 +168,13 @@ class Model:
     def noise(self) -> Whitened:
         """The inverse root of the covariance as it was given."""
         if "sigma" in self.arrays:
-            return noise.whiten_sigma(self.arrays["sigma"])
-        name = "cov" if "cov" in self.arrays else "pair_cov"
-        return noise.whiten_covariance(name, self.arrays[name])
+            found = noise.whiten_sigma(self.arrays["sigma"])
+        else:
+            name = "cov" if "cov" in self.arrays else "pair_cov"
+            found = noise.whiten_covariance(name, self.arrays[name])
+        if self._present is None:
+            return found
+        return found._replace(matrix=found.matrix * self._present[None])
 
     def with_known_offset(self) -> Whitened:
         """`whitener`, if the readings' offset were known."""

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -70,13 +71,23 @@ class Criterion(ABC):
     def value(self, size: Array, dim: int) -> Array:
         return dim * namespace(size).log(size) if self.logarithmic else size
 
-    def power(self, dim: int) -> int:
+    def power(self, dim: int) -> float:
         """The merit's level, and for D the determinant, is the size to this power."""
-        return dim if self.logarithmic else 1
+        return float(dim if self.logarithmic else 1)
+
+    def level_of(self, size: Array, dim: int) -> Array:
+        return size**dim if self.logarithmic else size
+
+    def size_at(self, level: Array, dim: int) -> Array:
+        return level ** (1 / dim) if self.logarithmic else level
+
+    def steepness(self, information: Array) -> Array:
+        """About how fast the value falls with more information on an axis that has this much."""
+        return 1 / information**self.degree
 
     def urgency(self, information: Array) -> Array:
         """The worth of more information on an axis with this multiple of the weakest one's."""
-        return 1 / information**self.degree
+        return self.steepness(information)
 
     @abstractmethod
     def relaxed(self, mu: Array) -> Array:
@@ -214,6 +225,36 @@ class _E(Criterion):
 
 
 CRITERIA: dict[str, Criterion] = {each.name: each for each in (_A(), _D(), _E())}
+
+
+class Choice:
+    """Stands for one of several criteria in a kernel, by its traced place in `CRITERIA`.
+
+    A method is worked out for all the ``members``, which costs little, as they act on n numbers.
+    An attribute must be the same in all.
+    """
+
+    def __init__(self, members: tuple[Criterion, ...], place: Array) -> None:
+        self.members, self.place = members, place
+
+    measure = Criterion.measure
+
+    def __getattr__(self, name: str) -> Any:
+        found = [getattr(each, name) for each in self.members]
+        if not callable(found[0]):
+            (shared,) = set(found)
+            return shared
+        return lambda *arguments: jax.tree.map(self._pick, *(each(*arguments) for each in found))
+
+    def _pick(self, chosen: Array, *others: Array) -> Array:
+        for member, other in zip(self.members[1:], others, strict=True):
+            if other is not chosen:
+                chosen = jnp.where(self.place == place_of(member), other, chosen)
+        return chosen
+
+
+def place_of(criterion: Criterion) -> int:
+    return list(CRITERIA).index(criterion.name)
 
 
 def criterion_named(name: object) -> Criterion:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.lanes import Array
@@ -85,12 +87,13 @@ def report(
 
     def place(index: Array) -> tuple[Array, ...]:
         own, H = tiles.gather((scenarios, best.directions), index)
-        H = lanes.matmul(turn_of(form, task, own.independent, H, turned), H)
-        H = task.held(lanes.unit(H))
-        size, C = form.measure(own, H)
+        H = H * form.present(H)[None]
+        H = task.unit(lanes.matmul(turn_of(form, task, own.independent, H, turned), H))
         even = jnp.broadcast_to(task.even, H.shape)
         even = task.held(own.limits.squeezed(even)) if form.traits.limited else even
-        gain = 1 - (size / form.measure(own, even)[0]) ** criterion.power(k)
+        # As a loop, the two measurements are compiled once.
+        (size, plain), (C, _) = lax.map(functools.partial(form.measure, own), jnp.stack([H, even]))
+        gain = 1 - criterion.level_of(size / plain, k)
         C = embedded_matrix(C, form.axes, n)
         if crossed:
             C = AOA.rows(AOA.rows(C)[0].swapaxes(0, 1))[0]

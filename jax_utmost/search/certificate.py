@@ -49,7 +49,7 @@ def exact_bound(form: Form, task: Task, scenarios: Scenarios) -> Proof:
     weights, criterion = lanes.diagonal(root) ** 2, form.criterion
     information = levelled(weights, form.dim)
     shares = weights / jnp.maximum(information[-1:], lanes.tiny(weights))
-    witness = witnesses.positive(shares * criterion.urgency(jnp.maximum(shares, 1)))
+    witness = witnesses.positive(form, shares * criterion.urgency(jnp.maximum(shares, 1)))
     if form.traits.angular:
         variances = 1 / (jnp.roll(information, 1, axis=0) + jnp.roll(information, 2, axis=0))
     else:

@@ -97,8 +97,9 @@ def climb(
         )
         # An entry near zero would stay there in log y, so a poor witness is evened out first.
         share, root = 1e-3 + 0.3 * jnp.minimum(log_ratio(size, lower), 1), own.witnessed
-        even = y + share[None] / m * witnesses.even(form, root)
-        B = lanes.identity(y[:, None]) / (witnesses.sizes(form, y) + 0.1 / m)[None]
+        count = lanes.total(form.present(y))[None]
+        even = y + share[None] / count * witnesses.even(form, root)
+        B = lanes.identity(y[:, None]) / (witnesses.sizes(form, y) + 0.1 / count)[None]
         settling = jnp.full(size.shape, -factors.settling_calls(len(root)), jnp.int32)
         first = even, size, y, B, jnp.full_like(size, 0.5), root, size, settling, settling > 0
         return Goal(size, task.proof, jnp.where(can_rise(form, own), steps, 0)), Climb(*first)

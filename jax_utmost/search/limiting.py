@@ -95,7 +95,7 @@ def _holds_fixed(name: str, arc: Arc, task: Task) -> Check:
             xp.where(high < low - CROSSED, high - low + TURN, high - low),
         )
         outside = (flat > STRAY) & ((angle - low + STRAY) % TURN > span + 2 * STRAY)
-    outside = outside & (task.free == 0)
+    outside = outside & task.pinned
 
     def words(lane: int) -> str:
         sensor = int(np.argmax(outside[:, lane]))

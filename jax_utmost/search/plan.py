@@ -29,11 +29,17 @@ def new_task(
     tolerance: float = TOLERANCE["float64"],
     limit: int | None = None,
     polish: bool = True,
+    room: int | None = None,
 ) -> Task:
-    """For ``fixed`` directions ``(m, n)``, and orthonormal ``open_axes`` to turn among."""
+    """For ``fixed`` directions ``(m, n)``, and orthonormal ``open_axes`` to turn among.
+
+    The sensors are padded to ``room``.
+    """
     (m, n), free = fixed.shape, 1.0 - fixed.any(axis=1)
     axes = np.concatenate([open_axes, np.zeros((n - len(open_axes), n))])
-    arrays: Any = free, fixed.T, axes, free * evenly_spread(n, m) + fixed.T
+    padded = np.zeros((2 * n + 1, room or m))
+    padded[:, :m] = [free, *fixed.T, *(free * evenly_spread(n, m) + fixed.T)]
+    arrays: Any = padded[0], padded[1 : n + 1], axes, padded[n + 1 :]
     steps = np.int32(POLISH_STEPS * polish), np.int32(limit or most_steps(m))
     numbers = seed_words(seed), np.float64(tolerance), *steps, np.float64(0.9 * PROVED)
     return Task._make([*(each[..., None].copy() for each in arrays), *numbers])

@@ -89,9 +89,7 @@ def finish_runs(
     runs = lanes.cast(
         tiles.queue(load, step, result, form.tiling, len(starts), wave.used), starts.dtype
     )
-    return (
-        runs._replace(size=runs.size ** (1 / criterion.power(k))) if criterion.logarithmic else runs
-    )
+    return runs._replace(size=criterion.size_at(runs.size, k))
 
 
 def rank_of(size: Array, converged: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -42,6 +43,12 @@ class Given(NamedTuple):
     prior: Any = None  # (n, n)
     elevation: Any = None  # (low, high), each (m,)
     azimuth: Any = None
+
+    def named(self) -> list[tuple[str, Any]]:
+        """The arrays with their names, in the order of the tree's leaves."""
+        own = [item for each in self.models for item in each.arrays.items()]
+        rest = zip(self._fields[1:], self[1:], strict=True)
+        return own + [(name, x) for name, value in rest for x in jax.tree.leaves(value)]
 
     def whitened(self, traits: Traits, dim: int) -> Whitened:
         """Roots stack, as the information of a hybrid adds."""
@@ -83,7 +90,7 @@ def generic(dim: int, count: int) -> np.ndarray:
 def start_of(init: Array, task: Task) -> tuple[Array, tuple[Check, ...]]:
     """A given start ``(m, n, lanes)`` as unit directions ``(n, m, lanes)``."""
     xp = lanes.namespace(init)
-    init = xp.where(task.free[:, None] > 0, init, task.fixed.swapaxes(0, 1))
+    init = xp.where(task.pinned[:, None], task.fixed.swapaxes(0, 1), init)
     largest = lanes.largest(abs(init), 1)
     zero = Check(
         largest == 0,
@@ -209,9 +216,13 @@ def _pencil(given: Given, own: Scenarios, task: Task, traits: Traits) -> Array:
 def prepare(form: Form, given: Given, task: Task, used: Array) -> tuple[Scenarios, State]:
     """The stage, for a block of which the first ``used`` rows count."""
     tile, block = form.tiling[:2]
-    scenarios = tiles.each_tile(
-        lambda rows: examine(form.traits, tiles.gather(given, rows), task)[0], tile, block, used
-    )
+
+    def examined(rows: Array) -> Scenarios:
+        own = tiles.gather(given, rows)
+        models = tuple(each.among(form.present(task.free)) for each in own.models)
+        return examine(form.traits, own._replace(models=models), task)[0]
+
+    scenarios = tiles.each_tile(examined, tile, block, used)
     return scenarios, blank(form, scenarios, used)
 
 

@@ -116,7 +116,10 @@ def replay(
     before = jnp.zeros((runs.OPENING_STEPS, form.sensors * form.dim + 2, len(rows)), dtype)
     if form.traits.admm:
         opened, path = runs.admm_steps(form, task, own.factor, H)
-        H, before = jnp.where(opening > 0, opened, H), entries(path.H, path.primal, path.dual)
+        # The residuals are means over the sensors, in which padding has no part.
+        real = jnp.sqrt(form.sensors / lanes.total(form.present(H)))[None]
+        before = entries(path.H, real * path.primal, real * path.dual)
+        H = jnp.where(opening > 0, opened, H)
     problem, first = runs.begin_finish(form, task, own, H, opening, jnp.full_like(H[0, 0], jnp.inf))
     trace = jnp.zeros((length, *before.shape[1:]), dtype)
     _, trace, _ = lax.while_loop(

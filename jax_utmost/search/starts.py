@@ -77,9 +77,8 @@ def draw(form: Form, seed: Array, stream: Array, numbers: Array) -> Array:
     key = seed[0] + np.uint32(0x9E3779B9)
     for word in (seed[1], stream, numbers):
         key = _scrambled(key) + word.astype(np.uint32)
-    entries = jnp.arange(form.dim * form.sensors, dtype=np.uint32).reshape(
-        form.dim, form.sensors, 1
-    )
+    axis, sensor = (lax.broadcasted_iota(np.uint32, (form.dim, form.sensors, 1), j) for j in (0, 1))
+    entries = axis * jnp.asarray(form.count).astype(np.uint32) + sensor
     bits = _scrambled(_scrambled(key)[None, None] + entries * np.uint32(0x9E3779B9))
     pairs = (bits & 0x00FF00FF) + (bits >> 8 & 0x00FF00FF)
     return (((pairs & 0xFFFF) + (pairs >> 16)).astype(np.int32).astype(np.float32) - 509.9) / 147.8
@@ -101,7 +100,7 @@ def _shuffled(
     A descent cannot exchange two sensors. So a start first tries such moves, and new places for
     single sensors, and keeps those that help. Places are shares of each sensor's own limits.
     """
-    m, shares = form.sensors, own.limits.coordinates(best) / (own.limits.reach + lanes.tiny(best))
+    m, shares = jnp.int32(form.count), own.limits.coordinates(best) / (own.limits.reach + lanes.tiny(best))
     # Single precision ranks the moves well enough, and twice as fast.
     rough_task, rough, shares = lanes.cast((task, own, shares), np.float32)
 
@@ -122,7 +121,7 @@ def _shuffled(
         return lanes.choose((size < old[1]) | (trial < KICKS), (shares, size), old)
 
     shares = jnp.where(wave.kind == Kind.CHANGED, shares, drawn(jnp.int32(0))[0])
-    trials = jnp.int32(min(3 * m**2, 768) if m <= 128 else 64)
+    trials = jnp.where(m <= 128, jnp.minimum(3 * m**2, 768), 64)
     first = shares, jnp.full_like(shares[0, 0], jnp.inf)
     shares = lax.fori_loop(jnp.int32(0), trials, attempt, first)[0]
     return placed(task, own.limits, 0.97 * shares.astype(best.dtype))
@@ -152,7 +151,7 @@ def propose(
             drawn, changed = noise, jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
         H = H / (lanes.length(H) + lanes.tiny(H))[None] + SHAKE * noise
         H = jnp.where(wave.kind == Kind.CHANGED, changed, H)
-        return task.held(lanes.unit(jnp.where(wave.kind == Kind.RANDOM, drawn, H)))
+        return task.unit(jnp.where(wave.kind == Kind.RANDOM, drawn, H))
 
     return tiles.each_tile(start, form.tiling.at_once, form.tiling.jobs, wave.used)
 

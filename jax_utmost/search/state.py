@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jax_utmost.engine import lanes
 from jax_utmost.engine.lanes import Array
 from jax_utmost.engine.tiles import Subset, Tiling
 from jax_utmost.models.criteria import Criterion
@@ -52,13 +53,18 @@ class Traits(NamedTuple):
 
 
 class Form(NamedTuple):
-    """All that the compiled stages depend on."""
+    """All that the compiled stages depend on. In a kernel, the first two may be traced."""
 
     criterion: Criterion
+    count: Any  # of the sensors that are real. The rest have no information and no direction
     sensors: int
     dim: int
     traits: Traits
     tiling: Tiling
+
+    def present(self, like: Array) -> Array:
+        """``(m, 1)``, one for a real sensor and zero for padding."""
+        return (jnp.arange(self.sensors, dtype=jnp.int32)[:, None] < self.count).astype(like.dtype)
 
     @property
     def axes(self) -> Axes:
@@ -78,7 +84,7 @@ class Task(NamedTuple):
     """What all scenarios share, and what can change without a new compilation."""
 
     free: Any  # (m, 1), one or zero
-    fixed: Any  # (n, m, 1), zero for the sensors that are free
+    fixed: Any  # (n, m, 1), zero for the sensors that are free, and for padding
     axes: Any  # (n, n, 1), orthonormal rows among which an answer may be turned, and then zeros
     even: Any  # (n, m, 1), the layout that one would pick without a solver
     seed: Any  # (2,) uint32
@@ -90,6 +96,16 @@ class Task(NamedTuple):
     def held(self, H: Array) -> Array:
         """Directions ``(n, m, lanes)`` with the fixed ones in their places."""
         return self.free[None] * H + self.fixed
+
+    def unit(self, H: Array) -> Array:
+        """The same for vectors of any length, which may be zero where a sensor is not free."""
+        squares = lanes.dot(H, H) + (1 - self.free)
+        return self.held(H * (1 / lanes.namespace(squares).sqrt(squares))[None])
+
+    @property
+    def pinned(self) -> Array:
+        """``(m, 1)``, true for the fixed sensors."""
+        return lanes.dot(self.fixed, self.fixed) > 0
 
 
 class Scenarios(NamedTuple):
@@ -152,13 +168,14 @@ class State(NamedTuple):
 def blank(form: Form, scenarios: Scenarios, used: Array) -> State:
     """Before the first round, when the valid ones of the first ``used`` scenarios are open."""
     m, n, k, rows = form.sensors, form.dim, form.unknowns, len(scenarios.scale)
-    y = np.concatenate([np.ones(m), *np.eye(k)[: k * form.traits.block]])
+    block = np.eye(k)[: k * form.traits.block].ravel()
 
     def zeros(*shape: int, dtype: Any = scenarios.scale.dtype) -> Array:
         return jnp.zeros((rows, *shape), dtype)
 
     no, none, never = zeros(dtype=bool), zeros(dtype=jnp.int32), zeros() + jnp.inf
-    run = Runs(zeros(n, m), never, zeros(len(y)), zeros(k, k), no, none)
-    proof = Proof(zeros(), run.y + (y / y.sum()).astype(run.y.dtype)[None])
+    run = Runs(zeros(n, m), never, zeros(m + len(block)), zeros(k, k), no, none)
+    y = jnp.concatenate([form.present(never)[:, 0], block.astype(never.dtype)])
+    proof = Proof(zeros(), run.y + (y / y.sum())[None])
     valid = (scenarios.fault == 0) & (jnp.arange(rows) < used)
     return State(Best(run, never, zeros(n, m), none), proof, none, none, no, Subset.of(valid))

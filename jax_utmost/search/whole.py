@@ -91,7 +91,7 @@ def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> F
     size, tiling = scenarios.scale.size, Tiling.of(platform, m, scenarios.scale.size)
     block, used = -(-size // tiling.tile) * tiling.tile, jnp.int32(size)
     jobs = max(block, min(tiling.jobs, 8 * tiling.tile)) if platform == "cpu" else tiling.jobs
-    form = Form(recipe.criterion, m, n, recipe.traits, tiling._replace(block=block, jobs=jobs))
+    form = Form(recipe.criterion, m, m, n, recipe.traits, tiling._replace(block=block, jobs=jobs))
     index = np.minimum(np.arange(block), size - 1)
     own = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :])[index], scenarios)
     state = _search(form, recipe, task, own, used)

@@ -30,20 +30,21 @@ def _gram(rows: Array) -> Array:
     return lanes.dot(rows[:, :, None], rows[:, None])
 
 
-def positive(y: Array) -> Array:
-    """Eigenvalues for a witness, from numbers of any quality."""
+def positive(form: Form, y: Array) -> Array:
+    """Eigenvalues for a witness, from numbers of any quality. Padding takes no share."""
+    counted = jnp.pad(form.present(y), ((0, len(y) - form.sensors), (0, 0)), constant_values=1)
     y = jnp.where(abs(y) < jnp.inf, abs(y), 0)
     y = jnp.maximum(y, FLOOR[y.dtype.name] * lanes.largest(y)[None] + lanes.tiny(y))
-    return y * (1 / lanes.total(y))[None]
+    return y * (1 / lanes.dot(y, counted))[None]
 
 
 def tidied(form: Form, multipliers: Array) -> Array:
     """A witness from multipliers of any quality."""
     if not form.traits.block:
-        return positive(multipliers)
+        return positive(form, multipliers)
     y, B = _split(form, jnp.where(abs(multipliers) < jnp.inf, multipliers, 0))
     eigen = small.spectrum((B + B.swapaxes(0, 1)) / 2)
-    values = positive(jnp.concatenate([y, eigen.values]))
+    values = positive(form, jnp.concatenate([y, eigen.values]))
     return _joined(values[: len(y)], eigen.rebuild(values[len(y) :]))
 
 
@@ -92,7 +93,7 @@ def moved(form: Form, witness: Array, step: Array) -> Array:
     m = form.sensors
     y = witness[:m] * (2 + step[:m]) / (2 - step[:m])
     if not form.traits.block:
-        return positive(y)
+        return positive(form, y)
     upper, X = factors.cholesky(_split(form, witness)[1]).upper, _split(form, step)[1]
     half = lanes.identity(X) + X / 2 + lanes.matmul(X, X) / 8
     return tidied(form, _joined(y, _gram(lanes.matmul(half, upper))))
@@ -121,10 +122,10 @@ def sizes(form: Form, witness: Array) -> Array:
     return _joined(y, (lanes.diagonal(B)[:, None] + lanes.diagonal(B)[None]) / 2)
 
 
-def even(form: Form, root: Array) -> Array | float:
+def even(form: Form, root: Array) -> Array:
     """About the identity, on what ``root`` depends on."""
     if not form.traits.block:
-        return 1.0
+        return form.present(root)
     m, B = form.sensors, _gram(root[:, form.sensors :])
     used = (lanes.dot(root[:, :m], root[:, :m]) > 0).astype(root.dtype)
     return _joined(used, B * (len(B) / (lanes.trace(B) + lanes.tiny(B)))[None, None])
