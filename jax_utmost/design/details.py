@@ -52,7 +52,7 @@ class Details:
                 starts = np.repeat(self.best.start[row : row + 1], self.form.tiling.jobs, axis=0)
                 state, wave = (
                     search.state._replace(open=everyone),
-                    wave_of(Round(Kind.GIVEN, 1), 0, 0, False, row, 1),
+                    wave_of(Round(Kind.GIVEN, 1), 0, False, False, row, 1),
                 )
                 yield row, np.asarray(search.paper(True, state, starts, wave)[1])[0]
             return
@@ -65,7 +65,7 @@ class Details:
             chosen = np.resize(rows, tile).astype(np.int32)
             traces = np.asarray(kernel(search.task, search.scenarios, search.state, chosen))
             for row, trace in zip(rows, traces, strict=False):
-                yield row, trace[runs.OPENING_STEPS - self.best.opening[row] :]
+                yield row, trace[0 if self.best.cold[row] else runs.opening_steps(self.form) :]
 
     def histories(self) -> Iterator[tuple[int, History]]:
         n, m = self.form.dim, self.form.sensors

@@ -110,14 +110,14 @@ class Stages:
         number, task, wave = (
             np.int32(0),
             self.task,
-            wave_of(Round(Kind.RANDOM, 1), 0, 0, False, 0, 1),
+            wave_of(Round(Kind.RANDOM, 1), 0, False, False, 0, 1),
         )
         found, state = self.prepare.ahead(given, task, number)
         shape = self.form.tiling.jobs, self.form.dim, self.form.sensors
         first = jax.ShapeDtypeStruct(shape, np.float64)
         if self.options.method != "paper":
             ended = self.finish.ahead(task, found, state, first, wave)
-            if self.form.traits.admm:
+            if runs.opening_steps(self.form):
                 self.open.ahead(task, found.factor, state, first, wave)
             self.choose.ahead(state, first, ended, wave)
         self.propose.ahead(task, found, state, self.no_guide, wave)
@@ -130,9 +130,9 @@ class Stages:
         self.compiling = True
 
 
-def wave_of(round: Round, stream: int, opening: int, races: bool, first: int, used: int) -> Wave:
+def wave_of(round: Round, stream: int, cold: bool, races: bool, first: int, used: int) -> Wave:
     place, first = divmod(first, round.starts)
-    numbers = round.kind, stream, round.starts, opening, races, place, first, used
+    numbers = round.kind, stream, round.starts, cold, races, place, first, used
     return Wave(np.array(numbers, np.int32))
 
 
@@ -226,7 +226,7 @@ class Search:
         """Give every open scenario the round's starts. An ``exact`` task is run in float64."""
         stages, before, task = self.stages, self.state, exact or self.task
         admm = self.options.roomy and self.options.method == "auto" and stages.form.traits.admm
-        opening = round.opening * admm
+        cold = round.cold and admm
         finish = stages.finish
         if exact:
             finish = stages.kernel(runs.finish_runs, "float64", serves=stages.kindred)
@@ -238,12 +238,12 @@ class Search:
                     if round.kind == Kind.GIVEN:
                         first = stages.kernel(special.unshaken)(before, self.guide, wave)
                     return first, self.paper(False, before, first, wave)[0], wave
-                if opening:
+                if cold and runs.opening_steps(stages.form):
                     H = stages.open(task, self.scenarios.factor, before, first, wave)
                 ended = finish(task, self.scenarios, before, H, wave)
                 return first, jax.block_until_ready(ended), wave
 
-        for group in self._waves(round, stream, opening, races):
+        for group in self._waves(round, stream, cold, races):
             for first, ended, wave in devices.in_threads(run, group, self.threads):
                 self.state = stages.choose(self.state, first, ended, wave)
                 if self.options.optima and not exact:
@@ -257,7 +257,7 @@ class Search:
         kernel = stages.kernel(special.paper_runs, *static, serves=alone, key=stages.inputs)
         return kernel(self.task, self.given, self.scenarios, state, starts, rho, wave)
 
-    def _waves(self, round: Round, stream: int, opening: int, races: bool) -> Iterator[list[Wave]]:
+    def _waves(self, round: Round, stream: int, cold: bool, races: bool) -> Iterator[list[Wave]]:
         """A round's runs in waves, a few for each thread at a time."""
         tile, _, most = self.stages.form.tiling[:3]
         total = self._open() * round.starts
@@ -265,5 +265,5 @@ class Search:
         for top in range(0, total, 4 * size * self.threads):
             firsts = range(top, min(top + 4 * size * self.threads, total), size)
             yield [
-                wave_of(round, stream, opening, races, at, min(size, total - at)) for at in firsts
+                wave_of(round, stream, cold, races, at, min(size, total - at)) for at in firsts
             ]

@@ -20,6 +20,8 @@ from jax_utmost.engine.lanes import Array
 LEFT_OVER = {"float64": 1e-9, "float32": 1e-5}
 # The most sweeps for a bound, and those that follow a small change.
 MOST_SWEEPS, SWEEPS = 20, 2
+# Of a large matrix, so many leading eigenvectors are followed through small changes.
+TRACKED = 6
 
 
 class Roots(NamedTuple):
@@ -130,12 +132,33 @@ def towards_principal(Z: Array) -> Array:
     """
     if len(Z) <= lanes.SMALL:
         return _jacobi_sweep(Z, jnp.ones(Z.shape[2:], bool), SWEEPS)
+    return lanes.by_matrix(lambda stack: _principal(lanes.product(stack.mT, stack), len(Z)), Z)
 
-    def exact(stack: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(lanes.product(stack.mT, stack), symmetrize_input=False)
-        return (vectors.mT * jnp.sqrt(jnp.maximum(values, 0))[:, :, None])[:, -len(Z) :]
 
-    return lanes.by_matrix(exact, Z)
+def _principal(stack: Array, count: int) -> Array:
+    """Eigenvectors as rows, rising to the largest, each times the root of its eigenvalue."""
+    values, vectors = jnp.linalg.eigh(stack, symmetrize_input=False)
+    return (vectors.mT * jnp.sqrt(jnp.maximum(values, 0))[:, :, None])[:, -count:]
+
+
+def leading_columns(M: Array) -> Array:
+    """The `TRACKED` longest orthogonal columns ``Z[i]`` of those whose outer products sum to M."""
+    return lanes.by_matrix(lambda stack: _principal(stack, TRACKED), M)
+
+
+def towards_leading(M: Array, Z: Array, wanted: int) -> Array:
+    """`leading_columns` of one matrix from those of a near one, in a third of the time or less.
+
+    It is the best in the span of the columns, their products with M, and their solutions with M
+    shifted to the last ``wanted`` eigenvalue. These tell apart the eigenvalues that crowd there.
+    """
+    A, V = M[..., 0], lanes.unit(Z[..., 0].T + lanes.tiny(Z)).T
+    pushed = lanes.product(V, A)
+    shift = (1 + 1e-4) * lanes.dot(V[-wanted], pushed[-wanted])
+    solved = jnp.linalg.solve(A - shift * lanes.identity(A), V.T)
+    basis = jnp.linalg.qr(jnp.concatenate([V.T, solved, pushed.T], axis=1))[0]
+    within = lanes.product(basis.T, lanes.product(A, basis))
+    return lanes.product(_principal(within[None], TRACKED)[0], basis.T)[..., None]
 
 
 def settling_calls(m: int) -> int:

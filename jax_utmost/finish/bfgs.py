@@ -7,6 +7,7 @@ while the others move on. E is smoothed by an augmented Lagrangian. H is ``(n, m
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jax import Array
 
 from jax_utmost.engine import lanes, small
 from jax_utmost.finish import curvature
-from jax_utmost.finish.charts import Chart
+from jax_utmost.finish.charts import Chart, Spheres
+from jax_utmost.finish.coupling import Coupling
 from jax_utmost.finish.gauge import Gauge
 from jax_utmost.finish.limits import Limits
 from jax_utmost.models.criteria import Criterion, Multiplier
@@ -161,7 +163,13 @@ def _evaluate(
     return Point(place, merit.level, -force * scale, scale, y, gauge), C, merit.S
 
 
-def advance(criterion: Criterion, axes: Axes, problem: Problem, state: State) -> State:
+def advance(
+    criterion: Criterion,
+    axes: Axes,
+    problem: Problem,
+    state: State,
+    coupling: Coupling | None = None,
+) -> State:
     """Evaluate one trial point in each lane that is not done."""
     old, smoothing = state.point, state.smoothing
     place = old.place.move(state.length[None, None] * state.direction * old.scale, problem.limits)
@@ -184,7 +192,11 @@ def advance(criterion: Criterion, axes: Axes, problem: Problem, state: State) ->
     secant = curvature.Secant(
         state.direction, state.length, old.gradient, trial.gradient, valid, state.forget
     )
-    memory, *onward = state.memory.learn(secant, state.slope)
+    guess = None
+    if coupling and isinstance(place, Spheres):
+        arms = place.H * trial.y[None, : len(problem.free)] * trial.scale
+        guess = functools.partial(coupling.guess, place.frames, arms)
+    memory, *onward = state.memory.learn(secant, state.slope, guess)
     direction, slope = lanes.choose(accept, onward, [state.direction, state.slope])
     # No sensor turns by more than 30 degrees. A refused step shrinks to a parabola's minimum.
     reach = lanes.largest(lanes.dot(onward[0], onward[0] * trial.scale**2))

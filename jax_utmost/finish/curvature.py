@@ -5,6 +5,7 @@ Vectors are ``(n - 1, m, ...)``, tangent coordinates scaled so that the identity
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from jax_utmost.engine import lanes
 PAIRS = 8
 # Powell's damping: a step is credited with at least this share of the expected curvature.
 DAMPING = 0.2
+# Applies a first guess of the inverse Hessian to a vector, given the multiple of the identity that
+# would be the guess otherwise.
+Guess = Callable[[Array, Array], Array]
 
 
 class Secant(NamedTuple):
@@ -44,8 +48,10 @@ class Full(NamedTuple):
 
     B: Array
 
-    def learn(self, secant: Secant, slope: Array) -> tuple[Full, Array, Array]:
-        """Update, and return the new direction -B g and its slope.
+    def learn(
+        self, secant: Secant, slope: Array, guess: Guess | None = None
+    ) -> tuple[Full, Array, Array]:
+        """Update, and return the new direction -B g and its slope. It needs no ``guess``.
 
         B times the old gradient is minus the old direction d, so all follows from B g and two
         inner products. The update is d v' + v d', with v = a d - b B g.
@@ -80,7 +86,9 @@ class Limited(NamedTuple):
     scale: Array
     newest: Array
 
-    def learn(self, secant: Secant, slope: Array) -> tuple[Limited, Array, Array]:
+    def learn(
+        self, secant: Secant, slope: Array, guess: Guess | None = None
+    ) -> tuple[Limited, Array, Array]:
         """Update, and return the new direction and its slope."""
         g = secant.after
         weight, theta, mixed = secant.damped(slope, lanes.inner(secant.direction, g))
@@ -97,7 +105,8 @@ class Limited(NamedTuple):
         scale = jnp.where(secant.forget, 1, scale)
 
         shares = lanes.dot(inverse, _each(steps, g)[None], 1)
-        rest = scale[None, None] * (g - lanes.dot(changes, shares[:, None, None]))
+        rest = g - lanes.dot(changes, shares[:, None, None])
+        rest = guess(rest, scale) if guess else scale[None, None] * rest
         weights = lanes.diagonal(inverse)
         misfit = jnp.where(weights > 0, shares / weights, 0) - _each(changes, rest)
         shares = lanes.dot(inverse, misfit[:, None])

@@ -7,6 +7,7 @@ proportional to the noise. For A and E that is the value, and for D the determin
 from __future__ import annotations
 
 import functools
+import operator
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -74,6 +75,10 @@ class Criterion(ABC):
     def power(self, dim: int) -> float:
         """The merit's level, and for D the determinant, is the size to this power."""
         return float(dim if self.logarithmic else 1)
+
+    def pooled_level(self, eigenvalues: Array) -> Array:
+        """`level_of` their `pool`. For D it spares logarithms, which XLA takes lane by lane."""
+        return self.pool(eigenvalues)
 
     def level_of(self, size: Array, dim: int) -> Array:
         return size**dim if self.logarithmic else size
@@ -157,6 +162,9 @@ class _D(Criterion):
         xp = namespace(eigenvalues)
         return xp.exp(lanes.total(xp.log(eigenvalues)) / len(eigenvalues))
 
+    def pooled_level(self, eigenvalues: Array) -> Array:
+        return functools.reduce(operator.mul, list(eigenvalues))
+
     def size_of(self, C: Array, pivots: Array) -> Array:
         return self.pool(pivots)
 
@@ -170,8 +178,7 @@ class _D(Criterion):
         return (s + jnp.sqrt(s**2 + 8 * a[None])) / (2 * a[None])
 
     def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
-        level = functools.reduce(jnp.multiply, list(pivots))
-        return Merit(level, lanes.identity(C) / len(C), multiplier.S)
+        return Merit(self.pooled_level(pivots), lanes.identity(C) / len(C), multiplier.S)
 
 
 class _E(Criterion):

@@ -24,9 +24,10 @@ PERIOD, LEAST_GAIN = 8, 0.03
 
 
 class Goal(NamedTuple):
-    size: Array  # of the best placement
+    level: Array  # of the best placement
     proof: Array
     steps: Array
+    W: Array | None  # where only the leading columns of its root are followed
 
 
 class Climb(NamedTuple):
@@ -50,18 +51,26 @@ def _eigenpairs(Z: Array, count: int) -> tuple[Array, Array]:
     return mu, lanes.matmul(picks, Z) * (1 / jnp.sqrt(mu))[:, None]
 
 
+def _pencil(form: Form, W: Array, y: Array) -> Array:
+    return witnesses.scaled(form, witnesses.scaled(form, W, y).swapaxes(0, 1), y)
+
+
 def _step(form: Form, goal: Goal, old: Climb) -> Climb:
     moving, g = ~old.done & (old.steps >= 0), old.gradient
     direction = -lanes.dot(old.B, g[:, None])
     reach = jnp.maximum(lanes.largest(abs(direction)), 1)
     s = jnp.where(moving[None], direction * (old.length / reach)[None], 0)
     y = witnesses.moved(form, old.y, s)
-    Z = factors.towards_principal(witnesses.scaled(form, old.root, y))
+    Z = witnesses.scaled(form, old.root, y)
+    if goal.W is None:
+        Z = factors.towards_principal(Z)
+    else:
+        Z = factors.towards_leading(_pencil(form, goal.W, y), Z, form.unknowns)
     mu, vectors = _eigenpairs(Z, form.unknowns)
     variances = form.criterion.relaxed(mu)
-    level = form.criterion.pool(variances)
+    level, power = form.criterion.pooled_level(variances), form.criterion.power(form.unknowns)
     after = witnesses.gradient(form, y, vectors, 1 / (mu * variances))
-    higher = log_ratio(level, old.level) > -ARMIJO * lanes.dot(s, g)
+    higher = log_ratio(level, old.level) > -power * ARMIJO * lanes.dot(s, g)
     accept = ~old.done & (higher | ~moving)
 
     # A refused step teaches as much about the kink as an accepted one.
@@ -74,10 +83,10 @@ def _step(form: Form, goal: Goal, old: Climb) -> Climb:
     root = lanes.choose(old.done, old.root, witnesses.unscaled(form, Z, y))
     y, level, after = lanes.choose(accept, (y, level, after), old[:3])
     length = jnp.where(higher, jnp.minimum(2 * old.length, 1), old.length / 2)
-    steps, gap = old.steps + 1, log_ratio(goal.size, level)
+    steps, gap = old.steps + 1, log_ratio(goal.level, level)
     due = (steps >= 0) & (steps % PERIOD == 0)
     stalled = due & (steps > 0) & ~(log_ratio(level, old.checkpoint) > LEAST_GAIN * gap)
-    done = old.done | stalled | (steps >= goal.steps) | (moving & ~(gap > goal.proof / 2))
+    done = old.done | stalled | (steps >= goal.steps) | (moving & ~(gap > power * goal.proof / 2))
     length, checkpoint = (
         jnp.where(moving, length, old.length),
         jnp.where(due, level, old.checkpoint),
@@ -101,8 +110,13 @@ def climb(
         even = y + share[None] / count * witnesses.even(form, root)
         B = lanes.identity(y[:, None]) / (witnesses.sizes(form, y) + 0.1 / count)[None]
         settling = jnp.full(size.shape, -factors.settling_calls(len(root)), jnp.int32)
+        W = None
+        if form.tiling.tile == form.tiling.stride == 1:
+            W = lanes.matmul(root.swapaxes(0, 1), root)
+            root = witnesses.unscaled(form, factors.leading_columns(_pencil(form, W, even)), even)
         first = even, size, y, B, jnp.full_like(size, 0.5), root, size, settling, settling > 0
-        return Goal(size, task.proof, jnp.where(can_rise(form, own), steps, 0)), Climb(*first)
+        level = form.criterion.level_of(size, form.unknowns)
+        return Goal(level, task.proof, jnp.where(can_rise(form, own), steps, 0), W), Climb(*first)
 
     def result(end: Climb) -> tuple[Array, Array]:
         if form.traits != Traits():

@@ -9,7 +9,6 @@ import numpy as np
 
 from jax_utmost.finish.bfgs import TOLERANCE
 from jax_utmost.search.certificate import PROVED
-from jax_utmost.search.runs import OPENING_STEPS
 from jax_utmost.search.starts import Kind, evenly_spread
 from jax_utmost.search.state import Task, Traits
 
@@ -63,9 +62,9 @@ class Round(NamedTuple):
         return self.enough == NEVER and self.widest == 1
 
     @property
-    def opening(self) -> int:
-        """Its ADMM steps. They would undo what other starts than random ones know."""
-        return OPENING_STEPS * (self.kind == Kind.RANDOM)
+    def cold(self) -> bool:
+        """Whether it begins with ADMM, which would undo what other starts than random ones know."""
+        return self.kind == Kind.RANDOM
 
 
 def climbing(count: int) -> Round:

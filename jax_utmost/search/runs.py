@@ -15,15 +15,23 @@ from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.lanes import Operator
 from jax_utmost.finish import bfgs
 from jax_utmost.finish.charts import Angles, Spheres
+from jax_utmost.finish.coupling import Coupling, first_step
 from jax_utmost.search.starts import Wave
 from jax_utmost.search.state import Best, Form, Runs, Scenarios, State, Task
 
 # ADMM steps before the finish. More of them cost more than they save.
 OPENING_STEPS = 3
+# With more sensors than this there are none, as forming W costs as much as twenty steps.
+MOST_OPENED = 128
 # Sizes this close are one optimum, and the run that came first or converged stands for it.
 TIE = 1e-7
 # A run that ends this close to the best has met it again.
 SAME = 1e-5
+
+
+def opening_steps(form: Form) -> int:
+    """The ADMM steps of a cold start."""
+    return OPENING_STEPS * (form.traits.admm and form.sensors <= MOST_OPENED)
 
 
 def admm_steps(form: Form, task: Task, factor: Array, H: Array) -> tuple[Array, updates.Iterate]:
@@ -52,12 +60,31 @@ def open_runs(
 
 
 def begin_finish(
-    form: Form, task: Task, own: Scenarios, H: Array, opening: Array, rival: Array
+    form: Form, task: Task, own: Scenarios, H: Array, cold: Array, rival: Array
 ) -> tuple[bfgs.Problem, bfgs.State]:
     roots, place = own.roots, Spheres.at(H) if own.limits is None else Angles.at(H, own.limits)
-    settings = task.free, task.tolerance, opening == 0, task.polish, task.limit - opening, rival
+    limit = task.limit - cold * opening_steps(form)
+    settings = task.free, task.tolerance, cold == 0, task.polish, limit, rival
     problem = bfgs.Problem(roots, roots.strength(H), own.limits, *settings)
     return problem, bfgs.begin(form.criterion, form.axes, problem, place, form.traits.block)
+
+
+def coupled_from(form: Form) -> int | None:
+    """The step from which a run has a `Coupling`, where runs go one at a time."""
+    alone = form.tiling.tile == form.tiling.stride == 1 and form.traits.admm
+    return first_step(form.sensors, form.criterion.smooth) if alone else None
+
+
+def coupling_at(form: Form, problem: bfgs.Problem, now: bfgs.State, before: Coupling) -> Coupling:
+    """A new one if the run has just reached that step, and otherwise the one ``before``."""
+
+    def made() -> Coupling:
+        assert problem.roots.radial
+        y, scale = now.point.y[: form.sensors, 0], now.point.scale[0, :, 0]
+        return Coupling.of(problem.roots.radial.entries, y, scale, form.dim)
+
+    found: Coupling = lax.cond(now.iterations[0] == coupled_from(form), made, lambda: before)
+    return found
 
 
 def finish_runs(
@@ -75,7 +102,7 @@ def finish_runs(
 
     def load(jobs: Array) -> tuple[bfgs.Problem, bfgs.State]:
         own, rival = tiles.gather((scenarios, rivals), wave.owners(state, jobs))
-        inputs = task, own, tiles.gather(starts, jobs), wave.opening, rival
+        inputs = task, own, tiles.gather(starts, jobs), wave.cold, rival
         return begin_finish(form, *lanes.cast(inputs, dtype))
 
     def result(end: bfgs.State) -> Runs:
@@ -83,9 +110,21 @@ def finish_runs(
             size, S = end.smoothing.size, end.smoothing.multiplier.S
         else:
             size, S = end.point.level, jnp.zeros((k, k, len(end.done)), dtype)
-        return Runs(end.best, size, end.point.y, S, end.converged, end.iterations + wave.opening)
+        steps = end.iterations + wave.cold * opening_steps(form)
+        return Runs(end.best, size, end.point.y, S, end.converged, steps)
 
-    step = functools.partial(bfgs.advance, criterion, form.axes)
+    advance, pause = functools.partial(bfgs.advance, criterion, form.axes), coupled_from(form)
+
+    def stretch(problem: bfgs.Problem, first: bfgs.State) -> bfgs.State:
+        """Up to the pause, or from there to the end."""
+        coupling = coupling_at(form, problem, first, Coupling.unused(form.sensors))
+        return lax.while_loop(
+            lambda now: (~now.done & ((now.iterations != pause) | (first.iterations > 0)))[0],
+            lambda now: advance(problem, now, coupling),
+            first,
+        )
+
+    step = stretch if pause else advance
     runs = lanes.cast(
         tiles.queue(load, step, result, form.tiling, len(starts), wave.used), starts.dtype
     )
@@ -107,7 +146,7 @@ def choose(form: Form, state: State, starts: Array, runs: Runs, wave: Wave) -> S
     level = jnp.where(ranks == least.at[owners].get(mode="clip"), jobs, len(jobs))
     winners = jnp.full(rows, len(jobs), jnp.int32).at[owners].min(level, mode="drop")
     run, start = jax.tree.map(lambda x: x.at[winners].get(mode="clip"), (runs, starts))
-    better, new = least < state.best.rank, Best(run, least, start, jnp.full(rows, wave.opening))
+    better, new = least < state.best.rank, Best(run, least, start, jnp.full(rows, wave.cold))
     best = tiles.pick(better, new, state.best)
     near = best.run.size * (1 + SAME)
     hit = (runs.size <= near.at[owners].get(mode="clip")).astype(jnp.int32)

@@ -13,6 +13,7 @@ from jax_utmost.admm import paper
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.tiles import Subset
 from jax_utmost.finish import bfgs
+from jax_utmost.finish.coupling import Coupling
 from jax_utmost.finish.limits import Limits
 from jax_utmost.search import runs
 from jax_utmost.search.scenarios import Given, start_of
@@ -100,29 +101,31 @@ def replay(
     form: Form, dtype: Any, length: int, task: Task, scenarios: Scenarios, state: State, rows: Array
 ) -> Array:
     """The best runs of a tile of ``rows`` again: for each step H, and the two residuals."""
-    inputs = task, *tiles.gather((scenarios, state.best.start, state.best.opening), rows)
-    task, own, H, opening = lanes.cast(inputs, dtype)
+    inputs = task, *tiles.gather((scenarios, state.best.start, state.best.cold), rows)
+    task, own, H, cold = lanes.cast(inputs, dtype)
 
     def entries(H: Array, primal: Array, dual: Array) -> Array:
         flat = H.swapaxes(-3, -2).reshape(*H.shape[:-3], -1, len(rows))
         return jnp.concatenate([flat, primal[..., None, :], dual[..., None, :]], axis=-2)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        now, trace, index = carry
-        now = bfgs.advance(form.criterion, form.axes, problem, now)
+        now, trace, index, coupling = carry
+        coupling = coupling and runs.coupling_at(form, problem, now, coupling)
+        now = bfgs.advance(form.criterion, form.axes, problem, now, coupling)
         entry = entries(now.point.place.H, 0 * now.length, jnp.sqrt(now.residual))
-        return now, trace.at[index].set(entry), index + 1
+        return now, trace.at[index].set(entry), index + 1, coupling
 
-    before = jnp.zeros((runs.OPENING_STEPS, form.sensors * form.dim + 2, len(rows)), dtype)
-    if form.traits.admm:
+    before = jnp.zeros((0, form.sensors * form.dim + 2, len(rows)), dtype)
+    if runs.opening_steps(form):
         opened, path = runs.admm_steps(form, task, own.factor, H)
         # The residuals are means over the sensors, in which padding has no part.
         real = jnp.sqrt(form.sensors / lanes.total(form.present(H)))[None]
         before = entries(path.H, real * path.primal, real * path.dual)
-        H = jnp.where(opening > 0, opened, H)
-    problem, first = runs.begin_finish(form, task, own, H, opening, jnp.full_like(H[0, 0], jnp.inf))
+        H = jnp.where(cold > 0, opened, H)
+    problem, first = runs.begin_finish(form, task, own, H, cold, jnp.full_like(H[0, 0], jnp.inf))
     trace = jnp.zeros((length, *before.shape[1:]), dtype)
-    _, trace, _ = lax.while_loop(
-        lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0)
-    )
+    coupling = Coupling.unused(form.sensors) if runs.coupled_from(form) else None
+    trace = lax.while_loop(
+        lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0, coupling)
+    )[1]
     return tiles.as_rows(jnp.concatenate([before, trace]))

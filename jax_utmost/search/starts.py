@@ -42,7 +42,7 @@ class Wave:
     kind = _entry(0)
     stream = _entry(1)  # of random draws
     starts = _entry(2)
-    opening = _entry(3)  # ADMM steps before the finish
+    cold = _entry(3)  # whether the starts know nothing, and so begin with ADMM
     races = _entry(4)  # whether a run gives up once it will not beat the best
     place = _entry(5)  # of the first run's scenario, among the open ones
     first = _entry(6)  # the first run's number among that scenario's starts

@@ -148,7 +148,7 @@ class Best(NamedTuple):
     run: Runs
     rank: Any
     start: Any  # (n, m)
-    opening: Any  # the number of its ADMM steps
+    cold: Any  # as its `Wave` had it
 
 
 class Proof(NamedTuple):

@@ -49,10 +49,10 @@ def _play(
         place, first = jnp.divmod(number * most, wave.starts)
         own = wave.at(place, first, jnp.minimum(total - number * most, most))
         H = given = starts.propose(form, task, scenarios, state, guide, own)
-        if form.traits.admm:
-            cold = own.at(place, first, jnp.where(own.opening > 0, own.used, 0))
+        if runs.opening_steps(form):
+            cold = own.at(place, first, jnp.where(own.cold > 0, own.used, 0))
             opened = runs.open_runs(form, dtype, task, scenarios.factor, state, H, cold)
-            H = jnp.where(own.opening > 0, opened, H)
+            H = jnp.where(own.cold > 0, opened, H)
         ended = runs.finish_runs(form, dtype, task, scenarios, state, H, own)
         return runs.choose(form, later, given, ended, own)
 
@@ -71,7 +71,7 @@ def _search(form: Form, recipe: Recipe, task: Task, scenarios: Scenarios, used: 
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
     waves = [
-        (each.kind, stream, each.starts, each.opening * form.traits.admm, recipe.races, 0, 0, 0)
+        (each.kind, stream, each.starts, each.cold and form.traits.admm, recipe.races, 0, 0, 0)
         for stream, each in enumerate(rounds)
     ]
     _, _, enough, steps, widest = zip(*rounds, strict=True)
