@@ -11,7 +11,7 @@ import numpy as np
 from jax_utmost.design.result import History, Optimum
 from jax_utmost.design.rounds import Search, wave_of
 from jax_utmost.engine import lanes
-from jax_utmost.search import answers, runs, special
+from jax_utmost.search import answers, runs, sides, special
 from jax_utmost.search.plan import Round
 from jax_utmost.search.starts import Kind
 
@@ -35,6 +35,9 @@ class Details:
             jax.tree.map(lambda x: x[row][..., None], self.scenarios),
         )
         like = like * (np.arange(self.form.sensors) < self.count)[:, None]
+        if self.search.turned:
+            mirror = sides.mirror_of(self.form, self.task, own, like)
+            H, like = H * mirror, like * mirror
         turn = answers.turn_of(self.form, self.task, own.independent, like, self.search.turned)
         H = self.task.unit(lanes.matmul(turn, H))
         with np.errstate(all="ignore"):

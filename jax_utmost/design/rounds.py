@@ -16,7 +16,7 @@ from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.finish.bfgs import TOLERANCE
 from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
-from jax_utmost.search import answers, certificate, climb, plan, runs, scenarios, special, starts
+from jax_utmost.search import answers, certificate, climb, plan, runs, scenarios, sides, special, starts
 from jax_utmost.search.plan import Round
 from jax_utmost.search.scenarios import Given
 from jax_utmost.search.starts import Kind, Wave
@@ -83,6 +83,7 @@ class Stages:
         self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
         self.choose = self.kernel(runs.choose)
         self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
+        self.surround = self.kernel(sides.surround)
         self.report = self.kernel(answers.report, problem.crossed, serves=self.kindred)
         self.no_guide = devices.zeros(
             (tiling.block, starts.guide_rows(form), form.sensors), options.device
@@ -99,11 +100,9 @@ class Stages:
         return Stage(self.options.device, function, self.form, serves, static, key)
 
     @property
-    def correlated(self) -> bool:
+    def surely_independent(self) -> bool:
         models = self.problem.given.models
-        return not self.form.traits.angular and any(
-            each.spent or "sigma" not in each.arrays for each in models
-        )
+        return all(not each.spent and set(each.arrays) <= {"sigma", "path_loss"} for each in models)
 
     def compile_ahead(self, given: Given) -> None:
         """Start on the kernels of the first round, so that they compile side by side."""
@@ -123,8 +122,11 @@ class Stages:
         self.propose.ahead(task, found, state, self.no_guide, wave)
         if self.options.bounded:
             self.check.ahead(task, found, state, number, np.float64(1))
-        if self.options.starts is None and self.problem.size >= CLIMBERS and self.correlated:
+        climbs = not (self.surely_independent or self.form.traits.angular)
+        if climbs and self.options.starts is None and self.problem.size >= CLIMBERS:
             self.climb.ahead(task, found, state, number)
+        if self.surely_independent:
+            self.surround.ahead(task, found, state, number)
         # It is needed last, so it can share the cores with a kernel that a later round asks for.
         self.report.ahead(task, found, state, np.True_, number)
         self.compiling = True
@@ -151,8 +153,8 @@ class Search:
 
     def run(self) -> answers.Answers:
         stages, options, form = self.stages, self.options, self.stages.form
-        closed = options.bounded and form.traits.closed
-        if closed and np.asarray(self.scenarios.independent)[: self.used].any():
+        independent = np.asarray(self.scenarios.independent)[: self.used].any()
+        if independent and options.bounded and form.traits.closed:
             self.state = stages.kernel(certificate.close_form)(
                 self.task, self.scenarios, self.state, self.used
             )
@@ -178,7 +180,10 @@ class Search:
             self._resume_in_float64()
         if options.bounded and np.asarray(self.state.unchecked).any():
             self._check(rounds[0])
-        return stages.report(self.task, self.scenarios, self.state, self.turned, self.used)
+        final = self.state
+        if independent and self.turned:
+            final = stages.surround(self.task, self.scenarios, final, self.used)
+        return stages.report(self.task, self.scenarios, final, self.turned, self.used)
 
     @property
     def turned(self) -> np.bool_:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -52,9 +51,11 @@ def cholesky(A: Array) -> Roots:
 
 
 def _on_device(stack: Array) -> Roots:
-    lower = jnp.linalg.cholesky(stack)
+    """LAPACK stores by columns, so these transposes save it copies."""
+    lower = lax.linalg.cholesky(stack.mT, symmetrize_input=False)
     eye = jnp.broadcast_to(jnp.eye(stack.shape[-1], dtype=stack.dtype), stack.shape)
-    return Roots(lower.mT, jax.scipy.linalg.solve_triangular(lower, eye, lower=True))
+    inverse = lax.linalg.triangular_solve(lower, eye.mT, lower=True, transpose_a=True)
+    return Roots(lower.mT, inverse.mT)
 
 
 def _on_host(A: np.ndarray) -> Roots:
@@ -66,6 +67,10 @@ def _on_host(A: np.ndarray) -> Roots:
         if not failed:
             roots.upper[lane], roots.inverse[lane] = lower.T, lapack.dtrtri(lower, lower=True)[0]
     return roots
+
+
+def is_diagonal(A: Array) -> Array:
+    return ~lanes.anywhere((A != 0) & (lanes.identity(A) == 0))
 
 
 def square_root_of(root: Array) -> Array:

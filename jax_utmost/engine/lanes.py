@@ -189,6 +189,15 @@ def repeat(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree
     return jax.lax.fori_loop(0, count, body, first)
 
 
+def loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """`lax.while_loop`, for NumPy too."""
+    if namespace(*jax.tree.leaves(first)) is jnp:
+        return jax.lax.while_loop(goes_on, body, first)
+    while goes_on(first):
+        first = body(first)
+    return first
+
+
 def leading(values: Array, count: int) -> Array:
     """Ones ``(count, m, ...)`` that pick the largest of ``values`` ``(m, ...)``, falling."""
     index = constant(np.arange(len(values)), values, 1)

@@ -29,7 +29,7 @@ def room_for(count: int) -> int:
 
     The steps are as wide as leaves the smallest count of each about two thirds of its speed.
     """
-    for size in (2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32):
+    for size in (3, 4, 6, 8, 12, 16, 20, 24, 28, 32):
         if count <= size:
             return size
     step = 2 ** ((count - 1).bit_length() - 4)

@@ -25,7 +25,7 @@ CAUTION = 0.5
 
 def first_step(sensors: int, smooth: bool) -> int:
     """A run is coupled after so many steps, which cost about as much as the matrix does."""
-    return max(64 if smooth else 200, sensors // 4)
+    return max(64 if smooth else 200, 3 * sensors // 8)
 
 
 class Coupling(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_utmost.engine import lanes
 
@@ -96,8 +96,9 @@ class Limited(NamedTuple):
         newest = jnp.where(learns, (self.newest + 1) % PAIRS, self.newest)
         slot = learns[None] & (lanes.constant(np.arange(PAIRS), newest[None], 1) == newest[None])
         step = secant.length[None, None] * secant.direction
-        steps = jnp.where(slot[:, None, None], step[None], self.steps)
-        changes = jnp.where(slot[:, None, None], y[None], self.changes)
+        steps, changes = (
+            _written(ring, new, newest, slot) for ring, new in ((self.steps, step), (self.changes, y))
+        )
         kept = jnp.where(slot[:, None] | slot[None] | secant.forget[None, None], 0, self.inverse)
         column = jnp.where(slot, 1, -lanes.dot(kept, _each(steps, y)[None], 1)) * weight[None]
         inverse = jnp.where(slot[None], column[:, None], kept)
@@ -112,6 +113,14 @@ class Limited(NamedTuple):
         shares = lanes.dot(inverse, misfit[:, None])
         direction = -rest - lanes.dot(steps, shares[:, None, None])
         return Limited(steps, changes, inverse, scale, newest), direction, lanes.inner(direction, g)
+
+
+def _written(ring: Array, vector: Array, newest: Array, slot: Array) -> Array:
+    """A ring with a vector in each lane's ``slot``. A lone lane is written in place."""
+    if newest.shape != (1,):
+        return jnp.where(slot[:, None, None], vector[None], ring)
+    old = lax.dynamic_index_in_dim(ring, newest[0], keepdims=False)
+    return lax.dynamic_update_index_in_dim(ring, jnp.where(slot.any(), vector, old), newest[0], 0)
 
 
 def _each(ring: Array, vector: Array) -> Array:

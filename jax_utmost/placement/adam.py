@@ -34,7 +34,7 @@ class Boxed(NamedTuple):
 
 
 def descend_one(
-    goal: Goal, steps: int, data: Data, sensors: Array, low: Array, high: Array, rate: Array
+    goal: Goal, steps: Array, data: Data, sensors: Array, low: Array, high: Array, rate: Array
 ) -> tuple[Array, Array]:
     """The best layout that one run meets, and its score. Steps are shares of each box's sides."""
     optimizer = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
@@ -63,7 +63,7 @@ def descend_one(
     return lax.fori_loop(0, steps, step, first)[2:]
 
 
-def descend_all(goal: Goal, steps: int, data: Data, *layouts: Array) -> tuple[Array, Array]:
+def descend_all(goal: Goal, steps: Array, data: Data, *layouts: Array) -> tuple[Array, Array]:
     return jax.vmap(functools.partial(descend_one, goal, steps, data))(*layouts)
 
 
@@ -72,14 +72,15 @@ def descend(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run Adam on layouts ``(starts, m, n)``. Returns them moved, and their scores."""
     size, count = BATCH if device.platform == "cpu" else 16 * BATCH, len(rates)
-    data, kernel = goal.data(), Kernel(device, descend_all, goal, steps, key=(goal.key, steps))
+    kernel = Kernel(device, descend_all, goal, key=(goal.key, optax.__version__))
+    parts = *map(goal.filled, layouts), rates
 
     def one(first: int) -> list[np.ndarray]:
         chosen = np.arange(first, first + size) % count
         with devices.working_on(device):
-            ended = kernel(data, *(part[chosen] for part in layouts), rates[chosen])
+            ended = kernel(np.int64(steps), goal.data, *(part[chosen] for part in parts))
             return [np.asarray(part) for part in ended]
 
-    parts = devices.in_threads(one, range(0, count, size), threads)
-    sensors, scores = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
-    return sensors, scores
+    ends = devices.in_threads(one, range(0, count, size), threads)
+    sensors, scores = (np.concatenate(part)[:count] for part in zip(*ends, strict=True))
+    return sensors[:, : len(goal.movable)], scores

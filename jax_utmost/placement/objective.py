@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost.engine import lanes, small
+from jax_utmost.engine.tiles import room_for
 from jax_utmost.models.criteria import Criterion, Multiplier
 from jax_utmost.models.sensing import Sensing
 
 
-class Goal(NamedTuple):
-    """What to minimize: the mean or the worst of a criterion over targets, within limits."""
+@dataclass(frozen=True)
+class Goal:
+    """What to minimize: the mean or the worst of a criterion over targets, within limits.
+
+    Its kernels serve nearby counts too, which are padded with sensors that measure nothing.
+    """
 
     sensing: Sensing
     criterion: Criterion
@@ -26,15 +33,34 @@ class Goal(NamedTuple):
     spacing: float = 0.0
     clearance: float = 0.0  # from every target
 
-    @property
+    @functools.cached_property
     def key(self) -> tuple[Any, ...]:
         """All that a compiled kernel depends on."""
         limits = bool(self.spacing), bool(self.clearance)
-        return self.sensing.structure, self.criterion.name, self.worst, self.targets.shape, limits
+        structure = self.sensing._replace(roots=self.data.roots).structure
+        return structure, self.criterion.name, self.worst, self.targets.shape, limits
 
+    @functools.cached_property
     def data(self) -> Data:
+        count = len(self.movable)
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, room_for(max(side, count)) - side) for side in x.shape])
+
+        roots, present = tuple(map(padded, self.sensing.roots)), padded(np.ones(count))
         limits = np.float64(self.spacing), np.float64(self.clearance)
-        return Data(self.sensing.roots, self.targets, self.weights, self.movable * 1.0, *limits)
+        return Data(roots, self.targets, self.weights, present, padded(self.movable * 1.0), *limits)
+
+    @functools.cached_property
+    def _nowhere(self) -> float:
+        return float(2 * np.abs(self.targets).max() + 1)
+
+    def filled(self, sensors: np.ndarray) -> np.ndarray:
+        """Points ``(..., m, n)`` with the padding, which stands clear of the targets."""
+        *outer, count, dim = sensors.shape
+        points = np.full((*outer, len(self.data.present), dim), self._nowhere)
+        points[..., :count, :] = sensors
+        return points
 
 
 class Data(NamedTuple):
@@ -43,6 +69,7 @@ class Data(NamedTuple):
     roots: Any
     targets: Any
     weights: Any
+    present: Any  # one for a sensor, and zero for padding
     movable: Any
     spacing: Any
     clearance: Any
@@ -103,5 +130,6 @@ def intrusion(goal: Goal, data: Data, sensors: Array) -> Array:
     if goal.clearance:
         amount += short(data.targets, data.clearance, data.movable[:, None])
     if goal.spacing:
-        amount += short(sensors, data.spacing, data.movable[:, None] * (1 - jnp.eye(len(sensors))))
+        pairs = data.movable[:, None] * data.present * (1 - jnp.eye(len(sensors)))
+        amount += short(sensors, data.spacing, pairs)
     return amount

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -244,4 +245,4 @@ def _thinned(goal: Goal) -> Goal:
         nearer = (new < distances) | (index == 0)
         distances[nearer], owner[nearer] = new[nearer], index
     weights = np.bincount(owner, goal.weights, SAMPLE)
-    return goal._replace(targets=targets[chosen], weights=weights)
+    return dataclasses.replace(goal, targets=targets[chosen], weights=weights)

@@ -33,9 +33,10 @@ class Refined(NamedTuple):
 def measure(goal: Goal, sensors: np.ndarray, device: Any, sharpness: float = 1.0) -> Probe:
     with devices.working_on(device):
         kernel = Kernel(device, probe, goal, key=goal.key)
-        exact, smooth, slopes = map(np.asarray, kernel(goal.data(), sensors, np.float64(sharpness)))
+        found = kernel(goal.data, goal.filled(sensors), np.float64(sharpness))
+        exact, smooth, slopes = map(np.asarray, found)
     exact, smooth = (np.where(np.isfinite(x), x, SINGULAR) for x in (exact, smooth))
-    return Probe(exact, smooth, np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1))
+    return Probe(exact, smooth, np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1)[: len(sensors)])
 
 
 class _Limits:

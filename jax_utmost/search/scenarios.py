@@ -176,13 +176,10 @@ def _scaled(whitened: Whitened, dim: int) -> tuple[Scenarios, Check]:
     radial, angular, prior = (
         None if each is None else factors.square_root_of(each * shrink) for each in roots
     )
-    prior, last = (
-        None if prior is None else prior.swapaxes(0, 1),
-        radial if angular is None else angular,
-    )
-    coupled = lanes.anywhere((last != 0) & (lanes.identity(last) == 0))
+    prior = None if prior is None else prior.swapaxes(0, 1)
+    independent = factors.is_diagonal(radial if angular is None else angular)
     check = Check(extreme, lambda _: "the information overflows or vanishes: use other units")
-    return Scenarios(radial, scale, error, ~coupled, None, angular, prior), check
+    return Scenarios(radial, scale, error, independent, None, angular, prior), check
 
 
 def _ceiling(given: Given, traits: Traits) -> Array:

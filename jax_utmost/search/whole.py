@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax_utmost.engine import lanes, operation, tiles
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.models.criteria import Criterion
-from jax_utmost.search import answers, certificate, climb, runs, starts
+from jax_utmost.search import answers, certificate, climb, runs, sides, starts
 from jax_utmost.search.plan import Round
 from jax_utmost.search.starts import Wave
 from jax_utmost.search.state import Form, Scenarios, State, Task, Traits, blank
@@ -95,10 +95,11 @@ def _found(recipe: Recipe, platform: str, task: Task, scenarios: Scenarios) -> F
     index = np.minimum(np.arange(block), size - 1)
     own = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(shape) :])[index], scenarios)
     state = _search(form, recipe, task, own, used)
-    found, best = (
-        answers.report(form, False, task, own, state, jnp.array(True), used),
-        state.best.run,
-    )
+    best = state.best.run
+    # Only `best_directions` gives the directions, and it takes no more than W.
+    if recipe.traits == Traits():
+        state = sides.surround(form, task, own, state, used)
+    found = answers.report(form, False, task, own, state, jnp.array(True), used)
 
     def sensitivity(rows: Array) -> Array:
         some, H, S = tiles.gather((own, best.directions, best.S), rows)
