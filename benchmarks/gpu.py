@@ -21,6 +21,7 @@ from jax_utmost.engine.tiles import Tiling
 from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.models.sensing import check_sensing
 from jax_utmost.placement import adam, objective
+from jax_utmost.search import runs
 from jax_utmost.search.plan import Kind, Round
 
 LAUNCH, WAIT = 3e-6, 15e-6  # seconds for a launch, and for a value that the host waits for
@@ -76,7 +77,7 @@ CARDS = {
 def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"):
     """The tiling on a GPU, and each stage with the shapes of its arguments."""
     problem = check_problem(ju.TOA(np.eye(count)[None]), criterion, 3)
-    tiling = Tiling.of("gpu", count, scenarios, memory)
+    tiling = Tiling.of("gpu", problem.width, scenarios, memory)
     stages = Stages(problem, check_options(count, dtype=dtype, device="cpu"), tiling)
     task, used, wave, found = (
         stages.host_task,
@@ -86,19 +87,22 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
     )
 
     def shapes(name, *arguments):
-        found[name] = getattr(stages, name).function, arguments
+        stage = getattr(stages, name)
+        found[name] = stage.kernel.function, (np.asarray(stage.numbers), *arguments)
         with xla.plain_settings():
-            return jax.eval_shape(found[name][0], *arguments)
+            return jax.eval_shape(found[name][0], *found[name][1])
 
     block = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((tiling.block, count, count), float), problem.given
+        lambda x: jax.ShapeDtypeStruct((tiling.block, *problem.cores[0]), float), problem.given
     )
     own, state = shapes("prepare", block, task, used)
     guide = shapes("climb", task, own, state, used)[1]
     starts = shapes("propose", task, own, state, guide, wave)
-    shapes("open", task, own.factor, state, starts, wave)
+    if runs.opening_steps(stages.form):
+        shapes("open", task, own.factor, state, starts, wave)
     shapes("choose", state, starts, shapes("finish", task, own, state, starts, wave), wave)
     shapes("check", task, own, state, used, np.float64(1))
+    shapes("surround", task, own, state, used)
     shapes("report", task, own, state, np.True_, used)
     return tiling, found
 
@@ -110,10 +114,10 @@ def kernels_of_place():
     )
     layouts = *np.zeros((3, 16 * adam.BATCH, 8, 3)), np.zeros(16 * adam.BATCH)
     return {
-        "descend": (functools.partial(adam.descend_all, goal, 60), (goal.data(), *layouts)),
+        "descend": (functools.partial(adam.descend_all, goal), (np.int64(60), goal.data, *layouts)),
         "probe": (
             functools.partial(objective.probe, goal),
-            (goal.data(), layouts[0][0], np.float64(1)),
+            (goal.data, layouts[0][0], np.float64(1)),
         ),
     }
 
@@ -198,7 +202,9 @@ def estimate(card, tiling, costs, steps, moved):
         return max((cost.launches + cost.copies) * LAUNCH, cost.traffic / card.bandwidth) + WAIT
 
     (outer,), passes = costs["finish"].loops, np.ceil(np.quantile(steps, 0.999) / tiling.stride)
-    stages = sum(seconds(costs[name]) for name in costs if name not in ("check", "climb"))
+    stages = sum(
+        seconds(costs[name]) for name in costs if name not in ("check", "climb", "surround")
+    )
     return tiling.block / (
         stages + seconds(outer) + passes * seconds(outer.loops[0]) + moved / PCIE
     )

@@ -15,6 +15,8 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 
+from tests import shapes  # noqa: E402
+
 jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -23,6 +25,15 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimized", action="store_true", help="compile no kernel in a hurry")
+
+
+def pytest_configure(config):
+    if not config.getoption("--optimized"):
+        shapes.hurry()
 
 
 def pytest_unconfigure():

@@ -62,6 +62,7 @@ def test_pages(page, checkout, capsys):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
@@ -71,18 +72,13 @@ def test_notebooks(path, monkeypatch):
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     assert any(stored)
     assert path.stat().st_size < 1_000_000
-    # Nearly all the time is compilation, which a command's settings cut.
-    quick = (
-        "import os, pathlib; from jax_utmost.design import blocks; "
-        "from jax_utmost.engine import cache; blocks.one_off = type(blocks.one_off)('', "
-        "default=True); "
-        "cache.use(pathlib.Path(os.environ['JAX_COMPILATION_CACHE_DIR']));"
-    )
-    notebook.cells[0] = nbformat.v4.new_code_cell(quick)
+    shared = f"import sys; sys.path.append({str(ROOT)!r}); from tests import shapes; shapes.hurry()"
+    notebook.cells[0] = nbformat.v4.new_code_cell(shared)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "section"),
     [
@@ -92,6 +88,7 @@ def test_notebooks(path, monkeypatch):
         ("sweep", "memory"),
         ("sites", "sites"),
         ("buildings", "buildings"),
+        ("study", "study"),
     ],
 )
 def test_benchmarks(name, section, tmp_path):
@@ -105,6 +102,7 @@ def test_benchmarks(name, section, tmp_path):
     assert report["machine"]["versions"]["jax"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
 def test_the_comparison_with_a_commit(tmp_path):
     command = [sys.executable, "-m", "benchmarks.compare", "HEAD", "--quick", "--output", tmp_path]

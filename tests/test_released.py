@@ -1,15 +1,20 @@
-"""Files of format version 1, as commit da7ca83 wrote or shipped them, keep their meaning."""
+"""Files of format version 1, as released commits wrote or read them, keep their meaning.
+
+`version_1` is from da7ca83, and `version_1_more_keys` from 4ea0c12, with the values that they gave.
+"""
 
 import shutil
+from collections import OrderedDict
 
 import numpy as np
 import pytest
 
 import jax_utmost as ju
+from jax_utmost.engine import kernels
 from tests import oracles
 from tests.cli.test_commands import cli  # noqa: F401
 
-OLD = oracles.DATA / "version_1"
+OLD, MORE = oracles.DATA / "version_1", oracles.DATA / "version_1_more_keys"
 
 
 @pytest.mark.parametrize(
@@ -20,18 +25,34 @@ def test_scenario_files(cli, case, name):  # noqa: F811
     assert cli(f"solve {OLD / name} --json")["value"] == pytest.approx(best)
 
 
-def test_a_site_file(cli, caplog):  # noqa: F811
+def test_a_scenario_with_limits_a_hybrid_and_a_prior(cli):  # noqa: F811
+    assert cli(f"solve {MORE}/scenario.toml --json")["value"] == pytest.approx(0.006669421268)
+
+
+def test_a_site_file(cli, caplog, monkeypatch):  # noqa: F811
+    # A fallback is logged only when a kernel is compiled, so none may be at hand.
+    monkeypatch.setattr(kernels, "_entries", OrderedDict())
+    monkeypatch.setenv("JAX_UTMOST_NO_CACHE", "1")
     caplog.set_level("INFO", "jax_utmost")
     assert cli(f"place {OLD}/room.toml --json")["value"] == pytest.approx(0.02282489, rel=1e-5)
+    assert kernels._entries
     assert not caplog.records, "a kernel needed a fallback"
 
 
-def test_a_sweep_opens_and_resumes(tmp_path):
-    folder = shutil.copytree(OLD / "output", tmp_path / "output")
+def test_a_building_and_its_layout(cli):  # noqa: F811
+    stored = cli(f"evaluate {MORE}/layout.csv --site {MORE}/site.toml --json")["value"]
+    assert stored == pytest.approx(0.01296882272)
+    assert cli(f"place {MORE}/site.toml --json")["value"] == pytest.approx(stored, rel=0.05)
+
+
+@pytest.mark.parametrize("release", [OLD, MORE], ids=lambda path: path.name)
+def test_a_sweep_opens_and_resumes(release, tmp_path):
+    folder = shutil.copytree(release / "output", tmp_path / "output")
     stored = ju.load_sweep(folder).read().to_pandas()
     (folder / "part-000000001.parquet").unlink()
-    again = ju.sweep(OLD / "sweep.toml", folder).read().to_pandas()
+    again = ju.sweep(release / "sweep.toml", folder).read().to_pandas()
     assert again[:256].value.equals(stored[:256].value)
     assert again.dtypes.equals(stored.dtypes)
-    np.testing.assert_array_equal(*(np.stack(each.correlation_matrix) for each in (again, stored)))
+    for name in {"correlation_matrix", "elevation_high"} & set(stored):
+        np.testing.assert_array_equal(*(np.stack(each[name]) for each in (again, stored)))
     np.testing.assert_allclose(again.value, stored.value, rtol=1e-6)

@@ -21,7 +21,11 @@ from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.tiles import HURRIED, Tiling
 from jax_utmost.models import faults
 from jax_utmost.search.answers import Answers
+from jax_utmost.search.state import Runs
 from jax_utmost.search.status import Status
+
+# Is shown each block's rows and their best runs, as they ended and with their padding.
+Watch = Callable[[range, Runs], None]
 
 _PROOF = "lower_bound", "gap", "witness", "witness_block"
 _WHOLE = "converged", "iterations", "starts"
@@ -33,8 +37,8 @@ one_off = contextvars.ContextVar("one_off", default=False)
 class _Gathered:
     """Flat results for every scenario. Threads fill in disjoint rows."""
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
+    def __init__(self, problem: Problem, options: Options, watch: Watch | None) -> None:
+        self.problem, self.options, self.watch = problem, options, watch
         size, m, n = problem.size, problem.count, problem.dim
         shapes = {"directions": (m, n), "crlb": (n, n), "witness": (m,), "witness_block": (n, n)}
         self.fields = {
@@ -63,6 +67,8 @@ class _Gathered:
             bad = rows.start + np.flatnonzero(failed)
             causes = faults.worded(self.problem.examine(bad)[1], failed[failed > 0])
             self.faults.update(zip(bad.tolist(), causes.values(), strict=True))
+        if self.watch:
+            self.watch(rows, search.state.best.run)
         if self.options.history:
             self.histories.update(
                 (rows[k], each) for k, each in details.Details(search).histories()
@@ -127,11 +133,14 @@ def _split(rows: range, tiling: Tiling, threads: int) -> list[range]:
 
 
 def solve_checked(
-    problem: Problem, options: Options, advance: Callable[[int], None] = lambda amount: None
+    problem: Problem,
+    options: Options,
+    advance: Callable[[int], None] = lambda amount: None,
+    watch: Watch | None = None,
 ) -> Design:
     if options.method == "paper":
         problem = dataclasses.replace(problem, padded=False)
-    gathered, device = _Gathered(problem, options), options.device
+    gathered, device = _Gathered(problem, options, watch), options.device
     work = problem.size * (options.starts or 1)
     tiling = Tiling.of(device.platform, problem.width, work, devices.memory_of(device))
     small = problem.size == 1 and work <= 256 and problem.width <= lanes.SMALL

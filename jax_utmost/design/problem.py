@@ -116,8 +116,13 @@ class Problem:
         found: Given = jax.tree.unflatten(jax.tree.structure(self.given), blocks)
         return found
 
+    def in_lanes(self, rows: np.ndarray) -> Given:
+        found: Given = jax.tree.map(
+            lambda x: np.moveaxis(self._rows(x, rows), 0, -1).astype(np.float64), self.given
+        )
+        return found
+
     def examine(self, rows: np.ndarray) -> tuple[Scenarios, tuple[faults.Check, ...]]:
         """What the device makes of flat scenarios, on the host and in lanes."""
-        given = jax.tree.map(lambda x: np.moveaxis(self._rows(x, rows), 0, -1), self.given)
         with np.errstate(all="ignore"):
-            return scenarios.examine(self.traits, jax.tree.map(np.float64, given), self.task())
+            return scenarios.examine(self.traits, self.in_lanes(rows), self.task())

@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_utmost.design.blocks import solve_checked
 from jax_utmost.design.door import check_dim, check_problem
-from jax_utmost.design.options import MAX_STARTS
+from jax_utmost.design.options import MAX_STARTS, check_options
 from jax_utmost.design.problem import Problem
 from jax_utmost.design.solve import warn_of
 from jax_utmost.engine import lanes, operation, xla
 from jax_utmost.finish.bfgs import TOLERANCE
 from jax_utmost.finish.limits import direction_of
-from jax_utmost.models import Model, checks, faults
+from jax_utmost.models import Model, checks
 from jax_utmost.models.base import check_size
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.information import Roots
 from jax_utmost.search import plan, scenarios, whole
 from jax_utmost.search.scenarios import Given
-from jax_utmost.search.state import Scenarios, Task, Traits
+from jax_utmost.search.state import Runs, Scenarios, Task, Traits
 
 # A gradient has only half the digits of the value, so runs go this much further than in `solve`.
 TIGHTER = 1e-2
@@ -167,9 +168,8 @@ def optimal_value(
     """The ``value`` of `solve`, differentiable in the noise, ``ranges``, the limits and ``prior``.
 
     By the envelope theorem the optimal directions may be held still, so one solve gives the
-    whole gradient. It works under ``jax.grad``, ``jax.jvp``, ``jit`` and ``vmap``, by the search
-    of `best_directions` in float64. The gradient in a covariance is symmetric. Second derivatives
-    are not available.
+    whole gradient. It works under ``jax.grad``, ``jax.jvp``, ``jit`` and ``vmap``, in float64.
+    The gradient in a covariance is symmetric. Second derivatives are not available.
 
     >>> import jax, jax_utmost as ju
     >>> slope = jax.grad(lambda sigma: ju.optimal_value(ju.TOA(sigma=sigma), count=6))(1.0)
@@ -212,15 +212,14 @@ def optimal_value(
         given: Given = jax.tree.unflatten(tree, wide)
         return given
 
-    def value_and_slopes(_: None, platform: str, shared: None, arrays: dict[int, Any]) -> Any:
-        extra = next((x.shape[: x.ndim - leaves[index].ndim] for index, x in arrays.items()), ())
-        value, slopes = _of_model(
-            recipe, task, filled(arrays, extra + problem.shape), extra + problem.shape
-        )
+    def of_traced(value: Any, slopes: Given) -> Any:
         flat = jax.tree.leaves(slopes)
-        return jax.tree.map(
-            lambda x: x.astype(dtype), (value, {index: flat[index] for index in arrays})
-        )
+        return jax.tree.map(lambda x: x.astype(dtype), (value, {k: flat[k] for k in traced}))
+
+    def on_device(_: None, platform: str, shared: None, arrays: dict[int, Any]) -> Any:
+        extra = next((x.shape[: x.ndim - leaves[index].ndim] for index, x in arrays.items()), ())
+        shape = extra + problem.shape
+        return of_traced(*_on_device(recipe, task, filled(arrays, shape), shape))
 
     def compute(arrays: dict[int, Any]) -> Any:
         if any(map(checks.is_traced, arrays.values())):
@@ -228,43 +227,55 @@ def optimal_value(
                 jax.ShapeDtypeStruct(problem.shape, dtype),
                 {index: jax.ShapeDtypeStruct(x.shape, dtype) for index, x in arrays.items()},
             )
-            return *operation.apply(value_and_slopes, None, shapes, None, arrays, x64=True), ()
-        _report_faults(dataclasses.replace(problem, given=filled(arrays, problem.shape)))
+            return *operation.apply(on_device, None, shapes, None, arrays, x64=True), ()
+        given = filled(jax.tree.map(np.asarray, arrays), problem.shape)
+        value, *inputs = _by_stages(dataclasses.replace(problem, given=given), starts, seed)
         with jax.ensure_compile_time_eval(), xla.plain_settings():
-            return *value_and_slopes(None, "", None, arrays), ()
+            slopes = _slopes(problem.traits, task, *inputs) if arrays else Given(())
+            return *of_traced(jnp.asarray(value), _with_axes(slopes, problem.shape)), ()
 
     value: Array = _by_envelope(compute, traced)[0]
     return value
 
 
-def _report_faults(problem: Problem) -> None:
-    """Where the numbers are known, bad ones are reported as `solve` does."""
-    causes = faults.worded(problem.examine(np.arange(problem.size))[1])
-    if not problem.shape:
-        faults.refuse(causes)
-    warn_of(problem.indexed(causes), problem.size)
+def _by_stages(problem: Problem, starts: int | None, seed: int) -> tuple[Any, ...]:
+    """The value, and what `_slopes` takes. Known numbers go through the kernels of `solve`, which
+    are kept on disk, and bad ones are reported as it does."""
+    size, axes, rule = problem.size, problem.traits.axes(problem.dim), problem.solved_criterion
+    H, S = np.empty((size, problem.dim, problem.count)), np.empty((size, len(axes), len(axes)))
+
+    def keep(rows: range, best: Runs) -> None:
+        H[rows] = np.asarray(best.directions)[: len(rows), :, : problem.count]
+        S[rows] = np.asarray(best.S)[: len(rows)]
+
+    settings = {"starts": starts, "seed": seed, "tolerance": TIGHTER * TOLERANCE["float64"]}
+    options = check_options(problem.count, certify=starts is None, **settings)
+    design = solve_checked(problem, options, watch=keep)
+    warn_of(design.causes, size)
+    own, (H, S) = problem.examine(np.arange(size))[0], (np.moveaxis(x, 0, -1) for x in (H, S))
+    with np.errstate(all="ignore"):
+        sensitivity = rule.sensitivity(rule.measure(own.roots.jacobian(H, axes))[1], S)
+        pull = np.where(own.fault == 0, sensitivity / own.scale**rule.degree, np.nan)
+    return design.value, problem.in_lanes(np.arange(size)), own, H, pull
 
 
-def _of_model(
+def _on_device(
     recipe: whole.Recipe, task: Task, given: Given, shape: tuple[int, ...]
 ) -> tuple[Array, Given]:
-    """Three programs, so that outside ``jit`` all models share one compiled search."""
     given = _in_lanes(jax.tree.map(lambda x: jnp.asarray(x).astype(float), given), len(shape))
-    own = _examine(recipe.traits, given, task)
+    own = scenarios.examine(recipe.traits, given, task)[0]
     found = whole.search(recipe, task, _with_axes(own, shape))
-    pull = _in_lanes((found.unturned, found.sensitivity), len(shape))
-    return found.value, _with_axes(_slopes(recipe, given, task, own, *pull), shape)
-
-
-_examine = jax.jit(lambda *arguments: scenarios.examine(*arguments)[0], static_argnums=0)
+    H, sensitivity = _in_lanes((found.unturned, found.sensitivity), len(shape))
+    pull = sensitivity / (own.scale**recipe.criterion.degree)[None, None]
+    return found.value, _with_axes(_slopes(recipe.traits, task, given, own, H, pull), shape)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _slopes(
-    recipe: whole.Recipe, given: Given, task: Task, own: Scenarios, H: Array, sensitivity: Array
+    traits: Traits, task: Task, given: Given, own: Scenarios, H: Array, pull: Array
 ) -> Given:
-    """The value's gradient is that of minus the sensitivity's product with the information."""
-    traits, n = recipe.traits, len(H)
+    """The value's gradient, where ``pull`` is minus its derivative in the information."""
+    n = len(H)
 
     def change(given: Given) -> Array:
         placed = H
@@ -275,7 +286,7 @@ def _slopes(
             placed = task.held(direction_of(limits.circles(share * limits.reach)))
         J = Roots.of(*given.whitened(traits, n)[:3]).jacobian(placed, traits.axes(n))
         information = lanes.dot(J[:, None], J[None], 2)
-        return -jnp.sum(lanes.inner(information, sensitivity) / own.scale**recipe.criterion.degree)
+        return -jnp.sum(lanes.inner(information, pull))
 
     slopes: Given = jax.grad(change)(given)
     return slopes

@@ -16,7 +16,17 @@ from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.finish.bfgs import TOLERANCE
 from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
-from jax_utmost.search import answers, certificate, climb, plan, runs, scenarios, sides, special, starts
+from jax_utmost.search import (
+    answers,
+    certificate,
+    climb,
+    plan,
+    runs,
+    scenarios,
+    sides,
+    special,
+    starts,
+)
 from jax_utmost.search.plan import Round
 from jax_utmost.search.scenarios import Given
 from jax_utmost.search.starts import Kind, Wave
@@ -25,6 +35,10 @@ from jax_utmost.search.state import Form, Runs, State, Task
 EVERY = tuple(CRITERIA.values())
 # Among so many scenarios with correlated noise, one is all but sure to need its bound raised.
 CLIMBERS = 16
+
+
+def is_hurried(form: Form) -> bool:
+    return form.tiling.hurried
 
 
 class Stage:
@@ -47,7 +61,7 @@ class Stage:
             return function(Form(criterion, numbers[1], *shape), *static, *arguments)
 
         key = serves, shape, static, key
-        self.kernel = Kernel(device, traced, key=key, hurried=form.tiling.hurried)
+        self.kernel = Kernel(device, traced, key=key, hurried=is_hurried(form))
         numbers = np.array([place_of(form.criterion), form.count], np.int32)
         self.numbers = devices.constant(numbers, device)
 
@@ -75,16 +89,18 @@ class Stages:
         self.inputs = jax.tree.structure(problem.given), problem.cores
         # Where E has more parts than A and D, they would be slowed by sharing its kernel.
         self.kindred = tuple(each for each in EVERY if each.smooth == form.criterion.smooth)
+        # A branch on the criterion would make an accelerator wait for the host.
+        branched = EVERY if tiling.stride == 1 else self.kindred
         self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
         self.propose = self.kernel(
             starts.propose, serves=self.kindred if form.traits.on_angles else EVERY
         )
-        self.open = self.kernel(runs.open_runs, self.dtype, serves=self.kindred)
+        self.open = self.kernel(runs.open_runs, self.dtype, serves=branched)
         self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
         self.choose = self.kernel(runs.choose)
         self.check, self.climb = self.kernel(certificate.check), self.kernel(climb.climb)
         self.surround = self.kernel(sides.surround)
-        self.report = self.kernel(answers.report, problem.crossed, serves=self.kindred)
+        self.report = self.kernel(answers.report, problem.crossed, serves=branched)
         self.no_guide = devices.zeros(
             (tiling.block, starts.guide_rows(form), form.sensors), options.device
         )
@@ -269,6 +285,4 @@ class Search:
         size = min(most, max(-(-total // self.threads), 1 if tile == 1 else 8 * tile))
         for top in range(0, total, 4 * size * self.threads):
             firsts = range(top, min(top + 4 * size * self.threads, total), size)
-            yield [
-                wave_of(round, stream, cold, races, at, min(size, total - at)) for at in firsts
-            ]
+            yield [wave_of(round, stream, cold, races, at, min(size, total - at)) for at in firsts]

@@ -16,7 +16,7 @@ import re
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -88,8 +88,13 @@ def _seal(path: Path, data: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + data).digest()
 
 
-def load(path: Path | None, device: Any) -> Any:
-    """The kernel, or None if it is missing or damaged. It is then compiled and saved anew."""
+class Stored(NamedTuple):
+    shapes: Any  # of the results
+    code: Any  # for `xla.deserialize`
+
+
+def load(path: Path | None) -> Stored | None:
+    """None if the entry is missing or damaged. It is then compiled and saved anew."""
     if path is None:
         return None
     try:
@@ -101,14 +106,14 @@ def load(path: Path | None, device: Any) -> Any:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
-    return xla.optional(lambda: xla.deserialize(pickle.loads(data), device), lambda: None)
+    return xla.optional(lambda: pickle.loads(data), lambda: None)
 
 
-def save(path: Path | None, compiled: Any) -> None:
+def save(path: Path | None, shapes: Any, compiled: Any) -> None:
     """An entry appears whole or not at all, so processes can share the folder."""
     if path is None or not os.access(path.parent, os.W_OK):
         return
-    data = xla.optional(lambda: pickle.dumps(xla.serialize(compiled)), lambda: None)
+    data = xla.optional(lambda: pickle.dumps(Stored(shapes, xla.serialize(compiled))), lambda: None)
     if data is None:
         return
     with contextlib.suppress(OSError):

@@ -18,6 +18,7 @@ from jax_utmost.text.progress import compiling
 class _Entry(NamedTuple):
     shapes: Any  # of the results
     compiled: Future[Any]
+    stored: bool  # whether it comes from the disk
 
 
 # The most kernels in memory, each of a few MB. Those used longest ago make way, and are then read
@@ -61,40 +62,50 @@ class Kernel:
         self.name, self.key = function.__name__, static if key is None else key
 
     def _entry(self, arguments: tuple[Any, ...]) -> _Entry:
-        key = self.name, self.key, self.device
+        key = self.name, self.key, self.hurried, self.device
         if entry := _recalled(key):
             return entry
         with _tracing, devices.working_on(self.device):
             return _recalled(key) or _remembered(key, self._made(arguments))
 
     def _made(self, arguments: tuple[Any, ...]) -> _Entry:
-        future: Future[Any] = Future()
-        path = cache.path_for(self.name, self.key, self.device)
-        if stored := cache.load(path, self.device):
-            future.set_result(stored)
-            return _Entry(stored.out_info, future)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        with compiling:
-            lowered = lower(self.function, self.device.platform, *shapes, hurried=self.hurried)
+        """Trace here, and leave the compiling or the loading to a thread."""
+        key = self.key, self.hurried
+        path, given = cache.path_for(self.name, key, self.device), _shapes(arguments)
+        stored, future = cache.load(path), Future[Any]()
+        lowered = None if stored else self._lowered(given)
+        shapes = stored.shapes if stored else _shapes(lowered.out_info)
 
-        def plainly() -> Any:
-            with xla.plain_settings():
-                return jax.jit(self.function).lower(*shapes).compile()
+        def obtained() -> Any:
+            if stored:
+                load = functools.partial(xla.deserialize, stored.code, self.device)
+                if loaded := xla.optional(load, lambda: None):
+                    return loaded
+            compiled = self._compiled(lowered or self._lowered(given), given)
+            cache.save(path, shapes, compiled)
+            return compiled
 
-        def compile_and_keep() -> None:
+        def work() -> None:
             try:
                 with _compilers, devices.working_on(self.device):
-                    compiled = xla.optional(
-                        lambda: xla.compile_lowered(lowered, self.device.platform, self.hurried),
-                        plainly,
-                    )
-                cache.save(path, compiled)
-                future.set_result(compiled)
+                    future.set_result(obtained())
             except Exception as error:
                 future.set_exception(error)
 
-        threading.Thread(target=compile_and_keep, name=f"compile {self.name}").start()
-        return _Entry(lowered.out_info, future)
+        threading.Thread(target=work, name=f"compile {self.name}").start()
+        return _Entry(shapes, future, stored is not None)
+
+    def _lowered(self, given: Any) -> Any:
+        with compiling:
+            return lower(self.function, self.device.platform, *given, hurried=self.hurried)
+
+    def _compiled(self, lowered: Any, given: Any) -> Any:
+        def plainly() -> Any:
+            with xla.plain_settings():
+                return jax.jit(self.function).lower(*given).compile()
+
+        platform = self.device.platform
+        return xla.optional(lambda: xla.compile_lowered(lowered, platform, self.hurried), plainly)
 
     def ahead(self, *arguments: Any) -> Any:
         """Start compiling for such arguments, and give the shapes of the results."""
@@ -102,11 +113,15 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """Call it within `devices.working_on`."""
-        compiled = self._entry(arguments).compiled
-        if not compiled.done():
+        _, compiled, stored = self._entry(arguments)
+        if not (stored or compiled.done()):
             with compiling:
                 compiled.result()
         return compiled.result()(*arguments)
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 
 def _recalled(key: Hashable) -> _Entry | None:

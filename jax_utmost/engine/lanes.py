@@ -189,6 +189,12 @@ def repeat(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree
     return jax.lax.fori_loop(0, count, body, first)
 
 
+def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """A branch, as a loop of one pass or none, which XLA can emit within a whole function."""
+    passes = condition.astype(np.int32)
+    return jax.lax.fori_loop(np.int32(0), passes, lambda *_: compute(), otherwise)
+
+
 def loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
     """`lax.while_loop`, for NumPy too."""
     if namespace(*jax.tree.leaves(first)) is jnp:

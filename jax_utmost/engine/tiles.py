@@ -32,7 +32,7 @@ def room_for(count: int) -> int:
     for size in (3, 4, 6, 8, 12, 16, 20, 24, 28, 32):
         if count <= size:
             return size
-    step = 2 ** ((count - 1).bit_length() - 4)
+    step = 2 ** ((count - 1).bit_length() - 4) if count <= 256 else 25
     return -(-count // step) * step
 
 

@@ -9,7 +9,6 @@ import contextlib
 import functools
 import gc
 import logging
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -113,7 +112,7 @@ def serialize(compiled: Any) -> Any:
 
 
 def deserialize(stored: Any, device: Any) -> Any:
-    if re.search(rb"lapack_|(cu|hip)solver", stored[0]):
+    if any(name in stored[0] for name in (b"lapack_", b"cusolver", b"hipsolver")):
         # JAX binds LAPACK only when it lowers a call of it.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     return _serializer().deserialize_and_load(*stored, device.client, [device])

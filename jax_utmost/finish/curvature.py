@@ -97,7 +97,8 @@ class Limited(NamedTuple):
         slot = learns[None] & (lanes.constant(np.arange(PAIRS), newest[None], 1) == newest[None])
         step = secant.length[None, None] * secant.direction
         steps, changes = (
-            _written(ring, new, newest, slot) for ring, new in ((self.steps, step), (self.changes, y))
+            _written(ring, new, newest, slot)
+            for ring, new in ((self.steps, step), (self.changes, y))
         )
         kept = jnp.where(slot[:, None] | slot[None] | secant.forget[None, None], 0, self.inverse)
         column = jnp.where(slot, 1, -lanes.dot(kept, _each(steps, y)[None], 1)) * weight[None]

@@ -238,8 +238,10 @@ class Choice:
     """Stands for one of several criteria in a kernel, by its traced place in `CRITERIA`.
 
     A method is worked out for all the ``members``, which costs little, as they act on n numbers.
-    An attribute must be the same in all.
+    E's `DEAR` ones run only for E. An attribute must be the same in all.
     """
+
+    DEAR = "size_of", "proximal"
 
     def __init__(self, members: tuple[Criterion, ...], place: Array) -> None:
         self.members, self.place = members, place
@@ -251,13 +253,22 @@ class Choice:
         if not callable(found[0]):
             (shared,) = set(found)
             return shared
-        return lambda *arguments: jax.tree.map(self._pick, *(each(*arguments) for each in found))
 
-    def _pick(self, chosen: Array, *others: Array) -> Array:
-        for member, other in zip(self.members[1:], others, strict=True):
-            if other is not chosen:
-                chosen = jnp.where(self.place == place_of(member), other, chosen)
-        return chosen
+        def method(*arguments: Any) -> Any:
+            result = found[0](*arguments)
+            for member, other in zip(self.members[1:], found[1:], strict=True):
+                chosen, own = self.place == place_of(member), functools.partial(other, *arguments)
+                if name in self.DEAR and not member.smooth:
+                    result = lanes.only_if(chosen, own, result)
+                else:
+                    result = jax.tree.map(functools.partial(_picked, chosen), own(), result)
+            return result
+
+        return method
+
+
+def _picked(chosen: Array, new: Array, old: Array) -> Array:
+    return old if new is old else jnp.where(chosen, new, old)
 
 
 def place_of(criterion: Criterion) -> int:

@@ -17,6 +17,8 @@ from jax_utmost.placement.objective import Data, Goal, intrusion, pooled, probe
 
 # Layouts in one call on a CPU. More would fall out of the cache.
 BATCH = 16
+# A run's steps are a multiple of this. An accelerator takes so many without waiting for the host.
+STRIDE = 20
 # The softmax over targets, and E's smoothing, sharpen between these over a run.
 SHARPNESS = 8.0, 400.0
 # The last step is this share of the first.
@@ -60,7 +62,11 @@ def descend_one(
         )
 
     first = sensors, optimizer.init(sensors), sensors, jnp.array(jnp.inf)
-    return lax.fori_loop(0, steps, step, first)[2:]
+
+    def stride(number: Array, carry: tuple[Any, ...]) -> Any:
+        return lax.fori_loop(0, STRIDE, lambda at, now: step(number * STRIDE + at, now), carry)
+
+    return lax.fori_loop(0, steps // STRIDE, stride, first)[2:]
 
 
 def descend_all(goal: Goal, steps: Array, data: Data, *layouts: Array) -> tuple[Array, Array]:

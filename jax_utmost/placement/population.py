@@ -16,7 +16,7 @@ from jax_utmost.placement.objective import Goal
 from jax_utmost.site import ambiguity
 
 POPULATION = 64
-STEPS = 60
+STEPS = 3 * adam.STRIDE
 # The first steps of a new layout and of a changed one, as shares of each mount's sides.
 COLD_RATE, WARM_RATES = 0.15, (0.01, 0.03, 0.1)
 # The search ends after this many generations without a gain, or this many in all.
@@ -152,7 +152,7 @@ class Population:
     def evolve(self, effort: float, clock: Clock) -> None:
         """Run generations until they stop gaining."""
         # A few short runs first give a good answer early.
-        for members, steps in ((adam.BATCH, STEPS // 3), (POPULATION, STEPS)):
+        for members, steps in ((adam.BATCH, adam.STRIDE), (POPULATION, STEPS)):
             self.admit(*self.draw(members), np.full(members, COLD_RATE), steps)
             clock.advance(1)
         idle = 0

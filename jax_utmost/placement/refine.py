@@ -36,7 +36,9 @@ def measure(goal: Goal, sensors: np.ndarray, device: Any, sharpness: float = 1.0
         found = kernel(goal.data, goal.filled(sensors), np.float64(sharpness))
         exact, smooth, slopes = map(np.asarray, found)
     exact, smooth = (np.where(np.isfinite(x), x, SINGULAR) for x in (exact, smooth))
-    return Probe(exact, smooth, np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1)[: len(sensors)])
+    return Probe(
+        exact, smooth, np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1)[: len(sensors)]
+    )
 
 
 class _Limits:

@@ -100,7 +100,10 @@ def _shuffled(
     A descent cannot exchange two sensors. So a start first tries such moves, and new places for
     single sensors, and keeps those that help. Places are shares of each sensor's own limits.
     """
-    m, shares = jnp.int32(form.count), own.limits.coordinates(best) / (own.limits.reach + lanes.tiny(best))
+    m, shares = (
+        jnp.int32(form.count),
+        own.limits.coordinates(best) / (own.limits.reach + lanes.tiny(best)),
+    )
     # Single precision ranks the moves well enough, and twice as fast.
     rough_task, rough, shares = lanes.cast((task, own, shares), np.float32)
 

@@ -37,22 +37,22 @@ def test_one_free_bearing_stands_across_a_fixed_one():
 
 
 def test_correlated_bearings_match_scipy_and_have_no_bound():
-    cov, ranges = 1e-4 * oracles.covariance(0, 4), np.array([10.0, 20, 15, 12])
+    cov, ranges = 1e-4 * oracles.covariance(0, 5), np.array([10.0, 20, 15, 12, 18])
     design = ju.solve(ju.AOA(np.stack([cov, np.diag(np.diag(cov))])), ranges=ranges)
     W = oracles.weights("aoa", cov, ranges)
 
     def log_trace(angles):
-        (sa, se), (ca, ce) = np.sin(angles.reshape(2, 4)), np.cos(angles.reshape(2, 4))
+        (sa, se), (ca, ce) = np.sin(angles.reshape(2, 5)), np.cos(angles.reshape(2, 5))
         rows = np.stack([-sa, ca, 0 * ca], 1), np.stack([-se * ca, -se * sa, ce], 1)
         return np.log(np.trace(np.linalg.inv(sum(J.T @ W @ J for J in rows))))
 
     leak = np.max(np.diag(cov) * np.diag(np.linalg.inv(cov)) ** 0.5)
     steepest = np.radians(min(np.degrees(np.arctan(0.2 / leak)) // 5 * 5, 85))
     assert np.abs(design.elevations[0]).max() <= steepest + 1e-12
-    bounds, rng = [(None, None)] * 4 + [(-steepest, steepest)] * 4, np.random.default_rng(0)
+    bounds, rng = [(None, None)] * 5 + [(-steepest, steepest)] * 5, np.random.default_rng(0)
     best = min(
         optimize.minimize(
-            log_trace, rng.uniform(-1.5, 1.5, 8) * np.repeat([2, 1], 4), bounds=bounds
+            log_trace, rng.uniform(-1.5, 1.5, 10) * np.repeat([2, 1], 5), bounds=bounds
         ).fun
         for _ in range(25)
     )

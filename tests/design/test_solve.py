@@ -137,7 +137,7 @@ def test_an_answer_depends_on_neither_batch_nor_threads(criterion):
 
 def test_one_compilation_serves_every_batch_size():
     ju.solve(ju.TDOA(oracles.covariance(0, 6)))
-    compiled = len(kernels._entries)
+    compiled = set(kernels._entries)
     for size in (2, 65, 5000):
         ju.solve(
             ju.TDOA(oracles.covariance(0, 6, size)),
@@ -145,7 +145,7 @@ def test_one_compilation_serves_every_batch_size():
             certify=False,
             max_iterations=size + 60,
         )
-    assert len(kernels._entries) == compiled
+    assert set(kernels._entries) == compiled
 
 
 def test_scenario_axes_broadcast():

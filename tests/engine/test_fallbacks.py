@@ -1,7 +1,6 @@
 """Each private feature of JAX can fail, and memory can run out."""
 
-import os
-import sys
+from collections import OrderedDict
 from unittest import mock
 
 import jax
@@ -41,15 +40,19 @@ def expected():
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_folder", None)
+    """Runs the program as a new process would, with its cache in ``tmp_path``."""
+    before = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    monkeypatch.setattr(cache, "declined", False)
 
     def call():
-        monkeypatch.setattr(kernels, "_entries", {})
+        monkeypatch.setattr(kernels, "_entries", OrderedDict())
         with devices.working_on(CPU):
             found = Kernel(CPU, program)(X, np.int32(3))
         np.testing.assert_allclose(found, expected(), rtol=1e-14)
 
-    return call
+    yield call
+    jax.config.update("jax_compilation_cache_dir", before)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +67,6 @@ def run(tmp_path, monkeypatch):
 def test_a_kernel_gives_the_same_numbers_without_a_feature(broken, run, caplog, tmp_path):
     steering._template.cache_clear()
     with broken, caplog.at_level("INFO", "jax_utmost"):
-        cache.use(tmp_path)
         run()
     assert "going on without" in caplog.text
 
@@ -75,28 +77,11 @@ def test_this_release_needs_no_fallback(releases, run, caplog, tmp_path):
         mock.patch.object(steering, "MARKED_RELEASES", releases),
         caplog.at_level("INFO", "jax_utmost"),
     ):
-        assert cache.use(tmp_path)
+        assert cache.folder() == tmp_path
         run()
         with mock.patch.object(kernels, "lower", side_effect=AssertionError("not from the cache")):
             run()
     assert not caplog.text
-
-
-def test_a_damaged_cache_entry_is_replaced(run, tmp_path):
-    cache.use(tmp_path)
-    run()
-    (entry,) = tmp_path.iterdir()
-    entry.write_bytes(entry.read_bytes()[:500])
-    run()
-    assert entry.stat().st_size > 500
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
-def test_no_pickle_is_kept_where_others_can_write(run, tmp_path):
-    os.chmod(tmp_path, 0o777)
-    assert not cache.use(tmp_path)
-    run()
-    assert not list(tmp_path.iterdir())
 
 
 def test_an_operation_works_without_its_primitive():

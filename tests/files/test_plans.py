@@ -95,13 +95,37 @@ def test_geojson_in_degrees_with_a_courtyard(tmp_path, monkeypatch):
         ju.read_plan(tmp_path / "a.geojson")
 
 
+@pytest.fixture
+def plans(drawing):
+    """A folder with a sound plan in each format."""
+    pixels = np.pad(np.full((20, 30), 255, np.uint8), 2)
+    Image.fromarray(pixels).save(drawing.with_suffix(".png"))
+    drawing.with_suffix(".yaml").write_text(
+        "image: plan.png\nresolution: 0.05\norigin: [-1, 2, 0]\nnegate: 0\n"
+        "occupied_thresh: 0.65\nfree_thresh: 0.196\n"
+    )
+    ring = [[11, 48], [11.0002, 48], [11.0002, 48.0001], [11, 48]]
+    shapes = [
+        {"type": "LineString", "coordinates": ring},
+        {"type": "Polygon", "coordinates": [ring]},
+    ]
+    features = [{"type": "Feature", "properties": {}, "geometry": each} for each in shapes]
+    drawing.with_suffix(".geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "features": features})
+    )
+    return drawing.parent
+
+
+@pytest.mark.parametrize("suffix", ["dxf", "png", "geojson", "yaml"])
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.floats(0, 1), st.binary(max_size=8), st.sampled_from(["dxf", "png", "geojson", "yaml"]))
-def test_damaged_plans_give_walls_or_a_value_error(drawing, place, noise, suffix):
-    data = drawing.read_bytes()
-    cut, path = int(place * len(data)), drawing.with_name(f"damaged.{suffix}")
-    path.write_bytes(data[:cut] + noise + data[cut + 5 :])
+@given(st.floats(0, 1), st.binary(max_size=8))
+def test_damaged_plans_give_walls_or_a_value_error(plans, suffix, place, noise):
     options = {"dxf": {"layers": "*"}, "png": {"scale": 1}}.get(suffix, {})
+    sound, path = plans / f"plan.{suffix}", plans / f"damaged.{suffix}"
+    assert ju.read_plan(sound, **options).obstacles
+    data = sound.read_bytes()
+    cut = int(place * len(data))
+    path.write_bytes(data[:cut] + noise + data[cut + 5 :])
     try:
         outcome = ju.read_plan(path, **options).notes[0]
     except ValueError as error:
