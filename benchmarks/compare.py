@@ -1,4 +1,4 @@
-"""This checkout against any commit: rates, quality, start-up and a sweep, taken in turns."""
+"""This checkout against any commit: rates, quality, start-up, a study and a sweep, taken in turns."""
 
 import contextlib
 import json
@@ -11,30 +11,41 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import harness, sweep
+from benchmarks import harness, study, sweep
 
 ROOT = Path(__file__).parent.parent
 ONE_START = {"starts": 1, "certify": False}
 # Sensors, criterion, scenarios and options.
 ROWS = {
     "default, 6 sensors, A": (6, "A", 8192, {}),
-    "default, 6 sensors, E": (6, "E", 8192, {}),
+    "default, 6 sensors, E": (6, "E", 4096, {}),
     "one start, 6 sensors, A": (6, "A", 65536, ONE_START),
+    "one start, 6 sensors, E": (6, "E", 16384, ONE_START),
     "default, 16 sensors, A": (16, "A", 1024, {}),
+    "default, 16 sensors, E": (16, "E", 512, {}),
+    "one start, 16 sensors, A": (16, "A", 8192, ONE_START),
+    "one start, 16 sensors, E": (16, "E", 2048, ONE_START),
+    # The count that padding suits least.
+    "default, 9 sensors, A": (9, "A", 2048, {}),
+    "one start, 9 sensors, A": (9, "A", 16384, ONE_START),
     "default, 64 sensors, A": (64, "A", 96, {}),
+    "one start, 256 sensors, A, mixed": (256, "A", 48, ONE_START | {"mixed": True}),
 }
-SECTIONS = "rates", "startup", "sweep"
+SECTIONS = "rates", "startup", "study", "sweep"
 
 # XLA runs kernels on threads of its own, so the caller's thread has the time outside them.
 WORKER = """
 import json, sys, time
 import numpy as np
 import jax_utmost as ju
+from benchmarks import problems
 
 for line in sys.stdin:
     count, criterion, scenarios, options = json.loads(line)
     root = np.random.default_rng(count).normal(size=(scenarios, count, count + 2))
     cov = root @ root.swapaxes(1, 2) / count
+    if options.pop("mixed", False):
+        cov = problems.draw("toa", scenarios, count).cov
     clocks = time.perf_counter, time.thread_time, time.process_time
     before = [clock() for clock in clocks]
     design = ju.solve(ju.TOA(cov), criterion, **options)
@@ -57,6 +68,14 @@ apart = np.abs(np.arange(6)[:, None] - np.arange(6))
 cov = 16 * np.linspace(0, 0.9, 100)[:, None, None, None] ** apart
 ranges = np.random.default_rng(0).uniform(50, 300, (int(sys.argv[1]) // 100, 6))
 ju.solve(ju.RSS(cov), ranges=ranges)
+"""
+
+
+ONE_SCENARIO = """
+import numpy as np
+import jax_utmost as ju
+
+ju.solve(ju.TOA(np.loadtxt("examples/paper_cov.csv", delimiter=",")))
 """
 
 
@@ -99,11 +118,7 @@ def rates(report, trees, repeats, quick):
             seconds = np.array([[each["seconds"] for each in turn] for turn in turns[1:]])
             before, after = np.median(seconds, axis=0) / job[2] * 1e6
             ratio = float(np.median(seconds[:, 0] / seconds[:, 1]))
-            alone = [
-                [solve(*job, options | {"threads": 1})["outside"] for solve in (theirs, ours)]
-                for _ in range(repeats)
-            ]
-            shares = np.median(alone, axis=0).tolist()
+            shares = [solve(*job, options | {"threads": 1})["outside"] for solve in (theirs, ours)]
             row = {"before_us": before, "after_us": after, "times_as_fast": ratio}
             report.add("rates", task=name, **row, outside_before=shares[0], outside_after=shares[1])
             if not options:
@@ -119,21 +134,39 @@ def rates(report, trees, repeats, quick):
         report.add("growth", time_for_ten_times_the_scenarios=float(np.median(growth)))
 
 
-def startup(report, trees, repeats):
-    def seconds(tree, cache, *arguments):
-        environment = _environment(tree, JAX_COMPILATION_CACHE_DIR=cache)
-        options = {"cwd": tree, "env": environment, "check": True, "capture_output": True}
-        return harness.timed(subprocess.run, [sys.executable, *arguments], **options)[1]
-
-    solve, turns = ("-m", "jax_utmost", "solve", "examples/paper_toa.toml"), []
+def _in_turns(report, section, tasks, trees, repeats):
+    """``tasks(tree, home)`` gives costs by name, for a user whose cache begins empty."""
+    turns = []
     for tree in trees * repeats:
-        with tempfile.TemporaryDirectory() as cache:
-            turns.append(
-                [seconds(tree, cache, *each) for each in (solve, solve, ("-c", "import jax"))]
-            )
-    for side, own in zip(("before", "after"), (turns[::2], turns[1::2]), strict=True):
-        first, cached, bare = np.median(own, axis=0)
-        report.add("startup", side=side, first_s=first, cached_s=cached, import_jax_s=bare)
+        with tempfile.TemporaryDirectory() as home:
+            turns.append(tasks(tree, Path(home)))
+    for name in turns[0]:
+        row = {
+            f"{side}_{key}": float(np.median([each[name][key] for each in turns[first::2]]))
+            for key in turns[0][name]
+            for first, side in enumerate(("before", "after"))
+        }
+        ratio = row["before_seconds"] / row["after_seconds"]
+        report.add(section, task=name, **row, times_as_fast=ratio)
+
+
+def _starting(tree, home):
+    command, script = ("-m", "jax_utmost", "solve", "examples/paper_toa.toml"), ("-c", ONE_SCENARIO)
+    tasks = {"command": command, "command, again": command, "Python": script}
+    tasks |= {"Python, again": script, "import jax": ("-c", "import jax")}
+    return {name: study.in_a_new_process(tree, home, *each) for name, each in tasks.items()}
+
+
+def _studying(tree, home):
+    costs = {}
+    for name in ("script", "script, again"):
+        cost, found = study.scripted(tree, home, study.FULL, "cpu")
+        costs[name] = cost | {
+            "mean_log_size": np.log(found[:, 0]).mean(),
+            "proved": found[:, 1].sum(),
+        }
+    (home / "other").mkdir()
+    return costs | {"sweep": study.swept(tree, home / "other", study.FULL, "cpu")}
 
 
 def sweeps(report, trees, folder, repeats):
@@ -180,7 +213,9 @@ def main():
         if "rates" in options.only:
             rates(report, trees, repeats, options.quick)
         if "startup" in options.only and not options.quick:
-            startup(report, trees, repeats)
+            _in_turns(report, "startup", _starting, trees, repeats)
+        if "study" in options.only and not options.quick:
+            _in_turns(report, "study", _studying, trees, 1)
         if "sweep" in options.only and not options.quick:
             sweeps(report, trees, folder, min(repeats, 3))
 

@@ -28,12 +28,14 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--optimized", action="store_true", help="compile no kernel in a hurry")
+    parser.addoption(
+        "--optimized", action="store_true", help="compile every kernel as users get it"
+    )
 
 
 def pytest_configure(config):
     if not config.getoption("--optimized"):
-        shapes.hurry()
+        shapes.share()
 
 
 def pytest_unconfigure():

@@ -1,17 +1,38 @@
-"""Most of a test run is compilation, so a test takes six sensors in 3-D unless it needs others.
+"""Most of a test run is compilation, so tests share kernels, and hurry those that see little work.
 
-That shape, and those of many sensors, are compiled as users get them. The rest see little work, and
-are compiled in a hurry, as the `solve` command does. `pytest --optimized` turns that off.
+A test takes six sensors in 3-D unless it needs others. The main stages of that shape, and all those
+of many sensors, are compiled as users get them. The rest are compiled as the `solve` command does,
+and counts are padded in wider steps. `pytest --optimized` turns all that off.
 """
 
-from jax_utmost.design import rounds
+import contextlib
+from unittest import mock
+
+from jax_utmost.design import problem, rounds
+from jax_utmost.engine.tiles import room_for
 from jax_utmost.search.state import Traits
 
+MAIN = {"propose", "open_runs", "finish_runs", "choose", "check", "climb", "report"}
+_IS_HURRIED = rounds.is_hurried
 
-def _is_hurried(form):
+
+def _is_hurried(form, stage):
     common = (form.sensors, form.dim) == (6, 3) and form.traits._replace(limited=False) == Traits()
-    return form.tiling.hurried or not (common or form.sensors > 32)
+    return form.tiling.hurried or not ((common and stage.__name__ in MAIN) or form.sensors > 32)
 
 
-def hurry():
-    rounds.is_hurried = _is_hurried
+def _room_for(count):
+    return next((size for size in (6, 16, 32) if count <= size), room_for(count))
+
+
+def share():
+    rounds.is_hurried, problem.room_for = _is_hurried, _room_for
+
+
+@contextlib.contextmanager
+def as_released():
+    with (
+        mock.patch.object(rounds, "is_hurried", _IS_HURRIED),
+        mock.patch.object(problem, "room_for", room_for),
+    ):
+        yield

@@ -72,7 +72,7 @@ def test_notebooks(path, monkeypatch):
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     assert any(stored)
     assert path.stat().st_size < 1_000_000
-    shared = f"import sys; sys.path.append({str(ROOT)!r}); from tests import shapes; shapes.hurry()"
+    shared = f"import sys; sys.path.append({str(ROOT)!r}); from tests import shapes; shapes.share()"
     notebook.cells[0] = nbformat.v4.new_code_cell(shared)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)

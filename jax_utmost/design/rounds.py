@@ -37,7 +37,8 @@ EVERY = tuple(CRITERIA.values())
 CLIMBERS = 16
 
 
-def is_hurried(form: Form) -> bool:
+def is_hurried(form: Form, stage: Callable[..., Any]) -> bool:
+    """Tests replace this, to hurry what they run little."""
     return form.tiling.hurried
 
 
@@ -61,7 +62,7 @@ class Stage:
             return function(Form(criterion, numbers[1], *shape), *static, *arguments)
 
         key = serves, shape, static, key
-        self.kernel = Kernel(device, traced, key=key, hurried=is_hurried(form))
+        self.kernel = Kernel(device, traced, key=key, hurried=is_hurried(form, function))
         numbers = np.array([place_of(form.criterion), form.count], np.int32)
         self.numbers = devices.constant(numbers, device)
 

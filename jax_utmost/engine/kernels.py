@@ -81,8 +81,10 @@ class Kernel:
                 load = functools.partial(xla.deserialize, stored.code, self.device)
                 if loaded := xla.optional(load, lambda: None):
                     return loaded
+            hits = xla.hits_in_jax_cache()
             compiled = self._compiled(lowered or self._lowered(given), given)
-            cache.save(path, shapes, compiled)
+            if xla.hits_in_jax_cache() == hits:
+                cache.save(path, shapes, compiled)
             return compiled
 
         def work() -> None:

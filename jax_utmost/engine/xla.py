@@ -9,6 +9,7 @@ import contextlib
 import functools
 import gc
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -25,7 +26,7 @@ CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
 
-_log = logging.getLogger("jax_utmost")
+_log, _counts = logging.getLogger("jax_utmost"), threading.local()
 
 
 def optional(feature: Callable[[], Output], fallback: Callable[[], Output]) -> Output:
@@ -95,6 +96,22 @@ def steered(
     if platform != "cpu":
         return accelerated
     return lambda *arguments: optional(lambda: rewritten(*arguments), lambda: function(*arguments))
+
+
+@functools.cache
+def _listen() -> None:
+    """One listener that stays, as JAX's list of them must not shrink under another thread."""
+
+    def listen(event: str, **_: Any) -> None:
+        _counts.hits = hits_in_jax_cache() + event.endswith("cache_hits")
+
+    jax.monitoring.register_event_listener(listen)
+
+
+def hits_in_jax_cache() -> int:
+    """This thread's so far. A kernel out of that cache serializes without its machine code."""
+    _listen()
+    return int(getattr(_counts, "hits", 0))
 
 
 def can_serialize() -> bool:

@@ -17,6 +17,10 @@ from jax_utmost.site.shapes import Obstacle, Shape, footprint, span
 TOUCH = 1e-9
 # The most pairs of an edge and a path that are tested at once.
 CHUNK = 2**18
+# Sources are taken together up to about so many paths, which still fit the cache.
+PATHS = 2**13
+# More than the three turns, in radians, over which a source's paths are laid out.
+APART = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,21 +80,32 @@ class Sight:
         tree = spatial.KDTree(targets) if self.max_range else None
         solids = self.solids if self.obstacles else None
 
-        def heard(source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            near = np.arange(len(targets))
+        def heard(some: np.ndarray) -> tuple[np.ndarray, ...]:
+            check()
+            near: Any = [np.arange(len(targets))] * len(some)
             if tree is not None and self.max_range is not None:
-                check()
-                near = np.array(tree.query_ball_point(source, self.max_range * (1 + 1e-12)), int)
-            gain = np.ones(len(near))
+                reach = self.max_range * (1 + 1e-12)
+                near = tree.query_ball_point(some, reach, return_sorted=False)
+            by = np.repeat(np.arange(len(some)), list(map(len, near)))
+            near, gain = np.concatenate(near).astype(np.int32), np.ones(len(by))
             if solids and len(near):
-                check()
-                gain = 1 / solids.factors(source, targets[near])
-            return near[gain > 0].astype(np.int32), gain[gain > 0]
+                gain = 1 / solids.factors(some, by, targets[near])
+            return gain[gain > 0], near[gain > 0], np.bincount(by[gain > 0], minlength=len(some))
 
+        size = len(targets) + (len(solids.owner) if solids else 0)
+        step = int(np.clip(PATHS // size, 1, 256))
+        groups = [sources[first : first + step] for first in range(0, len(sources), step)]
         threads = devices.core_count() if len(targets) > 20_000 else 1
-        columns, gains = zip(*devices.in_threads(heard, list(sources), threads), strict=True)
-        parts = np.concatenate(gains), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+        found = zip(*devices.in_threads(heard, groups, threads), strict=True)
+        gains, columns, counts = map(np.concatenate, found)
+        parts = gains, columns, np.append(0, np.cumsum(counts))
         return sparse.csr_array(parts, shape=(len(sources), len(targets)))
+
+
+def _runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each entry's run, and its place in it."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 class Solids:
@@ -134,27 +149,28 @@ class Solids:
             ]
         return np.isin(np.arange(len(points)), index)
 
-    def factors(self, source: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """For each target, the product of the noise of the obstacles that its path touches."""
+    def factors(self, sources: np.ndarray, by: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """For each path, the product of the noise of the obstacles that it touches.
+
+        It runs from ``sources[by]`` to its target, and ``by`` is in order.
+        """
         import shapely
 
-        rays, factors = targets - source, np.ones(len(targets))
-        around = self.tree.query(shapely.points(source[:2]), "intersects")
+        starts, ends = sources[by], np.searchsorted(by, np.arange(len(sources) + 1))
+        rays, factors = targets - starts, np.ones(len(targets))
+        inside, around = self.tree.query(shapely.points(sources[:, :2]), "intersects")
+        pair, rank = _runs(np.diff(ends)[inside])
         pairs = [
-            (
-                np.tile(np.arange(len(rays)), len(around)),
-                np.repeat(around, len(rays)),
-                np.zeros(len(around) * len(rays), bool),
-            ),
-            *self._crossings(source, rays),
+            (ends[inside[pair]] + rank, around[pair], np.zeros(len(pair), bool)),
+            *self._crossings(sources, by, ends, rays),
         ]
         path, own, touches = map(np.concatenate, zip(*pairs, strict=True))
         factors[path[touches & (self.noise[own] == np.inf)]] = np.inf
         # A path that meets no side may still start inside, or come through the top or the bottom.
         doubtful = np.flatnonzero(~touches & (factors[path] < np.inf))
-        enter, leave = self._within_heights(source, rays[path[doubtful]], own[doubtful])
+        enter, leave = self._within_heights(starts, rays, path[doubtful], own[doubtful])
         doubtful, enter = doubtful[enter <= leave], enter[enter <= leave]
-        spots = source[:2] + enter[:, None] * rays[path[doubtful], :2]
+        spots = starts[path[doubtful], :2] + enter[:, None] * rays[path[doubtful], :2]
         touches[doubtful] = shapely.intersects_xy(self.outlines[own[doubtful]], *spots.T)
         touches &= factors[path] < np.inf
         path, own = np.divmod(
@@ -164,50 +180,55 @@ class Solids:
         return factors
 
     def _within_heights(
-        self, source: np.ndarray, rays: np.ndarray, own: np.ndarray
+        self, starts: np.ndarray, rays: np.ndarray, path: np.ndarray, own: np.ndarray
     ) -> tuple[Any, Any]:
         """The shares of each path between which it is at an obstacle's heights."""
-        if len(source) == 2:
+        if rays.shape[1] == 2:
             return np.zeros(len(own)), np.ones(len(own))
-        rise = np.where(rays[:, 2] == 0, 1e-200, rays[:, 2])
+        rise, base = np.where(rays[:, 2] == 0, 1e-200, rays[:, 2])[path], starts[path, 2]
         low, high = (
-            (self.heights[own, 0] - TOUCH - source[2]) / rise,
-            (self.heights[own, 1] + TOUCH - source[2]) / rise,
+            (self.heights[own, 0] - TOUCH - base) / rise,
+            (self.heights[own, 1] + TOUCH - base) / rise,
         )
         return np.maximum(np.minimum(low, high), 0), np.minimum(np.maximum(low, high), 1)
 
-    def _crossings(self, source: np.ndarray, rays: np.ndarray) -> Any:
+    def _crossings(
+        self, sources: np.ndarray, by: np.ndarray, ends: np.ndarray, rays: np.ndarray
+    ) -> Any:
         """Paths that cross an edge as seen from above, its obstacle, and whether they touch there.
 
-        With the paths in order of azimuth, each edge covers a run of them, and only those are
-        tested.
+        With a source's paths in order of azimuth, each edge covers a run of them, and only those
+        are tested. The sources' circles lie on one line, `APART` from each other.
         """
         lengths = np.hypot(rays[:, 0], rays[:, 1])
-        a, b = self.edges - source[:2]
+        sizes, starts, longest = np.diff(ends), sources[by], np.full(len(sources), -np.inf)
+        np.maximum.at(longest, by, lengths)
+        a, b = (self.edges[:, None] - sources[:, None, :2]).reshape(2, -1, 2)
         side = b - a
         along = np.clip(-np.vecdot(a, side) / (np.vecdot(side, side) + 1e-300), 0, 1)
         nearest = np.hypot(*(a + along[:, None] * side).T) - TOUCH
-        near = np.flatnonzero(nearest <= lengths.max())
-        a, b, side, nearest, owner = a[near], b[near], side[near], nearest[near], self.owner[near]
-        azimuths = np.arctan2(rays[:, 1], rays[:, 0])
-        order = np.argsort(azimuths)
-        circle = np.concatenate([azimuths[order] + turn for turn in (-2 * np.pi, 0, 2 * np.pi)])
+        near = np.flatnonzero(nearest <= np.repeat(longest, len(self.owner)))
+        a, b, side, nearest = a[near], b[near], side[near], nearest[near]
+        source, owner = near // len(self.owner), self.owner[near % len(self.owner)]
+        azimuths = np.arctan2(rays[:, 1], rays[:, 0]) + APART * by
+        order, circle = np.argsort(azimuths), np.empty(3 * len(rays))
+        for turn in range(3):
+            places = np.arange(len(rays)) + 2 * ends[by] + turn * sizes[by]
+            circle[places] = azimuths[order] + 2 * np.pi * (turn - 1)
         area = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-        start, sweep = np.arctan2(a[:, 1], a[:, 0]), np.arctan2(area, np.vecdot(a, b))
+        start = np.arctan2(a[:, 1], a[:, 0]) + APART * source
+        sweep, size = np.arctan2(area, np.vecdot(a, b)), sizes[source]
         first = np.searchsorted(circle, start + np.minimum(sweep, 0) - TOUCH)
         counts = np.searchsorted(circle, start + np.maximum(sweep, 0) + TOUCH) - first
         # An edge through the source meets every path, at its start.
-        counts = np.where(nearest <= 0, len(rays), counts)
-        ends = np.cumsum(counts)
-        for edges in np.split(
-            np.arange(len(near)),
-            np.searchsorted(ends, np.arange(CHUNK, ends.max(initial=0), CHUNK)),
-        ):
-            edge = np.repeat(edges, counts[edges])
-            rank = np.arange(len(edge)) - np.repeat(
-                np.cumsum(counts[edges]) - counts[edges], counts[edges]
-            )
-            path = order[(first[edge] + rank) % len(rays)]
+        counts = np.where(nearest <= 0, size, counts)
+        begin, sums = ends[source], np.cumsum(counts)
+        first = first - 3 * begin
+        cuts = np.searchsorted(sums, np.arange(CHUNK, sums.max(initial=0), CHUNK))
+        for edges in np.split(np.arange(len(near)), cuts):
+            run, rank = _runs(counts[edges])
+            edge = edges[run]
+            path = order[begin[edge] + (first[edge] + rank) % size[edge]]
             kept = lengths[path] >= nearest[edge]
             edge, path = edge[kept], path[kept]
             slant = rays[path, 0] * side[edge, 1] - rays[path, 1] * side[edge, 0]
@@ -229,5 +250,5 @@ class Solids:
                 )
             kept = meets <= 1 + TOUCH
             path, own, meets, parts = path[kept], owner[edge[kept]], meets[kept], parts[kept]
-            enter, leave = self._within_heights(source, rays[path], own)
+            enter, leave = self._within_heights(starts, rays, path, own)
             yield path, own, (enter <= leave) & (meets <= leave + TOUCH) & ~(parts < enter - TOUCH)

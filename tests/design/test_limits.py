@@ -51,10 +51,7 @@ def test_stored_cases(case, criterion):
     expected = oracles.of_information(criterion, np.linalg.eigvalsh(F))
     assert design.value == pytest.approx(expected, rel=1e-7, abs=1e-9)
     assert oracles.excess(criterion, design.value, best, len(F)) < 1e-4
-    if any(model["kind"] == "aoa" and "cov" in model for model in case["models"]):
-        assert np.isnan(design.lower_bound)
-    else:
-        assert oracles.excess(criterion, design.lower_bound, best, len(F)) <= 2e-8
+    assert oracles.excess(criterion, design.lower_bound, best, len(F)) <= 2e-8
     assert design.status == ju.Status.CONVERGED
     assert not outside(design)
 

@@ -11,7 +11,7 @@ import jax_utmost as ju
 from jax_utmost.engine import kernels
 from jax_utmost.engine.tiles import room_for
 from jax_utmost.search.starts import evenly_spread
-from tests import oracles
+from tests import oracles, shapes
 
 COV, RANGES = oracles.covariance(5, 6), np.linspace(10, 60, 6)
 PROBLEMS = {
@@ -48,6 +48,11 @@ def test_five_sensors_share_kernels_with_six_and_show_no_sixth(name):
     if name != "limits":
         checked = ju.check_bound(witness=design.witness, block=design.witness_block, **problem)
         assert checked == pytest.approx(design.lower_bound, rel=1e-6)
+
+
+@shapes.as_released()
+def test_the_least_room_holds_as_many_sensors_as_axes():
+    assert ju.solve(ju.TOA(sigma=[1, 2, 3])).value == pytest.approx(1 + 4 + 9)
 
 
 def test_criteria_share_all_but_the_finish():

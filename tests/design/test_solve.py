@@ -6,7 +6,7 @@ from scipy import optimize
 
 import jax_utmost as ju
 from jax_utmost.engine import kernels
-from tests import oracles
+from tests import oracles, shapes
 
 SEEDS, CRITERIA = st.integers(0, 10**6), st.sampled_from("ADE")
 
@@ -126,6 +126,7 @@ def test_one_fixed_sensor_costs_nothing(criterion):
 
 
 @pytest.mark.parametrize("criterion", "AE")
+@shapes.as_released()
 def test_an_answer_depends_on_neither_batch_nor_threads(criterion):
     cov = oracles.covariance(2, 6, 300)
     whole = ju.solve(ju.TDOA(cov), criterion, threads=3)

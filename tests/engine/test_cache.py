@@ -8,13 +8,14 @@ import sys
 from collections import OrderedDict
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from jax_utmost.engine import cache, devices, kernels, xla
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.text.progress import COMPILING
-from tests import oracles
 from tests.engine.test_fallbacks import CPU, run  # noqa: F401
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
@@ -92,36 +93,43 @@ def test_nothing_is_left_where_nothing_can_be_kept(run, tmp_path, fault):  # noq
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("jax_cache", [False, True])
-def test_processes_share_the_cache_from_python(tmp_path, jax_cache):
-    """With JAX's own cache, the last process saves a kernel that came out of that one."""
+def test_processes_at_once_share_the_cache_from_python(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
-    if jax_cache:
-        environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path)
-        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
     def together(count):
         command, pipes = [sys.executable, "-c", SCRIPT], {"stdout": subprocess.PIPE, "text": True}
         started = [subprocess.Popen(command, env=environment, **pipes) for _ in range(count)]
         assert [each.communicate()[0] for each in started] == ["0.5\n"] * count
         (entry,) = tmp_path.rglob("*.kernel")
-        return entry
+        return entry.stat().st_ino
 
-    entry = together(1 if jax_cache else 2)
-    if jax_cache:
-        entry.unlink()
-        together(1)
-    inode = entry.stat().st_ino
-    assert together(1).stat().st_ino == inode
-
-
-def test_importing_writes_nothing(tmp_path):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
-    script = "from jax_utmost import solve, place"
-    subprocess.run([sys.executable, "-c", script], env=environment, cwd=oracles.ROOT, check=True)
+    imported = [sys.executable, "-c", "from jax_utmost import solve"]
+    subprocess.run(imported, env=environment, check=True)
     assert not list(tmp_path.iterdir())
+    assert together(2) == together(1)
+
+
+def test_a_kernel_out_of_the_cache_of_jax_is_not_kept(run, tmp_path):  # noqa: F811
+    """It would be saved without its machine code, and fail in the next process."""
+    settings = {
+        "jax_enable_compilation_cache": True,
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+        run()
+        (entry,) = tmp_path.glob("*.kernel")
+        entry.unlink()
+        run()
+        assert not entry.exists()
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
 
 
 def test_the_key_covers_nested_source_files(tmp_path):

@@ -6,10 +6,12 @@ from scipy import optimize
 from benchmarks.host_peers import ConvexE
 from jax_utmost.models.criteria import CRITERIA
 
+JITTED = {name: jax.jit(each.proximal) for name, each in CRITERIA.items()}
+
 
 def proximal(name, s, a):
     with jax.enable_x64(True):
-        return np.asarray(jax.jit(CRITERIA[name].proximal)(np.asarray(s, float), np.float64(a)))
+        return np.asarray(JITTED[name](np.asarray(s, float), np.float64(a)))
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -17,10 +17,16 @@ import pytest
 
 import jax_utmost as ju
 from jax_utmost.sweeps.team import join
-from tests import oracles
+from tests import oracles, shapes
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 SPEC = {"model": "tdoa", "count": 6, "sigma": 1, "sweep": {"wishart": 8000}}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _with_the_kernels_of_other_processes():
+    with shapes.as_released():
+        yield
 
 
 @pytest.fixture(scope="module")
