@@ -1,4 +1,4 @@
-"""This checkout against any commit: rates, quality, start-up, a study and a sweep, taken in turns."""
+"""This checkout against any commit: rates, quality, start-up, a study and a sweep, in turns."""
 
 import contextlib
 import json

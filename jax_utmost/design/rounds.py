@@ -90,8 +90,9 @@ class Stages:
         self.inputs = jax.tree.structure(problem.given), problem.cores
         # Where E has more parts than A and D, they would be slowed by sharing its kernel.
         self.kindred = tuple(each for each in EVERY if each.smooth == form.criterion.smooth)
-        # A branch on the criterion would make an accelerator wait for the host.
-        branched = EVERY if tiling.stride == 1 else self.kindred
+        branched = EVERY
+        if tiling.stride > 1:  # on an accelerator, these stages would take more launches
+            branched = self.kindred = (form.criterion,)
         self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
         self.propose = self.kernel(
             starts.propose, serves=self.kindred if form.traits.on_angles else EVERY

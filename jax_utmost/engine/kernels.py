@@ -73,7 +73,7 @@ class Kernel:
         key = self.key, self.hurried
         path, given = cache.path_for(self.name, key, self.device), _shapes(arguments)
         stored, future = cache.load(path), Future[Any]()
-        lowered = None if stored else self._lowered(given)
+        lowered: Any = None if stored else self._lowered(given)
         shapes = stored.shapes if stored else _shapes(lowered.out_info)
 
         def obtained() -> Any:

@@ -189,6 +189,13 @@ def repeat(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree
     return jax.lax.fori_loop(0, count, body, first)
 
 
+def for_each(function: Callable[[Array], tuple[Array, ...]], arrays: list[Array]) -> Any:
+    """Each result, for all the ``arrays``. A CPU compiles it once, and a GPU launches less."""
+    if for_accelerator.get():
+        return list(zip(*map(function, arrays), strict=True))
+    return jax.lax.map(function, jnp.stack(arrays))
+
+
 def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """A branch, as a loop of one pass or none, which XLA can emit within a whole function."""
     passes = condition.astype(np.int32)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.lanes import Array
@@ -91,8 +90,7 @@ def report(
         H = task.unit(lanes.matmul(turn_of(form, task, own.independent, H, turned), H))
         even = jnp.broadcast_to(task.even, H.shape)
         even = task.held(own.limits.squeezed(even)) if form.traits.limited else even
-        # As a loop, the two measurements are compiled once.
-        (size, plain), (C, _) = lax.map(functools.partial(form.measure, own), jnp.stack([H, even]))
+        (size, plain), (C, _) = lanes.for_each(functools.partial(form.measure, own), [H, even])
         gain = 1 - criterion.level_of(size / plain, k)
         C = embedded_matrix(C, form.axes, n)
         if crossed:

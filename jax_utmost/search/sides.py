@@ -31,7 +31,8 @@ def mirror_of(form: Form, task: Task, own: Scenarios, H: Array) -> Array:
     if own.limits is not None:
         opposite = H * (1 - 2 * estimated)
         movable = movable & (lanes.length(own.limits.nearest(opposite) - opposite) < ROUNDING)
-    weights, h = sum(lanes.diagonal(each) ** 2 for each in roots), taken(H, form.axes)
+    weights: Array = sum(lanes.diagonal(each) ** 2 for each in roots)
+    h = taken(H, form.axes)
     G = lanes.dot(h[:, None], (h * weights[None])[None], 2)
     slight = lanes.epsilon(H) ** 0.5
     ridge = slight * lanes.trace(G) + lanes.tiny(G)
