@@ -8,17 +8,18 @@ and counts are padded in wider steps. `pytest --optimized` turns all that off.
 import contextlib
 from unittest import mock
 
-from jax_utmost.design import problem, rounds
-from jax_utmost.engine.tiles import room_for
+from jax_utmost.design import blocks, problem, rounds
+from jax_utmost.engine.tiles import HURRIED, Tiling, room_for
 from jax_utmost.search.state import Traits
 
 MAIN = {"propose", "open_runs", "finish_runs", "choose", "check", "climb", "report"}
-_IS_HURRIED = rounds.is_hurried
+_IS_HURRIED, _USUAL = rounds.is_hurried, Tiling.of("cpu", 6, 1)
 
 
 def _is_hurried(form, stage):
-    common = (form.sensors, form.dim) == (6, 3) and form.traits._replace(limited=False) == Traits()
-    return form.tiling.hurried or not ((common and stage.__name__ in MAIN) or form.sensors > 32)
+    shape = form.sensors, form.dim, form.traits._replace(limited=False), form.tiling
+    common = shape == (6, 3, Traits(), _USUAL) and stage.__name__ in MAIN
+    return not (common or form.sensors > 32)
 
 
 def _room_for(count):
@@ -26,7 +27,7 @@ def _room_for(count):
 
 
 def share():
-    rounds.is_hurried, problem.room_for = _is_hurried, _room_for
+    rounds.is_hurried, problem.room_for, blocks.HURRIED = _is_hurried, _room_for, _USUAL
 
 
 @contextlib.contextmanager
@@ -34,5 +35,6 @@ def as_released():
     with (
         mock.patch.object(rounds, "is_hurried", _IS_HURRIED),
         mock.patch.object(problem, "room_for", room_for),
+        mock.patch.object(blocks, "HURRIED", HURRIED),
     ):
         yield

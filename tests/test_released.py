@@ -25,8 +25,12 @@ def test_scenario_files(cli, case, name):  # noqa: F811
     assert cli(f"solve {OLD / name} --json")["value"] == pytest.approx(best)
 
 
-def test_a_scenario_with_limits_a_hybrid_and_a_prior(cli):  # noqa: F811
-    assert cli(f"solve {MORE}/scenario.toml --json")["value"] == pytest.approx(0.006669421268)
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("scenario", 0.017078131765), ("tracking", 0.017086709887), ("height", 0.006873941361)],
+)
+def test_scenarios_with_a_hybrid_limits_a_prior_and_a_known_axis(cli, name, value):  # noqa: F811
+    assert cli(f"solve {MORE / name}.toml --json")["value"] == pytest.approx(value)
 
 
 def test_a_site_file(cli, caplog, monkeypatch):  # noqa: F811

@@ -75,6 +75,8 @@ class Details:
         given = None if self.search.given_start is None else np.asarray(self.search.given_start)
         for row, trace in self._traces():
             trace = trace[: self.best.run.iterations[row]].astype(np.float64)
+            # The repeat is compiled apart from the run, so rounding may end it a step sooner.
+            trace = trace[trace.any(axis=1)]
             start, end = self.best.start[row], self.best.run.directions[row]
             if given is not None and np.abs(given[row, :n] - start)[:, : self.count].max() < 0.01:
                 start = given[row, :n]

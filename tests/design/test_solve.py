@@ -6,6 +6,7 @@ from scipy import optimize
 
 import jax_utmost as ju
 from jax_utmost.engine import kernels
+from jax_utmost.finish.coupling import first_step
 from tests import oracles, shapes
 
 SEEDS, CRITERIA = st.integers(0, 10**6), st.sampled_from("ADE")
@@ -305,3 +306,15 @@ def test_general_at_any_scale(scale):
     assert ju.solve(model).value == pytest.approx(1.5 * scale)
     assert ju.solve(model, fixed={0: [1, 0, 0]}).value == pytest.approx(1.5 * scale)
     assert ju.check_bound(model, np.ones(6)) == pytest.approx(1.5 * scale)
+
+
+def test_a_long_run_is_preconditioned_and_its_history_follows_it():
+    """Without the preconditioner these runs take about 275 steps."""
+    apart = np.abs(np.arange(64)[:, None] - np.arange(64))
+    sigma = np.exp(np.random.default_rng(0).uniform(-0.7, 0.7, (8, 64)))
+    cov = 0.7**apart * sigma[:, None] * sigma[..., None]
+    design = ju.solve(ju.TOA(cov), starts=1, certify=False)
+    assert first_step(64, True) < design.iterations.mean() < 200
+    one = ju.solve(ju.TOA(cov[0]), starts=1, certify=False, history=True)
+    assert one.value == design.value[0]
+    assert one.history.value[-2] == pytest.approx(one.value, rel=1e-8)

@@ -70,3 +70,16 @@ def test_singular_ceilings_are_above_lapack_and_close_to_it(m):
     exact = np.linalg.svd(stack, compute_uv=False)[:, :3]
     assert (found >= exact).all()
     np.testing.assert_allclose(found, exact, rtol=3e-9)
+
+
+def test_leading_columns_are_followed_through_a_small_change():
+    M = oracles.covariance(0, 40)
+    near = M + 1e-3 * oracles.covariance(1, 40)
+    with jax.enable_x64(True):
+        follow = jax.jit(
+            lambda M, near: factors.towards_leading(near, factors.leading_columns(M), 3)
+        )
+        Z = np.asarray(follow(M[..., None], near[..., None]))[..., 0]
+    np.testing.assert_allclose(
+        np.sum(Z[-3:] ** 2, axis=1), np.linalg.eigvalsh(near)[-3:], rtol=1e-7
+    )
