@@ -169,10 +169,12 @@ class Search:
     def _open(self) -> int:
         return int(np.asarray(self.state.open.size))
 
+    def _any_independent(self) -> bool:
+        return bool(np.asarray(self.scenarios.independent)[: self.used].any())
+
     def run(self) -> answers.Answers:
         stages, options, form = self.stages, self.options, self.stages.form
-        independent = np.asarray(self.scenarios.independent)[: self.used].any()
-        if independent and options.bounded and form.traits.closed:
+        if options.bounded and form.traits.closed and self._any_independent():
             self.state = stages.kernel(certificate.close_form)(
                 self.task, self.scenarios, self.state, self.used
             )
@@ -199,7 +201,7 @@ class Search:
         if options.bounded and np.asarray(self.state.unchecked).any():
             self._check(rounds[0])
         final = self.state
-        if independent and self.turned:
+        if self.turned and self._any_independent():
             final = stages.surround(self.task, self.scenarios, final, self.used)
         return stages.report(self.task, self.scenarios, final, self.turned, self.used)
 
