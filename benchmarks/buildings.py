@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 import jax_utmost as ju
 from benchmarks import harness
-from jax_utmost.site.sight import Sight
+from jax_utmost.geometry.sight import Sight
 
 # The peers' spots, and what an unserved target costs them in m².
 SPOTS, FINE = 1500, 1e4
@@ -21,7 +21,7 @@ class Peers:
         while len(spots := np.concatenate([each.grid(step=step) for each in mounts])) > SPOTS:
             step *= 1.15
         self.spots, self.near = spots, KDTree(spots).query(spots, 24)[1]
-        gains = Sight.of(site["obstacles"], site["max_range"], None).gains(spots, targets)
+        gains = Sight.of(site["obstacles"], site["max_range"]).gains(spots, targets)
         self.heard, self.shares = np.split(gains.indices, gains.indptr[1:-1]), []
         self.dim = targets.shape[1] - bool(case["known"])
         for spot, heard in zip(spots, self.heard, strict=True):
@@ -71,7 +71,7 @@ class Peers:
             sums[..., self.heard[spot]] += self.shares[spot]
         costs = self.costs(sums)
         now = self.pooled(costs)
-        best, heat = (
+        best, temperature = (
             (now, list(layout)),
             0.02 if self.case["over"] == "worst" else 0.03 / len(layout),
         )
@@ -86,7 +86,7 @@ class Peers:
             trial[..., self.heard[new]] += self.shares[new]
             changed = np.flatnonzero((trial != sums).any(axis=(0, 1)))
             own[changed] = self.costs(trial[..., changed])
-            if (value := self.pooled(own)) < now + heat * 0.03**spent * rng.exponential():
+            if (value := self.pooled(own)) < now + temperature * 0.03**spent * rng.exponential():
                 sums, costs, now, layout[sensor] = trial, own, value, new
                 best = min(best, (now, list(layout)))
         return best[1]

@@ -13,16 +13,16 @@ import numpy as np
 
 import jax_utmost as ju
 from benchmarks import harness
-from jax_utmost.design.door import check_problem
-from jax_utmost.design.options import check_options
-from jax_utmost.design.rounds import Stages, wave_of
+from jax_utmost.analysis.environment import Environment
+from jax_utmost.directions.host_driver import Stages, batch_of
+from jax_utmost.directions.options import check_options
+from jax_utmost.directions.search import runs
+from jax_utmost.directions.search.plan import Kind, Round
+from jax_utmost.directions.validation import check_problem
 from jax_utmost.engine import kernels, xla
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.models.criteria import CRITERIA
-from jax_utmost.models.sensing import check_sensing
-from jax_utmost.placement import adam, objective
-from jax_utmost.search import runs
-from jax_utmost.search.plan import Kind, Round
+from jax_utmost.placement.continuous import adam, surrogate
 
 LAUNCH, WAIT = 3e-6, 15e-6  # seconds for a launch, and for a value that the host waits for
 PCIE = 12e9  # bytes a second
@@ -79,10 +79,10 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
     problem = check_problem(ju.TOA(np.eye(count)[None]), criterion, 3)
     tiling = Tiling.of("gpu", problem.width, scenarios, memory)
     stages = Stages(problem, check_options(count, dtype=dtype, device="cpu"), tiling)
-    task, used, wave, found = (
-        stages.host_task,
+    shared, used, batch, found = (
+        stages.host_shared,
         np.int32(1),
-        wave_of(Round(Kind.RANDOM, 1), 0, 0, 0, 0, 1),
+        batch_of(Round(Kind.RANDOM, 1), 0, 0, 0, 0, 1),
         {},
     )
 
@@ -95,28 +95,28 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
     block = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((tiling.block, *problem.cores[0]), float), problem.given
     )
-    own, state = shapes("prepare", block, task, used)
-    guide = shapes("climb", task, own, state, used)[1]
-    starts = shapes("propose", task, own, state, guide, wave)
-    if runs.opening_steps(stages.form):
-        shapes("open", task, own.factor, state, starts, wave)
-    shapes("choose", state, starts, shapes("finish", task, own, state, starts, wave), wave)
-    shapes("check", task, own, state, used, np.float64(1))
-    shapes("surround", task, own, state, used)
-    shapes("report", task, own, state, np.True_, used)
+    own, state = shapes("prepare", block, shared, used)
+    guide = shapes("tighten", shared, own, state, used)[1]
+    starts = shapes("propose", shared, own, state, guide, batch)
+    if runs.opening_steps(stages.static):
+        shapes("open", shared, own.factor, state, starts, batch)
+    shapes("choose", state, starts, shapes("finish", shared, own, state, starts, batch), batch)
+    shapes("check", shared, own, state, used, np.float64(1))
+    shapes("surround", shared, own, state, used)
+    shapes("report", shared, own, state, np.True_, used)
     return tiling, found
 
 
 def kernels_of_place():
-    sensing = check_sensing([ju.TDOA(np.eye(8) + 0.1), ju.AOA(sigma=0.1)], 8, 3)
-    goal = objective.Goal(
+    sensing = Environment().sensing([ju.TDOA(np.eye(8) + 0.1), ju.AOA(sigma=0.1)], 8, 3)
+    goal = surrogate.Surrogate(
         sensing, CRITERIA["E"], True, np.zeros((300, 3)), np.ones(300), np.ones(8), 1.0
     )
     layouts = *np.zeros((3, 16 * adam.BATCH, 8, 3)), np.zeros(16 * adam.BATCH)
     return {
         "descend": (functools.partial(adam.descend_all, goal), (np.int64(60), goal.data, *layouts)),
         "probe": (
-            functools.partial(objective.probe, goal),
+            functools.partial(surrogate.probe, goal),
             (goal.data, layouts[0][0], np.float64(1)),
         ),
     }
@@ -203,7 +203,7 @@ def estimate(card, tiling, costs, steps, moved):
 
     (outer,), passes = costs["finish"].loops, np.ceil(np.quantile(steps, 0.999) / tiling.stride)
     stages = sum(
-        seconds(costs[name]) for name in costs if name not in ("check", "climb", "surround")
+        seconds(costs[name]) for name in costs if name not in ("check", "tighten", "surround")
     )
     return tiling.block / (
         stages + seconds(outer) + passes * seconds(outer.loops[0]) + moved / PCIE
@@ -231,7 +231,7 @@ def main():
             for name, (function, arguments) in stages.items():
                 row, costs[name], inner, memory = compiled_for(card, function, arguments)
                 if row["waiting_loops"]:
-                    steps = tiling.stride if name in ("finish", "climb") else 1
+                    steps = tiling.stride if name in ("finish", "tighten") else 1
                     row |= {
                         "launches_a_step": inner.launches / steps,
                         "copies_a_step": inner.copies / steps,

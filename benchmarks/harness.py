@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import psutil
 
-from jax_utmost.engine.devices import core_count
+from jax_utmost.common.threads import core_count
 
 CORES = core_count()
 DATA = Path(__file__).parent.parent / "tests" / "data"

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import jax_utmost as ju
 from benchmarks import harness
-from jax_utmost.placement.population import Population
+from jax_utmost.placement.continuous.population import Population
 
 GOOD = 1.005
 

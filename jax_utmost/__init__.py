@@ -2,6 +2,9 @@
 
 The names below, `jax_utmost.admm` and `jax_utmost.plot` are the public interface. They load on
 first use, so importing the package is instant and changes no setting.
+
+The examples in docstrings run from a checkout, after ``import jax, jax.numpy as jnp,
+numpy as np, jax_utmost as ju``.
 """
 
 import importlib
@@ -9,42 +12,42 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jax_utmost import admm, plot
-    from jax_utmost.design.pure import best_directions, optimal_value
-    from jax_utmost.design.recheck import check_bound
-    from jax_utmost.design.result import Design, History, Optimum
-    from jax_utmost.design.solve import solve
-    from jax_utmost.files.layout import read_layout
-    from jax_utmost.files.plans import Plan, read_plan
+    from jax_utmost.analysis.accuracy import Accuracy
+    from jax_utmost.analysis.evaluate import evaluate
+    from jax_utmost.analysis.simulate import Trial, simulate
+    from jax_utmost.directions.pure import best_directions, optimal_value
+    from jax_utmost.directions.recheck import check_bound
+    from jax_utmost.directions.result import Design, History, Optimum
+    from jax_utmost.directions.solve import solve
+    from jax_utmost.directions.status import ScenarioWarning, Status
+    from jax_utmost.files.layouts.read import read_layout
+    from jax_utmost.files.plans.read import Plan, read_plan
+    from jax_utmost.geometry.globe import SensorFile
+    from jax_utmost.geometry.shapes import Box, Obstacle, Prism
     from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
     from jax_utmost.placement.layout import Layout
     from jax_utmost.placement.place import place
-    from jax_utmost.search.status import ScenarioWarning, Status
-    from jax_utmost.site.accuracy import Accuracy
-    from jax_utmost.site.evaluate import evaluate
-    from jax_utmost.site.globe import SensorFile
-    from jax_utmost.site.shapes import Box, Obstacle, Prism
-    from jax_utmost.site.simulate import Trial, simulate
     from jax_utmost.sweeps.output import SweepResult, load_sweep
     from jax_utmost.sweeps.run import sweep
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "design.pure": "best_directions optimal_value",
-    "design.recheck": "check_bound",
-    "design.result": "Design History Optimum",
-    "design.solve": "solve",
-    "files.layout": "read_layout",
-    "site.globe": "SensorFile",
+    "directions.pure": "best_directions optimal_value",
+    "directions.recheck": "check_bound",
+    "directions.result": "Design History Optimum",
+    "directions.solve": "solve",
+    "files.layouts.read": "read_layout",
+    "geometry.globe": "SensorFile",
     "models": "AOA RSS TDOA TOA General Model",
-    "site.accuracy": "Accuracy",
-    "site.evaluate": "evaluate",
+    "analysis.accuracy": "Accuracy",
+    "analysis.evaluate": "evaluate",
     "placement.layout": "Layout",
-    "site.shapes": "Box Obstacle Prism",
-    "files.plans": "Plan read_plan",
+    "geometry.shapes": "Box Obstacle Prism",
+    "files.plans.read": "Plan read_plan",
     "placement.place": "place",
-    "site.simulate": "Trial simulate",
-    "search.status": "ScenarioWarning Status",
+    "analysis.simulate": "Trial simulate",
+    "directions.status": "ScenarioWarning Status",
     "sweeps.output": "SweepResult load_sweep",
     "sweeps.run": "sweep",
 }

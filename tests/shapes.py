@@ -8,18 +8,18 @@ and counts are padded in wider steps. `pytest --optimized` turns all that off.
 import contextlib
 from unittest import mock
 
-from jax_utmost.design import blocks, problem, rounds
-from jax_utmost.engine.tiles import HURRIED, Tiling, room_for
-from jax_utmost.search.state import Traits
+from jax_utmost.directions import blocks, host_driver, problem
+from jax_utmost.directions.state import Structure
+from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, room_for
 
-MAIN = {"propose", "open_runs", "finish_runs", "choose", "check", "climb", "report"}
-_IS_HURRIED, _USUAL = rounds.is_hurried, Tiling.of("cpu", 6, 1)
+MAIN = {"propose", "open_runs", "finish_runs", "choose", "check", "tighten", "report"}
+_COMPILES_FAST, _USUAL = host_driver.compiles_fast, Tiling.of("cpu", 6, 1)
 
 
-def _is_hurried(form, stage):
-    shape = form.sensors, form.dim, form.traits._replace(limited=False), form.tiling
-    common = shape == (6, 3, Traits(), _USUAL) and stage.__name__ in MAIN
-    return not (common or form.sensors > 32)
+def _compiles_fast(static, stage):
+    shape = static.sensors, static.dim, static.structure._replace(limited=False), static.tiling
+    common = shape == (6, 3, Structure(), _USUAL) and stage.__name__ in MAIN
+    return not (common or static.sensors > 32)
 
 
 def _room_for(count):
@@ -27,14 +27,18 @@ def _room_for(count):
 
 
 def share():
-    rounds.is_hurried, problem.room_for, blocks.HURRIED = _is_hurried, _room_for, _USUAL
+    host_driver.compiles_fast, problem.room_for, blocks.FAST_COMPILE = (
+        _compiles_fast,
+        _room_for,
+        _USUAL,
+    )
 
 
 @contextlib.contextmanager
 def as_released():
     with (
-        mock.patch.object(rounds, "is_hurried", _IS_HURRIED),
+        mock.patch.object(host_driver, "is_hurried", _COMPILES_FAST),
         mock.patch.object(problem, "room_for", room_for),
-        mock.patch.object(blocks, "HURRIED", HURRIED),
+        mock.patch.object(blocks, "HURRIED", FAST_COMPILE),
     ):
         yield

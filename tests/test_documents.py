@@ -1,18 +1,22 @@
 """The examples in docstrings, docs and notebooks run, and so does each benchmark's quick mode."""
 
 import doctest
-import importlib
 import json
+import operator
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 
+import jax
 import nbformat
+import numpy as np
 import pytest
+from matplotlib import pyplot
 from nbclient import NotebookClient
 
+import jax_utmost as ju
 from jax_utmost.cli.main import main
 from tests.oracles import ROOT
 
@@ -26,20 +30,19 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize(
-    "name", ["design.solve", "design.recheck", "design.pure", "site.evaluate", "site.shapes"]
-)
-def test_docstrings(name):
-    results = doctest.testmod(importlib.import_module(f"jax_utmost.{name}"))
-    assert results.attempted
+@pytest.mark.parametrize("name", [*ju.__all__, *(f"plot.{each}" for each in ju.plot.__all__)])
+def test_every_public_name_has_an_example_that_runs(name, checkout):
+    text, names = operator.attrgetter(name)(ju).__doc__, {"ju": ju, "np": np, "jax": jax}
+    test = doctest.DocTestParser().get_doctest(text, names | {"jnp": jax.numpy}, name, name, 0)
+    results = doctest.DocTestRunner().run(test)
+    pyplot.close("all")
+    assert results.attempted or name == "plot"
     assert not results.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, checkout, capsys):
     """A TOML block is saved under the name in its first line. A text block is expected output."""
-    import jax
-
     names, printed = {}, ""
     for language, block in re.findall(
         r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S

@@ -3,6 +3,14 @@
 These functions take one problem, follow their input's dtype, check only shapes, and compose with
 ``jit`` and ``vmap`` (``criterion`` is static). `jax_utmost.admm.paper` has the paper's
 algorithms as printed.
+
+>>> W, H = jnp.eye(4), jnp.array([[1, 0], [0.8, 0.6], [0.6, 0.8], [0, 1]])
+>>> state = ju.admm.step(W, ju.admm.init(W, H))
+>>> U = ju.admm.x_update(W, state.H, state.G, state.rho)
+>>> ju.admm.h_update(W, state.H, U, state.G, state.rho).shape
+(4, 2)
+>>> print(round(float(ju.admm.polish(W, state.H).value), 4))
+1.0
 """
 
 from jax_utmost.admm import paper

@@ -4,8 +4,6 @@ Minimize criterion((X' R^-1 X)^-1) subject to X = Phi H and unit rows of H ``(m,
 functions are pure, follow their input's dtype and compose with ``jit`` and ``vmap``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ The splitting is the paper's with Phi = W^(1/2) and R = I. It is written in U, w
 X = W^(1/2) U, and <A, B>_W is trace(A'WB). ``free`` ``(m,)`` marks the sensors that may move.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import NamedTuple
 
@@ -15,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost.admm import updates
+from jax_utmost.bfgs import descent
+from jax_utmost.bfgs.charts import Spheres
+from jax_utmost.bfgs.termination import TOLERANCE
 from jax_utmost.engine import lanes
 from jax_utmost.engine.lanes import Operator
-from jax_utmost.finish import bfgs
-from jax_utmost.finish.charts import Spheres
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.information import Roots
 
@@ -123,24 +122,22 @@ def polish(
     rule, movable = criterion_named(criterion), _free(free, H)
     size = jnp.abs(Phi).max()
     operator = Operator(Phi / size)
-    axes, problem = (
-        tuple(range(H.shape[1])),
-        bfgs.Problem(
-            Roots(operator),
-            operator.column_squares(H.T),
-            None,
-            movable.astype(H.dtype),
-            jnp.asarray(bfgs.TOLERANCE[H.dtype.name], H.dtype),
-            jnp.array(True),
-            jnp.int32(0),
-            jnp.asarray(max_iterations, np.int32),
-            jnp.asarray(np.inf, H.dtype),
-        ),
+    axes = tuple(range(H.shape[1]))
+    problem = descent.Problem(
+        Roots(operator),
+        operator.column_squares(H.T),
+        None,
+        movable.astype(H.dtype),
+        jnp.asarray(TOLERANCE[H.dtype.name], H.dtype),
+        jnp.array(True),
+        jnp.int32(0),
+        jnp.asarray(max_iterations, np.int32),
+        jnp.asarray(np.inf, H.dtype),
     )
     state = lax.while_loop(
         lambda state: ~state.done,
-        functools.partial(bfgs.advance, rule, axes, problem),
-        bfgs.begin(rule, axes, problem, Spheres.at(lanes.unit(H.T)), block=False),
+        functools.partial(descent.advance, rule, axes, problem),
+        descent.begin(rule, axes, problem, Spheres.at(lanes.unit(H.T)), block=False),
     )
     best = lanes.unit(state.best)
     value = rule.value(rule.measure(operator.times(best))[0] / size**2, H.shape[1])

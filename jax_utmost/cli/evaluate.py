@@ -1,11 +1,15 @@
 """`jax-utmost evaluate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.text.tables import Table, number, percent, tables_of
+from jax_utmost.common.tables import Table, tables_of
+from jax_utmost.common.types import Array, Axis
+
+if TYPE_CHECKING:
+    from jax_utmost import Accuracy, Box, SensorFile
 
 # Points along the longest side of a region, when no step is given.
 POINTS = 41
@@ -34,7 +38,7 @@ def evaluate(
     accuracy: Annotated[
         str | None, text("Give the share of the targets within this error.")
     ] = None,
-    hearing: options.Hearing,
+    visibility: options.Visibility,
     noise: options.Noise,
     criterion: options.Criterion = None,
     over: options.Over = None,
@@ -44,9 +48,8 @@ def evaluate(
 ) -> None:
     """The least possible error of a layout, at a target or over a region."""
     import jax_utmost as ju
-    from jax_utmost.files import units
-    from jax_utmost.models.criteria import criterion_named
-    from jax_utmost.placement.brief import pooled_value
+    from jax_utmost.analysis.objective import Objective
+    from jax_utmost.files.formats import units
 
     shared.check_output(show.plot)
     shared.check_output(report, (".html", ".htm"))
@@ -54,51 +57,50 @@ def evaluate(
     if (target and region) or not (target or region or site) or (step and not region):
         raise ValueError("give one of --target, --region (with --step if you like) and --site")
     sensors: Any = found
-    settings, weights, tables = {}, None, tables_of(found)
+    settings, asked, tables = {}, {}, tables_of(found)
+    targets: Any = [shared.numbers("--target", each) for each in target or ()]
     if region:
         targets = _grid(layouts.region_from(region, found), step, found)
-    else:
-        targets = [shared.numbers("--target", each) for each in target or ()]
     if site:
-        own, models, sensors = layouts.on_site(site, found, hybrid, noise)
-        if target or region:
-            targets = own.at(targets, found.origin is not None)
-        else:
-            targets, weights = own.points("targets"), own.keys.array("weights", site.parent)
-        criterion, over = criterion or own.keys.criterion, over or own.keys.over
-        accuracy, settings = accuracy or own.keys.accuracy, own.hearing()
-        tables += [table for plan in own.plans for table in tables_of(plan)]
+        with layouts.on_site(site, found, hybrid, noise) as (own, models, sensors):
+            settings, asked = own.environment(), own.objective()
+            if target or region:
+                targets = own.at(targets, found.origin is not None)
+            else:
+                targets, asked["weights"] = own.targets().values()
+        tables += tables_of(*own.plans)
     else:
         models = layouts.models_from(hybrid, noise, len(found.sensors))
-    settings |= layouts.known_from(hybrid) | layouts.hearing_from(hearing)
-    rule, over = criterion_named(criterion or "A"), over or "mean"
-    result = ju.evaluate(models, sensors, targets, **settings)
-    value = pooled_value(result.values(rule.name), over, weights)
+    settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)
     limit = accuracy and units.length("accuracy", accuracy)
-    within = result.share_within(limit, rule.name) if limit else None
+    asked |= shared.given(criterion=criterion, over=over, accuracy=limit)
+    result = ju.evaluate(models, sensors, targets, **settings)
+    objective = Objective.of(result.singular.size, **asked, open_site=result.scene.sight.is_open)
+    score = objective.score(result)
     if report:
-        ju.plot.report(result, report, title=layout.name, names=found.names, places=found.geodetic)
+        from jax_utmost.plot.report import View, write_report
+
+        write_report(
+            report, layout.name, [View("Layout", result, score.facts, found.names, found.geodetic)]
+        )
     if show.json:
         names = "targets crlb sigma rms singular unseen on_sensor in_view served"
         names += " dop axis_dop hdop vdop bearing_error"
-        shares = {"share_served": result.share_within(), "share_within": within}
-        pooled = {"criterion": rule.name, "over": over, "value": value}
-        shared.print_json(
-            shared.fields(result, names) | shares | pooled | layouts.read_document(found, result)
-        )
+        document = shared.fields(result, names) | layouts.read_document(found, result)
+        document |= {
+            "share_served": score.served,
+            "share_within": objective.accuracy and score.within,
+        }
+        document |= {"criterion": objective.criterion.name, "over": objective.over}
+        shared.print_json(document | shared.fields(score, "value error judged"))
     else:
-        meaning = f"{over} " * (len(result.targets) > 1) + rule.meaning
-        facts = [["value", f"{number(value, 7)} {rule.unit}".strip() + f" ({meaning})"]]
-        facts += (
-            [[f"within {limit:g} m", f"{percent(within or 0)} of the targets"]] if limit else []
-        )
-        shared.print_tables([*tables, *tables_of(result), Table("", [], facts)])
+        shared.print_tables([*tables, *tables_of(result), Table("", [], score.facts)])
     if show.plot:
         shown = (
             ju.evaluate(models, sensors, _surroundings(result), **settings) if target else result
         )
 
-        def panel(ax: Any) -> None:
+        def panel(ax: Axis) -> None:
             ju.plot.accuracy_map(shown, ax, names=found.names)
             if target:
                 marks = result.geodetic[1][:, 1::-1] if result.geodetic else result.targets[:, :2]
@@ -107,11 +109,11 @@ def evaluate(
         shared.draw(show.plot, [(panel, 2)])
 
 
-def _grid(box: Any, step: str | None, layout: Any) -> Any:
+def _grid(box: "Box", step: str | None, layout: "SensorFile") -> Array:
     import numpy as np
 
-    from jax_utmost.files import units
-    from jax_utmost.site.globe import METRES_A_DEGREE
+    from jax_utmost.files.formats import units
+    from jax_utmost.geometry.globe import METRES_A_DEGREE
 
     metres = np.ones(len(box.low))
     if layout.origin is not None:
@@ -122,12 +124,12 @@ def _grid(box: Any, step: str | None, layout: Any) -> Any:
     )
 
 
-def _surroundings(accuracy: Any) -> Any:
+def _surroundings(accuracy: "Accuracy") -> Array:
     """A level grid through the first target, over the sensors and the targets."""
     import numpy as np
 
     import jax_utmost as ju
-    from jax_utmost.site.globe import unwrapped
+    from jax_utmost.geometry.globe import unwrapped
 
     sensors, targets = accuracy.geodetic or (accuracy.sensors, accuracy.targets)
     points = np.concatenate([sensors, targets])

@@ -4,8 +4,6 @@ An exception would not do: it waits for a kernel to return, and imports and fina
 Files appear whole or not at all, so nothing needs to be unwound.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal

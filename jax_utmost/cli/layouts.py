@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jax_utmost.cli import shared
-from jax_utmost.cli.options import Hearing, Hybrid, Noise
+from jax_utmost.cli.options import Hybrid, Noise, Visibility
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jax_utmost.analysis.accuracy import Accuracy
+    from jax_utmost.analysis.simulate import Trial
+    from jax_utmost.files.settings.site import Site
+    from jax_utmost.geometry.globe import SensorFile
+    from jax_utmost.geometry.shapes import Box
+    from jax_utmost.models import Model
 
 
 def model_tables(hybrid: Hybrid, noise: Noise) -> list[dict[str, Any]]:
     """The keys of each model that the options name."""
-    from jax_utmost.files.schema import OWN_KEYS, ModelKeys, model_kind
+    from jax_utmost.files.settings.schema import OWN_KEYS, ModelKeys, model_kind
 
     kinds, sigmas = [model_kind(name) for name in hybrid.model or [None]], hybrid.sigma or []  # type: ignore[list-item]
     keys = noise.keys()
@@ -27,8 +39,8 @@ def model_tables(hybrid: Hybrid, noise: Noise) -> list[dict[str, Any]]:
     ]
 
 
-def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Any]:
-    from jax_utmost.files.schema import ModelKeys
+def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Model]:
+    from jax_utmost.files.settings.schema import ModelKeys
 
     return [ModelKeys.of(each).build(Path(), count) for each in model_tables(hybrid, noise)]
 
@@ -37,31 +49,27 @@ def known_from(hybrid: Hybrid) -> dict[str, Any]:
     return shared.given(known=hybrid.known and hybrid.known.replace(",", ""))
 
 
-def hearing_from(hearing: Hearing) -> dict[str, Any]:
-    from jax_utmost.files import units
+def visibility_from(visibility: Visibility) -> dict[str, Any]:
+    from jax_utmost.files.formats import units
 
-    reach = hearing.max_range and units.length("--max-range", hearing.max_range)
-    return shared.given(max_range=reach, min_in_view=hearing.min_in_view)
-
-
-def site_from(path: Path, overrides: dict[str, Any]) -> Any:
-    from jax_utmost.files.site import Site, SiteKeys
-
-    return Site(SiteKeys.of(shared.overridden(path, overrides)), path.parent)
+    reach = visibility.max_range and units.length("--max-range", visibility.max_range)
+    return shared.given(max_range=reach, min_in_view=visibility.min_in_view)
 
 
-def on_site(path: Path, layout: Any, hybrid: Hybrid, noise: Noise) -> tuple[Any, Any, Any]:
+@contextlib.contextmanager
+def on_site(
+    path: Path, layout: SensorFile, hybrid: Hybrid, noise: Noise
+) -> Iterator[tuple[Site, list[Model], np.ndarray]]:
     """A site file, its models, and a layout in its frame."""
-    from jax_utmost.files.text import reading
+    from jax_utmost.files.settings.site import load_site
 
     if hybrid.model or hybrid.sigma or noise._replace(decimal=None).keys():
         raise ValueError("--site gives the model, so leave the model's options out")
-    with reading(path):
-        site = site_from(path, {})
-        return site, site.keys.hybrid(path.parent, len(layout.sensors)), site.local(layout)
+    with load_site(path) as site:
+        yield site, site.keys.hybrid(path.parent, len(layout.sensors)), site.local(layout)
 
 
-def region_from(text: str, layout: Any) -> Any:
+def region_from(text: str, layout: SensorFile) -> Box:
     """The box between two opposite corners, in the layout's coordinates."""
     import jax_utmost as ju
 
@@ -80,6 +88,6 @@ def region_from(text: str, layout: Any) -> Any:
     return ju.Box(low, high)
 
 
-def read_document(layout: Any, result: Any) -> dict[str, Any]:
+def read_document(layout: SensorFile, result: Accuracy | Trial) -> dict[str, Any]:
     notes = {"read": layout.notes, "notes": (*result.notes, *layout.notes[1:])}
     return shared.fields(layout, "sensors names origin geodetic") | notes

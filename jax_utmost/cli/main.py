@@ -1,16 +1,15 @@
 """`jax-utmost`: the commands, and one place that turns errors into messages."""
 
-from __future__ import annotations
-
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jax_utmost import __version__
 from jax_utmost.cli import evaluate, options, place, shared, simulate, solve, sweep
-from jax_utmost.text.tables import printable
+from jax_utmost.common.text import printable
+from jax_utmost.files.formats.inputs import watching
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -38,7 +37,7 @@ def _about(
     """Where should sensors stand so that a source is located best?"""
 
 
-def _warn(message: Any, *where: Any, **more: Any) -> None:
+def _warn(message: object, *where: object, **more: object) -> None:
     shared.NOTES.append(str(message))
     print(f"warning: {printable(str(message))}", file=sys.stderr)
 
@@ -47,8 +46,8 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.showwarning, shared.NOTES[:] = _warn, []
+    with warnings.catch_warnings(), watching(shared.protect):
+        warnings.showwarning, shared.NOTES[:], shared.OUTPUTS[:] = _warn, [], []
         try:
             sys.exit(app(arguments, prog_name="jax-utmost", standalone_mode=False) or 0)
         except (ValueError, OSError, MemoryError) as error:

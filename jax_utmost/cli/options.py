@@ -66,7 +66,7 @@ class Hybrid(NamedTuple):
     known: Annotated[str | None, text("Axes on which the target's position is known, such as z.")]
 
 
-class Hearing(NamedTuple):
+class Visibility(NamedTuple):
     max_range: Annotated[str | None, text("The longest path that is heard, such as 25m.")]
     min_in_view: Annotated[int | None, text("The sensors that a target must hear to be served.")]
 

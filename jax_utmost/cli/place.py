@@ -5,13 +5,17 @@ import functools
 import sys
 import threading
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from jax_utmost.cli import interrupts, layouts, options, shared
+from jax_utmost.cli import interrupts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.text.tables import printable
+from jax_utmost.common.text import printable
+from jax_utmost.common.types import Axis
+
+if TYPE_CHECKING:
+    from jax_utmost import Layout
 
 
 def place(
@@ -38,7 +42,7 @@ def place(
     spare: Annotated[
         int | None, text("With 1, the layout must outlast the loss of any one sensor.")
     ] = None,
-    hearing: options.Hearing,
+    visibility: options.Visibility,
     criterion: options.Criterion = None,
     over: options.Over = None,
     current: Annotated[
@@ -59,16 +63,14 @@ def place(
 ) -> None:
     """Place sensors on walls, ceilings and frames, for a whole region."""
     import jax_utmost as ju
-    from jax_utmost.files import export
-    from jax_utmost.files.text import reading
+    from jax_utmost.files.layouts import export
+    from jax_utmost.files.settings.site import load_site
     from jax_utmost.placement.clock import stop_request
-    from jax_utmost.text.sites import of_layout
+    from jax_utmost.placement.summary import of_layout
 
-    shared.check_output(
-        show.plot, inputs=(inputs := (*shared.files_named_in(site), current or site, site))
-    )
+    shared.check_output(show.plot)
     shared.check_output(report, (".html", ".htm"))
-    shared.check_output(output, export.SUFFIXES, inputs)
+    shared.check_output(output, export.SUFFIXES)
     shared.use_cache(not run.no_cache)
     overrides = shared.given(
         count=count,
@@ -82,11 +84,10 @@ def place(
         coverage=coverage,
         spare=spare,
         time_limit=time_limit,
-        **hearing._asdict(),
+        **visibility._asdict(),
         current=current and str(current.absolute()),
     )
-    with reading(site):
-        own = layouts.site_from(site, overrides)
+    with load_site(site, overrides) as own:
         arguments = own.arguments()
     # Before the search, as a wrong unit shows here.
     for plan in own.plans:
@@ -120,7 +121,7 @@ def place(
         sys.exit(interrupts.CODE)
 
 
-def _document(layout: Any) -> dict[str, Any]:
+def _document(layout: "Layout") -> dict[str, Any]:
     names = "sensors value error mount criterion over error_by_count served lower_bound gap notes"
     fields = "targets crlb sigma rms singular dop hdop vdop bearing_error notes in_view served"
     return shared.fields(layout, f"{names} bound_spots") | {
@@ -129,7 +130,7 @@ def _document(layout: Any) -> dict[str, Any]:
     }
 
 
-def _panels(layout: Any) -> list[Any]:
+def _panels(layout: "Layout") -> list[Any]:
     import numpy as np
 
     from jax_utmost import plot
@@ -138,7 +139,7 @@ def _panels(layout: Any) -> list[Any]:
     both = {"before": layout.before, "after": layout} if layout.before else {"": layout}
     limits = limits_of(np.concatenate([each.accuracy.rms.ravel() for each in both.values()]))
 
-    def panel(name: str, ax: Any) -> None:
+    def panel(name: str, ax: Axis) -> None:
         plot.layout(both[name], ax, limits=limits if name else None)
         ax.title.set_text(f"{name}: " * bool(name) + ax.get_title())
 

@@ -1,7 +1,5 @@
 """Parsing and output that several commands share."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
@@ -11,11 +9,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jax_utmost.files.writing import check_writable, replacing
-from jax_utmost.text.tables import Table, as_text, show
+from jax_utmost.common.tables import Table, as_text, show
+from jax_utmost.common.types import Tree
+from jax_utmost.files.formats.writing import check_writable, replacing
 
 # The warnings of the running command, which --json repeats.
 NOTES: list[str] = []
+# The files that it is going to write.
+OUTPUTS: list[Path] = []
 
 
 def use_cache(wanted: bool) -> None:
@@ -29,7 +30,7 @@ def use_cache(wanted: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
 
 
-def listed(text: str | None) -> Any:
+def listed(text: str | None) -> Tree:
     """One entry, or a list if commas part several."""
     if text is not None and re.fullmatch(r"0,\d+\D*", text):
         raise ValueError(
@@ -52,37 +53,21 @@ def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def overridden(file: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
-    """A file's keys, with options in their place."""
-    from jax_utmost.files.documents import read_document
-    from jax_utmost.files.schema import ModelKeys
-
-    tree = {} if file is None else read_document(file)
-    if not isinstance(tree, dict):
-        raise ValueError("expected a table of keys and values")
-    for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}, {"prior", "prior_sigma"}):
-        if rivals & set(overrides):
-            tree = {key: value for key, value in tree.items() if key not in rivals}
-    if "models" in overrides:
-        tree = {key: value for key, value in tree.items() if key not in ModelKeys.model_fields}
-    elif "model" in overrides:
-        tree.pop("models", None)
-    return tree | overrides
-
-
-def check_output(
-    path: Path | None,
-    suffixes: tuple[str, ...] = (".png", ".svg", ".pdf"),
-    inputs: tuple[Any, ...] = (),
-) -> None:
-    """Refuse before the work what could not be written after it."""
+def check_output(path: Path | None, suffixes: tuple[str, ...] = (".png", ".svg", ".pdf")) -> None:
+    """Refuse before the work what could not be written after it. Call it before any reading."""
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
     check_writable(path)
-    if path.exists() and any(Path(each).exists() and path.samefile(each) for each in inputs):
-        raise ValueError(f"{path} is one of the inputs: write to another file")
+    OUTPUTS.append(path)
+
+
+def protect(source: Path, name: str | None) -> None:
+    """Is told of each file that the command reads."""
+    for path in OUTPUTS:
+        if os.path.exists(path) and os.path.exists(source) and path.samefile(source):
+            raise ValueError(f"{path} is one of the inputs: write to another file")
 
 
 def draw(path: Path, panels: list[tuple[Callable[[Any], Any], int]]) -> None:
@@ -96,7 +81,7 @@ def draw(path: Path, panels: list[tuple[Callable[[Any], Any], int]]) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Tree) -> Tree:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
         return {str(key): _plain(entry) for key, entry in value.items()}
@@ -107,7 +92,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def fields(result: Any, names: str) -> dict[str, Any]:
+def fields(result: object, names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names.split()}
 
 
@@ -133,21 +118,3 @@ def print_tables(tables: list[Table]) -> None:
     else:
         text = as_text(tables)
         _print(text if console.encoding.startswith("utf") else text.replace("─", "-"))
-
-
-def files_named_in(file: Path) -> tuple[Path, ...]:
-    """Every path that a text in a sweep or site file could stand for."""
-    from jax_utmost.files.documents import read_document
-    from jax_utmost.files.text import reading
-
-    def texts(tree: Any) -> list[str]:
-        if isinstance(tree, dict):
-            return [text for value in tree.values() for text in texts(value)]
-        if isinstance(tree, list):
-            return [
-                text for value in tree if isinstance(value, dict | str) for text in texts(value)
-            ]
-        return [tree] if isinstance(tree, str) and len(tree) < 200 else []
-
-    with reading(file):
-        return tuple(file.parent / text for text in texts(read_document(file)))

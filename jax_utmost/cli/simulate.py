@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.text.tables import tables_of
+from jax_utmost.common.tables import tables_of
 
 
 def simulate(
@@ -27,7 +27,7 @@ def simulate(
     site: Annotated[
         Path | None, text("Take the model and the building from a site file.", "FILE")
     ] = None,
-    hearing: options.Hearing,
+    visibility: options.Visibility,
     noise: options.Noise,
     reading: options.Reading,
     show: options.Showing,
@@ -37,24 +37,19 @@ def simulate(
 
     shared.check_output(show.plot)
     found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
-    truth, box = (
-        shared.numbers("--target", target),
-        layouts.region_from(region, found) if region else None,
-    )
+    truth: Any = shared.numbers("--target", target)
+    box = layouts.region_from(region, found) if region else None
+    sensors: Any = found
     if site:
-        own, models, sensors = layouts.on_site(site, found, hybrid, noise)
-        settings, on_globe = own.hearing(), found.origin is not None
+        with layouts.on_site(site, found, hybrid, noise) as (own, models, sensors):
+            settings, on_globe = own.environment(), found.origin is not None
         if settings.pop("growth"):
             raise ValueError("simulate takes no noise that grows with range")
         del settings["reference_range"]
         truth, box = own.at(truth, on_globe), box and ju.Box(*own.at([box.low, box.high], on_globe))
     else:
-        models, sensors, settings = (
-            layouts.models_from(hybrid, noise, len(found.sensors)),
-            found,
-            {},
-        )
-    settings |= layouts.known_from(hybrid) | layouts.hearing_from(hearing)
+        models, settings = layouts.models_from(hybrid, noise, len(found.sensors)), {}
+    settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)
     count: Any = int(trials) if float(trials).is_integer() else trials
     trial = ju.simulate(
         models, sensors, truth, trials=count, seed=seed or 0, region=box, **settings

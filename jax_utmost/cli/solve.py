@@ -4,12 +4,16 @@ import contextlib
 import contextvars
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.options import text
+from jax_utmost.common.types import Tree
+
+if TYPE_CHECKING:
+    from jax_utmost import Design
 
 
 def solve(
@@ -48,11 +52,12 @@ def solve(
 ) -> None:
     """The best directions for sensors around one target, with a proof."""
     import jax_utmost as ju
-    from jax_utmost.design.blocks import one_off
-    from jax_utmost.design.door import check_problem
-    from jax_utmost.files.scenario import ScenarioKeys
-    from jax_utmost.files.text import reading
-    from jax_utmost.text.designs import of_design
+    from jax_utmost.directions.blocks import one_off
+    from jax_utmost.directions.summary import of_design
+    from jax_utmost.directions.validation import check_problem
+    from jax_utmost.files.formats.text import reading
+    from jax_utmost.files.settings.scenario import ScenarioKeys
+    from jax_utmost.files.settings.schema import overridden
 
     shared.check_output(show.plot)
     shared.use_cache(not run.no_cache)
@@ -73,7 +78,7 @@ def solve(
         **{name: _ends(name, given) for name, given in limits._asdict().items()},
     )
     with reading(file) if file else contextlib.nullcontext():
-        keys = ScenarioKeys.of(shared.overridden(file, overrides | _model_overrides(hybrid, noise)))
+        keys = ScenarioKeys.of(overridden(file, overrides | _model_overrides(hybrid, noise)))
         arguments = keys.arguments(file.parent if file else Path())
     if show.plot:
         posed = {name: value for name, value in arguments.items() if name not in keys.search()}
@@ -100,7 +105,7 @@ def solve(
 
 def _array(given: str | None) -> Any:
     """A file, found from here and not from the scenario's folder; or quantities."""
-    from jax_utmost.files.schema import names_file
+    from jax_utmost.files.settings.schema import names_file
 
     return str(Path(given or "").absolute()) if names_file(given) else shared.listed(given)
 
@@ -126,10 +131,10 @@ def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, 
     return noise.keys() | shared.given(model=model, sigma=_array(sigma), cov=cov)
 
 
-def _document(design: Any, target: list[float] | None) -> dict[str, Any]:
+def _document(design: "Design", target: list[float] | None) -> dict[str, Any]:
     import numpy as np
 
-    from jax_utmost.search.status import Status
+    from jax_utmost.directions.status import Status
 
     names = (
         "criterion value lower_bound gap proved iterations starts directions azimuths "
@@ -143,7 +148,7 @@ def _document(design: Any, target: list[float] | None) -> dict[str, Any]:
     ]
     if design.optima is not None:
 
-        def plain(optima: Any) -> Any:
+        def plain(optima: Tree) -> Tree:
             return [each._asdict() if hasattr(each, "_asdict") else plain(each) for each in optima]
 
         document["optima"] = plain(design.optima)

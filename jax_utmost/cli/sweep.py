@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jax_utmost.cli import interrupts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.text.tables import tables_of
+from jax_utmost.common.tables import tables_of
 
 
 def sweep(
@@ -48,7 +48,7 @@ def sweep(
                 f"write {path.name} outside {output}: some readers refuse a folder of mixed files"
             )
     shared.check_output(show.plot)
-    shared.check_output(csv, (".csv",), shared.files_named_in(file) if csv else ())
+    shared.check_output(csv, (".csv",))
     shared.use_cache(not run.no_cache)
     interrupts.last_words += ": the finished parts are kept, and the same command goes on from them"
     team.join(coordinator, processes, process_id)

@@ -15,13 +15,16 @@ import platform
 import re
 import sys
 import tempfile
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jax_utmost.common.types import Tree
 from jax_utmost.engine import xla
+from jax_utmost.engine.devices import Device
 
 # The most bytes on disk. Past that, the entries that were used longest ago are removed.
 LIMIT = 200_000_000
@@ -75,7 +78,7 @@ def _circumstances() -> bytes:
     return _SOURCE + repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode()
 
 
-def path_for(name: str, key: Any, device: Any) -> Path | None:
+def path_for(name: str, key: Hashable, device: Device) -> Path | None:
     if (home := folder()) is None:
         return None
     where = device.id, device.device_kind, device.client.platform_version
@@ -89,7 +92,7 @@ def _seal(path: Path, data: bytes) -> bytes:
 
 
 class Stored(NamedTuple):
-    shapes: Any  # of the results
+    shapes: Tree  # of the results
     code: Any  # for `xla.deserialize`
 
 
@@ -109,7 +112,7 @@ def load(path: Path | None) -> Stored | None:
     return xla.optional(lambda: pickle.loads(data), lambda: None)
 
 
-def save(path: Path | None, shapes: Any, compiled: Any) -> None:
+def save(path: Path | None, shapes: Tree, compiled: jax.stages.Compiled) -> None:
     """An entry appears whole or not at all, so processes can share the folder."""
     if path is None or not os.access(path.parent, os.W_OK):
         return

@@ -1,21 +1,17 @@
 """Devices and host threads."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
-import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-Item = TypeVar("Item")
-Output = TypeVar("Output")
+Device: TypeAlias = Any  # a `jax.Device`, which has no static type
+# How a user names one, such as "gpu:1". None is JAX's default.
+DeviceLike: TypeAlias = str | Device | None
 
 _INSTALL = {
     "gpu": 'install the CUDA build of JAX with `pip install "jax[cuda13]"`, or "jax[cuda12]" for '
@@ -25,7 +21,7 @@ _INSTALL = {
 }
 
 
-def find_device(device: Any = None) -> Any:
+def find_device(device: DeviceLike = None) -> Device:
     """A `jax.Device` from one, from a name such as ``"gpu:1"``, or JAX's default."""
     if device is None:
         device = getattr(jax.config, "jax_default_device", None) or jax.local_devices()[0]
@@ -78,31 +74,13 @@ def _first_failure(attempts: Sequence[Callable[[], Any]]) -> Exception | None:
     return None
 
 
-def memory_of(device: Any) -> float:
+def memory_of(device: Device) -> float:
     """The bytes that JAX may use on a device."""
     return float((device.memory_stats() or {}).get("bytes_limit", np.inf))
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(
-    function: Callable[[Item], Output], items: Sequence[Item], threads: int
-) -> Iterator[Output]:
-    """Map in order. XLA keeps a small kernel on one core, so host threads spread the work."""
-    if threads == 1 or len(items) <= 1:
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 @contextlib.contextmanager
-def working_on(device: Any) -> Iterator[None]:
+def working_on(device: Device) -> Iterator[None]:
     """The settings under which kernels are called and read, for this thread only."""
     try:
         with (
@@ -121,17 +99,17 @@ def working_on(device: Any) -> Iterator[None]:
         ) from None
 
 
-def constant(array: np.ndarray, device: Any) -> Any:
+def constant(array: np.ndarray, device: Device) -> jax.Array:
     """A small array on a device. Recent ones are kept, as a transfer takes as long as a solve."""
     return _sent(array.tobytes(), array.dtype, array.shape, device)
 
 
-def zeros(shape: tuple[int, ...], device: Any) -> Any:
+def zeros(shape: tuple[int, ...], device: Device) -> jax.Array:
     return _sent(None, np.dtype(float), shape, device)
 
 
 @functools.lru_cache(32)
-def _sent(data: bytes | None, dtype: Any, shape: tuple[int, ...], device: Any) -> Any:
+def _sent(data: bytes | None, dtype: np.dtype, shape: tuple[int, ...], device: Device) -> jax.Array:
     array = np.zeros(shape, dtype) if data is None else np.frombuffer(data, dtype).reshape(shape)
     with jax.ensure_compile_time_eval():
         return jax.device_put(array, device)
@@ -142,35 +120,3 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     raw = np.empty(int(np.prod(shape)) + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + len(raw) - 8].reshape(shape)
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any caller needs it.
-
-    Its own threads would fight ours, and their number changes the rounding of large products.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._controller: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._controller is None:
-                import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
-                from threadpoolctl import ThreadpoolController
-
-                self._controller = ThreadpoolController()
-            if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()

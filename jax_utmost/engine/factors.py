@@ -4,16 +4,14 @@ Small matrices are worked across the lanes, which is several times as fast as a 
 each. Large ones go to the library.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.engine.lanes import Array
 
 # Jacobi's method ends when what is left off the diagonal raises no eigenvalue by this share.
 LEFT_OVER = {"float64": 1e-9, "float32": 1e-5}

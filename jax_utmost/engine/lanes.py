@@ -16,9 +16,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-Array = Any  # of NumPy or of JAX
-Tree = TypeVar("Tree")
+from jax_utmost.common.types import Array, Tree
+
+Carried = TypeVar("Carried")
 
 # The most terms that one sum spells out, so that compile time does not grow with the problem.
 UNROLLED = 16
@@ -85,7 +87,7 @@ def product(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def in_turn(function: Callable[..., Tree], *stacks: Array) -> Tree:
+def in_turn(function: Callable[..., Carried], *stacks: Array) -> Carried:
     """A function that calls LAPACK, of stacks ``(lanes, i, j)``. A CPU gets one matrix at a time.
 
     There jaxlib shares a stack out to XLA's threads and waits for it on one of them. As many calls
@@ -134,7 +136,7 @@ def trace(a: Array) -> Array:
     return functools.reduce(operator.add, (a[j, j] for j in range(len(a))))
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """A tree with its floats in ``dtype``."""
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
@@ -157,7 +159,7 @@ def unit(x: Array) -> Array:
     return x * (1 / length(x))[None]
 
 
-def choose(condition: Array, new: Tree, old: Tree) -> Tree:
+def choose(condition: Array, new: Carried, old: Carried) -> Carried:
     """``new`` in the lanes where ``condition`` holds, for arrays or trees of them."""
 
     def one(new: Array, old: Array) -> Array:
@@ -182,27 +184,29 @@ def anywhere(mask: Array) -> Array:
     return counts > 0
 
 
-def repeat(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+def repeat(count: int, body: Callable[[Array, Carried], Carried], first: Carried) -> Carried:
     """``body(index, carry)`` ``count`` times, as one loop in JAX."""
     if namespace(*jax.tree.leaves(first)) is np:
         return functools.reduce(lambda carry, index: body(index, carry), range(count), first)
     return jax.lax.fori_loop(0, count, body, first)
 
 
-def for_each(function: Callable[[Array], tuple[Array, ...]], arrays: list[Array]) -> Any:
+def for_each(function: Callable[[Array], tuple[Array, ...]], arrays: list[Array]) -> Tree:
     """Each result, for all the ``arrays``. A CPU compiles it once, and a GPU launches less."""
     if for_accelerator.get():
         return list(zip(*map(function, arrays), strict=True))
     return jax.lax.map(function, jnp.stack(arrays))
 
 
-def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def only_if(condition: Array, compute: Callable[[], Carried], otherwise: Carried) -> Carried:
     """A branch, as a loop of one pass or none, which XLA can emit within a whole function."""
     passes = condition.astype(np.int32)
     return jax.lax.fori_loop(np.int32(0), passes, lambda *_: compute(), otherwise)
 
 
-def loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
+def loop(
+    goes_on: Callable[[Carried], Array], body: Callable[[Carried], Carried], first: Carried
+) -> Carried:
     """`lax.while_loop`, for NumPy too."""
     if namespace(*jax.tree.leaves(first)) is jnp:
         return jax.lax.while_loop(goes_on, body, first)

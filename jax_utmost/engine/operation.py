@@ -4,31 +4,30 @@ It is traced only when the caller's program is lowered. So it knows the platform
 settings, float64 among them, and ``vmap`` gives it a longer batch and not a batch of loops.
 """
 
-from __future__ import annotations
-
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jax_utmost.common.types import Array, Tree
 from jax_utmost.engine import xla
 
 
 class _Call(NamedTuple):
     function: Callable[..., Any]
-    static: Any
-    tree: Any  # of the shared and the batched arguments
+    static: Hashable
+    tree: Tree  # of the shared and the batched arguments
     results: tuple[Any, ...]
     x64: bool
 
-    def lowered(self, platform: str, *leaves: Any) -> list[Any]:
-        function = xla.steered(functools.partial(self.function, self.static, platform), platform)
+    def lowered(self, platform: str, *leaves: Array) -> list[Any]:
+        function = xla.with_hints(functools.partial(self.function, self.static, platform), platform)
         return list(jax.tree.leaves(function(*jax.tree.unflatten(self.tree, leaves))))
 
-    def batched(self, bind: Callable[..., Any], leaves: Any, axes: Any) -> list[Any]:
+    def batched(self, bind: Callable[..., Any], leaves: Array, axes: Any) -> list[Any]:
         shared = self.tree.children()[0].num_leaves
         size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
         front = [
@@ -42,8 +41,14 @@ class _Call(NamedTuple):
 
 
 def apply(
-    function: Callable[..., Any], static: Any, results: Any, shared: Any, batched: Any, *, x64: bool
-) -> Any:
+    function: Callable[..., Any],
+    static: Hashable,
+    results: Tree,
+    shared: Tree,
+    batched: Tree,
+    *,
+    x64: bool,
+) -> Tree:
     """``function(static, platform, shared, batched)``, which gives arrays shaped as ``results``.
 
     It must take further leading axes on ``batched``, and put them before those of its results.

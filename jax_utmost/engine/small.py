@@ -1,7 +1,5 @@
 """Orthogonal columns and eigenvalues in up to three dimensions, in lanes and in closed form."""
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Callable
@@ -9,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_utmost.engine.lanes import Array, constant, dot, identity, inner, namespace, tiny, trace
+from jax_utmost.common.types import Array
+from jax_utmost.engine.lanes import constant, dot, identity, inner, namespace, tiny, trace
 
 # The largest root of x^3 - 3 x = r as a polynomial in r - 1 for r up to 2, highest power
 # first. It is good to 1e-9, and so one Newton step from exact.

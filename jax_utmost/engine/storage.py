@@ -37,8 +37,8 @@ def variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not hasattr(atom, "val")]
 
 
-def worth_storing(jaxpr: Any, hurried: bool) -> set[Any]:
-    """The variables to compute once. If ``hurried``, only those that keep the code short."""
+def worth_storing(jaxpr: Any, fast_compile: bool) -> set[Any]:
+    """The variables to compute once. If ``fast_compile``, only those that keep the code short."""
     reads: dict[Any, float] = defaultdict(float, dict.fromkeys(variables(jaxpr.outvars), 1.0))
     places: dict[Any, float] = defaultdict(float, reads)
     # XLA turns a division by a root into its own inverse root, which it does not vectorize.
@@ -65,7 +65,7 @@ def worth_storing(jaxpr: Any, hurried: bool) -> set[Any]:
             own = 0 if name in _VIEWS else _COSTS.get(name, 1)
             cost = own + sum(costs[source] for source in set(sources))
             dear = cost * (reads[out] - 1) > WORTH or (name == "sqrt" and out in divisors)
-            if own and (cost * (places[out] - 1) > LONGEST or (dear and not hurried)):
+            if own and (cost * (places[out] - 1) > LONGEST or (dear and not fast_compile)):
                 stored.add(out)
             else:
                 costs[out] = cost

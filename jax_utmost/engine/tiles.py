@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_utmost.common.types import Tree
 from jax_utmost.engine import lanes
 
 # The most bytes that a block may take on an accelerator, and the share of its memory.
@@ -41,7 +42,7 @@ class Tiling(NamedTuple):
     block: int  # scenarios in one call
     jobs: int  # runs in one call
     stride: int  # steps between two tests for finished lanes
-    hurried: bool = False  # whether the work is so small that compiling is all that counts
+    fast_compile: bool = False  # whether the work is so small that compiling is all that counts
 
     @classmethod
     def of(cls, platform: str, size: int, work: int, memory: float = np.inf) -> Tiling:
@@ -68,6 +69,11 @@ class Tiling(NamedTuple):
         """Lanes for a stage whose jobs all take as long. On a GPU that is all, in no loop."""
         return self.tile if self.stride == 1 else self.jobs
 
+    @property
+    def one_at_a_time(self) -> bool:
+        """Whether problems are so large that a CPU takes them singly."""
+        return self.tile == self.stride == 1
+
     def halved(self) -> Tiling | None:
         """What to try when memory has run out."""
         block = self.block // 2
@@ -75,19 +81,19 @@ class Tiling(NamedTuple):
         return smaller if block else None
 
 
-HURRIED = Tiling(4, 4, 4, 1, hurried=True)
+FAST_COMPILE = Tiling(4, 4, 4, 1, fast_compile=True)
 
 
-def gather(block: Any, rows: Array) -> Any:
+def gather(block: Tree, rows: Array) -> Tree:
     """Some rows of a block, as lanes."""
     return jax.tree.map(lambda x: jnp.moveaxis(x.at[rows].get(mode="clip"), 0, -1), block)
 
 
-def as_rows(tile: Any) -> Any:
+def as_rows(tile: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tile)
 
 
-def pick(chosen: Array, new: Any, old: Any) -> Any:
+def pick(chosen: Array, new: Tree, old: Tree) -> Tree:
     """``new`` in the ``chosen`` rows of a block."""
     return jax.tree.map(
         lambda a, b: jnp.where(chosen.reshape(-1, *(1,) * (a.ndim - 1)), a, b), new, old
@@ -109,22 +115,22 @@ class Subset(NamedTuple):
         rows = jnp.zeros_like(index).at[jnp.where(chosen, places, len(index))]
         return cls(chosen, rows.set(index, mode="drop"), places, places[-1] + 1)
 
-    def spread(self, results: Any) -> Any:
+    def spread(self, results: Tree) -> Tree:
         """Results for the subset, back in the block's rows. The other rows hold no meaning."""
         return jax.tree.map(lambda x: x.at[self.places].get(mode="clip"), results)
 
 
-def _blank(tile: Any, rows: int) -> Any:
+def _blank(tile: Tree, rows: int) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[:-1]), x.dtype), tile)
 
 
-def _traced_once(function: Callable[..., Any], *like: Any) -> tuple[Callable[..., Any], Any]:
+def _traced_once(function: Callable[..., Any], *like: Tree) -> tuple[Callable[..., Any], Any]:
     """``function`` and the shapes of its results, without the cost of a second trace."""
     jitted = jax.jit(function, inline=True)
     return jitted, jitted.eval_shape(*like)
 
 
-def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Array) -> Any:
+def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Array) -> Tree:
     """A block of ``rows``, with what ``function`` gives in lanes for the first ``used`` indices."""
 
     def indices(number: Array | int) -> Array:
@@ -134,7 +140,7 @@ def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Arra
         return as_rows(function(indices(0)))
     function, shapes = _traced_once(function, indices(0))
 
-    def one(number: Array, block: Any) -> Any:
+    def one(number: Array, block: Tree) -> Tree:
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, number * tile, 0),
             block,
@@ -151,7 +157,7 @@ def queue(
     tiling: Tiling,
     rows: int,
     used: Array,
-) -> Any:
+) -> Tree:
     """A block of ``rows``, with the ``result`` of each of the first ``used`` jobs.
 
     ``load(jobs)`` gives their problems and first states, and ``step(problems, states)`` must leave
@@ -162,7 +168,7 @@ def queue(
     load, (_, shapes) = _traced_once(load, none)
     result, results = _traced_once(result, shapes)
 
-    def refill_and_run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def refill_and_run(carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
         state, job, waiting, block = carry
         rank = jnp.cumsum(state.done, dtype=jnp.int32)
         job, waiting = jnp.where(state.done, waiting + rank - 1, job), waiting + rank[-1]

@@ -1,4 +1,4 @@
-"""The private and experimental features of JAX and XLA that the package uses, with `steering`.
+"""The private and experimental features of JAX and XLA that the package uses, with `xla_hints`.
 
 Each is tried under `optional`. Where a new JAX has dropped one, the package is slower, not broken.
 """
@@ -16,7 +16,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jax_utmost.common.types import Array, Tree
 from jax_utmost.engine import lanes
+from jax_utmost.engine.devices import Device
 
 Output = TypeVar("Output")
 
@@ -69,24 +71,24 @@ def brisk_tracing() -> Iterator[None]:
             gc.enable()
 
 
-def compile_lowered(lowered: Any, platform: str, hurried: bool) -> Any:
+def compile_lowered(lowered: Any, platform: str, fast_compile: bool) -> Any:
     if platform != "cpu":
         return lowered.compile()
-    options = CPU_OPTIONS | {"xla_backend_optimization_level": int(not hurried)}
+    options = CPU_OPTIONS | {"xla_backend_optimization_level": int(not fast_compile)}
     return optional(lambda: lowered.compile(options), lowered.compile)
 
 
-def steered(
-    function: Callable[..., Output], platform: str, hurried: bool = False
+def with_hints(
+    function: Callable[..., Output], platform: str, fast_compile: bool = False
 ) -> Callable[..., Output]:
     """``function`` as suits the platform's compiler."""
 
-    def rewritten(*arguments: Any) -> Output:
-        from jax_utmost.engine import steering
+    def rewritten(*arguments: Tree) -> Output:
+        from jax_utmost.engine import xla_hints
 
-        return steering.call(function, hurried, *arguments)
+        return xla_hints.call(function, fast_compile, *arguments)
 
-    def accelerated(*arguments: Any) -> Output:
+    def accelerated(*arguments: Tree) -> Output:
         token = lanes.for_accelerator.set(True)
         try:
             return function(*arguments)
@@ -124,11 +126,11 @@ def _serializer() -> Any:
     return serialize_executable
 
 
-def serialize(compiled: Any) -> Any:
+def serialize(compiled: jax.stages.Compiled) -> Any:
     return _serializer().serialize(compiled)
 
 
-def deserialize(stored: Any, device: Any) -> Any:
+def deserialize(stored: Any, device: Device) -> Any:
     if any(name in stored[0] for name in (b"lapack_", b"cusolver", b"hipsolver")):
         # JAX binds LAPACK only when it lowers a call of it.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
@@ -152,15 +154,15 @@ def late_primitive() -> Any:
     primitive.multiple_results = True
     jitted = jax.jit(primitive.bind, static_argnames="call")
 
-    def eagerly(*leaves: Any, call: Any) -> Any:
+    def eagerly(*leaves: Array, call: Any) -> Any:
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             return jitted(*leaves, call=call)
 
-    def lower(platform: str, context: Any, *leaves: Any, call: Any) -> Any:
+    def lower(platform: str, context: Any, *leaves: Array, call: Any) -> Any:
         with plain_settings(call.x64):
             return mlir.lower_fun(functools.partial(call.lowered, platform))(context, *leaves)
 
-    def batch(leaves: Any, axes: Any, call: Any) -> Any:
+    def batch(leaves: Array, axes: Any, call: Any) -> Any:
         return call.batched(primitive.bind, leaves, axes), [0] * len(call.results)
 
     primitive.def_impl(eagerly)

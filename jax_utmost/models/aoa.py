@@ -1,14 +1,12 @@
 """Angle of arrival."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.engine.lanes import Array
 from jax_utmost.models.base import Model
 
 # What may leak between the angles, in deviations of the noise that is left; and five degrees.
@@ -31,9 +29,12 @@ class AOA(Model):
     Args:
         cov: Covariance of the angles in rad², ``(..., m, m)``.
         sigma: Or their standard deviations in rad, a scalar or ``(..., m)``.
+
+    >>> ju.evaluate(ju.AOA(sigma=0.02), [[1, 0], [0, 1], [-1, 0], [0, -1]], [0, 0]).rms.round(3)
+    array([0.02])
     """
 
-    fades = True
+    decays_with_range = True
     by_range = False
 
     def __init__(self, cov: ArrayLike | None = None, *, sigma: ArrayLike | None = None) -> None:

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jax_utmost.common import checks
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.engine.lanes import Array
-from jax_utmost.models import checks, faults, noise
+from jax_utmost.models import faults, noise
 from jax_utmost.models.noise import Whitened
 
 # Work grows with the cube of the number of sensors, and memory with its square.
@@ -66,10 +67,13 @@ class Model:
     `rows` is their derivative in the target's position, and `whitener` maps the m readings
     of a channel to independent ones of unit variance. The methods serve the package's own
     solvers, and may change between releases.
+
+    >>> isinstance(ju.TOA(sigma=0.1), ju.Model)
+    True
     """
 
     # Whether a reading's derivative falls as 1 / range.
-    fades: ClassVar[bool] = False
+    decays_with_range: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
     by_range: ClassVar[bool] = True
     # In a kernel, ones for the rows of the noise that are real and zeros for padding.
@@ -82,7 +86,7 @@ class Model:
             raise ValueError(
                 f"{type(self).__name__} needs its noise as exactly one of {', '.join(kinds)}"
             )
-        self.arrays: dict[str, Any] = {
+        self.arrays: dict[str, Array] = {
             name: value if checks.is_traced(value) else checks.real_array(name, value)
             for name, value in given.items()
         }
@@ -147,7 +151,7 @@ class Model:
             return None
         return int(array.shape[-1])
 
-    def replaced(self, arrays: dict[str, Any]) -> Self:
+    def replaced(self, arrays: dict[str, Array]) -> Self:
         """The same model with other parameters, which are not checked here."""
         other: Self = jax.tree.unflatten(jax.tree.structure(self), map(arrays.get, self.arrays))
         return other
@@ -181,7 +185,7 @@ class Model:
         return self.noise()
 
     def whitener(self) -> Whitened:
-        """``(k, m, lanes)``; times 1 / ranges if the model fades, it is a root of W."""
+        """``(k, m, lanes)``; times 1 / ranges if it decays with range, it is a root of W."""
         root, error, found = whitened = self.with_known_offset()
         if not self.spent:
             return whitened

@@ -4,8 +4,6 @@ Arrays are in lanes, of NumPy or JAX. A *size* is a criterion as a variance: pos
 proportional to the noise. For A and E that is the value, and for D the determinant's n-th root.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from abc import ABC, abstractmethod
@@ -16,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jax_utmost.common.types import Array, Tree
 from jax_utmost.engine import lanes, small
-from jax_utmost.engine.lanes import Array, namespace
+from jax_utmost.engine.lanes import namespace
 
 # Newton starts within a factor of two of the root of a convex quartic, and from above.
 _NEWTON_STEPS = 9
@@ -254,7 +253,7 @@ class Choice:
             (shared,) = set(found)
             return shared
 
-        def method(*arguments: Any) -> Any:
+        def method(*arguments: Tree) -> Tree:
             result = found[0](*arguments)
             for member, other in zip(self.members[1:], found[1:], strict=True):
                 chosen, own = self.place == place_of(member), functools.partial(other, *arguments)

@@ -1,15 +1,13 @@
 """Checks of values, scenario by scenario. The device finds a fault, and the host words it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jax_utmost.common.checks import LARGEST, SMALLEST
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.engine.lanes import Array
-from jax_utmost.models.checks import LARGEST, SMALLEST
 
 # The cause of each bad scenario, by its index in a flat batch.
 Faults = dict[int, str]

@@ -1,12 +1,11 @@
 """The paper's unified form."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jax_utmost.common import checks
 from jax_utmost.engine import lanes
-from jax_utmost.models import checks, faults
+from jax_utmost.models import faults
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
@@ -17,6 +16,9 @@ class General(Model):
     Args:
         phi: The mix, ``(..., k, m)``.
         cov: Covariance of the mixes, ``(..., k, k)``.
+
+    >>> ju.General(phi=[[1, -1, 0], [0, 1, -1]], cov=np.eye(2)).count
+    3
     """
 
     def __init__(self, phi: ArrayLike, cov: ArrayLike) -> None:

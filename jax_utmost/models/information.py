@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.engine.lanes import Array, Operator
+from jax_utmost.engine.lanes import Operator
 from jax_utmost.models.aoa import AOA
 
 # The coordinates that are estimated.

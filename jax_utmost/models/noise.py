@@ -1,13 +1,11 @@
 """Checking noise, and whitening it: M with M'M the inverse of the covariance. All in lanes."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
+from jax_utmost.common.types import Array
 from jax_utmost.engine import factors, lanes
-from jax_utmost.engine.lanes import Array
 from jax_utmost.models import faults
 from jax_utmost.models.faults import Check
 

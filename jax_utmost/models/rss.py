@@ -1,14 +1,13 @@
 """Received signal strength."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jax_utmost.common import checks
 from jax_utmost.engine import lanes
-from jax_utmost.models import checks, faults
+from jax_utmost.models import faults
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
@@ -24,9 +23,13 @@ class RSS(Model):
         path_loss: The path-loss exponent: a scalar, or one for each scenario.
         unit: ``"dB"``, or ``"ln"`` for noise in the natural logarithm of power, as in the paper.
         known_power: Whether the source's power is known. If not, it is estimated too.
+
+    >>> corners = [[1, 0], [0, 1], [-1, 0], [0, -1]]
+    >>> ju.evaluate(ju.RSS(sigma=4, path_loss=3), corners, [0, 0]).rms.round(3)
+    array([0.307])
     """
 
-    fades = True
+    decays_with_range = True
     known_power = True
 
     def __init__(

@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jax_utmost.common.checks import AXES
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.models import Model, checks
-from jax_utmost.models.base import check_size
+from jax_utmost.models import Model
 
-AXES = "xyz"
+# Axes by letter or index, such as "z".
+Known = str | Sequence[int | str] | int | None
 
 
 class Term(NamedTuple):
     """How one model's readings enter."""
 
     model: Model
-    fades: bool  # the derivative falls as 1 / range
+    decays_with_range: bool  # the derivative falls as 1 / range
     offset: bool  # the readings share an unknown offset
 
 
 class Sensing(NamedTuple):
     terms: tuple[Term, ...]
-    roots: tuple[Any, ...]  # each model's whitener (k, m), or its diagonal (m,)
+    roots: tuple[Array, ...]  # each model's whitener (k, m), or its diagonal (m,)
     free: tuple[int, ...]  # the axes to estimate
     growth: float = 0.0  # noise grows as (range / reference_range) ** growth
     reference_range: float = 1.0
@@ -58,7 +61,7 @@ class Sensing(NamedTuple):
         return all(root.ndim == 1 for root in self.roots)
 
     def as_independent(self, unit: float) -> tuple[Sensing, np.ndarray, float]:
-        """For `readings`, with lengths in ``unit``: without any correlations, and each sensor's
+        """For `information`, with lengths in ``unit``: without any correlations, and each sensor's
         strength ``(m, terms)``, scaled to about one. Sizes times the last result are in m²."""
         trust = (unit / self.reference_range) ** -self.growth
         columns = []
@@ -68,62 +71,80 @@ class Sensing(NamedTuple):
                 if root.ndim == 1
                 else 1 / (np.linalg.norm(np.linalg.pinv(root), axis=1) + 1e-300)
             )
-            columns.append(np.where(own < 1e299, abs(own), 0) * trust / (unit if term.fades else 1))
+            columns.append(
+                np.where(own < 1e299, abs(own), 0) * trust / (unit if term.decays_with_range else 1)
+            )
         strengths = np.stack(columns, axis=1)
         typical = float(np.mean(strengths**2) * len(columns))
         terms = tuple(term._replace(offset=bool(term.model.spent)) for term in self.terms)
         return Sensing(terms, (), self.free, self.growth), strengths / typical**0.5, 1 / typical
 
-    def readings(self, offsets: Any, gain: Any, strengths: Any) -> list[list[Any]]:
-        """Each reading's whitened derivative in the `unknowns`, for independent sensors at
-        ``offsets`` ``(n, ...)``. None stands for zero."""
-        inverse = lanes.namespace(offsets).sqrt(1 / (lanes.dot(offsets, offsets) + 1e-12))
-        gain = gain * inverse**self.growth if self.growth else gain
-        found, place = [], 0
+    def derivatives(
+        self, directions: Array, nearness: Array, gain: Array, strengths: Array = None
+    ) -> Iterator[tuple[list[Array], Array]]:
+        """What a sensor tells of a target, before any correlation: for each model and channel, the
+        reading's derivative in each free axis and in the model's offset, over its deviation.
+
+        ``nearness`` is one over the range, and ``gain`` divides the deviation.
+        """
+        gain = gain * (nearness * self.reference_range) ** self.growth if self.growth else gain
         for index, term in enumerate(self.terms):
-            own = gain * strengths[index]
-            offset = [
-                own if term.offset and place == k else None
-                for k in range(self.unknowns - len(self.free))
-            ]
-            slope, place = own * inverse if term.fades else own, place + term.offset
-            for rows in term.model.rows(offsets * inverse[None]):
-                found.append([*(rows[j] * slope for j in self.free), *offset])
-        return found
+            level = gain if strengths is None else gain * strengths[index]
+            slope = level * nearness if term.decays_with_range else level
+            # A `geometry` has each decaying reading times its range, and so its offset too.
+            if term.model.decays_with_range and not term.decays_with_range:
+                level = level / nearness
+            channels = term.model.rows(directions)
+            yield [[rows[axis] * slope for axis in self.free] for rows in channels], level
+
+    def information(self, offsets: Array, gain: Array, strengths: Array) -> list[Array]:
+        """The `triangle` of the information that independent sensors at ``offsets`` ``(n, ...)``
+        each give of the `unknowns`."""
+        nearness = lanes.namespace(offsets).sqrt(1 / (lanes.dot(offsets, offsets) + 1e-12))
+        found = self.derivatives(offsets * nearness[None], nearness, gain, strengths)
+        entries: dict[tuple[int, int], Array] = {}
+        place = len(self.free)
+        for term, (channels, level) in zip(self.terms, found, strict=True):
+            for channel in channels:
+                row = [*enumerate(channel), *[(place, level)] * term.offset]
+                for (i, a), (j, b) in itertools.combinations_with_replacement(row, 2):
+                    entries[i, j] = entries[i, j] + a * b if (i, j) in entries else a * b
+            place += term.offset
+        return [entries.get(pair, 0 * gain) for pair in triangle(self.unknowns)]
 
     def jacobian(
         self,
-        offsets: Any,
-        total: Callable[[Any], Any] = lanes.total,
-        nearest: Any = 0.0,
-        heard: Any = None,
-    ) -> Any:
+        offsets: Array,
+        total: Callable[[Array], Array] = lanes.total,
+        nearest: Array = 0.0,
+        heard: Array = None,
+    ) -> Array:
         """``(free axes, readings, t)``, from sensors less targets ``(n, m, t)``.
 
         ``total`` sums over the first axis. Ranges below ``nearest`` earn no more information.
         ``heard`` ``(m, t)`` divides each path's deviation.
         """
-        xp, ranges = lanes.namespace(offsets), lanes.length(offsets)
+        xp, ranges, blocks = lanes.namespace(offsets), lanes.length(offsets), []
         ranges = ranges if heard is None else xp.where(heard > 0, ranges, 1)
-        directions = offsets * (1 / ranges)[None]
-        ranges = xp.maximum(ranges, nearest)
-        trust = (ranges / self.reference_range) ** -self.growth if self.growth else 1.0
-        trust, blocks = trust if heard is None else trust * heard, []
-        for term, root in zip(self.terms, self.roots, strict=True):
-            gain = trust / ranges if term.fades else trust
-            for rows in term.model.rows(directions):
-                columns = [_whiten(root, rows[j] * gain) for j in self.free]
+        directions, gain = offsets * (1 / ranges)[None], 1.0 if heard is None else heard
+        found = self.derivatives(directions, 1 / xp.maximum(ranges, nearest), gain)
+        for term, root, (channels, level) in zip(self.terms, self.roots, found, strict=True):
+            for channel in channels:
+                columns = [_whiten(root, each) for each in channel]
                 if term.offset:
-                    # A `geometry` has each fading reading times its range, and so its offset too.
-                    ones = ranges if term.model.fades and not term.fades else xp.ones_like(ranges)
-                    ones = _whiten(root, trust * ones)
+                    ones = _whiten(root, level * xp.ones_like(ranges))
                     square = total(ones * ones) + 1e-300
                     columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
                 blocks.append(columns)
         return xp.stack([xp.concatenate(parts) for parts in zip(*blocks, strict=True)])
 
 
-def _whiten(root: Any, readings: Any) -> Any:
+def triangle(size: int) -> list[tuple[int, int]]:
+    """The entries on and above a diagonal, row by row."""
+    return list(itertools.combinations_with_replacement(range(size), 2))
+
+
+def _whiten(root: Array, readings: Array) -> Array:
     if root.ndim == 3:  # one for each target; if it has one row, that is its diagonal
         return root[0] * readings if len(root) == 1 else lanes.dot(root, readings[None], 1)
     return root[:, None] * readings if root.ndim == 1 else root @ readings
@@ -136,15 +157,15 @@ def compact(root: np.ndarray) -> np.ndarray:
     return diagonal.copy() if plain else root
 
 
-def list_models(model: Any) -> list[Model]:
+def list_models(model: Model | Sequence[Model]) -> list[Model]:
     """One model, or a list of them for a hybrid."""
-    models = list(model) if isinstance(model, list | tuple) else [model]
+    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(each, Model) for each in models):
         raise ValueError("model must be a TOA, TDOA, RSS, AOA or General, or a list of them")
     return models
 
 
-def check_models(model: Any) -> list[Model]:
+def check_models(model: Model | Sequence[Model]) -> list[Model]:
     """`list_models`, each with a single scenario."""
     models = list_models(model)
     for each in models:
@@ -156,7 +177,7 @@ def check_models(model: Any) -> list[Model]:
     return models
 
 
-def free_axes(known: Any, dim: int) -> tuple[int, ...]:
+def free_axes(known: Known, dim: int) -> tuple[int, ...]:
     """The axes that are left to estimate, when those named by letter or index are known."""
     names = [] if known is None else known if isinstance(known, Sequence | np.ndarray) else [known]
     held = set()
@@ -172,46 +193,3 @@ def free_axes(known: Any, dim: int) -> tuple[int, ...]:
     if len(held) == dim:
         raise ValueError("every axis is known, so nothing is left to estimate")
     return tuple(axis for axis in range(dim) if axis not in held)
-
-
-def check_sensing(
-    model: Any,
-    count: int,
-    dim: int,
-    known: Any = None,
-    growth: Any = 0.0,
-    reference_range: Any = 1.0,
-    muffled: bool = False,
-) -> Sensing:
-    check_size(count)
-    growth = checks.positive_number("growth", growth, or_zero=True)
-    terms, roots = [], []
-    for each in check_models(model):
-        each.check_count(count)
-        root, offset, per_sensor = each.sensor_root(count)
-        if (growth or muffled) and not per_sensor:
-            raise ValueError(
-                f"noise can grow {'with range' if growth else 'in an obstacle'} only if it is "
-                "given for each sensor, as cov or sigma"
-            )
-        terms.append(Term(each, each.fades, offset))
-        roots.append(compact(root))
-    reference_range = checks.positive_number("reference_range", reference_range)
-    return Sensing(tuple(terms), tuple(roots), free_axes(known, dim), growth, reference_range)
-
-
-def check_points(name: str, points: Any, dim: int | None = None) -> np.ndarray:
-    """Positions ``(..., n)`` with at least one leading axis."""
-    array = checks.finite_array(name, points)
-    if not array.size or array.ndim == 0 or array.shape[-1] not in (2, 3):
-        raise ValueError(
-            f"{name} must be points of 2 or 3 coordinates, but has shape {array.shape}"
-        )
-    if dim is not None and array.shape[-1] != dim:
-        raise ValueError(
-            f"mixed dimensions: {name} is {array.shape[-1]}-D and the rest is {dim}-D. "
-            "Give every point the same number of coordinates"
-        )
-    if np.abs(array).max() > checks.LARGEST:
-        raise ValueError(f"{name} has a coordinate beyond {checks.LARGEST:g}: check its units")
-    return np.atleast_2d(array)

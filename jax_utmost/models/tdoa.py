@@ -1,13 +1,11 @@
 """Time difference of arrival."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jax_utmost.common import checks
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
-from jax_utmost.engine.lanes import Array
-from jax_utmost.models import checks
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
@@ -21,6 +19,9 @@ class TDOA(Model):
         pair_cov: Or the covariance of the differences, ``(..., m - 1, m - 1)``, in the order of
             the sensors with the reference left out.
         reference: The reference sensor's index. It changes results only with ``pair_cov``.
+
+    >>> ju.TDOA(pair_cov=np.eye(3) + 1).count
+    4
     """
 
     def __init__(

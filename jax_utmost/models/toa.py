@@ -1,10 +1,8 @@
 """Time of arrival."""
 
-from __future__ import annotations
-
 from numpy.typing import ArrayLike
 
-from jax_utmost.models import checks
+from jax_utmost.common import checks
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
 
@@ -16,6 +14,9 @@ class TOA(Model):
         cov: Covariance of the range errors in m², ``(..., m, m)``.
         sigma: Or their standard deviations in m, a scalar or ``(..., m)``.
         round_trip: Whether the noise is that of the two-way path, which is twice the range.
+
+    >>> ju.TOA(sigma=[0.1, 0.1, 0.2]).count
+    3
     """
 
     def __init__(

@@ -4,56 +4,34 @@ With independent noise the information is linear in the weights, and each criter
 it. So the tangent at any weights bounds every layout on these spots. docs/place.md has the steps.
 """
 
-from __future__ import annotations
-
-import itertools
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from jax_utmost.placement.brief import Brief
 from jax_utmost.placement.clock import Clock
-from jax_utmost.placement.spots import Spots
+from jax_utmost.placement.problem import PlacementProblem
 
 # The most pairs of a spot and a target that are used, and the steps on the weights.
 PAIRS, STEPS = 600_000, 40
 
 
-def _information(
-    brief: Brief,
-    sensing: Any,
-    spots: Spots,
-    targets: np.ndarray,
-    strengths: Any,
-    unit: float,
-    clock: Clock,
-) -> Any:
-    """A sparse matrix from weights on the spots to each target's triangle of information."""
-    gains = brief.sight.grown(0).gains(spots.points, targets, clock.check)
-    spot = np.repeat(np.arange(len(spots.points)), np.diff(gains.indptr))
-    offsets = (spots.points[spot] - targets[gains.indices]).T / unit
-    rows = sensing.readings(offsets, gains.data, strengths[spot].T)
-    pairs = list(itertools.combinations_with_replacement(range(sensing.unknowns), 2))
-    data = np.zeros((gains.nnz, len(pairs)))
-    for (index, (i, j)), row in itertools.product(enumerate(pairs), rows):
-        if row[i] is not None and row[j] is not None:
-            data[:, index] += row[i] * row[j]
-    blocks = data[:, None], gains.indices, gains.indptr
-    return sparse.bsr_array(blocks, shape=(len(spots.points), len(targets) * len(pairs))).tocsr()
-
-
-def lower_bound(brief: Brief, count: int, spots: Spots, clock: Clock) -> float:
+def lower_bound(problem: PlacementProblem, count: int, spots: np.ndarray, clock: Clock) -> float:
     """The size below which no layout on these spots goes. Installed sensors come first in them."""
-    counted, criterion, fixed = brief.weights > 0, brief.criterion, len(brief.installed)
-    targets, shares = brief.targets[counted], brief.weights[counted]
-    unit = float(np.linalg.norm(np.ptp(np.concatenate([targets, spots.points]), axis=0)))
-    sensing, strengths, scale = brief.sensing(count).as_independent(unit)
+    criterion, fixed = problem.objective.criterion, len(problem.constraints.installed)
+    targets, shares = problem.targets[problem.counted], problem.objective.weights[problem.counted]
+    unit = float(np.linalg.norm(np.ptp(np.concatenate([targets, spots]), axis=0)))
+    sensing, strengths, scale = problem.sensing(count).as_independent(unit)
     # Each free sensor is granted the best of their noise, but for one model their mean is enough.
     squares = strengths[fixed:] ** 2
     free = np.sqrt(squares.mean(axis=0) if len(sensing.terms) == 1 else squares.max(axis=0))
-    own = np.concatenate([strengths[:fixed], np.tile(free, (len(spots.points) - fixed, 1))])
-    matrix = _information(brief, sensing, spots, targets, own, unit, clock)
+    own = np.concatenate([strengths[:fixed], np.tile(free, (len(spots) - fixed, 1))])
+    # A sparse matrix from weights on the spots to each target's triangle of information.
+    gains = problem.environment.sight.gains(spots, targets, clock.check)
+    spot = np.repeat(np.arange(len(spots)), np.diff(gains.indptr))
+    offsets = (spots[spot] - targets[gains.indices]).T / unit
+    entries = np.transpose(sensing.information(offsets, gains.data, own[spot].T))
+    shape = len(spots), len(targets) * entries.shape[1]
+    matrix = sparse.bsr_array((entries[:, None], gains.indices, gains.indptr), shape=shape).tocsr()
+
     k, q, budget = len(sensing.free), sensing.unknowns, count - fixed
     upper, best = np.triu_indices(q), 0.0
     weights = np.append(np.ones(fixed), np.full(len(own) - fixed, budget / (len(own) - fixed)))
@@ -87,7 +65,7 @@ def lower_bound(brief: Brief, count: int, spots: Spots, clock: Clock) -> float:
             1 if step < STEPS / 2 else 0.7
         )
         weights[fixed:] *= budget / weights[fixed:].sum()
-        if brief.worst:
+        if problem.objective.worst:
             # The worst target is no better than any weighted mean.
             shares = (
                 shares

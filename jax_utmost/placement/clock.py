@@ -1,7 +1,5 @@
 """When a search must end early: at a time limit, or on request."""
 
-from __future__ import annotations
-
 import contextvars
 import math
 import threading

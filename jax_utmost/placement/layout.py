@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.shapes import Shape
-from jax_utmost.text.tables import Printable
+from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.common.tables import Printable, Table
+from jax_utmost.geometry.shapes import Shape
+from jax_utmost.placement import summary
+from jax_utmost.placement.problem import Candidates, PlacementProblem
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,6 +38,10 @@ class Layout(Printable):
         over: ``"mean"`` or ``"worst"``.
         error_by_count: The error that the search reached with each count that it tried.
         before: Today's layout, scored alike, if it was given.
+        problem: What was asked, for the plots and the report. It may change.
+
+    >>> ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4).served
+    1.0
     """
 
     sensors: np.ndarray
@@ -52,3 +59,39 @@ class Layout(Printable):
     over: str
     error_by_count: dict[int, float]
     before: Layout | None
+    problem: PlacementProblem
+
+    def _tables(self) -> list[Table]:
+        return summary.of_layout(self)
+
+
+def scored(problem: PlacementProblem, found: Candidates) -> Layout:
+    objective, accuracy = problem.objective, problem.accuracy(found.points)
+    score = objective.score(accuracy)
+    return Layout(
+        sensors=found.points,
+        value=score.value,
+        error=score.error,
+        served=score.served,
+        lower_bound=math.nan,
+        gap=math.nan,
+        bound_spots=found.points[:0],
+        notes=score.notes,
+        accuracy=accuracy,
+        mount=found.mounts,
+        mounts=tuple(problem.constraints.mounts),
+        criterion=objective.criterion.name,
+        over=objective.over,
+        error_by_count={len(found.points): score.error},
+        before=None,
+        problem=problem,
+    )
+
+
+def rank(layout: Layout) -> tuple[float, ...]:
+    """Lower is better."""
+    return layout.error, -layout.served
+
+
+def noting(layout: Layout, *notes: str) -> Layout:
+    return replace(layout, notes=layout.notes + notes)

@@ -1,17 +1,15 @@
 """Figures of one scenario's `Design`."""
 
-from __future__ import annotations
-
 import itertools
-from typing import Any
 
 import numpy as np
 
-from jax_utmost.design.result import Design, History
+from jax_utmost.common.text import number
+from jax_utmost.common.types import Axis
+from jax_utmost.directions.result import Design, History
+from jax_utmost.directions.summary import verdict
 from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.plot.drawing import axis_for, circle, root_of
-from jax_utmost.text.designs import verdict
-from jax_utmost.text.tables import number
 
 # Past this many sensors, their numbers would hide the picture.
 LABELLED = 24
@@ -31,7 +29,7 @@ def _history(design: Design) -> History:
     return design.history
 
 
-def _limits(ax: Any, design: Design) -> None:
+def _limits(ax: Axis, design: Design) -> None:
     """Where sensors may stand: grey if all share it, and else in the colour of its first sensor."""
     count, dim = design.directions.shape
     if not (design.azimuth_limits or design.elevation_limits):
@@ -61,7 +59,7 @@ def _limits(ax: Any, design: Design) -> None:
             label = None
 
 
-def _sphere(ax: Any, design: Design) -> Any:
+def _sphere(ax: Axis, design: Design) -> Axis:
     dim = design.directions.shape[1]
     ax = axis_for(ax, dim)
     _limits(ax, design)
@@ -74,7 +72,7 @@ def _sphere(ax: Any, design: Design) -> Any:
     return ax
 
 
-def _sensors(ax: Any, directions: np.ndarray) -> None:
+def _sensors(ax: Axis, directions: np.ndarray) -> None:
     for index, direction in enumerate(directions):
         ax.plot(*direction[:, None], "o", color=f"C{index}")
         if len(directions) <= LABELLED:
@@ -91,8 +89,11 @@ def _sensors(ax: Any, directions: np.ndarray) -> None:
                 )
 
 
-def placement(design: Design, ax: Any = None) -> Any:
-    """The directions about the target, their limits, and the one-sigma error ellipse's shape."""
+def placement(design: Design, ax: Axis = None) -> Axis:
+    """The directions about the target, their limits, and the one-sigma error ellipse's shape.
+
+    >>> ax = ju.plot.placement(ju.solve(ju.TOA(sigma=1.0), count=6))
+    """
     _single(design)
     dim, ax = design.directions.shape[1], _sphere(ax, design)
     for index, direction in enumerate(design.directions):
@@ -123,8 +124,11 @@ def placement(design: Design, ax: Any = None) -> Any:
     return ax
 
 
-def convergence(design: Design, ax: Any = None) -> Any:
-    """The value at each iteration of the winning run, and the lower bound."""
+def convergence(design: Design, ax: Axis = None) -> Axis:
+    """The value at each iteration of the winning run, and the lower bound.
+
+    >>> ax = ju.plot.convergence(ju.solve(ju.TOA(sigma=1.0), count=6, history=True))
+    """
     values, ax = _history(design).value, axis_for(ax)
     criterion = CRITERIA[design.criterion]
     ax.plot(values, marker="." if len(values) < 100 else None, label="value")
@@ -142,8 +146,11 @@ def convergence(design: Design, ax: Any = None) -> Any:
     return ax
 
 
-def paths(design: Design, ax: Any = None) -> Any:
-    """Each sensor's path from its start (open mark) to its place. In 2-D it spirals outwards."""
+def paths(design: Design, ax: Axis = None) -> Axis:
+    """Each sensor's path from its start (open mark) to its place. In 2-D it spirals outwards.
+
+    >>> ax = ju.plot.paths(ju.solve(ju.TOA(sigma=1.0), count=6, history=True))
+    """
     steps = _history(design).directions
     dim, ax = steps.shape[-1], _sphere(ax, design)
     # Several points a step, so that a long step follows the sphere and does not cut through it.

@@ -1,15 +1,12 @@
 """What the figures share."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
-from jax_utmost.text.tables import printable
+from jax_utmost.common.text import printable
+from jax_utmost.common.types import Axis
 
 
-def axis_for(ax: Any, dim: int = 2) -> Any:
+def axis_for(ax: Axis, dim: int = 2) -> Axis:
     """The given axis, or a new one."""
     if ax is None:
         from matplotlib import pyplot

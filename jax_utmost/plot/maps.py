@@ -1,11 +1,9 @@
 """What the accuracy maps of the figures and of the report share."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial import KDTree
 
-from jax_utmost.site.accuracy import Accuracy
+from jax_utmost.analysis.accuracy import Accuracy
 
 # A map that is coarser than this many cells along its longer side is worked out again.
 CELLS = 140

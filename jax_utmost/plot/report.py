@@ -1,24 +1,31 @@
 """One self-contained page for the installer."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 from importlib import resources
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
-from jax_utmost.files.writing import replacing
+from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.summary import accuracy_facts
+from jax_utmost.common.text import number
+from jax_utmost.files.formats.writing import replacing
+from jax_utmost.geometry.shapes import footprint
 from jax_utmost.placement.layout import Layout
+from jax_utmost.placement.summary import layout_facts
 from jax_utmost.plot import maps
-from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.shapes import footprint
-from jax_utmost.text.sites import accuracy_facts, layout_facts
-from jax_utmost.text.tables import number
+
+
+class View(NamedTuple):
+    label: str
+    accuracy: Accuracy
+    facts: list[list[str]]
+    names: Sequence[str] | None
+    places: np.ndarray | None
 
 
 def report(
@@ -34,13 +41,28 @@ def report(
 
     ``names`` and ``names_before`` label the sensors, and ``places`` are their latitudes and
     longitudes, if they have any.
+
+    >>> ju.plot.report(ju.evaluate(ju.TOA(sigma=0.1), np.eye(3, 2), [1, 1]), "report.html")
     """
-    accuracy = result if isinstance(result, Accuracy) else result.accuracy
-    if accuracy.geodetic:
-        places = accuracy.geodetic[0]
-    views = [_view("Layout", result, names, places)]
-    if isinstance(result, Layout) and result.before:
-        views = [views[0] | {"label": "After"}, _view("Before", result.before, names_before, None)]
+    if isinstance(result, Accuracy):
+        views = [View("Layout", result, [], names, places)]
+    else:
+        views = [
+            View(
+                "After" if result.before else "Layout",
+                result.accuracy,
+                layout_facts(result),
+                names,
+                places,
+            )
+        ]
+        if before := result.before:
+            views.append(View("Before", before.accuracy, layout_facts(before), names_before, None))
+    write_report(Path(path), title, views)
+
+
+def write_report(path: Path, title: str, layouts: list[View]) -> None:
+    views, accuracy = list(map(_view, layouts)), layouts[0].accuracy
     errors = np.array([each for view in views for each in view["errors"] if each is not None])
     page = {
         "title": title,
@@ -57,26 +79,21 @@ def report(
     # No text can end the script element or open a comment in it.
     data = json.dumps(page, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     template = resources.files("jax_utmost.plot").joinpath("report.html").read_text("utf-8")
-    with replacing(Path(path)) as file:
+    with replacing(path) as file:
         file.write(template.replace("{{data}}", data).encode())
 
 
-def _view(label: str, result: Layout | Accuracy, names: Any, places: Any) -> dict[str, Any]:
-    accuracy = result if isinstance(result, Accuracy) else result.accuracy
+def _view(view: View) -> dict[str, Any]:
+    label, accuracy, facts, names, places = view
+    places = accuracy.geodetic[0] if accuracy.geodetic else places
     m, n = accuracy.sensors.shape
     if names is not None and len(names) != m:
         raise ValueError(f"there are {m} sensors, and {len(names)} names")
     fine = maps.refined(accuracy)
     rows = maps.worst_in_columns(fine, [0, 1])
-    scene = fine.scene._replace(
-        targets=fine.scene.targets.reshape(-1, fine.scene.sensors.shape[1])[rows]
-    )
+    scene = fine.scene.only(rows)
     gains, points = scene.gains(), scene.targets[:, :n]
-    facts = (
-        accuracy_facts(accuracy)
-        if isinstance(result, Accuracy)
-        else layout_facts(result) + accuracy_facts(accuracy)
-    )
+    facts = facts + accuracy_facts(accuracy)
     served = accuracy.rms[accuracy.served]
     if served.size:
         facts.insert(

@@ -1,7 +1,5 @@
 """Figures of sensors at positions, seen from above."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -9,15 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib import collections, colors, patches, ticker
 
-from jax_utmost.models.sensing import AXES
+from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.simulate import Trial
+from jax_utmost.common.checks import AXES
+from jax_utmost.common.text import number, percent
+from jax_utmost.common.types import Axis
+from jax_utmost.geometry.globe import unwrapped
+from jax_utmost.geometry.shapes import Prism, Shape
 from jax_utmost.placement.layout import Layout
 from jax_utmost.plot import maps
 from jax_utmost.plot.drawing import axis_for, circle, literal, root_of
-from jax_utmost.site.accuracy import Accuracy
-from jax_utmost.site.globe import unwrapped
-from jax_utmost.site.shapes import Prism, Shape
-from jax_utmost.site.simulate import Trial
-from jax_utmost.text.tables import number, percent
 
 
 def _view(targets: np.ndarray) -> list[int]:
@@ -28,14 +27,17 @@ def _view(targets: np.ndarray) -> list[int]:
 
 def accuracy_map(
     accuracy: Accuracy,
-    ax: Any = None,
+    ax: Axis = None,
     *,
     names: Sequence[str] | None = None,
     limits: tuple[float, float] | None = None,
-) -> Any:
+) -> Axis:
     """The rms error over a region, with the sensors. Of targets in a column it shows the worst.
 
     ``names`` label the sensors, and ``limits`` fix the colour scale in metres.
+
+    >>> floor = ju.Box([-2, -2], [2, 2]).grid(80)
+    >>> ax = ju.plot.accuracy_map(ju.evaluate(ju.TOA(sigma=0.1), np.eye(3, 2), floor))
     """
     ax, accuracy = axis_for(ax), maps.refined(accuracy)
     sensors, targets = accuracy.sensors, maps.given_targets(accuracy)
@@ -81,14 +83,14 @@ def accuracy_map(
     return ax
 
 
-def _paint(ax: Any, points: np.ndarray, errors: np.ndarray, limits: Any) -> tuple[Any, str]:
+def _paint(
+    ax: Axis, points: np.ndarray, errors: np.ndarray, limits: tuple[float, float] | None
+) -> tuple[Any, str]:
     """Cells if the points lie on a grid, and else dots. Returns them, and the colour bar's ends."""
     low, high = limits or maps.limits_of(errors)
     scale = colors.LogNorm if 0 < 20 * low < high else colors.Normalize
-    style, lacking = (
-        {"norm": scale(low, max(high, low * 1.001)), "cmap": "viridis_r"},
-        np.isinf(errors),
-    )
+    style = {"norm": scale(low, max(high, low * 1.001)), "cmap": "viridis_r"}
+    lacking = np.isinf(errors)
     if lines := maps.lattice(points):
         cells = np.full((len(lines[1]), len(lines[0])), np.nan)
         cells[np.searchsorted(lines[1], points[:, 1]), np.searchsorted(lines[0], points[:, 0])] = (
@@ -106,7 +108,7 @@ def _paint(ax: Any, points: np.ndarray, errors: np.ndarray, limits: Any) -> tupl
     return image, "max" if (errors[~lacking] > high * 1.001).any() else "neither"
 
 
-def _draw_obstacles(ax: Any, accuracy: Accuracy) -> None:
+def _draw_obstacles(ax: Axis, accuracy: Accuracy) -> None:
     obstacles, frame = accuracy.scene.sight.obstacles, accuracy.scene.frame
     if obstacles:
         outlines = [_corners(each.shape, [0, 1]) for each in obstacles]
@@ -126,7 +128,7 @@ def _corners(shape: Shape, view: list[int]) -> np.ndarray:
 
 
 def _label_sensors(
-    ax: Any, sensors: np.ndarray, view: list[int], names: Sequence[str] | None
+    ax: Axis, sensors: np.ndarray, view: list[int], names: Sequence[str] | None
 ) -> None:
     """Each label takes the first free place around its sensor, and is left out if there is none."""
     ax.autoscale_view()
@@ -174,12 +176,16 @@ def _label_sensors(
                 break
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Axis) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize="small")
 
 
-def layout(result: Layout, ax: Any = None, *, limits: tuple[float, float] | None = None) -> Any:
-    """A layout from `place` over its accuracy map, with the mounts."""
+def layout(result: Layout, ax: Axis = None, *, limits: tuple[float, float] | None = None) -> Axis:
+    """A layout from `place` over its accuracy map, with the mounts.
+
+    >>> found = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
+    >>> ax = ju.plot.layout(found)
+    """
     ax = accuracy_map(result.accuracy, ax, limits=limits)
     view = _view(result.accuracy.targets)
     spots = np.array([each.low[view] for each in result.mounts if (each.low == each.high).all()])
@@ -204,8 +210,12 @@ def layout(result: Layout, ax: Any = None, *, limits: tuple[float, float] | None
     return ax
 
 
-def error_by_count(result: Layout, ax: Any = None) -> Any:
-    """The error that `place` reached with each number of sensors that it tried."""
+def error_by_count(result: Layout, ax: Axis = None) -> Axis:
+    """The error that `place` reached with each number of sensors that it tried.
+
+    >>> found = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
+    >>> ax = ju.plot.error_by_count(found)
+    """
     ax = axis_for(ax)
     ax.plot(list(result.error_by_count), list(result.error_by_count.values()), "o-")
     ax.plot(
@@ -223,10 +233,12 @@ def error_by_count(result: Layout, ax: Any = None) -> Any:
     return ax
 
 
-def estimates(trial: Trial, ax: Any = None) -> Any:
+def estimates(trial: Trial, ax: Axis = None) -> Axis:
     """The errors of simulated estimates, with the ellipse in which the bound puts 95 % of them.
 
     In 3-D it shows the two axes with the largest errors.
+
+    >>> ax = ju.plot.estimates(ju.simulate(ju.TOA(sigma=0.01), np.eye(3, 2), [1, 1]))
     """
     ax = axis_for(ax)
     view = np.sort(np.argsort(np.diagonal(trial.crlb))[-2:])

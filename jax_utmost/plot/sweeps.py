@@ -1,7 +1,5 @@
 """Figures of a sweep."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib import colors
 
+from jax_utmost.common.text import number
+from jax_utmost.common.types import Axis
 from jax_utmost.plot.drawing import axis_for, literal
-from jax_utmost.sweeps.axes import ENDS
 from jax_utmost.sweeps.output import SweepResult
-from jax_utmost.text.tables import number
+from jax_utmost.sweeps.parameters import ENDS
 
 # A parameter with more values than this is cut into as many bins.
 BINS = 40
@@ -20,7 +19,7 @@ BINS = 40
 LINES = 6
 
 
-def _levels(column: Any, angle: bool) -> tuple[np.ndarray, np.ndarray]:
+def _levels(column: pa.ChunkedArray, angle: bool) -> tuple[np.ndarray, np.ndarray]:
     """A column's levels, and each row's index among them. A list counts as its mean."""
     if pa.types.is_list(column.type):
         whole = column.combine_chunks()
@@ -43,15 +42,18 @@ def _levels(column: Any, angle: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def sweep(
     result: SweepResult,
-    ax: Any = None,
+    ax: Axis = None,
     *,
     x: str | None = None,
     y: str | None = None,
     value: str = "rms",
-) -> Any:
+) -> Axis:
     """The median of column ``value`` against ``x``: a line, or with ``y`` lines or a heat map.
 
     By default ``x`` and ``y`` are swept parameters, those with plain numbers first.
+
+    >>> spec = {"model": "toa", "count": 6, "sweep": {"sigma": [1, 2]}}
+    >>> ax = ju.plot.sweep(ju.sweep(spec, "results"))
     """
     table = result.read(list(dict.fromkeys([value, *filter(None, (x, y)), *result.swept])))
     if not (pa.types.is_floating(table[value].type) or pa.types.is_integer(table[value].type)):

@@ -10,25 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from jax_utmost.files import arrays
-from jax_utmost.files.scenario import arc_of
-from jax_utmost.files.schema import Keys
-from jax_utmost.models import checks
+from jax_utmost.common import checks
+from jax_utmost.common.types import Tree
+from jax_utmost.files.formats import arrays
+from jax_utmost.files.settings.keys import Keys
+from jax_utmost.files.settings.scenario import arc_of
+from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, ENDS, RAGGED, TEXTS
 
 MAX_SCENARIOS = 1_000_000_000
-TEXTS = "model", "criterion", "correlation_kind"
-NUMBERS = "correlation", "path_loss"
-PER_SENSOR = "sigma", "ranges"
-STACKS = "cov", "pair_cov"
-# The ends of the limits, and those that leave every direction open.
-ENDS = {
-    f"{name}_{end}": sign * most
-    for name, most in (("elevation", np.pi / 2), ("azimuth", np.pi))
-    for end, sign in (("low", -1), ("high", 1))
-}
-# What is held as `Ragged`. The entries of prior_sigma are for the axes.
-BY_SENSOR = *PER_SENSOR, *ENDS
-RAGGED = *BY_SENSOR, "prior_sigma"
 
 
 class Ragged(NamedTuple):
@@ -38,11 +27,11 @@ class Ragged(NamedTuple):
     lengths: np.ndarray  # (rows,); zero where a row has enough for any count
     scalar: bool  # whether every row of the whole axis has length one
 
-    def __getitem__(self, rows: Any) -> Ragged:  # type: ignore[override]
+    def __getitem__(self, rows: np.ndarray) -> Ragged:  # type: ignore[override]
         return Ragged(self.values[rows], self.lengths[rows], self.scalar)
 
     @classmethod
-    def of(cls, rows: list[Any]) -> Ragged:
+    def of(cls, rows: list[Tree]) -> Ragged:
         lengths = np.array([max(np.size(row), 1) for row in rows])
         values = np.full((len(rows), lengths.max()), np.nan)
         for entries, row in zip(values, rows, strict=True):
@@ -62,7 +51,7 @@ class Stack(NamedTuple):
     matrices: Callable[[np.ndarray, int], np.ndarray]  # from indices and the number of sensors
     sensors: int = 0  # their number, if the stack fixes it
 
-    def __getitem__(self, rows: Any) -> Stack:  # type: ignore[override]
+    def __getitem__(self, rows: np.ndarray) -> Stack:  # type: ignore[override]
         return self._replace(indices=self.indices[rows])
 
 
@@ -76,14 +65,14 @@ class Axis(NamedTuple):
 
 
 class RangeKeys(Keys):
-    start: Any = pydantic.Field(alias="from")
-    to: Any
+    start: Tree = pydantic.Field(alias="from")
+    to: Tree
     steps: int | None = pydantic.Field(None, ge=1)
     log: bool = False
 
 
 class DrawKeys(Keys):
-    uniform: list[Any] = pydantic.Field(min_length=2, max_length=2)
+    uniform: list[Tree] = pydantic.Field(min_length=2, max_length=2)
     draws: int = pydantic.Field(ge=1)
     log: bool = False
     per_sensor: bool = True
@@ -110,7 +99,7 @@ def drawn(
     return values
 
 
-def wishart_axis(value: Any, seed: int) -> Axis:
+def wishart_axis(value: Tree, seed: int) -> Axis:
     """The correlations of A A', where A is normal with ``excess`` more columns than rows."""
     keys = WishartKeys.of(value if isinstance(value, Mapping) else {"draws": value})
 
@@ -123,7 +112,7 @@ def wishart_axis(value: Any, seed: int) -> Axis:
     return Axis(keys.draws, lambda indices: {"wishart": Stack(indices, matrices)})
 
 
-def stack_axis(name: str, value: Any, folder: Path, decimal: str | None) -> Axis:
+def stack_axis(name: str, value: Tree, folder: Path, decimal: str | None) -> Axis:
     """Covariances, or rows of a quantity, from a file or inline."""
     square = name not in RAGGED
     path, key = arrays.locate(value, folder) if isinstance(value, str) else (None, None)
@@ -142,15 +131,15 @@ def stack_axis(name: str, value: Any, folder: Path, decimal: str | None) -> Axis
         return np.asarray(source[indices], np.float64)
 
     if square:
-        sensors = (shape[1] + (name == "pair_cov")) * (name in STACKS)
+        sensors = (shape[1] + (name == "pair_cov")) * (name in COVARIANCES)
         return Axis(shape[0], lambda indices: {name: Stack(indices, rows, sensors)})
     return Axis(shape[0], lambda indices: {name: Ragged.even(rows(indices))})
 
 
-def listed_axis(name: str, values: list[Any], convert: Callable[[Any], Any]) -> Axis:
+def listed_axis(name: str, values: list[Tree], convert: Callable[[Any], Any]) -> Axis:
     if not values:
         raise ValueError("the list is empty")
-    column: Any
+    column: Tree
     if name in RAGGED:
         column = Ragged.of(
             [[convert(x) for x in row] if isinstance(row, list) else convert(row) for row in values]
@@ -160,7 +149,7 @@ def listed_axis(name: str, values: list[Any], convert: Callable[[Any], Any]) -> 
     return Axis(len(values), lambda indices: {name: column[indices]})
 
 
-def arcs_axis(name: str, pairs: Any) -> Axis:
+def arcs_axis(name: str, pairs: Tree) -> Axis:
     """A list of limits, each ``[low, high]``."""
     if not isinstance(pairs, list) or not pairs or not all(isinstance(x, list) for x in pairs):
         raise ValueError(
@@ -186,7 +175,7 @@ def numeric_axis(
         raise ValueError("the key 'steps' is missing")
     size = keys.draws if isinstance(keys, DrawKeys) else keys.steps or abs(high - low) + 1
     each_sensor = isinstance(keys, DrawKeys) and name in BY_SENSOR
-    each_sensor = each_sensor and tree.get("per_sensor", name in PER_SENSOR)
+    each_sensor = each_sensor and tree.get("per_sensor", name not in ENDS)
 
     def at(indices: np.ndarray) -> Columns:
         if isinstance(keys, DrawKeys):

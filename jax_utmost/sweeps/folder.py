@@ -3,8 +3,6 @@
 Every part carries the sweep's manifest, and there is no other record to fall out of step.
 """
 
-from __future__ import annotations
-
 import contextlib
 import importlib.metadata
 import json
@@ -22,7 +20,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jax_utmost import __version__
-from jax_utmost.files.writing import UNFINISHED, check_writable, replacing
+from jax_utmost.common.types import Tree
+from jax_utmost.files.formats.writing import UNFINISHED, check_writable, replacing
 
 OUTPUT_VERSION = 1
 METADATA_KEY = b"jax_utmost"
@@ -33,7 +32,7 @@ Manifest = dict[str, Any]
 
 
 def new_manifest(
-    specification: Any, inputs: dict[str, str], scenarios: int, part_rows: int, swept: list[str]
+    specification: Tree, inputs: dict[str, str], scenarios: int, part_rows: int, swept: list[str]
 ) -> Manifest:
     versions = {
         name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")
@@ -142,7 +141,7 @@ def difference(stored: Manifest, wanted: Manifest) -> str | None:
             was, now = (each.get(key, "not given")[:60] for each in (old, new))
             return f"a different sweep: {key} was {was}, and is now {now}"
     for name, digest in wanted["inputs"].items():
-        if stored["inputs"].get(name) != digest:
+        if stored["inputs"].get(name, digest) != digest:
             return f"a sweep whose input file {name} has changed since"
     return None
 

@@ -1,7 +1,5 @@
 """Reading a sweep's folder: the table, a summary, and CSV."""
 
-from __future__ import annotations
-
 import csv
 import functools
 import io
@@ -16,12 +14,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jax_utmost.files.table import inert
-from jax_utmost.files.text import parsing, reading
-from jax_utmost.files.writing import replacing
-from jax_utmost.search.certificate import PROVED
+from jax_utmost.common.tables import Printable, Table
+from jax_utmost.common.text import number, percent
+from jax_utmost.common.types import Tree
+from jax_utmost.directions.bounds.certificate import PROVED
+from jax_utmost.files.formats.table import inert
+from jax_utmost.files.formats.text import parsing, reading
+from jax_utmost.files.formats.writing import replacing
 from jax_utmost.sweeps import folder as folders
-from jax_utmost.text.tables import Printable
+from jax_utmost.sweeps.parameters import ENDS
 
 
 class SweepResult(Printable):
@@ -34,6 +35,9 @@ class SweepResult(Printable):
         specification: The sweep file's keys.
         swept: The names of the columns that vary.
         versions: The packages that wrote the first part.
+
+    >>> ju.sweep({"model": "toa", "count": 6, "sweep": {"sigma": [1, 2]}}, "results").swept
+    ['sigma']
     """
 
     def __init__(self, folder: Path, manifest: folders.Manifest, parts: list[int]) -> None:
@@ -108,10 +112,8 @@ class SweepResult(Printable):
                     .to_pylist()
                 ):
                     causes.setdefault(row["cause"], row["scenario"])
-            criteria, values = (
-                part["criterion"].combine_chunks().dictionary_encode(),
-                part["value"].to_numpy(),
-            )
+            criteria = part["criterion"].combine_chunks().dictionary_encode()
+            values = part["value"].to_numpy()
             for code, name in enumerate(criteria.dictionary.to_pylist()):
                 own = np.where(criteria.indices.to_numpy() == code, values, np.nan)
                 for end, sign in (("best", 1), ("worst", -1)) if not np.isnan(own).all() else ():
@@ -130,15 +132,47 @@ class SweepResult(Printable):
             "invalid_examples": invalid,
         }
 
+    def _tables(self) -> list[Table]:
+        summary = self.summary
+        rows = sum(summary["status"].values())
+        facts = [[name, f"{count:,}"] for name, count in summary["status"].items()]
+        facts.append(
+            ["globally optimal", f"{summary['proved']:,} ({percent(summary['proved'] / rows)})"]
+        )
+        for name in summary["best"]:
+            for end in ("best", "worst"):
+                row = summary[end][name]
+                where = ", ".join(
+                    f"{key} {_short(row[key], key in ENDS)}"
+                    for key in self.swept
+                    if key != "criterion"
+                )
+                facts.append(
+                    [
+                        f"{end} {name}",
+                        f"{number(row['value'], 7)} in scenario {row['scenario']}: {where}",
+                    ]
+                )
+        facts += [
+            [f"scenario {each['scenario']}", each["cause"]] for each in summary["invalid_examples"]
+        ]
+        share = "" if self.complete else f"{rows:,} of "
+        return [Table(f"{share}{self.scenarios:,} scenarios in {self.folder}", [], facts)]
 
-def _cell(value: Any) -> Any:
+
+def _cell(value: Tree) -> Any:
     if isinstance(value, list):
         return json.dumps(value)
     return inert(value) if isinstance(value, str) else "" if value != value else value
 
 
 def load_sweep(folder: str | PathLike[str], *, partial: bool = False) -> SweepResult:
-    """Open a sweep's folder. One that is not finished is refused, unless ``partial`` is set."""
+    """Open a sweep's folder. One that is not finished is refused, unless ``partial`` is set.
+
+    >>> _ = ju.sweep({"model": "toa", "count": 6, "sweep": {"sigma": [1, 2]}}, "results")
+    >>> ju.load_sweep("results").complete
+    True
+    """
     manifest, parts = folders.survey(Path(folder))
     if manifest is None or not parts:
         raise ValueError(f"{folder} holds no parts of a sweep")
@@ -149,3 +183,11 @@ def load_sweep(folder: str | PathLike[str], *, partial: bool = False) -> SweepRe
             "run the sweep again to finish it, or load it with partial=True"
         )
     return result
+
+
+def _short(value: Tree, angle: bool) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(_short(x, angle) for x in value[:8])}{', …' * (len(value) > 8)}]"
+    if angle:
+        return f"{number(np.degrees(value))}°"
+    return number(value) if isinstance(value, float) else str(value)

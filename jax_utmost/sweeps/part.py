@@ -1,7 +1,5 @@
 """One part of a sweep: its scenarios grouped by shape, solved, and laid out as a table."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,18 +7,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from jax_utmost.design.blocks import solve_checked
-from jax_utmost.design.door import check_problem
-from jax_utmost.design.options import check_options
-from jax_utmost.design.result import Design
-from jax_utmost.files import schema
-from jax_utmost.files.scenario import ARCS, prior_of
-from jax_utmost.models import checks
+from jax_utmost.common import checks
+from jax_utmost.common.checks import AXES
+from jax_utmost.directions.blocks import solve_checked
+from jax_utmost.directions.options import check_options
+from jax_utmost.directions.result import Design
+from jax_utmost.directions.status import Status
+from jax_utmost.directions.validation import check_problem
+from jax_utmost.engine.devices import Device
+from jax_utmost.files.settings import schema
+from jax_utmost.files.settings.keys import indexed
+from jax_utmost.files.settings.scenario import ARCS, prior_of
 from jax_utmost.models.base import check_size
 from jax_utmost.models.faults import Faults, positive, worded
-from jax_utmost.models.sensing import AXES
-from jax_utmost.search.status import Status
-from jax_utmost.sweeps.axes import BY_SENSOR, ENDS, RAGGED, STACKS, TEXTS, Columns, Ragged, Stack
+from jax_utmost.sweeps.axes import Columns, Ragged, Stack
+from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS, RAGGED, TEXTS
 from jax_utmost.sweeps.plan import Plan
 
 _FLOATS = "value", "lower_bound", "gap", "rms", "gain"
@@ -28,7 +29,7 @@ _COUNTS = "iterations", "starts"
 
 
 def solve_part(
-    plan: Plan, scenarios: np.ndarray, device: Any, threads: int, advance: Callable[[int], None]
+    plan: Plan, scenarios: np.ndarray, device: Device, threads: int, advance: Callable[[int], None]
 ) -> pa.Table:
     columns, size, dim = plan.columns(scenarios), len(scenarios), plan.keys.dim
     columns["count"] = counts = _counts(columns, size)
@@ -111,7 +112,7 @@ def _groups(columns: Columns, size: int) -> Iterator[np.ndarray]:
 
 
 def _solve(
-    plan: Plan, columns: Columns, device: Any, threads: int, advance: Callable[[int], None]
+    plan: Plan, columns: Columns, device: Device, threads: int, advance: Callable[[int], None]
 ) -> tuple[Design, Faults, Any]:
     """For rows that share a shape: the design, the invalid ones' causes, the correlations."""
     keys, size = plan.keys, len(columns["count"])
@@ -127,7 +128,7 @@ def _solve(
                 raise ValueError(
                     f"{name} has {given[name].shape[1]} values, but there are {count} sensors"
                 )
-    for name in (*STACKS, "prior"):
+    for name in (*COVARIANCES, "prior"):
         if name in columns:
             given[name] = columns[name].matrices(columns[name].indices, count)
     faults: Faults = {}
@@ -147,13 +148,11 @@ def _solve(
     ranges, prior = given.pop("ranges", None), given.pop("prior", None)
     if "prior_sigma" in columns:
         deviations = columns["prior_sigma"].values[:, : columns["prior_sigma"].lengths[0]]
-        prior, bad = (
-            prior_of(deviations, keys.dim),
-            worded([positive("prior_sigma", deviations.T, "axis")]),
-        )
+        prior = prior_of(deviations, keys.dim)
+        bad = worded([positive("prior_sigma", deviations.T, "axis")])
         prior[list(bad)], faults = np.nan, faults | bad
     arcs = {
-        name: [given.pop(end, ENDS[end]) for end in (f"{name}_low", f"{name}_high")]
+        name: [given.pop(end, PARAMETERS[end].open_end) for end in (f"{name}_low", f"{name}_high")]
         for name in ARCS
         if f"{name}_low" in given or f"{name}_high" in given
     }
@@ -163,9 +162,9 @@ def _solve(
         columns["criterion"][0],
         keys.dim,
         # A table of mixed models leaves ranges empty where a model needs none.
-        ranges=ranges if any(each.fades for each in models) else None,
+        ranges=ranges if any(each.decays_with_range for each in models) else None,
         count=count,
-        fixed=schema.indexed("fixed", keys.fixed),
+        fixed=indexed("fixed", keys.fixed),
         known=keys.known,
         prior=prior,
         **arcs,

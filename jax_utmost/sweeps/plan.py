@@ -13,56 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from jax_utmost.design.options import check_options
-from jax_utmost.files import arrays, units
-from jax_utmost.files.documents import read_document
-from jax_utmost.files.scenario import ARCS, ScenarioKeys
-from jax_utmost.files.schema import (
-    CORRELATIONS,
-    ModelKeys,
-    indexed,
-    model_kind,
-    names_file,
-    refuse_unknown,
-)
-from jax_utmost.files.text import as_keys, reading
-from jax_utmost.models import Model, checks, faults
+from jax_utmost.bfgs.limits import check_arc
+from jax_utmost.common import checks
+from jax_utmost.common.types import Array, Tree
+from jax_utmost.directions.options import check_options
+from jax_utmost.files.formats import arrays
+from jax_utmost.files.formats.inputs import watching
+from jax_utmost.files.formats.text import as_keys, reading
+from jax_utmost.files.formats.trees import read_document
+from jax_utmost.files.settings.keys import indexed, refuse_unknown
+from jax_utmost.files.settings.scenario import ARCS, ScenarioKeys
+from jax_utmost.files.settings.schema import MODELS, ModelKeys, model_kind, names_file
+from jax_utmost.models import Model, faults
 from jax_utmost.models.base import MAX_SENSORS
-from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.sensing import free_axes
-from jax_utmost.search.limiting import check_arc
 from jax_utmost.sweeps import axes
-from jax_utmost.sweeps.axes import (
-    BY_SENSOR,
-    ENDS,
-    MAX_SCENARIOS,
-    NUMBERS,
-    PER_SENSOR,
-    RAGGED,
-    STACKS,
-    Axis,
-    Columns,
-    Ragged,
-    Stack,
-)
+from jax_utmost.sweeps.axes import MAX_SCENARIOS, Axis, Columns, Ragged, Stack
+from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS, RAGGED, TEXTS, named
 from jax_utmost.sweeps.rows import table_axis
 
-# From the slowest axis to the fastest. Those that need their own compilation come first.
-ORDER = (
-    "criterion",
-    "count",
-    "model",
-    "table",
-    "correlation_kind",
-    *STACKS,
-    "wishart",
-    *NUMBERS,
-    *PER_SENSOR,
-    *ARCS,
-    *ENDS,
-    "prior",
-    "prior_sigma",
-)
 # A part holds at most this many scenarios, and this many entries of their covariances.
 PART_ROWS, PART_ENTRIES = 2**14, 2**20
 
@@ -81,7 +50,7 @@ def read_plan(spec: str | PathLike[str] | Mapping[str, Any]) -> Plan:
         return Plan(read_document(path), path.parent)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Tree) -> Any:
     if isinstance(value, PathLike):
         return str(value)
     if isinstance(value, np.ndarray | np.generic | range) or hasattr(value, "__array__"):
@@ -95,8 +64,14 @@ def _plain(value: Any) -> Any:
 
 
 class Plan:
-    def __init__(self, tree: Any, folder: Path) -> None:
+    def __init__(self, tree: Tree, folder: Path) -> None:
+        self.inputs: dict[str, str] = {}  # the SHA-256 of each file that the sweep reads
+        with watching(self._hash):
+            self._read(tree, folder)
+
+    def _read(self, tree: Tree, folder: Path) -> None:
         self.keys, self.folder = SweepKeys.of(tree), folder
+        self.row_kinds: list[str] = []  # the models of a table's rows
         self.others: list[ModelKeys] = []
         if self.keys.models:
             # The first model of a hybrid is the one whose noise may vary.
@@ -105,7 +80,7 @@ class Plan:
             self.keys = SweepKeys.of(tree | first | {"models": None})
         self.specification = json.loads(json.dumps(tree, default=str))
         keys, swept = self.keys, dict(self.keys.sweep)
-        refuse_unknown("key in sweep", swept, (*ORDER, "together"))
+        refuse_unknown("key in sweep", swept, (*PARAMETERS, "together"))
         together = swept.pop("together", [])
         if not swept:
             raise ValueError(
@@ -126,7 +101,7 @@ class Plan:
             key=lambda name: (
                 name in BY_SENSOR and isinstance(swept[name], Mapping),
                 name != "model",
-                ORDER.index(name),
+                list(PARAMETERS).index(name),
             ),
         ):
             if name in BY_SENSOR and isinstance(swept[name], Mapping):
@@ -151,27 +126,14 @@ class Plan:
             min(PART_ROWS, PART_ENTRIES // self.width**2, max(-(-self.size // 8), 256)), 1
         )
 
-    def _convert(self, name: str, value: Any, model: Any = None) -> Any:
-        if name == "model":
-            return model_kind(value)
-        if name == "criterion":
-            return criterion_named(value).name
-        if name == "correlation_kind":
-            return checks.one_of(name, value, CORRELATIONS)
-        if name == "count":
-            return checks.whole_number(name, value, 1, MAX_SENSORS)
-        if name in ENDS:
-            return units.angle(name, value, ARCS[name.partition("_")[0]])
-        if name == "prior_sigma":
-            return units.length(name, value)
-        if name in PER_SENSOR:
-            kinds = [model_kind(model)] if model else self.kinds or ["toa"]
-            return [self.keys.quantity(name, value, kind) for kind in kinds][0]  # noqa: RUF015
-        if isinstance(value, bool) or not isinstance(value, int | float):
-            raise ValueError(f"{value!r} is not a number")
-        return float(value)
+    def _convert(self, name: str, value: object, model: str | None = None) -> Any:
+        """A deviation with a unit must suit its row's ``model``, or else every one."""
+        if name != "sigma":
+            return PARAMETERS[name].convert(name, value)
+        kinds = [model_kind(model)] if model else self.kinds or self.row_kinds or ["toa"]
+        return [self.keys.quantity(name, value, kind) for kind in kinds][-1]
 
-    def _axis(self, name: str, value: Any) -> Axis:
+    def _axis(self, name: str, value: Tree) -> Axis:
         convert, keys = functools.partial(self._convert, name), self.keys
         if name == "wishart":
             return axes.wishart_axis(value, checks.whole_number("seed", keys.seed, 0))
@@ -183,12 +145,14 @@ class Plan:
                 keys.table_limits,
             )
             self.width = max(self.width, min(width, MAX_SENSORS))
+            models = set(axis.at(np.arange(axis.size)).get("model", ()))
+            self.row_kinds = [kind for kind in MODELS if kind in models]
             return axis
         if name in ARCS:
             return axes.arcs_axis(name, value)
-        if name in (*STACKS, "prior") or (name in RAGGED and names_file(value)):
+        if name in named("matrix") or (name in RAGGED and names_file(value)):
             return axes.stack_axis(name, value, self.folder, keys.decimal)
-        if isinstance(value, Mapping) and name not in axes.TEXTS:
+        if isinstance(value, Mapping) and name not in TEXTS:
             if name == "count":
                 ends = value.get("uniform") or [value.get("from"), value.get("to")]
                 self.width = max([self.width, *(convert(end) for end in ends if end is not None)])
@@ -216,13 +180,13 @@ class Plan:
         """What the scenario keys give, as columns of one row."""
         keys, row = self.keys, np.zeros(1, np.int64)
         columns: Columns = {}
-        for name in (*axes.TEXTS, "count", *NUMBERS):
+        for name in named("text", "count", "number"):
             if getattr(keys, name) is not None:
                 columns |= axes.listed_axis(
                     name, [getattr(keys, name)], functools.partial(self._convert, name)
                 ).at(row)
-        for name in PER_SENSOR:
-            for kind in self.kinds or ["toa"]:
+        for name in named("sensors", limit=False):
+            for kind in self.kinds or self.row_kinds or ["toa"]:
                 if (values := keys.per_sensor(name, self.folder, kind)) is not None:
                     if values.ndim > 1:
                         raise ValueError(
@@ -233,7 +197,7 @@ class Plan:
             if max(end.ndim for end in arc) > 1:
                 raise ValueError(f"{name} has several scenarios: move it into the sweep table")
             columns |= {f"{name}_low": Ragged.of([arc[0]]), f"{name}_high": Ragged.of([arc[1]])}
-        matrices = {name: keys.array(name, self.folder) for name in STACKS}
+        matrices = {name: keys.array(name, self.folder) for name in COVARIANCES}
         for name, matrix in (matrices | {"prior": keys.known_before(self.folder)}).items():
             if matrix is not None:
                 if matrix.ndim != 2:
@@ -248,7 +212,7 @@ class Plan:
         return columns
 
     @functools.cached_property
-    def phi(self) -> Any:
+    def phi(self) -> Array:
         return self.keys.array("phi", self.folder)
 
     def partners(self, count: int) -> list[Model]:
@@ -258,7 +222,7 @@ class Plan:
     def _varied_names(self) -> list[str]:
         names = [
             name
-            for key in ORDER
+            for key in PARAMETERS
             if key in self.axes
             for name in self.axes[key].at(np.zeros(1, np.int64))
         ]
@@ -269,7 +233,7 @@ class Plan:
                 )
         return [name for name in names if name != "fault"]
 
-    def _groups(self, together: Any) -> list[list[str]]:
+    def _groups(self, together: Tree) -> list[list[str]]:
         """Axes that share an index, from the slowest to the fastest."""
         if not isinstance(together, list):
             raise ValueError('together must list keys of the sweep, such as ["cov", "ranges"]')
@@ -277,10 +241,10 @@ class Plan:
         if len({self.axes[name].size for name in together}) > 1:
             sizes = ", ".join(f"{name} has {self.axes[name].size:,}" for name in together)
             raise ValueError(f"what varies together must have the same number of values: {sizes}")
-        joined = sorted(set(together), key=ORDER.index)
+        joined = sorted(set(together), key=list(PARAMETERS).index)
         return [
             joined if name in joined else [name]
-            for name in ORDER
+            for name in PARAMETERS
             if name in self.axes and name not in joined[1:]
         ]
 
@@ -291,9 +255,9 @@ class Plan:
             model_kind(None)
         if self.kinds:
             keys.refuse_foreign(self.kinds, self.varied)
-        if len(given & {"sigma", *STACKS}) != 1:
+        if len(given & {"sigma", *COVARIANCES}) != 1:
             raise ValueError("a sweep needs its noise as exactly one of sigma, cov and pair_cov")
-        if len(given & {"correlation", "wishart", *STACKS}) > 1:
+        if len(given & {"correlation", "wishart", *COVARIANCES}) > 1:
             raise ValueError("choose one of correlation, wishart and a covariance")
         kinds = {*self.kinds, *(model_kind(each.model) for each in self.others)}
         if "ranges" not in given and kinds & {"rss", "aoa"}:
@@ -342,16 +306,7 @@ class Plan:
                 columns |= self.axes[name].at(index)
         return columns
 
-    def inputs(self) -> dict[str, str]:
-        """The SHA-256 of each file that the sweep reads."""
-        values: list[Any] = [
-            getattr(keys, name, None)
-            for keys in (self.keys, *self.others)
-            for name in (*STACKS, *PER_SENSOR, "phi", "prior", "prior_sigma")
-        ] + list(self.keys.sweep.values())
-        digests = {}
-        for reference in filter(names_file, values):
-            path = arrays.locate(reference, self.folder)[0]
+    def _hash(self, path: Path, name: str | None) -> None:
+        if name and name not in self.inputs:
             with reading(path), path.open("rb") as file:
-                digests[reference] = hashlib.file_digest(file, "sha256").hexdigest()
-        return digests
+                self.inputs[name] = hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,7 +1,5 @@
 """Scenarios from the rows of a CSV, XLSX or Parquet table."""
 
-from __future__ import annotations
-
 import difflib
 import functools
 import itertools
@@ -15,25 +13,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jax_utmost.files import table
-from jax_utmost.files.text import parsing, reading
-from jax_utmost.sweeps.axes import (
-    BY_SENSOR,
-    ENDS,
-    NUMBERS,
-    PER_SENSOR,
-    RAGGED,
-    TEXTS,
-    Axis,
-    Columns,
-    Ragged,
-)
+from jax_utmost.files.formats import table
+from jax_utmost.files.formats.text import parsing, reading
+from jax_utmost.sweeps.axes import Axis, Columns, Ragged
+from jax_utmost.sweeps.parameters import BY_SENSOR, ENDS, PARAMETERS, RAGGED, TEXTS, named
 
-KNOWN = *TEXTS, "count", *NUMBERS, *PER_SENSOR
-LIMITS = *ENDS, "prior_sigma"
+KNOWN = named("text", "count", "number", "sensors", limit=False)
+LIMITS = named("sensors", "axes", limit=True)
 _BARE = [(name, "") for name in RAGGED]
 # A quantity in its parameter's unit, from its name, its text, and the row's model if it has one.
-Convert = Callable[[str, str, Any], float]
+Convert = Callable[[str, object, str | None], object]
 
 
 def table_axis(
@@ -103,15 +92,15 @@ def _text(
 ) -> dict[str, np.ndarray]:
     parameter = functools.partial(_parameter, known=known)
     sheet = table.one_sheet(table.read_sheets(path), name, f"{path.name}:NAME")
-    named = [
+    headers = [
         row
         for row in sheet.rows[:100]
         if any(parameter(str(cell))[0] for cell in row.cells)
         and not any(map(table.is_number, row.cells))
     ]
-    if not named:
+    if not headers:
         raise ValueError(f"no header names any of {_choices(known)}")
-    header = max(named, key=lambda row: sum(bool(parameter(str(cell))[0]) for cell in row.cells))
+    header = max(headers, key=lambda row: sum(bool(parameter(str(cell))[0]) for cell in row.cells))
     body = [row for row in sheet.rows if row.line > header.line and not row.comment]
     notes = [
         table.comment_note(row, "a scenario's cells")
@@ -173,7 +162,7 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert, known: tuple[str, .
         (column for header, column in cells.items() if _parameter(header, known)[0] == "model"),
         None,
     )
-    size = len(next(iter(cells.values())))
+    size, taken = len(next(iter(cells.values()))), {_parameter(each, known)[0] for each in cells}
     # The first cell of each row that is not a number, which makes that row invalid.
     faults = np.full(size, None, object)
 
@@ -203,7 +192,7 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert, known: tuple[str, .
         name, sensor, unit = _parameter(header, known)
         if not name:
             close = difflib.get_close_matches(header.lower(), known, 1, 0.85)
-            if close:
+            if close and close[0] not in taken and _could_be(close[0], column, convert):
                 raise ValueError(f"unknown column {header!r}: did you mean {close[0]!r}?")
             columns[f"table.{header}"] = column
         elif (
@@ -219,7 +208,7 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert, known: tuple[str, .
             spread.setdefault(name, {})[sensor] = numbers(name, unit, column)
         elif name in RAGGED:
             columns[name] = Ragged.of(
-                [ENDS.get(name, np.nan) if x is None else x for x in numbers(name, unit, column)]
+                [PARAMETERS[name].open_end if x is None else x for x in numbers(name, unit, column)]
             )
         else:
             columns[name] = np.array(numbers(name, "", column), float)
@@ -231,11 +220,21 @@ def _columns(cells: dict[str, np.ndarray], convert: Convert, known: tuple[str, .
     if "count" in columns:
         count = np.nan_to_num(columns["count"], nan=0, posinf=-1, neginf=-1)
         for row in np.flatnonzero((count % 1 != 0) | (count < 0) | (count > 1e9)):
-            faults[row], count[row] = (
-                f"count must be a whole number of sensors, not {columns['count'][row]:g}",
-                0,
-            )
+            faults[row] = f"count must be a whole number of sensors, not {columns['count'][row]:g}"
+            count[row] = 0
         columns["count"] = count.astype(np.int64)
     if not set(columns) & set(known):
         raise ValueError(f"no column is named as any of {_choices(known)}")
     return columns | {"fault": faults}
+
+
+def _could_be(name: str, column: np.ndarray, convert: Convert) -> bool:
+    """Whether the first cells would suit a parameter. If not, a header like its name is a label."""
+    for cell in map(str, column[:20]):
+        number = table.number(cell, "." if "." in cell else ",")
+        try:
+            convert(name, cell if number is None else number if number % 1 else int(number), None)
+        except ValueError:
+            if cell:
+                return False
+    return True

@@ -1,10 +1,9 @@
 """`sweep`: solve the parts that a folder lacks, on every device and process."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from os import PathLike
@@ -14,22 +13,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_utmost.design.options import check_threads
-from jax_utmost.engine.devices import find_device
+from jax_utmost.common.progress import progress_bar
+from jax_utmost.directions.options import check_threads
+from jax_utmost.engine.devices import Device, DeviceLike, find_device
 from jax_utmost.sweeps import folder as folders
 from jax_utmost.sweeps.folder import Manifest
 from jax_utmost.sweeps.output import SweepResult, load_sweep
 from jax_utmost.sweeps.part import solve_part
 from jax_utmost.sweeps.plan import Plan, read_plan
 from jax_utmost.sweeps.team import Team
-from jax_utmost.text.progress import progress_bar
 
 
 def sweep(
     spec: str | PathLike[str] | Mapping[str, Any],
     output: str | PathLike[str],
     *,
-    device: Any = None,
+    device: DeviceLike = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> SweepResult:
@@ -43,6 +42,10 @@ def sweep(
         device: One device, as for `solve`. By default, all local ones.
         threads: Host threads, by default one for each core.
         progress: Whether to show a progress bar on a terminal.
+
+    >>> spec = {"model": "toa", "count": 6, "sweep": {"sigma": [1, 2]}}
+    >>> ju.sweep(spec, "results").read()["value"].to_numpy().round(6)
+    array([1.5, 6. ])
     """
     folder, team = Path(output), Team()
     while team.idle:
@@ -57,7 +60,7 @@ def sweep(
             threads = check_threads(threads)
             swept = [name for name in plan.varied if not name.startswith("table.")]
             manifest = folders.new_manifest(
-                plan.specification, plan.inputs(), plan.size, plan.part_rows, swept
+                plan.specification, plan.inputs, plan.size, plan.part_rows, swept
             )
             finished: list[int] = []
             if team.rank == 0:
@@ -67,6 +70,12 @@ def sweep(
                     raise ValueError(
                         f"{folder} holds {reason}. Use another folder, or delete this one"
                     )
+                for name in manifest["inputs"].keys() - (stored or manifest)["inputs"].keys():
+                    doubt = (
+                        f"{folder} has no record of {name}: if that has changed, use another folder"
+                    )
+                    warnings.warn(doubt, stacklevel=2)
+                    del manifest["inputs"][name]
                 manifest["part_rows"] = (stored or manifest)["part_rows"]
         except (ValueError, OSError) as error:
             team.gather("start", {"error": str(error)})
@@ -78,10 +87,8 @@ def sweep(
             )
             if reason:
                 raise ValueError(f"process {rank} cannot join: {reason}")
-        manifest["part_rows"], finished = (
-            reports[0]["manifest"]["part_rows"],
-            reports[0]["finished"],
-        )
+        manifest["part_rows"] = reports[0]["manifest"]["part_rows"]
+        finished = reports[0]["finished"]
         done = sum(len(folders.part_range(manifest, index)) for index in finished)
         try:
             with progress_bar(progress and team.rank == 0, plan.size, "scenarios", done) as advance:
@@ -114,13 +121,11 @@ class _Workers:
         finished: set[int],
         advance: Callable[[int], None],
     ) -> None:
-        self.plan, self.manifest, self.folder, self.team, self.advance = (
-            plan,
-            manifest,
-            folder,
-            team,
-            advance,
-        )
+        self.plan = plan
+        self.manifest = manifest
+        self.folder = folder
+        self.team = team
+        self.advance = advance
         self.waiting = folders.part_count(manifest) - len(finished)
         self.queue = (
             index for index in range(folders.part_count(manifest)) if index not in finished
@@ -132,7 +137,7 @@ class _Workers:
             raise _Stopped
         self.advance(amount)
 
-    def _work(self, device: Any, threads: int) -> None:
+    def _work(self, device: Device, threads: int) -> None:
         while True:
             with self.lock:
                 index = next(self.queue, None)
@@ -147,7 +152,7 @@ class _Workers:
             else:
                 self._progress(len(rows))
 
-    def run(self, devices: list[Any], threads: int) -> None:
+    def run(self, devices: list[Device], threads: int) -> None:
         count = max(min(max(threads, len(devices)), self.waiting), 1)
         with futures.ThreadPoolExecutor(count) as pool:
             try:

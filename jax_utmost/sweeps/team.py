@@ -4,8 +4,6 @@ Scenarios are independent, so no array ever crosses between processes: they only
 solves which part.
 """
 
-from __future__ import annotations
-
 import ipaddress
 import itertools
 import json
@@ -15,8 +13,9 @@ from typing import Any
 
 import jax
 
+from jax_utmost.common import checks
+from jax_utmost.common.types import Tree
 from jax_utmost.engine import xla
-from jax_utmost.models import checks
 
 # Seconds until the others give up on a process that has died.
 HEARTBEAT = 20
@@ -102,7 +101,7 @@ class Team:
         """Without the store, the first process does all the work."""
         return self._client is None and self.rank > 0
 
-    def gather(self, topic: str, value: Any) -> list[Any]:
+    def gather(self, topic: str, value: Tree) -> list[Tree]:
         """Every process's ``value``, once all have given theirs."""
         if self._client is None:
             return [value]

@@ -29,7 +29,7 @@ def test_ctrl_c_gives_130_in_imports_and_in_compilation(module):
         next(
             line
             for line in process.stderr
-            if (b"jaxlib" if module == "jaxlib" else b"steering") in line
+            if (b"jaxlib" if module == "jaxlib" else b"xla_hints") in line
         )
         time.sleep(0.5 * (module == "llvm"))
         process.send_signal(signal.SIGINT)

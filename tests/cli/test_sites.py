@@ -38,10 +38,10 @@ def test_from_a_plan_to_a_report(cli):  # noqa: F811
 
 def test_ctrl_c_in_the_search_still_writes_the_layout(cli, monkeypatch):  # noqa: F811
     from jax_utmost.cli import interrupts
-    from jax_utmost.placement.building import _Run
+    from jax_utmost.placement.discrete.cooling import Cooling
 
-    draw = _Run._draw
-    monkeypatch.setattr(_Run, "_draw", lambda *given: interrupts._stop.set() or draw(*given))
+    draw = Cooling._draw
+    monkeypatch.setattr(Cooling, "_draw", lambda *given: interrupts._stop.set() or draw(*given))
     cli("place {examples}/office.toml --count 14 --effort 0.1 -o a.csv", 130)
     assert ju.read_layout("a.csv").sensors.shape == (14, 3)
 

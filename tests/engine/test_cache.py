@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from jax_utmost.common.progress import COMPILING
 from jax_utmost.engine import cache, devices, kernels, xla
 from jax_utmost.engine.kernels import Kernel
-from jax_utmost.text.progress import COMPILING
 from tests.engine.test_fallbacks import CPU, run  # noqa: F401
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")

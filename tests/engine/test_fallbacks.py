@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from jax_utmost.design.rounds import Search
-from jax_utmost.engine import cache, devices, kernels, operation, steering, xla
+from jax_utmost.directions.host_driver import Search
+from jax_utmost.engine import cache, devices, kernels, operation, xla, xla_hints
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.sweeps.team import Team
 from tests import oracles
@@ -59,22 +59,22 @@ def run(tmp_path, monkeypatch):
     "broken",
     [
         mock.patch.object(xla, "CPU_OPTIONS", {"no_such_option": 1}),
-        mock.patch.object(steering, "_rewrite", side_effect=AttributeError),
-        mock.patch.object(steering, "set_xla_metadata", None),
+        mock.patch.object(xla_hints, "_rewrite", side_effect=AttributeError),
+        mock.patch.object(xla_hints, "set_xla_metadata", None),
         mock.patch.object(xla, "_serializer", side_effect=ImportError),
     ],
 )
 def test_a_kernel_gives_the_same_numbers_without_a_feature(broken, run, caplog, tmp_path):
-    steering._template.cache_clear()
+    xla_hints._template.cache_clear()
     with broken, caplog.at_level("INFO", "jax_utmost"):
         run()
     assert "going on without" in caplog.text
 
 
-@pytest.mark.parametrize("releases", [steering.MARKED_RELEASES, ()])
+@pytest.mark.parametrize("releases", [xla_hints.MARKED_RELEASES, ()])
 def test_this_release_needs_no_fallback(releases, run, caplog, tmp_path):
     with (
-        mock.patch.object(steering, "MARKED_RELEASES", releases),
+        mock.patch.object(xla_hints, "MARKED_RELEASES", releases),
         caplog.at_level("INFO", "jax_utmost"),
     ):
         assert cache.folder() == tmp_path

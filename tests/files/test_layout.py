@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jax_utmost as ju
-from jax_utmost.files.export import write_layout
+from jax_utmost.files.layouts.export import write_layout
 from tests.oracles import ANCHORS, DATA
 
 EXPECTED = json.loads((DATA / "layouts" / "expected.json").read_text())

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import jax_utmost as ju
-from jax_utmost.files import drawings, export
+from jax_utmost.files.layouts import export
+from jax_utmost.files.plans import drawings
 
 
 def blocked(plan, a, b):

@@ -15,8 +15,8 @@ from scipy.io import savemat
 
 import jax_utmost as ju
 from jax_utmost.cli.main import main
-from jax_utmost.files import arrays
-from jax_utmost.files.documents import read_document
+from jax_utmost.files.formats import arrays
+from jax_utmost.files.formats.trees import read_document
 from tests.files.test_layout import read
 from tests.oracles import DATA
 

@@ -4,10 +4,10 @@ import pytest
 from scipy import io
 
 import jax_utmost as ju
-from jax_utmost.files import arrays, units
-from jax_utmost.files.documents import read_document
-from jax_utmost.files.scenario import ScenarioKeys
-from jax_utmost.files.site import Site, SiteKeys
+from jax_utmost.files.formats import arrays, units
+from jax_utmost.files.formats.trees import read_document
+from jax_utmost.files.settings.scenario import ScenarioKeys
+from jax_utmost.files.settings.site import Site, SiteKeys
 from tests import oracles
 
 COV = oracles.covariance(0, 4)

@@ -121,11 +121,11 @@ def test_a_time_limit_gives_a_layout():
 
 
 def test_a_request_to_stop_gives_the_best_so_far(monkeypatch):
-    from jax_utmost.placement.building import _Run
+    from jax_utmost.placement.discrete.cooling import Cooling
 
-    stop, context, draw = threading.Event(), contextvars.copy_context(), _Run._draw
+    stop, context, draw = threading.Event(), contextvars.copy_context(), Cooling._draw
     context.run(stop_request.set, stop)
-    monkeypatch.setattr(_Run, "_draw", lambda *given: stop.set() or draw(*given))
+    monkeypatch.setattr(Cooling, "_draw", lambda *given: stop.set() or draw(*given))
     layout = context.run(placed, count=6, effort=1e6)
     assert "interrupted" in layout.notes[-1]
     assert layout.served > 0

@@ -1,0 +1,1 @@
+"""A layout that exists: `evaluate`, `simulate`, and the objective that scores it."""

@@ -1,0 +1,137 @@
+"""Second solutions, which no Cramér-Rao bound shows: a mirror image, and a twin."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_utmost.common.checks import AXES
+from jax_utmost.common.text import number
+from jax_utmost.models.sensing import Sensing
+
+# A layout this thin, as a share of its width, is flat, or nearly so.
+FLAT, NEARLY_FLAT = 1e-7, 0.05
+
+
+class Plane(NamedTuple):
+    """The plane (a line in 2-D) that fits the sensors best, among those along every known axis."""
+
+    centre: np.ndarray
+    normal: np.ndarray
+    thickness: float  # the furthest sensor's distance from it, as a share of the layout's width
+
+    def height(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray((points - self.centre) @ self.normal)
+
+    def reflect(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(points - 2 * self.height(points)[..., None] * self.normal)
+
+
+def best_plane(sensors: np.ndarray, free: tuple[int, ...]) -> Plane:
+    centre = sensors.mean(axis=0)
+    spread = (sensors - centre)[:, free]
+    normal = np.zeros(len(centre))
+    normal[list(free)] = np.linalg.eigh(spread.T @ spread)[1][:, 0]
+    normal *= np.sign(normal[np.argmax(np.abs(normal))])
+    width = np.linalg.norm(np.ptp(sensors, axis=0))
+    return Plane(centre, normal, float(np.abs((sensors - centre) @ normal).max() / (width or 1)))
+
+
+def is_blind_to_mirrors(sensing: Sensing) -> bool:
+    return all(term.model.by_range for term in sensing.terms)
+
+
+def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
+    plane = best_plane(sensors, sensing.free)
+    if plane.thickness > NEARLY_FLAT or not is_blind_to_mirrors(sensing):
+        return ()
+    normal = plane.normal.round(4)
+    terms = [
+        axis if share == 1 else f"{number(share)} {axis}"
+        for axis, share in zip(AXES, normal, strict=False)
+        if share
+    ]
+    equation = (
+        f"{' + '.join(terms).replace('+ -', '- ')} = {number(round(plane.centre @ normal, 4), 10)}"
+    )
+    kind = "plane" if len(normal) == 3 else "line"
+    lie, fits = ("in", "equally") if plane.thickness <= FLAT else ("close to", "almost as")
+    return (
+        f"Mirror ambiguity: the sensors lie {lie} the {kind} {equation}, so a target's mirror "
+        f"image in it fits the readings {fits} well. Move a sensor off it, or tell the estimator "
+        "which side the target is on.",
+    )
+
+
+def can_have_twins(sensing: Sensing, count: int) -> bool:
+    """TDOA can with no sensor to spare, and RSS of unknown power with its sensors on a sphere."""
+    kinds = {term.model.decays_with_range if term.model.spent else None for term in sensing.terms}
+    fewest = len(sensing.free) + 1
+    return count == fewest if kinds == {False} else kinds == {True} and fewest <= count <= 200
+
+
+def to_the_targets_side(
+    sensing: Sensing, sensors: np.ndarray, fits: np.ndarray
+) -> np.ndarray | None:
+    """If RSS of unknown power has its sensors on a sphere, the fits that are on the other side of
+    it from the origin are inverted in it, which no reading shows. Otherwise None."""
+    if not (can_have_twins(sensing, len(sensors)) and sensing.terms[0].model.decays_with_range):
+        return None
+    squares = np.vecdot(sensors, sensors)
+    system = np.column_stack([2 * sensors[:, sensing.free], np.full(len(sensors), np.ptp(sensors))])
+    solution = np.linalg.lstsq(system, squares)[0]
+    if np.abs(system @ solution - squares).max() > FLAT * squares.max():
+        return None
+    centre, inside = np.zeros(sensors.shape[1]), solution[-1] * np.ptp(sensors)
+    centre[list(sensing.free)] = solution[:-1]
+    ratio = (inside + centre @ centre) / np.vecdot(fits - centre, fits - centre)[:, None]
+    return np.where((ratio - 1) * inside < 0, centre + (fits - centre) * ratio, fits)
+
+
+def twin_notes(
+    sensing: Sensing, offsets: np.ndarray, words: Callable[[int, np.ndarray], str]
+) -> tuple[str, ...]:
+    """Second exact solutions, where `can_have_twins`.
+
+    ``offsets`` are sensors less targets, ``(t, m, n)``. ``words`` names a target moved by a vector.
+    Moving by x adds the same b to every range r if 2 (s . x + r b) = |x|^2 - b^2 for each sensor s.
+    It multiplies every square by 1 + 2 b if 2 (s . x + r^2 b) = |x|^2.
+    """
+    (count, m, n), decays_with_range = offsets.shape, sensing.terms[0].model.decays_with_range
+    ranges = np.linalg.norm(offsets, axis=-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        growth = ranges**2 / ranges.max() if decays_with_range else ranges
+        system = np.concatenate([offsets[..., sensing.free], growth], axis=-1)
+        line = np.linalg.pinv(np.nan_to_num(system), rtol=1e-10).sum(axis=-1)
+        found = (
+            2 * line / (np.vecdot(line, line) - (2 - decays_with_range) * line[:, -1] ** 2)[:, None]
+        )
+        moves, b = found[:, :-1] @ np.eye(n)[list(sensing.free)], found[:, -1:]
+        shifted = (
+            ranges[..., 0] * np.sqrt(1 + 2 * b / ranges.max())
+            if decays_with_range
+            else ranges[..., 0] + b
+        )
+        misfit = np.abs(np.linalg.norm(offsets - moves[:, None], axis=-1) - shifted).max(axis=1)
+        apart = np.linalg.norm(moves, axis=1)
+        twins = np.flatnonzero(
+            (misfit < 1e-7 * ranges.max(axis=(1, 2)))
+            & (apart > 1e-6 * ranges.max())
+            & (apart < 1e7 * ranges.max())
+        )
+    if not len(twins):
+        return ()
+    first = twins[np.argmin(np.abs(np.log(apart[twins] / ranges.mean())))]
+    share = (
+        f" About {max(round(100 * len(twins) / count), 1)} % of the targets have such a twin."
+        * (count > 1)
+    )
+    cause, cure = f"with only {m} sensors, TDOA", "Add a sensor"
+    if decays_with_range:
+        shape = "sphere" if len(sensing.free) == 3 else "circle"
+        cause, cure = f"the sensors lie on a {shape}, so RSS of unknown power", "Add one off it"
+    return (
+        f"Second solution: {cause} cannot tell {words(first, 0 * moves[0])} from "
+        f"{words(first, moves[first])}, which fits the readings equally well.{share} "
+        f"{cure}, or tell the estimator the region that the target is in.",
+    )

@@ -1,0 +1,49 @@
+"""`evaluate`: the Cramér-Rao bound of sensors at given positions."""
+
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.scene import Scene
+from jax_utmost.geometry.globe import SensorFile
+from jax_utmost.geometry.shapes import Obstacle, Shape
+from jax_utmost.models import Model
+from jax_utmost.models.sensing import Known
+
+
+def evaluate(
+    model: Model | Sequence[Model],
+    sensors: ArrayLike | SensorFile,
+    targets: ArrayLike,
+    *,
+    known: Known = None,
+    growth: float = 0.0,
+    reference_range: float = 1.0,
+    obstacles: Sequence[Obstacle | Shape] = (),
+    max_range: float | None = None,
+    min_in_view: int | None = None,
+) -> Accuracy:
+    """The least error with which ``sensors`` ``(m, n)`` can locate ``targets`` ``(t, n)``.
+
+    Args:
+        model: What the sensors measure. A list is a hybrid, whose information adds.
+        sensors: Positions in metres, or what `read_layout` returns. If that is in latitude and
+            longitude, so are the targets, and errors are east, north and up at each.
+        targets: One point, a list of them, or a grid ``(..., n)`` whose shape the results keep.
+        known: Axes on which the target's position is known, such as ``"z"``.
+        growth: The noise's deviation grows as ``(range / reference_range) ** growth``.
+        reference_range: The range in metres at which the noise is as given.
+        obstacles: Shapes that block each path that touches them, or multiply its noise. On the
+            globe they are in metres, in the layout's local frame.
+        max_range: The longest path that is heard, in metres.
+        min_in_view: The sensors that a target must hear to be served.
+
+    >>> corners = [[1, 0], [0, 1], [-1, 0], [0, -1]]
+    >>> print(ju.evaluate(ju.TOA(sigma=0.1), corners, [0, 0]).rms.round(6))
+    [0.1]
+    """
+    environment = Environment.of(obstacles, max_range, min_in_view, known, growth, reference_range)
+    scene = Scene.of(sensors, targets, "targets", environment)
+    return scene.accuracy(scene.sensing(model))

@@ -1,0 +1,94 @@
+"""Checks of input, where it enters. Each error names the input, the cause and the cure."""
+
+import operator
+import sys
+
+import numpy as np
+
+from jax_utmost.common.types import Array
+
+# Squares and inverses of anything in this span stay far from overflow.
+SMALLEST, LARGEST = 1e-60, 1e60
+AXES = "xyz"
+
+
+def is_traced(value: object) -> bool:
+    """Whether JAX is tracing ``value``, so that its numbers are not known."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def real_array(name: str, value: Array) -> np.ndarray:
+    """``value`` as an array of real numbers, not copied if it is one."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them in or leave them out")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(entry is None for entry in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers, in rows of equal length") from error
+    if array.dtype.kind not in "iuf":
+        kinds = {"c": "complex numbers", "b": "booleans", "U": "text", "S": "text"}
+        found = kinds.get(array.dtype.kind, type(value).__name__)
+        raise ValueError(f"{name} must be real numbers, not {found}")
+    return array
+
+
+def finite_array(name: str, value: Array) -> np.ndarray:
+    """A float64 copy of ``value``, which must hold no NaN or infinity."""
+    array = real_array(name, value).astype(np.float64)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise ValueError(f"{name} holds NaN or infinity at {where}: every entry must be finite")
+    return array
+
+
+def whole_number(name: str, value: Array, least: int, most: int | None = None) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {number:,}")
+    return number
+
+
+def positive_number(name: str, value: Array, *, or_zero: bool = False) -> float:
+    array = finite_array(name, value)
+    if array.ndim or array < 0 or (array == 0 and not or_zero):
+        kind = "zero or a positive number" if or_zero else "one positive number"
+        raise ValueError(f"{name} must be {kind}, not {value!r}")
+    return float(array)
+
+
+def flag(name: str, value: Array) -> bool:
+    if np.ndim(value) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def one_of(name: str, value: Array, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}: choose {' or '.join(map(repr, choices))}")
+    return value
+
+
+def check_points(name: str, points: Array, dim: int | None = None) -> np.ndarray:
+    """Positions ``(..., n)`` with at least one leading axis."""
+    array = finite_array(name, points)
+    if not array.size or array.ndim == 0 or array.shape[-1] not in (2, 3):
+        raise ValueError(
+            f"{name} must be points of 2 or 3 coordinates, but has shape {array.shape}"
+        )
+    if dim is not None and array.shape[-1] != dim:
+        raise ValueError(
+            f"mixed dimensions: {name} is {array.shape[-1]}-D and the rest is {dim}-D. "
+            "Give every point the same number of coordinates"
+        )
+    if np.abs(array).max() > LARGEST:
+        raise ValueError(f"{name} has a coordinate beyond {LARGEST:g}: check its units")
+    return np.atleast_2d(array)

@@ -1,0 +1,20 @@
+"""Numbers and users' text, as messages and tables show them."""
+
+from collections.abc import Iterable
+
+
+def number(value: float, digits: int = 4) -> str:
+    return f"{value + 0.0:.{digits}g}"
+
+
+def point(coordinates: Iterable[float]) -> str:
+    return f"({', '.join(number(round(x, 9), 12) for x in coordinates)})"
+
+
+def percent(share: float) -> str:
+    return f"{round(100 * share, 1) + 0.0:.1f} %"
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that none reaches a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,1 +1,0 @@
-"""`solve`, on the host: shapes checked, blocks sent, rounds sequenced, results named."""

@@ -1,0 +1,1 @@
+"""`solve`: the best directions around one target. These modules check it and drive its stages."""

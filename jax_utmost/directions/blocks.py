@@ -1,0 +1,160 @@
+"""Sending a checked problem to the device in blocks, and gathering a `Design` from the answers."""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jax_utmost.common.threads import in_threads, serial_blas
+from jax_utmost.directions import details
+from jax_utmost.directions.host_driver import Search, Stages
+from jax_utmost.directions.options import SolverOptions
+from jax_utmost.directions.problem import DirectionProblem
+from jax_utmost.directions.result import Design, History, Optimum
+from jax_utmost.directions.search.answers import Answers
+from jax_utmost.directions.state import Runs
+from jax_utmost.directions.status import Status
+from jax_utmost.engine import devices, lanes
+from jax_utmost.engine.tiles import FAST_COMPILE, Tiling
+from jax_utmost.models import faults
+
+# Is shown each block's rows and their best runs, as they ended and with their padding.
+Watch = Callable[[range, Runs], None]
+
+_PROOF = "lower_bound", "gap", "witness", "witness_block"
+_WHOLE = "converged", "iterations", "starts"
+# Set by a program that solves once and ends. A small problem is then compiled in a hurry, which
+# can change the last bits of its answer.
+one_off = contextvars.ContextVar("one_off", default=False)
+
+
+class _Gathered:
+    """Flat results for every scenario. Threads fill in disjoint rows."""
+
+    def __init__(
+        self, problem: DirectionProblem, options: SolverOptions, watch: Watch | None
+    ) -> None:
+        self.problem, self.options, self.watch = problem, options, watch
+        size, m, n = problem.size, problem.count, problem.dim
+        shapes = {"directions": (m, n), "crlb": (n, n), "witness": (m,), "witness_block": (n, n)}
+        self.fields = {
+            name: np.empty(
+                (size, *shapes.get(name, ())), np.int64 if name in _WHOLE else np.float64
+            )
+            for name in Answers._fields
+            if name != "witness_block" or problem.structure.block
+        }
+        self.faults: faults.Faults = {}
+        self.histories: dict[int, History] = {}
+        self.optima: dict[int, list[Optimum]] = {}
+
+    def add(self, stages: Stages, rows: range, threads: int) -> None:
+        """Solve one block."""
+        given = self.problem.block(rows, stages.static.tiling.block)
+        if not stages.compiling:
+            stages.compile_ahead(given)
+        search = Search(stages, given, len(rows), threads)
+        for name, values in search.run()._asdict().items():
+            if values is not None and (self.options.certify or name not in _PROOF):
+                own = self.fields[name][rows.start : rows.stop]
+                own[:] = np.asarray(values)[tuple(map(slice, own.shape))]
+        failed = np.asarray(search.scenarios.fault)[: len(rows)]
+        if failed.any():
+            bad = rows.start + np.flatnonzero(failed)
+            causes = faults.worded(self.problem.examine(bad)[1], failed[failed > 0])
+            self.faults.update(zip(bad.tolist(), causes.values(), strict=True))
+        if self.watch:
+            self.watch(rows, search.state.best.run)
+        if self.options.history:
+            self.histories.update(
+                (rows[k], each) for k, each in details.Details(search).histories()
+            )
+        if self.options.optima:
+            self.optima.update((rows[k], each) for k, each in details.Details(search).optima())
+
+    def add_in_memory(
+        self, stages: Callable[[Tiling], Stages], tiling: Tiling, threads: int, rows: range
+    ) -> int:
+        """Solve one block, in smaller ones if the device's memory runs out. Returns its size."""
+        try:
+            with devices.working_on(self.options.device):
+                self.add(stages(tiling), rows, threads)
+        except MemoryError:
+            if not (smaller := tiling.halved()):
+                raise
+        else:
+            return len(rows)
+        parts = _split(rows, smaller, 1)
+        return sum(self.add_in_memory(stages, smaller, threads, part) for part in parts)
+
+    def design(self) -> Design:
+        problem, options, shape = self.problem, self.options, self.problem.shape
+        flat, bad = dict(self.fields), sorted(self.faults)
+        for name, values in flat.items():
+            hidden = slice(None) if name in _PROOF and not options.certify else bad
+            values[hidden] = np.nan if values.dtype.kind == "f" else 0
+        flat["status"] = np.where(flat.pop("converged"), Status.CONVERGED, Status.NOT_CONVERGED)
+        flat["status"][bad] = Status.INVALID_INPUT
+        fields: dict[str, Any] = {
+            name: values.reshape(shape + values.shape[1:])[()] for name, values in flat.items()
+        }
+        if not shape:
+            faults.refuse(self.faults)
+            fields |= {name: int(fields[name]) for name in ("iterations", "starts")}
+            fields["status"] = Status(fields["status"])
+        optima = np.empty(problem.size * options.optima, object)
+        for row in range(len(optima)):
+            optima[row] = self.optima.get(row, [])
+        ranges, core = problem.given.ranges, (problem.count, problem.dim)
+        return Design(
+            **fields,
+            criterion=problem.criterion.name,
+            ranges=None if ranges is None else ranges.astype(np.float64),
+            known=problem.known,
+            elevation_limits=problem.given.elevation,
+            azimuth_limits=problem.given.azimuth,
+            causes=problem.indexed(self.faults),
+            history=details.stacked(self.histories, shape, *core) if options.history else None,
+            optima=optima.reshape(shape)[()] if options.optima else None,
+        )
+
+
+def _split(rows: range, tiling: Tiling, threads: int) -> list[range]:
+    """Even blocks, as many for each thread, but none so small that the calls are all its time."""
+    count = -(-len(rows) // tiling.block)
+    least = tiling.tile * (8 if tiling.block > 1024 and tiling.stride == 1 else 1)
+    count = min(-(-count // threads) * threads, -(-len(rows) // least))
+    edges = np.linspace(rows.start, rows.stop, count + 1).astype(int).tolist()
+    return list(itertools.starmap(range, itertools.pairwise(edges)))
+
+
+def solve_checked(
+    problem: DirectionProblem,
+    options: SolverOptions,
+    advance: Callable[[int], None] = lambda amount: None,
+    watch: Watch | None = None,
+) -> Design:
+    if options.method == "paper":
+        problem = dataclasses.replace(problem, padded=False)
+    gathered, device = _Gathered(problem, options, watch), options.device
+    work = problem.size * (options.starts or 1)
+    tiling = Tiling.of(device.platform, problem.width, work, devices.memory_of(device))
+    small = problem.size == 1 and work <= 256 and problem.width <= lanes.SMALL
+    if small and one_off.get() and device.platform == "cpu" and options.method == "auto":
+        tiling = FAST_COMPILE
+    threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
+    blocks = _split(range(problem.size), tiling, threads)
+    stages = functools.cache(functools.partial(Stages, problem, options))
+    # Threads go to the blocks, or else to the starts of the only block.
+    solve = functools.partial(
+        gathered.add_in_memory, stages, tiling, threads if len(blocks) == 1 else 1
+    )
+    with serial_blas if problem.width > lanes.SMALL else contextlib.nullcontext():
+        for amount in in_threads(solve, blocks, threads):
+            advance(amount)
+    return gathered.design()

@@ -1,0 +1,295 @@
+"""The host's part in the search: calling its stages in turn, for one block of scenarios."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_utmost.bfgs.termination import TOLERANCE
+from jax_utmost.common.threads import in_threads
+from jax_utmost.common.types import Array, Tree
+from jax_utmost.directions.bounds import certificate, tighten_bound
+from jax_utmost.directions.options import SolverOptions
+from jax_utmost.directions.problem import DirectionProblem
+from jax_utmost.directions.search import answers, paper_method, plan, runs, scenarios, sides, starts
+from jax_utmost.directions.search.plan import Round
+from jax_utmost.directions.search.scenarios import RawInputs
+from jax_utmost.directions.search.starts import Kind, StartBatch
+from jax_utmost.directions.state import Runs, SharedInputs, State, StaticShape
+from jax_utmost.engine import devices
+from jax_utmost.engine.devices import Device
+from jax_utmost.engine.kernels import Kernel
+from jax_utmost.engine.tiles import Tiling
+from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
+
+EVERY = tuple(CRITERIA.values())
+# Among so many scenarios with correlated noise, one is all but sure to need its bound raised.
+MANY_SCENARIOS = 16
+
+
+def compiles_fast(static: StaticShape, stage: Callable[..., Any]) -> bool:
+    """Tests replace this, to hurry what they run little."""
+    return static.tiling.fast_compile
+
+
+class Stage:
+    """A kernel that takes the count of sensors, and which of some criteria, as data."""
+
+    def __init__(
+        self,
+        device: Device,
+        function: Callable[..., Any],
+        static: StaticShape,
+        serves: tuple[Criterion, ...],
+        constants: tuple[Any, ...],
+        key: Hashable,
+    ) -> None:
+        sizes = static[2:]
+
+        @functools.wraps(function)
+        def traced(numbers: Array, *arguments: Tree) -> Tree:
+            criterion: Any = Choice(serves, numbers[0]) if serves[1:] else serves[0]
+            return function(StaticShape(criterion, numbers[1], *sizes), *constants, *arguments)
+
+        key = serves, sizes, constants, key
+        self.kernel = Kernel(device, traced, key=key, fast_compile=compiles_fast(static, function))
+        numbers = np.array([place_of(static.criterion), static.count], np.int32)
+        self.numbers = devices.constant(numbers, device)
+
+    def ahead(self, *arguments: Tree) -> Tree:
+        return self.kernel.ahead(self.numbers, *arguments)
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return self.kernel(self.numbers, *arguments)
+
+
+class Stages:
+    """The kernels of one call of `solve`. Each is compiled when it is first needed."""
+
+    def __init__(self, problem: DirectionProblem, options: SolverOptions, tiling: Tiling) -> None:
+        self.problem, self.options = problem, options
+        if options.method == "paper" and (problem.given.models[1:] or not problem.structure.admm):
+            raise ValueError(
+                "method 'paper' does not hold for AOA in 3-D, a hybrid, limits, a prior or known "
+                "axes: use the default method"
+            )
+        self.static = static = problem.static(tiling)
+        self.dtype = problem.precision(options)
+        self.host_shared = problem.shared(options)
+        self.shared = SharedInputs(*(devices.constant(x, options.device) for x in self.host_shared))
+        self.inputs = jax.tree.structure(problem.given), problem.cores
+        # Where E has more parts than A and D, they would be slowed by sharing its kernel.
+        self.kindred = tuple(each for each in EVERY if each.smooth == static.criterion.smooth)
+        branched = EVERY
+        if tiling.stride > 1:  # on an accelerator, these stages would take more launches
+            branched = self.kindred = (static.criterion,)
+        self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
+        self.propose = self.kernel(
+            starts.propose, serves=self.kindred if static.structure.on_angles else EVERY
+        )
+        self.open = self.kernel(runs.open_runs, self.dtype, serves=branched)
+        self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
+        self.choose = self.kernel(runs.choose)
+        self.check = self.kernel(certificate.check)
+        self.tighten = self.kernel(tighten_bound.tighten)
+        self.surround = self.kernel(sides.surround)
+        self.report = self.kernel(answers.report, problem.crossed, serves=branched)
+        self.no_guide = devices.zeros(
+            (tiling.block, starts.guide_rows(static), static.sensors), options.device
+        )
+        self.compiling = False
+
+    def kernel(
+        self,
+        function: Callable[..., Any],
+        *constants: Hashable,
+        serves: tuple[Criterion, ...] = EVERY,
+        key: Hashable = None,
+    ) -> Stage:
+        return Stage(self.options.device, function, self.static, serves, constants, key)
+
+    @property
+    def surely_independent(self) -> bool:
+        models = self.problem.given.models
+        return all(not each.spent and set(each.arrays) <= {"sigma", "path_loss"} for each in models)
+
+    def compile_ahead(self, given: RawInputs) -> None:
+        """Start on the kernels of the first round, so that they compile side by side."""
+        number = np.int32(0)
+        shared = self.shared
+        batch = batch_of(Round(Kind.RANDOM, 1), 0, False, False, 0, 1)
+        found, state = self.prepare.ahead(given, shared, number)
+        shape = self.static.tiling.jobs, self.static.dim, self.static.sensors
+        first = jax.ShapeDtypeStruct(shape, np.float64)
+        if self.options.method != "paper":
+            ended = self.finish.ahead(shared, found, state, first, batch)
+            if runs.opening_steps(self.static):
+                self.open.ahead(shared, found.factor, state, first, batch)
+            self.choose.ahead(state, first, ended, batch)
+        self.propose.ahead(shared, found, state, self.no_guide, batch)
+        if self.options.bounded:
+            self.check.ahead(shared, found, state, number, np.float64(1))
+        tightens = not (self.surely_independent or self.static.structure.angular)
+        if tightens and self.options.starts is None and self.problem.size >= MANY_SCENARIOS:
+            self.tighten.ahead(shared, found, state, number)
+        if self.surely_independent:
+            self.surround.ahead(shared, found, state, number)
+        # It is needed last, so it can share the cores with a kernel that a later round asks for.
+        self.report.ahead(shared, found, state, np.True_, number)
+        self.compiling = True
+
+
+def batch_of(
+    round: Round, stream: int, cold: bool, races: bool, first: int, used: int
+) -> StartBatch:
+    place, first = divmod(first, round.starts)
+    numbers = round.kind, stream, round.starts, cold, races, place, first, used
+    return StartBatch(np.array(numbers, np.int32))
+
+
+class Search:
+    """One block on its way through the stages. Its arrays stay on the device."""
+
+    def __init__(self, stages: Stages, given: RawInputs, used: int, threads: int) -> None:
+        self.stages, self.options, self.shared = stages, stages.options, stages.shared
+        self.given, self.used, self.threads = given, np.int32(used), threads
+        self.scenarios, self.state = stages.prepare(given, self.shared, self.used)
+        self.guide, self.given_start = stages.no_guide, None
+        self.visited: list[tuple[np.ndarray, StartBatch, Runs]] = []  # with the rows that were open
+
+    def _open(self) -> int:
+        return int(np.asarray(self.state.open.size))
+
+    def _any_independent(self) -> bool:
+        return bool(np.asarray(self.scenarios.independent)[: self.used].any())
+
+    def run(self) -> answers.Answers:
+        stages, options, static = self.stages, self.options, self.stages.static
+        if options.bounded and static.structure.closed and self._any_independent():
+            self.state = stages.kernel(certificate.close_form)(
+                self.shared, self.scenarios, self.state, self.used
+            )
+        given = self._given_start()
+        if options.starts is None:
+            rounds = plan.default_plan(
+                static.count, static.structure, int(stages.problem.free.sum())
+            )
+        else:
+            rounds = [Round(Kind.RANDOM, options.starts - given)]
+            rounds += [plan.tightening(static.count)] * (
+                options.certify and not static.structure.angular
+            )
+        guided = any(round.kind == Kind.BOUND and round.starts for round in rounds)
+        for stream, round in enumerate(rounds):
+            if stream or (given and options.starts is None):
+                self._check(round)
+            if not self._open() and round.for_all:
+                break
+            if round.starts:
+                self._play(round, stream, races=options.starts is None)
+            # Without a proof to seek, the starts from the bound still need its eigenvectors.
+            elif round.tighten and self._open() and (options.certify or (guided and round.for_all)):
+                steps = np.int32(round.tighten * options.certify)
+                self.state, self.guide = stages.tighten(
+                    self.shared, self.scenarios, self.state, steps
+                )
+        if stages.dtype != "float64" and options.roomy:
+            self._resume_in_float64()
+        if options.bounded and np.asarray(self.state.unchecked).any():
+            self._check(rounds[0])
+        final = self.state
+        if self.turned and self._any_independent():
+            final = stages.surround(self.shared, self.scenarios, final, self.used)
+        return stages.report(self.shared, self.scenarios, final, self.turned, self.used)
+
+    @property
+    def turned(self) -> np.bool_:
+        """Whether answers are turned to one orientation. The only run from a given start is not."""
+        given = self.given.init is not None or self.options.method == "paper"
+        return np.bool_(not (given and self.options.starts == 1))
+
+    def _check(self, round: Round) -> None:
+        """Bound the new best runs, and open the scenarios that ``round`` is for."""
+        limits = np.int32(round.enough), np.float64(round.widest)
+        self.state = self.stages.check(self.shared, self.scenarios, self.state, *limits)
+
+    def _given_start(self) -> int:
+        """Run from ``init``, or from the start that the method has. Returns the starts spent."""
+        stages, init = self.stages, self.given.init
+        if init is None:
+            default = stages.problem.default_start(self.options.method)
+            if default is None:
+                return 0
+            rows = np.resize(default.T, (stages.static.sensors, stages.static.dim))
+            init = np.broadcast_to(rows, (stages.static.tiling.block, *rows.shape))
+        self.given_start = self.guide = stages.kernel(starts.guide_from)(
+            self.shared, self.scenarios.limits, init, self.used
+        )
+        self._play(Round(Kind.GIVEN, 1), 0, races=False)
+        self.state = stages.kernel(runs.keep_start)(
+            self.scenarios, self.state, self.guide, self.used
+        )
+        return 1
+
+    def _resume_in_float64(self) -> None:
+        """Finish the best runs that float32 could not."""
+        stages = self.stages
+        if (np.asarray(self.state.best.run.converged) | (np.asarray(self.state.spent) == 0)).all():
+            return
+        before = self.state
+        self.state, self.guide = stages.kernel(runs.unconverged)(before)
+        shared = self.shared._replace(
+            tolerance=np.float64(min(self.options.tolerance, TOLERANCE["float64"]))
+        )
+        self._play(Round(Kind.GIVEN, 1), 0, False, shared)
+        self.state = self.state._replace(spent=before.spent)
+
+    def _play(
+        self, round: Round, stream: int, races: bool, exact: SharedInputs | None = None
+    ) -> None:
+        """Give every open scenario the round's starts. An ``exact`` task is run in float64."""
+        stages, before, shared = self.stages, self.state, exact or self.shared
+        admm = self.options.roomy and self.options.method == "auto" and stages.static.structure.admm
+        cold = round.cold and admm
+        finish = stages.finish
+        if exact:
+            finish = stages.kernel(runs.finish_runs, "float64", serves=stages.kindred)
+
+        def run(batch: StartBatch) -> tuple[Any, Runs, StartBatch]:
+            with devices.working_on(self.options.device):
+                first = H = stages.propose(shared, self.scenarios, before, self.guide, batch)
+                if self.options.method == "paper" and not exact:
+                    if round.kind == Kind.GIVEN:
+                        first = stages.kernel(starts.unshaken)(before, self.guide, batch)
+                    return first, self.paper(False, before, first, batch)[0], batch
+                if cold and runs.opening_steps(stages.static):
+                    H = stages.open(shared, self.scenarios.factor, before, first, batch)
+                ended = finish(shared, self.scenarios, before, H, batch)
+                return first, jax.block_until_ready(ended), batch
+
+        for group in self._batches(round, stream, cold, races):
+            for first, ended, batch in in_threads(run, group, self.threads):
+                self.state = stages.choose(self.state, first, ended, batch)
+                if self.options.optima and not exact:
+                    self.visited.append(jax.device_get((before.open.rows, batch, ended)))
+
+    def paper(self, record: bool, state: State, starts: Array, batch: StartBatch) -> Any:
+        """Runs by the paper's method."""
+        stages, rho = self.stages, np.float64(self.options.rho)
+        constants = stages.dtype, self.options.max_iterations, record
+        alone = (stages.static.criterion,)
+        kernel = stages.kernel(paper_method.paper_runs, *constants, serves=alone, key=stages.inputs)
+        return kernel(self.shared, self.given, self.scenarios, state, starts, rho, batch)
+
+    def _batches(
+        self, round: Round, stream: int, cold: bool, races: bool
+    ) -> Iterator[list[StartBatch]]:
+        """A round's runs in waves, a few for each thread at a time."""
+        tile, _, most = self.stages.static.tiling[:3]
+        total = self._open() * round.starts
+        size = min(most, max(-(-total // self.threads), 1 if tile == 1 else 8 * tile))
+        for top in range(0, total, 4 * size * self.threads):
+            firsts = range(top, min(top + 4 * size * self.threads, total), size)
+            yield [batch_of(round, stream, cold, races, at, min(size, total - at)) for at in firsts]

@@ -1,0 +1,48 @@
+"""The stage of ``solve(method="paper")``."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_utmost.admm import paper
+from jax_utmost.directions.search.scenarios import RawInputs
+from jax_utmost.directions.search.starts import StartBatch
+from jax_utmost.directions.state import Runs, Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.engine import lanes, tiles
+
+
+def paper_runs(
+    static: StaticShape,
+    dtype: str,
+    limit: int,
+    record: bool,
+    shared: SharedInputs,
+    given: RawInputs,
+    scenarios: Scenarios,
+    state: State,
+    starts: Array,
+    rho: Array,
+    batch: StartBatch,
+) -> tuple[Runs, Array]:
+    """Algorithms 1 to 3 in the user's own units. With ``record``, the first tile's traces too."""
+    solve: Any = functools.partial(paper.solve, static.criterion, limit, record)
+    tile = min(static.tiling.tile, 4) if static.tiling.stride == 1 else static.tiling.tile
+
+    def some(jobs: Array) -> tuple[Runs, Array]:
+        inputs = given, scenarios.scale, state.best.run.y
+        own, scale, y = tiles.gather(inputs, batch.owners(state, jobs))
+        (Phi, R), H = own.models[0].unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
+        numbers = own.faded(own.models[0], Phi), R, H, rho, jnp.sqrt(shared.tolerance)
+        numbers = lanes.cast(numbers, dtype)
+        ready = lanes.in_turn(jax.vmap(paper.setup), *tiles.as_rows(numbers[:2]))
+        axes = -1, -1, -1, None, None, None, 0
+        end = jax.vmap(solve, axes, -1)(*numbers, shared.free[:, 0] > 0, ready)
+        H, size = lanes.cast((end.best_H.swapaxes(0, 1), end.best), starts.dtype)
+        unknown = jnp.ones_like(y), jnp.zeros_like(H[:, :1] * H[None, :, 0])
+        return Runs(H, size * scale, *unknown, end.converged, end.iterations), end.trace
+
+    ended, trace = tiles.each_tile(some, tile, tile if record else len(starts), batch.used)
+    return ended, trace

@@ -1,0 +1,196 @@
+"""Local solves for a wave of starts: ADMM, the finish, and the choice of each scenario's best."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.admm import updates
+from jax_utmost.bfgs import descent
+from jax_utmost.bfgs.charts import Angles, Spheres
+from jax_utmost.bfgs.coupling import Coupling, first_step
+from jax_utmost.directions.search.starts import StartBatch, as_guide
+from jax_utmost.directions.state import Best, Runs, Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.engine import lanes, tiles
+from jax_utmost.engine.lanes import Operator
+from jax_utmost.engine.tiles import Subset
+
+# ADMM steps before the finish. More of them cost more than they save.
+OPENING_STEPS = 3
+# With more sensors than this there are none, as forming W costs as much as twenty steps.
+MOST_OPENED = 128
+# Sizes this close are one optimum, and the run that came first or converged stands for it.
+TIE = 1e-7
+# A run that ends this close to the best has met it again.
+SAME = 1e-5
+
+
+def opening_steps(static: StaticShape) -> int:
+    """The ADMM steps of a cold start."""
+    return OPENING_STEPS * (static.structure.admm and static.sensors <= MOST_OPENED)
+
+
+def admm_steps(
+    static: StaticShape, shared: SharedInputs, factor: Array, H: Array
+) -> tuple[Array, updates.Iterate]:
+    """The placement after the opening, in lanes, and the iterates on the way."""
+    Phi = Operator.of(factor)
+    weights = updates.Weights.of(Phi.gram(), Phi.column_squares(H))
+
+    def step(iterate: updates.Iterate, _: None) -> tuple[updates.Iterate, updates.Iterate]:
+        iterate = updates.advance(static.criterion, weights, iterate, shared.free > 0)
+        return iterate, iterate
+
+    last, path = lax.scan(step, updates.begin(static.criterion, weights, H), length=OPENING_STEPS)
+    return lanes.choose(last.rho < jnp.inf, last.H, H), path
+
+
+def open_runs(
+    static: StaticShape,
+    dtype: str,
+    shared: SharedInputs,
+    factor: Array,
+    state: State,
+    starts: Array,
+    batch: StartBatch,
+) -> Array:
+    """The stage that takes cold ``starts`` ``(jobs, n, m)`` through ADMM."""
+
+    def opened(jobs: Array) -> Array:
+        inputs = shared, tiles.gather(factor, batch.owners(state, jobs)), tiles.gather(starts, jobs)
+        return admm_steps(static, *lanes.cast(inputs, dtype))[0].astype(starts.dtype)
+
+    return tiles.each_tile(opened, static.tiling.at_once, len(starts), batch.used)
+
+
+def begin_finish(
+    static: StaticShape, shared: SharedInputs, own: Scenarios, H: Array, cold: Array, rival: Array
+) -> tuple[descent.Problem, descent.State]:
+    roots, place = own.roots, Spheres.at(H) if own.limits is None else Angles.at(H, own.limits)
+    limit = shared.limit - cold * opening_steps(static)
+    settings = shared.free, shared.tolerance, cold == 0, shared.polish, limit, rival
+    problem = descent.Problem(roots, roots.strength(H), own.limits, *settings)
+    return problem, descent.begin(
+        static.criterion, static.axes, problem, place, static.structure.block
+    )
+
+
+def coupled_from(static: StaticShape) -> int | None:
+    """The step from which a run has a `Coupling`, where runs go one at a time."""
+    alone = static.tiling.one_at_a_time and static.structure.admm
+    return first_step(static.sensors, static.criterion.smooth) if alone else None
+
+
+def coupling_at(
+    static: StaticShape, problem: descent.Problem, now: descent.State, before: Coupling
+) -> Coupling:
+    """A new one if the run has just reached that step, and otherwise the one ``before``."""
+
+    def made() -> Coupling:
+        assert problem.roots.radial
+        y, scale = now.point.y[: static.sensors, 0], now.point.scale[0, :, 0]
+        return Coupling.of(problem.roots.radial.entries, y, scale, static.dim)
+
+    found: Coupling = lax.cond(now.iterations[0] == coupled_from(static), made, lambda: before)
+    return found
+
+
+def finish_runs(
+    static: StaticShape,
+    dtype: str,
+    shared: SharedInputs,
+    scenarios: Scenarios,
+    state: State,
+    starts: Array,
+    batch: StartBatch,
+) -> Runs:
+    """The stage that takes ``starts`` ``(jobs, n, m)`` to local minima, iterating in ``dtype``."""
+    criterion, k, best = static.criterion, static.unknowns, state.best.run
+    rivals = jnp.where((batch.races > 0) & best.converged, best.size, jnp.inf)
+
+    def load(jobs: Array) -> tuple[descent.Problem, descent.State]:
+        own, rival = tiles.gather((scenarios, rivals), batch.owners(state, jobs))
+        inputs = shared, own, tiles.gather(starts, jobs), batch.cold, rival
+        return begin_finish(static, *lanes.cast(inputs, dtype))
+
+    def result(end: descent.State) -> Runs:
+        if end.smoothing:
+            size, S = end.smoothing.size, end.smoothing.multiplier.S
+        else:
+            size, S = end.point.level, jnp.zeros((k, k, len(end.done)), dtype)
+        steps = end.iterations + batch.cold * opening_steps(static)
+        return Runs(end.best, size, end.point.y, S, end.converged, steps)
+
+    advance = functools.partial(descent.advance, criterion, static.axes)
+    pause = coupled_from(static)
+
+    def stretch(problem: descent.Problem, first: descent.State) -> descent.State:
+        """Up to the pause, or from there to the end."""
+        coupling = coupling_at(static, problem, first, Coupling.unused(static.sensors))
+        return lax.while_loop(
+            lambda now: (~now.done & ((now.iterations != pause) | (first.iterations > 0)))[0],
+            lambda now: advance(problem, now, coupling),
+            first,
+        )
+
+    step = stretch if pause else advance
+    runs = lanes.cast(
+        tiles.queue(load, step, result, static.tiling, len(starts), batch.used), starts.dtype
+    )
+    return runs._replace(size=criterion.size_at(runs.size, k))
+
+
+def rank_of(size: Array, converged: Array) -> Array:
+    """Whole numbers that order runs, so that the best is the same however they are grouped."""
+    rank = jnp.floor(jnp.log(size) / TIE) + jnp.where(converged, 0, 10).astype(size.dtype)
+    return jnp.where(rank < jnp.inf, rank, np.finfo(size.dtype).max)
+
+
+def choose(
+    static: StaticShape, state: State, starts: Array, runs: Runs, batch: StartBatch
+) -> State:
+    """The stage that keeps each scenario's best run."""
+    jobs, rows = jnp.arange(len(starts), dtype=jnp.int32), static.tiling.block
+    owners = jnp.where(jobs < batch.used, batch.owners(state, jobs), rows)
+    ranks = rank_of(runs.size, runs.converged)
+    least = state.best.rank.at[owners].min(ranks, mode="drop")
+    level = jnp.where(ranks == least.at[owners].get(mode="clip"), jobs, len(jobs))
+    winners = jnp.full(rows, len(jobs), jnp.int32).at[owners].min(level, mode="drop")
+    run, start = jax.tree.map(lambda x: x.at[winners].get(mode="clip"), (runs, starts))
+    better, new = least < state.best.rank, Best(run, least, start, jnp.full(rows, batch.cold))
+    best = tiles.pick(better, new, state.best)
+    near = best.run.size * (1 + SAME)
+    hit = (runs.size <= near.at[owners].get(mode="clip")).astype(jnp.int32)
+    return state._replace(
+        best=best,
+        hits=jnp.where(state.best.run.size <= near, state.hits, 0).at[owners].add(hit, mode="drop"),
+        spent=state.spent.at[owners].add(1, mode="drop"),
+        unchecked=state.unchecked | better,
+    )
+
+
+def keep_start(
+    static: StaticShape, scenarios: Scenarios, state: State, guide: Array, used: Array
+) -> State:
+    """The given start itself may be better than its run, if it was optimal or the run was cut."""
+    start, best = guide[:, : static.dim], state.best
+
+    def measured(index: Array) -> Array:
+        own, *both = tiles.gather((scenarios, start, best.run.directions), index)
+        return jnp.stack([static.measure(own, H)[0] for H in both])
+
+    given, reached = tiles.each_tile(measured, *static.tiling[:2], used).T
+    converged = best.run.converged & (given >= reached * (1 - 10 * TIE))
+    run = best.run._replace(directions=start, size=given, converged=converged)
+    kept = best._replace(run=run, rank=rank_of(given, converged))
+    return state._replace(best=tiles.pick(given <= reached * (1 + 1e-15), kept, best))
+
+
+def unconverged(static: StaticShape, state: State) -> tuple[State, Array]:
+    """Open the scenarios whose best run did not converge, with that run as their guide."""
+    chosen = (state.spent > 0) & ~state.best.run.converged
+    # What float32 made of such a run's size cannot be trusted.
+    best = state.best._replace(rank=jnp.where(chosen, jnp.inf, state.best.rank))
+    return state._replace(best=best, open=Subset.of(chosen)), as_guide(static, best.run.directions)

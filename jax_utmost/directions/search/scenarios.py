@@ -1,0 +1,259 @@
+"""The first stage: from noise and ranges, or from W, to checked roots. All in lanes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jax_utmost.bfgs.limits import RIGHT, limits_of
+from jax_utmost.common.types import Array
+from jax_utmost.directions.state import (
+    Scenarios,
+    SharedInputs,
+    State,
+    StaticShape,
+    Structure,
+    blank,
+)
+from jax_utmost.engine import factors, lanes, small, tiles
+from jax_utmost.engine.lanes import Operator
+from jax_utmost.models import AOA, General, Model, faults, noise
+from jax_utmost.models.faults import Check
+from jax_utmost.models.information import Axes, embedded, taken
+
+# A W counts as positive semidefinite if this share of its diagonal makes it definite.
+MOST_SHIFT = {"float64": 1e-6, "float32": 1e-3}
+# The rounding error of a bound that comes from the factors of its block, at the floor of a witness.
+BLOCK_ERROR = 1e-10
+
+
+class Whitened(NamedTuple):
+    """As `Roots`, of any height and not yet scaled."""
+
+    radial: Array | None
+    angular: Array | None
+    prior: Array | None
+    error: Array
+    checks: tuple[Check, ...]
+
+
+class RawInputs(NamedTuple):
+    """What varies by scenario. What is not given is None."""
+
+    models: tuple[Model, ...]
+    ranges: Array = None  # (m,)
+    init: Array = None  # (m, n)
+    prior: Array = None  # (n, n)
+    elevation: Array = None  # (low, high), each (m,)
+    azimuth: Array = None
+
+    def named(self) -> list[tuple[str, Any]]:
+        """The arrays with their names, in the order of the tree's leaves."""
+        own = [item for each in self.models for item in each.arrays.items()]
+        rest = zip(self._fields[1:], self[1:], strict=True)
+        return own + [(name, x) for name, value in rest for x in jax.tree.leaves(value)]
+
+    def whitened(self, structure: Structure, dim: int) -> Whitened:
+        """Roots stack, as the information of a hybrid adds."""
+        found = [model.whitener() for model in self.models]
+        stacks: tuple[list[Array], ...] = [], []
+        for model, own in zip(self.models, found, strict=True):
+            stacks[structure.angular and not model.by_range].append(self.faded(model, own.matrix))
+        prior = None
+        if self.prior is not None:
+            found.append(noise.whiten_covariance("prior", self.prior, "axis"))
+            prior = found[-1].matrix.swapaxes(0, 1)
+            crossed = not structure.angular and not self.models[0].by_range
+            prior = taken(AOA.rows(prior)[0] if crossed else prior, structure.axes(dim))
+        checks = tuple(check for own in found for check in own.checks)
+        if self.ranges is not None:
+            checks += (faults.positive("ranges", self.ranges),)
+        radial, angular = (
+            lanes.namespace(*each).concatenate(each) if each else None for each in stacks
+        )
+        return Whitened(radial, angular, prior, sum(own.error for own in found), checks)
+
+    def faded(self, model: Model, matrix: Array) -> Array:
+        return matrix * (1 / self.ranges)[None] if model.decays_with_range else matrix
+
+    def limits(self, shared: SharedInputs, independent: Array, like: Array) -> Any:
+        """`limits_of` these scenarios. Bearings in 3-D that are not ``independent`` add one."""
+        xp, steepest = lanes.namespace(like), None
+        bearings = [each.steepest() for each in self.models if isinstance(each, AOA)]
+        if bearings and len(shared.fixed) == 3:
+            steepest = xp.where(independent, RIGHT, -lanes.largest(-xp.stack(bearings)))
+        return limits_of(
+            self.azimuth, self.elevation, steepest, like, shared.fixed, shared.free > 0
+        )
+
+
+def generic(dim: int, count: int) -> np.ndarray:
+    """A placement ``(n, m, 1)`` that is singular only if all are."""
+    return np.asarray(lanes.unit(np.random.default_rng(1).normal(size=(dim, count, 1))))
+
+
+def start_of(init: Array, shared: SharedInputs) -> tuple[Array, tuple[Check, ...]]:
+    """A given start ``(m, n, lanes)`` as unit directions ``(n, m, lanes)``."""
+    xp = lanes.namespace(init)
+    init = xp.where(shared.pinned[:, None], shared.fixed.swapaxes(0, 1), init)
+    largest = lanes.largest(abs(init), 1)
+    zero = Check(
+        largest == 0,
+        lambda lane: f"init has a zero direction for sensor {np.argmin(largest[:, lane])}",
+    )
+    return lanes.unit(init.swapaxes(0, 1) / largest[None]), (faults.finite("init", init), zero)
+
+
+def _full_rank(given: RawInputs, own: Scenarios, shared: SharedInputs, axes: Axes) -> Check:
+    xp, (n, m, _) = lanes.namespace(own.scale), shared.fixed.shape
+    H = xp.broadcast_to(generic(n, m), (n, m, len(own.scale)))
+    if own.limits is None:
+        # Each sensor is scaled to its own strength, so that a weak one counts.
+        lengths = lanes.length(own.factor)
+        lengths = xp.where(
+            shared.free > 0, lengths, lanes.largest(lengths * (1 - shared.free))[None]
+        )
+        H = shared.held(H) / xp.where(lengths > 0, lengths, 1)[None]
+    else:
+        H = shared.held(own.limits.squeezed(H))
+    Y = own.roots.jacobian(H, axes)
+    pivots = small.orthogonalize(Y).inverse
+
+    def words(lane: int) -> str:
+        held = "" if shared.free.all() else " with these fixed sensors"
+        if given.elevation or given.azimuth:
+            weakest = np.linalg.svd(np.pad(Y[..., lane], ((0, 0), (0, n))))[0][:, -1]
+            unseen = embedded(weakest * np.sign(weakest[np.argmax(abs(weakest))]), axes, n)
+            if isinstance(given.models[0], AOA) and own.angular is None:
+                unseen = AOA.rows(unseen)[0]
+            return (
+                f"the limits leave the target unobservable{held}: wherever the sensors stand, some "
+                f"direction such as {(unseen.round(3) + 0).tolist()} is not seen. Widen them, or "
+                "give known or a prior"
+            )
+        rank = min(np.linalg.matrix_rank(Y[..., lane], rtol=1e-12), len(Y) - 1)
+        what = "phi" if isinstance(given.models[0], General) else f"the information of {m} sensors"
+        return (
+            f"every placement is singular: {what}{held} has rank {rank}, "
+            f"and {len(Y)}-D needs {len(Y)} independent measurements"
+        )
+
+    return Check(~(pivots * lanes.inner(Y, Y)[None] < 1e24), words)
+
+
+def is_simple(given: RawInputs, structure: Structure) -> bool:
+    """Whether the geometry alone tells if the information is singular."""
+    model, *others = given.models
+    special = isinstance(model, General) or (model.decays_with_range and model.spent)
+    return not (others or special or structure.known or structure.limited or structure.prior)
+
+
+def examine(
+    structure: Structure, given: RawInputs, shared: SharedInputs
+) -> tuple[Scenarios, tuple[Check, ...]]:
+    """Scenarios in lanes, of NumPy or JAX, and the checks that their ``fault`` counts through."""
+    n = len(shared.fixed)
+    whitened = given.whitened(structure, n)
+    own, extreme = _scaled(whitened, n)
+    checks = whitened.checks
+    if given.init is not None:
+        checks += start_of(given.init, shared)[1]
+    if structure.on_angles:
+        like = (own.factor if structure.radial else own.angular)[0]
+        limits, more = given.limits(shared, own.independent, like)
+        own, checks = own._replace(limits=limits), checks + more
+    if not structure.prior and not is_simple(given, structure):
+        checks += (_full_rank(given, own, shared, structure.axes(n)),)
+    checks += (extreme,)
+    if structure.tangent and structure.radial:
+        own = own._replace(ceiling=_ceiling(given, structure) / own.scale[None])
+    if not structure.angular and (structure.block or structure.known):
+        own = own._replace(
+            pencil=_pencil(given, own, shared, structure),
+            error=own.error + BLOCK_ERROR * structure.block,
+        )
+    return own._replace(fault=faults.first_failed(checks)), checks
+
+
+def _scaled(whitened: Whitened, dim: int) -> tuple[Scenarios, Check]:
+    radial, angular, prior, error, _ = whitened
+    roots = radial, angular, None if prior is None else prior.swapaxes(0, 1)
+    xp = lanes.namespace(*roots)
+    scale: Array = sum(lanes.inner(each, each) for each in roots if each is not None) / dim
+    most = float(np.finfo(scale.dtype).max) ** 0.81
+    extreme = ~((scale > 1 / most) & (scale < most))
+    shrink = 1 / xp.sqrt(xp.where(scale > 0, scale, 1))[None, None]
+    radial, angular, prior = (
+        None if each is None else factors.square_root_of(each * shrink) for each in roots
+    )
+    prior = None if prior is None else prior.swapaxes(0, 1)
+    independent = factors.is_diagonal(radial if angular is None else angular)
+    check = Check(extreme, lambda _: "the information overflows or vanishes: use other units")
+    return Scenarios(radial, scale, error, independent, None, angular, prior), check
+
+
+def _ceiling(given: RawInputs, structure: Structure) -> Array:
+    """An unknown offset only lowers W, so independent sensors keep their own weights."""
+    found: Any = 0.0
+    for model in given.models:
+        if model.by_range or not structure.angular:
+            root = given.faded(model, model.with_known_offset().matrix)
+            found = found + lanes.ceiling(Operator(root).gram(), lanes.dot(root, root))
+    return found
+
+
+def _pencil(given: RawInputs, own: Scenarios, shared: SharedInputs, structure: Structure) -> Array:
+    """A root of W for the rows that docs/proof.md bounds: the free sensors, and then the axes."""
+    xp, axes = lanes.namespace(own.factor), structure.axes(len(shared.fixed))
+    root = own.factor * shared.free[None] if structure.block else own.factor
+    if given.elevation and 2 in structure.known:
+        low, high = given.elevation
+        root = root * xp.cos(xp.clip(xp.clip(0 * low, low, high), -RIGHT, RIGHT))[None]
+    if not structure.block:
+        return root
+    held = lanes.dot(own.factor[:, None], taken(shared.fixed, axes)[None], 2)
+    root = xp.concatenate([root, held], axis=1)
+    if own.prior is None:
+        return root
+    return xp.concatenate(
+        [root, xp.pad(own.prior.swapaxes(0, 1), ((0, 0), (len(root), 0), (0, 0)))]
+    )
+
+
+def prepare(
+    static: StaticShape, given: RawInputs, shared: SharedInputs, used: Array
+) -> tuple[Scenarios, State]:
+    """The stage, for a block of which the first ``used`` rows count."""
+    tile, block = static.tiling[:2]
+
+    def examined(rows: Array) -> Scenarios:
+        own = tiles.gather(given, rows)
+        models = tuple(each.among(static.present(shared.free)) for each in own.models)
+        return examine(static.structure, own._replace(models=models), shared)[0]
+
+    scenarios = tiles.each_tile(examined, tile, block, used)
+    return scenarios, blank(static, scenarios, used)
+
+
+def from_information(W: Array, dim: int) -> tuple[Scenarios, Array]:
+    """Scenarios for a ``W`` that may be singular, and the share of its diagonal that was added.
+
+    The share is more than the rounding of the root, so a bound for that root holds for W.
+    """
+    m, weights = len(W), lanes.diagonal(W)
+    lengths = jnp.sqrt(weights)
+    unit, uneven = noise.correlation_of(W, 1 / jnp.where(weights == 0, 1, lengths))
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift = jnp.where(carry[2], 16 * carry[0], carry[0])
+        upper = factors.cholesky(unit + shift[None, None] * lanes.identity(W)).upper
+        failed = lanes.anywhere(~(abs(upper) < jnp.inf))
+        return shift, upper, failed & (16 * shift <= MOST_SHIFT[W.dtype.name])
+
+    least = jnp.full_like(W[0, 0], (m + 4) * lanes.epsilon(W) / 16)
+    first = least, W, jnp.ones(least.shape, bool)
+    shift, upper, _ = lax.while_loop(lambda carry: carry[2].any(), attempt, first)
+    own, extreme = _scaled(Whitened(upper * lengths[None], None, None, 0 * shift, ()), dim)
+    return own._replace(fault=faults.first_failed((Check(uneven, str), extreme))), shift

@@ -1,0 +1,1 @@
+"""Text, tables, trees and arrays, whatever they hold."""

@@ -1,0 +1,1 @@
+"""Sensor positions, read and written."""

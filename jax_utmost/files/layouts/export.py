@@ -1,0 +1,83 @@
+"""Writing a layout as CSV, GeoJSON or DXF."""
+
+import csv
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jax_utmost.common.checks import AXES
+from jax_utmost.common.text import printable
+from jax_utmost.files.formats import geojson, table
+from jax_utmost.files.formats.writing import replacing
+
+SUFFIXES = ".csv", ".geojson", ".json", ".dxf"
+
+
+def write_layout(
+    path: Path, sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None = None
+) -> None:
+    """`read_layout` reads CSV and GeoJSON back exactly. They hold ``places``, the latitudes,
+    longitudes and altitudes, if there are any. DXF is in metres."""
+    if path.suffix.lower() == ".dxf":
+        text = _dxf(sensors, names)
+    else:
+        text = (_csv if path.suffix.lower() == ".csv" else _geojson)(sensors, names, places)
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def _csv(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None) -> str:
+    page = io.StringIO()
+    writer = csv.writer(page, lineterminator="\n")
+    header = (
+        [f"{axis} [m]" for axis in AXES]
+        if places is None
+        else ["latitude", "longitude", "altitude [m]"]
+    )
+    writer.writerow(["name", *header[: sensors.shape[1]]])
+    for name, sensor in zip(names, sensors if places is None else places, strict=True):
+        # A name that begins like a comment would hide its row, and 1.234 could be thousands.
+        safe = f"'{name}" if name.startswith(("#", "%", "//")) else table.inert(name)
+        writer.writerow(
+            [safe, *(np.format_float_positional(x + 0.0, min_digits=4) for x in sensor)]
+        )
+    return page.getvalue()
+
+
+def _geojson(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None) -> str:
+    points = sensors if places is None else places[:, [1, 0, 2][: places.shape[1]]]
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"name": name},
+            "geometry": {"type": "Point", "coordinates": each},
+        }
+        for name, each in zip(names, points.tolist(), strict=True)
+    ]
+    system = (
+        {"crs": {"type": "name", "properties": {"name": geojson.LOCAL}}} if places is None else {}
+    )
+    return json.dumps({"type": "FeatureCollection", **system, "features": features}, indent=1)
+
+
+def _dxf(sensors: np.ndarray, names: Sequence[str]) -> str:
+    from ezdxf.filemanagement import new
+
+    document, page = new(units=6), io.StringIO()
+    size = float(np.ptp(sensors, axis=0).max() or 1) / 80
+    document.header["$PDMODE"], document.header["$PDSIZE"] = 34, size
+    for layer in ("SENSORS", "SENSOR-NAMES"):
+        document.layers.add(layer, color=1)
+    for name, (x, y, *z) in zip(names, sensors.tolist(), strict=True):
+        document.modelspace().add_point((x, y, *z), {"layer": "SENSORS"})
+        # CAD programs read %% and ^ as the start of a code.
+        text = printable(name).replace("\n", " ").replace("^", "^ ")
+        text = text.replace("%", "%%%") if "%%" in text else text
+        document.modelspace().add_text(
+            text, height=size, dxfattribs={"layer": "SENSOR-NAMES", "insert": (x + size, y, *z)}
+        )
+    document.write(page)
+    return page.getvalue()

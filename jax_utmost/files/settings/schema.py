@@ -1,0 +1,201 @@
+"""What scenario, sweep and site files share: the keys of a model."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+from numpy.typing import ArrayLike
+
+from jax_utmost.common import checks
+from jax_utmost.common.types import Array, Tree
+from jax_utmost.files.formats import arrays, units
+from jax_utmost.files.formats.trees import read_document
+from jax_utmost.files.settings.keys import Keys, refuse_unknown
+from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model, faults
+from jax_utmost.models.base import check_size
+
+MODELS: dict[str, Any] = {"toa": TOA, "tdoa": TDOA, "rss": RSS, "aoa": AOA, "general": General}
+# The keys that only some models take.
+OWN_KEYS = {
+    "round_trip": "toa",
+    "reference": "tdoa",
+    "pair_cov": "tdoa",
+    "path_loss": "rss",
+    "unit": "rss",
+    "known_power": "rss",
+    "phi": "general",
+}
+CORRELATIONS = "equal", "autoregressive"
+
+
+class ModelKeys(Keys):
+    """A measurement model. Arrays stand inline, or as the name of a file."""
+
+    model: str | None = None
+    sigma: Tree = None
+    cov: Tree = None
+    pair_cov: Tree = None
+    phi: Tree = None
+    correlation: float | None = None
+    correlation_kind: str = "equal"
+    speed: Tree = None
+    round_trip: bool | None = None
+    reference: int | None = None
+    path_loss: float | None = None
+    unit: str | None = None
+    known_power: bool | None = None
+    decimal: str | None = None
+
+    def array(self, name: str, folder: Path) -> Array:
+        """The matrix under a key."""
+        value = getattr(self, name)
+        if isinstance(value, str):
+            return arrays.read_array(*arrays.locate(value, folder), name, self.decimal)
+        return None if value is None else checks.real_array(name, value)
+
+    def per_sensor(self, name: str, folder: Path, kind: str) -> Array:
+        """``sigma`` or ``ranges``: one quantity, a list of them, or a file."""
+        value = getattr(self, name)
+        if names_file(value):
+            array = self.array(name, folder)
+            return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+        def convert(entry: Tree) -> Tree:
+            if isinstance(entry, list):
+                return [convert(each) for each in entry]
+            return self.quantity(name, entry, kind)
+
+        return None if value is None else checks.real_array(name, convert(value))
+
+    def quantity(self, name: str, value: Tree, kind: str) -> float:
+        if name == "sigma":
+            return units.deviation(value, kind, self.speed, self.unit or "dB")
+        return units.length(name, value)
+
+    def refuse_foreign(self, kinds: Iterable[str], given: Iterable[str] = ()) -> None:
+        for key, owner in OWN_KEYS.items():
+            if (getattr(self, key) is not None or key in given) and owner not in kinds:
+                raise ValueError(f"{key} belongs to the model {owner}: leave it out")
+
+    def size(self, folder: Path) -> int | None:
+        """The number of sensors, if the noise gives it."""
+        alone = self.model_copy(update={"correlation": None})
+        return alone.build(folder, None).count
+
+    def build(self, folder: Path, count: int | None) -> Model:
+        kind = model_kind(self.model)
+        self.refuse_foreign([kind])
+        noise = {name: self.array(name, folder) for name in ("cov", "pair_cov", "phi")}
+        noise["sigma"] = self.per_sensor("sigma", folder, kind)
+        checks.one_of("correlation_kind", self.correlation_kind, CORRELATIONS)
+        if self.correlation is not None:
+            sigma = noise.pop("sigma")
+            if sigma is None or noise["cov"] is not None:
+                raise ValueError("correlation goes with sigma, and not with a covariance")
+            count = sigma.shape[-1] if sigma.shape[-1:] not in ((), (1,)) else count
+            if count is None:
+                raise ValueError("correlation needs the number of sensors: give count")
+            check_size(checks.whole_number("count", count, 1))
+            faults.refuse(faults.worded([faults.positive("sigma", np.atleast_2d(sigma).T)]))
+            faults.refuse(
+                correlation_faults(np.array([self.correlation]), self.correlation_kind, count)
+            )
+            noise["cov"] = covariance(
+                sigma, correlations(self.correlation, self.correlation_kind, count)
+            )
+        return self.model_of(kind, noise)
+
+    def model_of(self, kind: str, parameters: dict[str, Any]) -> Model:
+        """A model from arrays, with those of these keys' options that it takes."""
+        names = "round_trip", "reference", "path_loss", "unit", "known_power"
+        options = {key: getattr(self, key) for key in names}
+        given = {
+            k: v
+            for k, v in (options | parameters).items()
+            if v is not None and OWN_KEYS.get(k, kind) == kind
+        }
+        if kind == "general" and set(given) != {"phi", "cov"}:
+            raise ValueError("the model general takes phi and cov")
+        model: Model = MODELS[kind](**given)
+        return model
+
+
+class HybridKeys(ModelKeys):
+    """One model, or a list of them."""
+
+    models: list[ModelKeys] | None = pydantic.Field(None, min_length=1)
+
+    def refuse_loose(self) -> None:
+        for key in self.model_fields_set & set(ModelKeys.model_fields):
+            raise ValueError(f"with a list of models, {key} belongs inside each of them")
+
+    def hybrid(self, folder: Path, count: int | None) -> list[Model]:
+        if self.models is None:
+            return [self.build(folder, count)]
+        self.refuse_loose()
+        # A model whose noise gives the number of sensors tells the others.
+        sizes = (each.size(folder) for each in self.models)
+        count = count or next(filter(None, sizes), None)
+        return [each.build(folder, count) for each in self.models]
+
+
+def model_kind(name: object) -> str:
+    if name is None:
+        raise ValueError(f"no model is given: choose {', '.join(MODELS)}")
+    refuse_unknown("model", [str(name).lower()], MODELS)
+    return str(name).lower()
+
+
+def names_file(value: Tree) -> bool:
+    """Whether a value is a file's name, and not a quantity such as ``10cm``."""
+    if (
+        not isinstance(value, str)
+        or value.replace(".", "", 1).replace("e", "", 1).replace("-", "").isdecimal()
+    ):
+        return False
+    return (
+        "/" in value
+        or Path(value.partition(":")[0] if ":" in value[2:] else value).suffix[1:2].isalpha()
+    )
+
+
+def correlations(rho: ArrayLike, kind: str, count: int) -> np.ndarray:
+    """``(..., m, m)``: ``rho`` between all sensors, or to the power of their distance in order."""
+    apart = np.abs(np.arange(count)[:, None] - np.arange(count))
+    with np.errstate(all="ignore"):
+        powers = np.asarray(rho, float)[..., None] ** np.arange(count if kind != "equal" else 2)
+    return powers.take(apart, axis=-1, mode="clip")
+
+
+def correlation_faults(rho: np.ndarray, kind: str, count: int) -> faults.Faults:
+    least = -1 / max(count - 1, 1) if kind == "equal" else -1
+    return {
+        int(
+            row
+        ): f"an {kind} correlation of {rho[row]:g} among {count} sensors is not positive definite: "
+        f"it must lie above {least:.3g} and below 1"
+        for row in np.flatnonzero(~((rho > least) & (rho < 1)))
+    }
+
+
+def covariance(sigma: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    sigma = np.atleast_1d(sigma)
+    return np.asarray(correlation * (sigma[..., :, None] * sigma[..., None, :]))
+
+
+def overridden(file: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
+    """A file's keys, with options in their place."""
+
+    tree = {} if file is None else read_document(file)
+    if not isinstance(tree, dict):
+        raise ValueError("expected a table of keys and values")
+    for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}, {"prior", "prior_sigma"}):
+        if rivals & set(overrides):
+            tree = {key: value for key, value in tree.items() if key not in rivals}
+    if "models" in overrides:
+        tree = {key: value for key, value in tree.items() if key not in ModelKeys.model_fields}
+    elif "model" in overrides:
+        tree.pop("models", None)
+    return tree | overrides

@@ -1,0 +1,251 @@
+"""Site files: the arguments of `place`."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jax_utmost.common import checks
+from jax_utmost.common.types import Tree
+from jax_utmost.files.formats import units
+from jax_utmost.files.formats.text import as_keys, reading
+from jax_utmost.files.layouts.read import read_layout
+from jax_utmost.files.plans.read import read_plan
+from jax_utmost.files.settings.keys import indexed, refuse_unknown
+from jax_utmost.files.settings.schema import overridden
+from jax_utmost.files.settings.site_keys import (
+    FileKeys,
+    GridKeys,
+    ObstacleKeys,
+    PlanKeys,
+    ShapeKeys,
+    SiteKeys,
+)
+from jax_utmost.geometry.globe import Frame, SensorFile, unwrapped
+from jax_utmost.geometry.shapes import Box, Obstacle, Prism, Shape
+from jax_utmost.geometry.sight import Solids
+
+# Past this width in metres the Earth's curvature passes two metres.
+FLAT_EARTH = 5000
+
+
+@contextlib.contextmanager
+def _within(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+class Site:
+    """A site file with its plans read. On the globe, x and y run east and north from ``frame``."""
+
+    def __init__(self, keys: SiteKeys, folder: Path) -> None:
+        self.keys, self.folder, self.plans = keys, folder, []
+        self.frame: Frame | None = None
+        self.names: dict[str, tuple[str, ...]] = {}
+        for entry in (
+            keys.plan if isinstance(keys.plan, list) else [keys.plan] * (keys.plan is not None)
+        ):
+            with _within("plan"):
+                options = PlanKeys.of(
+                    {"file": entry} if isinstance(entry, str) else entry
+                ).model_dump()
+                plan = read_plan(folder / options.pop("file"), **options, origin=self.frame)
+            if keys.geodetic and plan.origin is None:
+                raise ValueError("plan: a site in latitude and longitude needs a plan in them too")
+            self.frame = self.frame or (plan.origin and Frame(*plan.origin))
+            self.plans.append(plan)
+            for note in plan.notes[1:]:
+                warnings.warn(f"plan: {note}", stacklevel=2)
+        self.obstacles = [each for plan in self.plans for each in plan.obstacles]
+        for index, entry in enumerate(keys.obstacles):
+            with _within(f"obstacles.{index}"):
+                own = ObstacleKeys.of(self._table(entry))
+                self.obstacles += [Obstacle(each, own.noise) for each in self._shapes(own)]
+
+    def at(self, points: ArrayLike, geodetic: bool = False) -> np.ndarray:
+        """Points of the file in metres. On the globe z stays the altitude."""
+        given = checks.finite_array("a point", points)
+        if not (geodetic or self.keys.geodetic) or given.shape[-1:] not in ((2,), (3,)):
+            return given
+        self.frame = self.frame or Frame(*given.reshape(-1, given.shape[-1])[0, :2].tolist())
+        return np.concatenate([self.frame.local(given[..., :2])[..., :2], given[..., 2:]], axis=-1)
+
+    def places(self, points: np.ndarray) -> np.ndarray | None:
+        """On the globe, the inverse of `at`."""
+        if self.frame is None:
+            return None
+        flat = np.pad(points[:, :2], ((0, 0), (0, 1)))
+        for _ in range(3):
+            found = self.frame.geodetic(flat)
+            flat[:, 2] -= found[:, 2]
+        return np.column_stack([found[:, 0], unwrapped(found[:, 1], 0), points[:, 2:]])
+
+    def local(self, layout: SensorFile) -> np.ndarray:
+        if layout.geodetic is not None and not (self.frame or self.keys.geodetic):
+            raise ValueError(
+                "the layout is in latitude and longitude, and the site in metres: "
+                "set geodetic = true, and give all its points as latitude, longitude and altitude"
+            )
+        if layout.geodetic is None and self.keys.geodetic:
+            raise ValueError("the site is in latitude and longitude, and the layout in metres")
+        return layout.sensors if layout.geodetic is None else self.at(layout.geodetic, True)
+
+    @staticmethod
+    def _table(entry: Tree) -> Tree:
+        if isinstance(entry, list) and len(entry) == 2:
+            return {"low": entry[0], "high": entry[1]}
+        return {"on": entry} if isinstance(entry, str) else entry
+
+    def _shapes(self, keys: ShapeKeys) -> list[Shape]:
+        if keys.low is not None or keys.high is not None:
+            if keys.low is None or keys.high is None or keys.on or keys.heights:
+                raise ValueError("a box has both low and high, and no heights")
+            if not self.keys.geodetic:
+                return [Box(keys.low, keys.high)]
+            low, high = self.at([keys.low, keys.high])
+            # A side of no length in degrees has none in metres.
+            return [Box(low, np.where(np.equal(keys.low, keys.high), low, high))]
+        if keys.on is None:
+            if keys.points is None:
+                raise ValueError("a shape needs low and high, or points and perhaps heights")
+            return [Prism(self.at(keys.points), keys.heights)]
+        refuse_unknown("surface", [keys.on], ("walls", "ceiling", "floor", "plan"))
+        if keys.on == "plan":
+            if not self.plans:
+                raise ValueError("'plan' needs a plan")
+            return [self.plans[0].outline(keys.heights)]
+        if self.keys.room is None:
+            raise ValueError(
+                f"{keys.on!r} needs the room: give room = {{low = [...], high = [...]}}"
+            )
+        with _within("room"):
+            own = ShapeKeys.of(self._table(self.keys.room))
+            if own.on not in (None, "plan"):
+                raise ValueError("it is a box, a prism or the plan")
+            (room,) = self._shapes(own)
+        if keys.heights is not None:
+            if keys.on != "walls" or len(keys.heights) != 2 or len(room.low) != 3:
+                raise ValueError(
+                    "heights is the lowest and the highest point on the walls of a 3-D room"
+                )
+            low, high = keys.heights
+            room = (
+                Prism(room.points, keys.heights)
+                if isinstance(room, Prism)
+                else Box([*room.low[:2], low], [*room.high[:2], high])
+            )
+        found = getattr(room, keys.on)()
+        return found if isinstance(found, list) else [found]
+
+    def shapes(self, name: str) -> list[Shape]:
+        found = []
+        for index, entry in enumerate(getattr(self.keys, name)):
+            with _within(f"{name}.{index}"):
+                found += self._shapes(ShapeKeys.of(self._table(entry)))
+        return found
+
+    def _points(self, name: str) -> np.ndarray | None:
+        """Points that stand inline, in a layout file or as a grid."""
+        value = getattr(self.keys, name)
+        with _within(name):
+            if isinstance(value, str) or (isinstance(value, Mapping) and "file" in value):
+                options = FileKeys.of(
+                    {"file": value} if isinstance(value, str) else value
+                ).model_dump()
+                with as_keys(f", in {name} = {{ file = ..., ... }}"):
+                    found = read_layout(self.folder / options.pop("file"), **options)
+                for note in found.notes[1:]:
+                    warnings.warn(f"{name}: {note}", stacklevel=2)
+                self.names[name] = found.names
+                return self.local(found)
+            if not isinstance(value, Mapping):
+                return None if value is None else self.at(value)
+            grid = GridKeys.of(value)
+            step = units.length("step", grid.step) if isinstance(grid.step, str) else grid.step
+            counts = grid.points if grid.low is not None or grid.on else None
+            return np.concatenate([each.grid(counts, step=step) for each in self._shapes(grid)])
+
+    def _is_clear(self, name: str, points: np.ndarray) -> np.ndarray:
+        """Nobody stands in a wall, and what is within a centimetre of one hears nothing."""
+        value = getattr(self.keys, name)
+        blocking = tuple(each for each in self.obstacles if each.noise == math.inf)
+        if not (blocking and isinstance(value, Mapping)) or "file" in value:
+            return np.ones(len(points), bool)
+        return ~Solids(blocking, 0.01).holds(points)
+
+    def points(self, name: str) -> np.ndarray | None:
+        """A grid leaves out what is in a wall."""
+        points = self._points(name)
+        return None if points is None else points[self._is_clear(name, points)]
+
+    def targets(self) -> dict[str, np.ndarray | None]:
+        """With their weights. Those of a grid may count its points in walls, or leave them out."""
+        points, weights = self._points("targets"), self.keys.array("weights", self.folder)
+        if points is None:
+            raise ValueError("the key 'targets' is missing")
+        clear = self._is_clear("targets", points)
+        if np.size(weights) == len(clear) and not clear.all():
+            weights = np.ravel(weights)[clear]
+        return {"targets": points[clear], "weights": weights}
+
+    def environment(self) -> dict[str, Any]:
+        """The arguments that make an `Environment`."""
+        keys = self.keys
+        plain = {"known": keys.known, "growth": keys.growth, "min_in_view": keys.min_in_view}
+        return plain | keys.lengths("reference_range", "max_range") | {"obstacles": self.obstacles}
+
+    def objective(self) -> dict[str, Any]:
+        """The arguments that make an `Objective`, but for the weights."""
+        keys = self.keys
+        plain = {"criterion": keys.criterion, "over": keys.over, "spare": keys.spare}
+        return (
+            plain | keys.lengths("accuracy") | {"coverage": units.share("coverage", keys.coverage)}
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of `place`."""
+        keys, mounts = self.keys, self.shapes("mounts")
+        points = {name: self.points(name) for name in ("installed", "current")} | self.targets()
+        if (spots := self.points("spots")) is not None:
+            mounts += [Box(each, each) for each in np.atleast_2d(spots)]
+        if not mounts:
+            raise ValueError("the key 'mounts' is missing: give it, or a list of spots")
+        if (
+            self.frame
+            and np.ptp(
+                [corner[:2] for each in mounts for corner in (each.low, each.high)], axis=0
+            ).max()
+            > FLAT_EARTH
+        ):
+            warnings.warn(
+                "the site is taken as flat, which over this width misjudges heights: "
+                "evaluate the written layout without --site for its errors on the ellipsoid",
+                stacklevel=2,
+            )
+        count = keys.count or (
+            None if points["current"] is None or keys.accuracy else len(points["current"])
+        )
+        plain = "count", "max_count", "seed", "effort", "time_limit"
+        own = {
+            "model": keys.hybrid(self.folder, count),
+            "mounts": mounts,
+            "keep_out": self.shapes("keep_out"),
+            "tied": indexed("tied", keys.tied),
+        }
+        lengths = keys.lengths("min_spacing", "min_distance", "clearance")
+        own |= points | lengths | self.environment() | self.objective()
+        return own | {key: getattr(keys, key) for key in plain}
+
+
+@contextlib.contextmanager
+def load_site(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[Site]:
+    """A site file with options in place of its keys. Errors within this name the file."""
+    with reading(path):
+        yield Site(SiteKeys.of(overridden(path, overrides or {})), path.parent)

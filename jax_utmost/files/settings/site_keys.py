@@ -1,0 +1,95 @@
+"""The keys of a site file."""
+
+import math
+from typing import Any
+
+import pydantic
+
+from jax_utmost.common.types import Tree
+from jax_utmost.files.formats import units
+from jax_utmost.files.settings.keys import Keys
+from jax_utmost.files.settings.schema import HybridKeys
+from jax_utmost.models.sensing import Known
+
+
+class ShapeKeys(Keys):
+    """A box, a prism, or a part of the room or of the plan's outline."""
+
+    low: list[float] | None = None
+    high: list[float] | None = None
+    points: Tree = None
+    on: str | None = None
+    heights: list[float] | None = None
+
+
+class GridKeys(ShapeKeys):
+    step: Tree = None
+
+
+class ObstacleKeys(ShapeKeys):
+    noise: float = math.inf
+
+
+class FileKeys(Keys):
+    """A layout file, with the options of `read_layout`."""
+
+    file: str
+    columns: str | None = None
+    unit: str | None = None
+    key: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    where: Tree = None
+
+
+class PlanKeys(Keys):
+    """A floor plan, with the options of `read_plan`."""
+
+    file: str
+    layers: list[str] | str | None = None
+    unit: str | None = None
+    scale: Tree = None
+    heights: list[float] | None = None
+    noise: float = math.inf
+
+
+class SiteKeys(HybridKeys):
+    version: int = pydantic.Field(1, ge=1)
+    name: str | None = None
+    geodetic: bool = False
+    plan: Tree = None
+    obstacles: list[Tree] = pydantic.Field(default_factory=list)
+    room: Tree = None
+    mounts: list[Tree] = pydantic.Field(default_factory=list)
+    spots: Tree = None
+    keep_out: list[Tree] = pydantic.Field(default_factory=list)
+    targets: Tree
+    weights: Tree = None
+    count: int | None = None
+    accuracy: Tree = None
+    coverage: Tree = 1.0
+    spare: int = 0
+    max_count: int | None = None
+    criterion: str = "A"
+    over: str = "mean"
+    seed: int = 0
+    effort: float = 1.0
+    time_limit: float | None = None
+    installed: Tree = None
+    current: Tree = None
+    tied: dict[Any, Tree] | None = None
+    min_spacing: Tree = 0.0
+    min_distance: Tree = 0.0
+    max_range: Tree = None
+    min_in_view: int | None = None
+    clearance: Tree = None
+    known: Known = None
+    growth: float = 0.0
+    reference_range: Tree = 1.0
+
+    def lengths(self, *names: str) -> dict[str, float]:
+        return {
+            name: units.length(name, getattr(self, name))
+            for name in names
+            if getattr(self, name) is not None
+        }

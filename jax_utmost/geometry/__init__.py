@@ -1,0 +1,1 @@
+"""Shapes, lines of sight and the globe. No JAX."""

@@ -1,0 +1,256 @@
+"""Boxes and prisms: where sensors may go, where targets may be, and what is in the way."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jax_utmost.common import checks
+from jax_utmost.common.checks import AXES, check_points
+from jax_utmost.common.text import point
+from jax_utmost.common.types import Geometry
+
+MAX_GRID = 20_000_000
+
+
+class _Shape:
+    """Shapes are equal if their reprs are, which hold every digit."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Shape) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class Box(_Shape):
+    """The points between two corners, in metres. A flat box is a wall, a rail or a point.
+
+    >>> room = ju.Box([0, 0, 0], [4, 5, 3])
+    >>> room.ceiling(), len(room.walls()), room.grid(step=1).shape
+    (Box([0.0, 0.0, 3.0], [4.0, 5.0, 3.0]), 4, (120, 3))
+    """
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        corners = check_points("low", low)
+        other = check_points("high", high, corners.shape[-1])
+        if corners.size + other.size != 2 * corners.shape[-1]:
+            raise ValueError("a box needs one low corner and one high corner")
+        self.low, self.high = corners.ravel(), other.ravel()
+        self.low.flags.writeable = self.high.flags.writeable = False
+        for axis in np.flatnonzero(self.low > self.high):
+            raise ValueError(
+                f"the box from {point(self.low)} to {point(self.high)} is inside out: low is above "
+                f"high in {AXES[axis]}. Swap those two numbers"
+            )
+
+    def __repr__(self) -> str:
+        return f"Box({self.low.tolist()}, {self.high.tolist()})"
+
+    def _face(self, axis: int, corner: np.ndarray) -> Box:
+        on = np.arange(len(corner)) == axis
+        return Box(np.where(on, corner, self.low), np.where(on, corner, self.high))
+
+    def walls(self) -> list[Box]:
+        """The four upright sides: at low x, high x, low y and high y."""
+        return [self._face(axis, corner) for axis in (0, 1) for corner in (self.low, self.high)]
+
+    def ceiling(self) -> Box:
+        """The top of a 3-D box."""
+        return self._level(self.high)
+
+    def floor(self) -> Box:
+        """The bottom of a 3-D box."""
+        return self._level(self.low)
+
+    def _level(self, corner: np.ndarray) -> Box:
+        if len(corner) != 3:
+            raise ValueError("a 2-D box has walls, but no ceiling or floor")
+        return self._face(2, corner)
+
+    def grid(self, points: ArrayLike | None = None, *, step: ArrayLike | None = None) -> np.ndarray:
+        """Points ``(t, n)`` from corner to corner: so many an axis, or at most ``step`` apart."""
+        if (points is None) == (step is None):
+            raise ValueError("a grid needs either its points along each axis or its step")
+        name, given = ("step", step) if points is None else ("points", points)
+        amounts = checks.finite_array(name, given)
+        if (
+            amounts.shape not in ((), self.low.shape)
+            or (amounts <= 0).any()
+            or (step is None and (amounts % 1).any())
+        ):
+            kind = "number" if points is None else "whole number"
+            raise ValueError(
+                f"{name} must be a positive {kind}, or one for each axis, not {given!r}"
+            )
+        sides = self.high - self.low
+        counts = np.where(
+            sides > 0, amounts if step is None else np.ceil(sides / amounts - 1e-9) + 1, 1
+        )
+        if math.prod(counts.tolist()) > MAX_GRID:
+            raise ValueError(
+                f"a grid of {math.prod(counts.tolist()):,.0f} points is too fine: "
+                f"the limit is {MAX_GRID:,}"
+            )
+        lines = [
+            np.linspace(a, b, int(count)) if count > 1 else np.array([(a + b) / 2])
+            for a, b, count in zip(self.low, self.high, counts, strict=True)
+        ]
+        return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+
+
+def as_box(name: str, box: Shape | ArrayLike, dim: int) -> Box:
+    """A `Box` of ``dim`` dimensions, from one or from a pair of corners."""
+    if not isinstance(box, Box):
+        if not isinstance(box, list | tuple | np.ndarray) or len(box) != 2:
+            raise ValueError(f"{name} must be a Box(low, high), not {box!r}")
+        box = Box(*box)
+    check_points(name, box.low, dim)
+    return box
+
+
+class Prism(_Shape):
+    """A polygon ``(k, 2)``, or a wall if k is 2, between two heights or at every height.
+
+    As a mount it is its whole area: with ``heights=(7, 7)`` a ceiling, and in 2-D a floor.
+
+    >>> ju.Prism([[0, 0], [4, 0], [0, 4]], heights=(1, 1)).grid(step=4).tolist()
+    [[0.0, 0.0, 1.0], [0.0, 4.0, 1.0], [4.0, 0.0, 1.0]]
+    """
+
+    def __init__(self, points: ArrayLike, heights: ArrayLike | None = None) -> None:
+        import shapely
+
+        corners = checks.finite_array("a prism's points", points)
+        if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 2:
+            raise ValueError(
+                f"a prism's points are two or more of (x, y), but have shape {corners.shape}: "
+                "give its heights apart"
+            )
+        check_points("a prism", corners)
+        self.points = (
+            corners[:-1] if len(corners) > 2 and (corners[0] == corners[-1]).all() else corners
+        )
+        self.points.flags.writeable = False
+        self.outline: Geometry = (
+            shapely.polygons if len(self.points) > 2 else shapely.linestrings
+        )(self.points)
+        if not self.outline.is_valid:
+            raise ValueError(
+                f"the prism from {point(corners[0])} is not a plain polygon or wall "
+                f"({shapely.is_valid_reason(self.outline)}): list its corners in order round it"
+            )
+        span = None if heights is None else checks.finite_array("heights", heights)
+        if span is not None and (span.shape != (2,) or span[0] > span[1]):
+            raise ValueError(f"heights must be (low, high), not {heights!r}")
+        self.heights = None if span is None else (float(span[0]), float(span[1]))
+
+    def __repr__(self) -> str:
+        return f"Prism({self.points.tolist()}, heights={self.heights})"
+
+    @property
+    def low(self) -> np.ndarray:
+        """With `high`, the corners of the box around it. It has a z if there are heights."""
+        return np.append(self.points.min(axis=0), (self.heights or ())[:1])
+
+    @property
+    def high(self) -> np.ndarray:
+        return np.append(self.points.max(axis=0), (self.heights or ())[1:])
+
+    def walls(self) -> list[Prism]:
+        """Its upright sides."""
+        ends = zip(self.points, np.roll(self.points, -1, axis=0), strict=True)
+        sides = [Prism([a, b], self.heights) for a, b in ends if (a != b).any()]
+        return sides if len(self.points) > 2 else [self]
+
+    def ceiling(self) -> Prism:
+        return self._level(1)
+
+    def floor(self) -> Prism:
+        return self._level(0)
+
+    def _level(self, end: int) -> Prism:
+        if self.heights is None:
+            raise ValueError("a prism without heights has walls, but no ceiling or floor")
+        return Prism(self.points, (self.heights[end],) * 2)
+
+    def grid(self, points: ArrayLike | None = None, *, step: ArrayLike | None = None) -> np.ndarray:
+        """The points of a `Box.grid` that lie in it, or for a wall points along it."""
+        import shapely
+
+        if len(self.points) == 2:
+            along = self.points[1] - self.points[0]
+            sheet = Box([0, 0, *self.low[2:]], np.append([np.hypot(*along), 0], self.high[2:]))
+            found = sheet.grid(points, step=step)
+            found[:, :2] = self.points[0] + found[:, :1] * along / sheet.high[0]
+            return found
+        found = Box(self.low, self.high).grid(points, step=step)
+        found = found[shapely.intersects_xy(self.outline, found[:, 0], found[:, 1])]
+        if not len(found):
+            raise ValueError("no point of this grid lies in the prism: use a finer one")
+        return found
+
+
+Shape = Box | Prism
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """A shape that multiplies the deviation of each path that touches it. Infinity blocks it.
+
+    >>> ju.Obstacle(ju.Prism([[0, 0], [0, 5]]), noise=3).noise
+    3.0
+    """
+
+    shape: Shape
+    noise: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.shape, Shape):
+            raise ValueError(f"an obstacle's shape is a Prism or a Box, not {self.shape!r}")
+        factor = checks.real_array("an obstacle's noise", self.noise)
+        if factor.ndim or not factor >= 1:
+            raise ValueError(f"an obstacle's noise is a factor of at least 1, not {self.noise!r}")
+        object.__setattr__(self, "noise", float(factor))
+
+
+def footprint(shape: Shape) -> Geometry:
+    """The shape seen from above, as a Shapely geometry."""
+    import shapely
+
+    if isinstance(shape, Prism):
+        return shape.outline
+    return shapely.multipoints(
+        [shape.low[:2], shape.high[:2], *np.where(np.eye(2), shape.low[:2], shape.high[:2])]
+    ).convex_hull
+
+
+def span(shape: Shape) -> tuple[float, float]:
+    """Its lowest and highest point. With no heights it has all."""
+    return (
+        (float(shape.low[2]), float(shape.high[2]))
+        if len(shape.low) == 3
+        else (-math.inf, math.inf)
+    )
+
+
+def as_shape(name: str, shape: Shape | ArrayLike, dim: int) -> Shape:
+    """A mount or a region. In 3-D a prism needs heights, and in 2-D it may have none."""
+    if not isinstance(shape, Prism):
+        return as_box(name, shape, dim)
+    if dim == 3 and shape.heights is None:
+        raise ValueError(
+            f"{name} needs heights in a 3-D problem, such as heights=(3, 3) for a ceiling"
+        )
+    return shape if dim == 3 else Prism(shape.points)
+
+
+def distances_to(shape: Shape, points: np.ndarray) -> np.ndarray:
+    """From each of ``(t, n)`` to the nearest point of a shape."""
+    import shapely
+
+    level = shapely.distance(footprint(shape), shapely.points(points[:, :2]))
+    return np.hypot(level, (points[:, 2:] - np.clip(points[:, 2:], *span(shape))).sum(axis=1))

@@ -1,0 +1,125 @@
+"""Candidate spots on the mounts, clear of obstacles."""
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from jax_utmost.common.types import Array
+from jax_utmost.geometry.shapes import Obstacle, footprint, span
+from jax_utmost.geometry.sight import Solids
+from jax_utmost.placement.problem import Candidates, PlacementProblem
+
+# Sensors stand this many clearances from an obstacle, and at least so many metres.
+STANDOFF, LEAST_STANDOFF = 1.2, 1e-3
+
+
+class MountSurface:
+    """Where sensors may stand."""
+
+    def __init__(self, problem: PlacementProblem) -> None:
+        self.dim = problem.dim
+        self.sight = problem.environment.sight
+        self.constraints = problem.constraints
+        self.standoff = max(STANDOFF * self.constraints.clearance, LEAST_STANDOFF)
+        mounts = self.constraints.mounts
+        self.outlines = np.array([footprint(each) for each in mounts], object)
+        self.heights = np.array([span(each) if problem.dim == 3 else (0, 0) for each in mounts])
+        self.solids = self.sight.grown(0.99 * self.standoff).solids
+        self.banned = Solids(tuple(map(Obstacle, self.constraints.keep_out)), 0)
+        self.targets = KDTree(problem.targets[problem.counted])
+
+    def allowed(self, spots: Candidates) -> np.ndarray:
+        clear = ~(self.solids.holds(spots.points) | self.banned.holds(spots.points))
+        return np.asarray(
+            clear
+            & (
+                self.targets.query(spots.points)[0]
+                > max(self.constraints.min_distance * (1 + 1e-9), 1e-4)
+            )
+        )
+
+    def step_for(self, count: int) -> float:
+        """The spacing at which the mounts have about so many spots."""
+        steps = (
+            np.ptp(shapely.get_coordinates(self.outlines), axis=0).max()
+            + np.ptp(self.heights)
+            + 1e-6
+        )
+        steps = steps * np.logspace(-4, 0, 120)[:, None]
+        level = shapely.area(self.outlines) / steps**2 + shapely.length(self.outlines) / steps + 1
+        totals = (level * self._levels(steps)).sum(axis=1)
+        return float(steps[np.argmax(totals <= max(count, 1.5 * totals[-1])), 0])
+
+    def _levels(self, step: Array) -> Array:
+        return np.minimum(np.ceil(np.ptp(self.heights, axis=1) / step / 2) + 1, 7)
+
+    def grid(self, step: float) -> Candidates:
+        """A lattice on each mount, its rim, and the rims of the obstacles on it."""
+        found, rims = [], self.sight.grown(self.standoff).solids
+        for index, (outline, levels) in enumerate(
+            zip(self.outlines, self._levels(step), strict=True)
+        ):
+            flat = shapely.get_coordinates(shapely.segmentize(outline, step))
+            if outline.area:
+                x, y = (
+                    np.arange(a + step / 2, b, step)
+                    for a, b in np.reshape(outline.bounds, (2, 2)).T
+                )
+                beside = rims.outlines[rims.tree.query(outline, "intersects")]
+                lattice = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+                edges = shapely.get_coordinates(shapely.segmentize(beside, 2 * step))
+                # Of the corners of a finely drawn plan, one in each cell is enough.
+                edges = edges[np.unique(np.floor(edges / step * 2), axis=0, return_index=True)[1]]
+                inner = np.concatenate([lattice, edges])
+                flat = np.concatenate([flat, inner[shapely.intersects_xy(outline, *inner.T)]])
+            low, high = self.heights[index]
+            flat, heights = np.unique(flat, axis=0), np.linspace(low, high, int(levels))
+            points = np.column_stack(
+                [np.tile(flat, (len(heights), 1)), np.repeat(heights, len(flat))]
+            )
+            found.append(Candidates(points[:, : self.dim], np.full(len(points), index)))
+        return self._cleared(Candidates.joined(*found))
+
+    def around(
+        self, spots: Candidates, radius: float, each: int, rng: np.random.Generator
+    ) -> Candidates:
+        """Random spots near these, on the same mounts. Many lie on a rim, as the best often do."""
+        spots = spots.only(np.repeat(np.flatnonzero(spots.mounts >= 0), each))
+        moves = (
+            rng.normal(size=spots.points.shape)
+            * radius
+            * rng.uniform(0.1, 0.7, (len(spots.points), 1))
+        )
+        return self.onto(spots._replace(points=spots.points + moves))
+
+    def onto(self, spots: Candidates) -> Candidates:
+        """Those that are allowed, once moved to the nearest points of their mounts."""
+        lines = shapely.shortest_line(
+            self.outlines[spots.mounts], shapely.points(spots.points[:, :2])
+        )
+        heights = np.clip(spots.points[:, 2:], *self.heights[spots.mounts].T[:, :, None])
+        return self._cleared(
+            spots._replace(points=np.hstack([shapely.get_coordinates(lines)[::2], heights]))
+        )
+
+    def _cleared(self, spots: Candidates) -> Candidates:
+        """A spot on a wall that is an obstacle too gives way to one on each side of it."""
+        blocked = self.solids.holds(spots.points)
+        thin = spots.only(blocked & (shapely.get_dimensions(self.outlines) == 1)[spots.mounts])
+        ends = shapely.get_coordinates(self.outlines[thin.mounts]).reshape(-1, 2, 2)
+        normals = np.zeros_like(thin.points)
+        normals[:, :2] = (ends[:, 1] - ends[:, 0])[:, ::-1] * [1, -1]
+        normals *= self.standoff / np.linalg.norm(normals, axis=1, keepdims=True)
+        # One on a post, or under a ceiling that is an obstacle, moves along an axis.
+        others = spots.only(blocked & (shapely.get_dimensions(self.outlines) == 0)[spots.mounts])
+        shifts = self.standoff * np.concatenate([np.eye(self.dim), -np.eye(self.dim)])
+        level = spots.only(
+            blocked & (np.ptp(self.heights, axis=1) == 0)[spots.mounts] & (self.dim == 3)
+        )
+        moved = [
+            *(thin._replace(points=thin.points + side * normals) for side in (1, -1)),
+            *(others._replace(points=others.points + shift) for shift in shifts),
+            level._replace(points=level.points + shifts[-1]),
+        ]
+        spots = spots.only(~blocked).joined(*moved)
+        return spots.only(self.allowed(spots))

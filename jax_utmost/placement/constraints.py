@@ -1,0 +1,86 @@
+"""Where sensors may stand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jax_utmost.analysis.scene import check_sensors
+from jax_utmost.common import checks
+from jax_utmost.geometry.shapes import Shape, as_shape, distances_to
+from jax_utmost.geometry.sight import Sight
+
+# A sensor of today's layout is on a mount if it is this near to it, in metres.
+ON_MOUNT = 1e-6
+
+
+@dataclass(frozen=True)
+class Constraints:
+    mounts: list[Shape]
+    installed: np.ndarray  # (k, n). These sensors come first, and the rest does not bind them
+    tied: dict[int, int]
+    keep_out: tuple[Shape, ...]
+    min_spacing: float
+    min_distance: float  # from every target
+    clearance: float  # of lines of sight, from obstacles
+
+    @classmethod
+    def of(
+        cls,
+        dim: int,
+        mounts: Sequence[Shape],
+        installed: ArrayLike | None,
+        tied: Mapping[int, int] | None,
+        keep_out: Sequence[Shape],
+        distances: Mapping[str, float],
+    ) -> Constraints:
+        """From the arguments of `place`, which are checked here."""
+        given = [mounts] if isinstance(mounts, Shape) else mounts
+        if not isinstance(given, list | tuple | np.ndarray) or not len(given):
+            raise ValueError(
+                "mounts must be a list of at least one Box(low, high) or Prism(points)"
+            )
+        if tied is not None and not isinstance(tied, Mapping):
+            raise ValueError("tied must map a sensor's index to its mount's, such as {0: 2}")
+        kept, ties = np.empty((0, dim)), {}
+        if installed is not None and np.size(installed):
+            kept = check_sensors(installed, "installed", dim)
+        for sensor, mount in (tied or {}).items():
+            name = "the index of a tied sensor (installed ones come first)"
+            ties[checks.whole_number(name, sensor, len(kept))] = checks.whole_number(
+                f"the mount of tied sensor {sensor}", mount, 0, len(given) - 1
+            )
+        shapes = [as_shape(f"mount {index}", each, dim) for index, each in enumerate(given)]
+        banned = tuple(each.shape for each in Sight.of(keep_out).obstacles)
+        lengths = {k: checks.positive_number(k, x, or_zero=True) for k, x in distances.items()}
+        return cls(shapes, kept, ties, banned, **lengths)
+
+    @property
+    def fewest(self) -> int:
+        return max(len(self.installed), max(self.tied, default=-1) + 1, 1)
+
+    def is_spaced(self, sensors: np.ndarray) -> bool:
+        gaps = np.linalg.norm(sensors[:, None] - sensors, axis=-1)
+        np.fill_diagonal(gaps, np.inf)
+        return bool((gaps[len(self.installed) :] >= self.min_spacing).all())
+
+    def mounts_of(self, sensors: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
+        """Each sensor's mount, and -1 for an installed one, if the layout meets all of these."""
+        from scipy.spatial import KDTree
+
+        kept, free = np.split(sensors, [len(self.installed)])
+        if len(sensors) < self.fewest or not np.allclose(kept, self.installed, 0, ON_MOUNT):
+            return None
+        on = np.array([distances_to(each, sensors) <= ON_MOUNT for each in self.mounts]).T
+        for sensor, mount in self.tied.items():
+            on[sensor] &= np.arange(len(self.mounts)) == mount
+        allowed = (
+            on[len(kept) :].any(axis=1).all()
+            and self.is_spaced(sensors)
+            and all(distances_to(each, free).all() for each in self.keep_out)
+            and (KDTree(targets).query(free)[0] >= self.min_distance).all()
+        )
+        return np.where(np.arange(len(on)) < len(kept), -1, on.argmax(axis=1)) if allowed else None

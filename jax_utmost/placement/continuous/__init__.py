@@ -1,0 +1,1 @@
+"""The search that moves sensors smoothly, for boxes with nothing in the way."""

@@ -1,0 +1,138 @@
+"""The criterion at each target and its gradient in the sensors' positions, in JAX."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jax_utmost.common.types import Array
+from jax_utmost.engine import lanes, small
+from jax_utmost.engine.tiles import room_for
+from jax_utmost.models.criteria import Criterion, Multiplier
+from jax_utmost.models.sensing import Sensing
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The `Objective` as a smooth function, to descend on: the mean or the worst, within limits.
+
+    Its kernels serve nearby counts too, which are padded with sensors that measure nothing.
+    """
+
+    sensing: Sensing
+    criterion: Criterion
+    worst: bool
+    targets: np.ndarray  # (t, n)
+    weights: np.ndarray  # (t,), positive, with sum one
+    movable: np.ndarray  # (m,); the limits below do not hold for the others
+    min_spacing: float = 0.0
+    min_distance: float = 0.0  # from every target
+
+    @functools.cached_property
+    def key(self) -> tuple[Any, ...]:
+        """All that a compiled kernel depends on."""
+        limits = bool(self.min_spacing), bool(self.min_distance)
+        structure = self.sensing._replace(roots=self.data.roots).structure
+        return structure, self.criterion.name, self.worst, self.targets.shape, limits
+
+    @functools.cached_property
+    def data(self) -> Data:
+        count = len(self.movable)
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, room_for(max(side, count)) - side) for side in x.shape])
+
+        roots, present = tuple(map(padded, self.sensing.roots)), padded(np.ones(count))
+        limits = np.float64(self.min_spacing), np.float64(self.min_distance)
+        return Data(roots, self.targets, self.weights, present, padded(self.movable * 1.0), *limits)
+
+    @functools.cached_property
+    def _nowhere(self) -> float:
+        return float(2 * np.abs(self.targets).max() + 1)
+
+    def filled(self, sensors: np.ndarray) -> np.ndarray:
+        """Points ``(..., m, n)`` with the padding, which stands clear of the targets."""
+        *outer, count, dim = sensors.shape
+        points = np.full((*outer, len(self.data.present), dim), self._nowhere)
+        points[..., :count, :] = sensors
+        return points
+
+
+class Data(NamedTuple):
+    """The numbers of a `Surrogate`, as arguments of a kernel."""
+
+    roots: Array
+    targets: Array
+    weights: Array
+    present: Array  # one for a sensor, and zero for padding
+    movable: Array
+    min_spacing: Array
+    min_distance: Array
+
+
+class Probe(NamedTuple):
+    exact: Array  # (t,), the logarithm of the criterion's size
+    smooth: Array  # the same with E's kink rounded off
+    gradient: Array  # (n, m, t), of smooth
+
+
+def probe(goal: Surrogate, data: Data, sensors: Array, sharpness: Array) -> Probe:
+    """Evaluate ``sensors`` ``(m, n)`` at every target. E is smoothed to about 1 / ``sharpness``."""
+    sensing, criterion = goal.sensing._replace(roots=data.roots), goal.criterion
+
+    def total(x: Array) -> Array:
+        # The sums only fit an offset, and at a least-squares fit their derivative drops out.
+        return lanes.total(lax.stop_gradient(x))
+
+    nearest = (data.min_distance * data.movable)[:, None] if goal.min_distance else 0.0
+    offsets = sensors.T[:, :, None] - data.targets.T[:, None]
+    columns, pull_back = jax.vjp(lambda offsets: sensing.jacobian(offsets, total, nearest), offsets)
+    factors = small.orthogonalize(columns)
+    C, n = factors.inverse_gram(), len(columns)
+    exact = criterion.size_of(C, factors.inverse)
+    even = jnp.broadcast_to(lanes.identity(C) / n, C.shape)
+    merit = criterion.merit(C, factors.inverse, Multiplier(even, sharpness / exact))
+    (gradient,) = pull_back(-factors.pull(merit.slope)[0])
+    smooth = jnp.log(merit.level) / criterion.power(n)
+    return Probe(smooth if criterion.smooth else jnp.log(exact), smooth, gradient)
+
+
+def pooled(
+    goal: Surrogate, weights: Array, logs: Array, sharpness: Array, xp: Any = np
+) -> tuple[Array, Array]:
+    """The logarithm of the mean or of the worst size, and each target's share in its gradient.
+
+    For the worst, the shares are a softmax of the given ``sharpness``.
+    """
+    if goal.criterion.logarithmic and not goal.worst:
+        return weights @ logs, weights
+    top = logs.max()
+    shares = xp.exp(sharpness * (logs - top)) if goal.worst else weights * xp.exp(logs - top)
+    whole = shares.sum()
+    return top if goal.worst else top + xp.log(whole), shares / whole
+
+
+def intrusion(goal: Surrogate, data: Data, sensors: Array) -> Array:
+    """How far the limits are broken, as shares of them, summed over the sensors."""
+
+    def short(others: Array, limit: Array, counted: Array) -> Array:
+        squares = sum(
+            (sensors[:, j, None] - others[None, :, j]) ** 2 for j in range(sensors.shape[1])
+        )
+        return jnp.sum(
+            jnp.max(counted * jax.nn.relu(1 - jnp.sqrt(squares + 1e-300) / limit), axis=1)
+        )
+
+    amount = jnp.zeros(())
+    if goal.min_distance:
+        amount += short(data.targets, data.min_distance, data.movable[:, None])
+    if goal.min_spacing:
+        pairs = data.movable[:, None] * data.present * (1 - jnp.eye(len(sensors)))
+        amount += short(sensors, data.min_spacing, pairs)
+    return amount

@@ -1,0 +1,1 @@
+"""The search that anneals over candidate spots, for any site."""

@@ -1,0 +1,123 @@
+"""A checked site, and what a search of it must offer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.objective import Objective
+from jax_utmost.analysis.scene import Scene
+from jax_utmost.engine.devices import Device
+from jax_utmost.geometry.shapes import distances_to
+from jax_utmost.models import Model
+from jax_utmost.models.sensing import Sensing
+from jax_utmost.placement.clock import Clock
+from jax_utmost.placement.constraints import Constraints
+
+MAX_COUNT = 1000
+MAX_TARGETS = 100_000
+
+
+class Singular(ValueError):
+    """No layout of this many sensors sees every target."""
+
+
+class Crowded(ValueError):
+    """No layout of this many sensors keeps the distances."""
+
+
+@dataclass(frozen=True)
+class PlacementProblem:
+    """For any number of sensors."""
+
+    models: list[Model]
+    targets: np.ndarray  # (t, n)
+    environment: Environment
+    objective: Objective
+    constraints: Constraints
+
+    def __post_init__(self) -> None:
+        if len(self.targets) > MAX_TARGETS:
+            raise ValueError(
+                f"{len(self.targets):,} targets are too many: the limit is {MAX_TARGETS:,}. "
+                "Use a coarser grid"
+            )
+        decaying = [type(each).__name__ for each in self.models if each.decays_with_range]
+        if decaying and not self.constraints.min_distance:
+            self._refuse_touching_mounts(decaying[0])
+
+    def _refuse_touching_mounts(self, model: str) -> None:
+        """A mount touches if it is among the targets, and as near to one as its neighbour is."""
+        low, high = self.targets.min(axis=0), self.targets.max(axis=0)
+        for index, mount in enumerate(self.constraints.mounts):
+            if (mount.low > high).any() or (mount.high < low).any():
+                continue
+            distances = distances_to(mount, self.targets)
+            apart = np.linalg.norm(self.targets - self.targets[distances.argmin()], axis=1)
+            if distances.min() <= np.sort(apart)[:2].max():
+                raise ValueError(
+                    f"mount {index} touches the region of the targets, and {model} gains without "
+                    "limit as a sensor nears one: set min_distance, the least distance from any "
+                    "target, or move the mount"
+                )
+
+    @property
+    def dim(self) -> int:
+        return int(self.targets.shape[1])
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The indices of the targets that have weight. The others keep no sensor away."""
+        return np.flatnonzero(self.objective.weights)
+
+    def sensing(self, count: int) -> Sensing:
+        return self.environment.sensing(self.models, count, self.dim)
+
+    def accuracy(self, sensors: np.ndarray) -> Accuracy:
+        return Scene(sensors, self.targets, self.environment).accuracy(self.sensing(len(sensors)))
+
+
+class Candidates(NamedTuple):
+    """Positions on the mounts: spots to choose from, or the sensors of a layout."""
+
+    points: np.ndarray  # (k, n)
+    mounts: np.ndarray  # each one's index; -1 for an installed sensor
+
+    def only(self, chosen: np.ndarray | slice) -> Candidates:
+        return Candidates(self.points[chosen], self.mounts[chosen])
+
+    def joined(self, *others: Candidates) -> Candidates:
+        return Candidates(*map(np.concatenate, zip(self, *others, strict=True)))
+
+
+class SearchOptions(NamedTuple):
+    seed: int
+    effort: float
+    device: Device
+    clock: Clock
+
+
+class Attempt(NamedTuple):
+    """One request to a search."""
+
+    sensors: int
+    start: np.ndarray | None = None  # a layout of any size to try too
+    effort: float = 1.0  # the share of the full effort that will do
+    patience: float = 1.0  # the most that it may take of the time that is left
+
+
+class Search(Protocol):
+    """It is made from a `PlacementProblem` and `SearchOptions`, and may keep work between runs."""
+
+    def suits(self, count: int) -> bool:
+        """Whether it can answer the problem as it is asked, and in good time."""
+
+    def run(self, attempt: Attempt) -> Candidates | None:
+        """The best layout that it finds, or None if that breaks the constraints."""
+
+    def spots(self) -> tuple[Candidates, float]:
+        """Spots for the lower bound, and the share of the targets that one of them hears."""

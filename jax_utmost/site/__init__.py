@@ -1,1 +1,0 @@
-"""A layout that exists: `evaluate` and `simulate`."""
