@@ -37,8 +37,8 @@ def share():
 @contextlib.contextmanager
 def as_released():
     with (
-        mock.patch.object(host_driver, "is_hurried", _COMPILES_FAST),
+        mock.patch.object(host_driver, "compiles_fast", _COMPILES_FAST),
         mock.patch.object(problem, "room_for", room_for),
-        mock.patch.object(blocks, "HURRIED", FAST_COMPILE),
+        mock.patch.object(blocks, "FAST_COMPILE", FAST_COMPILE),
     ):
         yield

@@ -24,6 +24,7 @@ class Environment:
     @classmethod
     def of(
         cls,
+        model: Model | Sequence[Model],
         obstacles: Sequence[Obstacle | Shape],
         max_range: float | None,
         min_in_view: int | None,
@@ -32,8 +33,9 @@ class Environment:
         reference_range: float = 1.0,
     ) -> Environment:
         """From the arguments of `evaluate`, which are checked here."""
+        exponents = (x.arrays.get("path_loss") for x in check_models(model))
         return cls(
-            Sight.of(obstacles, max_range),
+            Sight.of(obstacles, max_range, float(next(filter(None, exponents), 2.0))),
             0 if min_in_view is None else checks.whole_number("min_in_view", min_in_view, 0),
             known,
             checks.positive_number("growth", growth, or_zero=True),

@@ -44,6 +44,8 @@ def evaluate(
     >>> print(ju.evaluate(ju.TOA(sigma=0.1), corners, [0, 0]).rms.round(6))
     [0.1]
     """
-    environment = Environment.of(obstacles, max_range, min_in_view, known, growth, reference_range)
+    environment = Environment.of(
+        model, obstacles, max_range, min_in_view, known, growth, reference_range
+    )
     scene = Scene.of(sensors, targets, "targets", environment)
     return scene.accuracy(scene.sensing(model))

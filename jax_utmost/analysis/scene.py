@@ -124,7 +124,7 @@ class Scene(NamedTuple):
         count, k = math.prod(shape), self.dim
         fields = bounds_at(sensing, self, self.gains() if gains is None else gains)
         sample = np.unique(np.linspace(0, count - 1, min(count, TWINS)).astype(int))
-        notes = mirror_notes(sensing, self.sensors[:, :k])
+        notes = mirror_notes(sensing, self.sensors[:, :k]) + self.sight.notes(self.sensors)
         if can_have_twins(sensing, len(self.sensors)):
             notes += twin_notes(
                 sensing, self.offsets(sample).T, lambda k, x: self.words(sample[k], x)

@@ -112,7 +112,7 @@ def simulate(
     >>> round(trial.mse / 0.01**2)
     1
     """
-    environment = Environment.of(obstacles, max_range, min_in_view, known)
+    environment = Environment.of(model, obstacles, max_range, min_in_view, known)
     scene = Scene.of(sensors, target, "target", environment)
     if scene.targets.size != scene.sensors.shape[1]:
         raise ValueError(f"target must be one point, but has shape {np.shape(target)}")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jax_utmost.cli import shared
 from jax_utmost.cli.options import Hybrid, Noise, Visibility
+from jax_utmost.common.text import printable
 
 if TYPE_CHECKING:
     import numpy as np
@@ -66,6 +68,7 @@ def on_site(
     if hybrid.model or hybrid.sigma or noise._replace(decimal=None).keys():
         raise ValueError("--site gives the model, so leave the model's options out")
     with load_site(path) as site:
+        say_floor(site)
         yield site, site.keys.hybrid(path.parent, len(layout.sensors)), site.local(layout)
 
 
@@ -91,3 +94,11 @@ def region_from(text: str, layout: SensorFile) -> Box:
 def read_document(layout: SensorFile, result: Accuracy | Trial) -> dict[str, Any]:
     notes = {"read": layout.notes, "notes": (*result.notes, *layout.notes[1:])}
     return shared.fields(layout, "sensors names origin geodetic") | notes
+
+
+def say_floor(site: Site) -> None:
+    """Before the work, as a wrong unit or a wrong guess shows here."""
+    from jax_utmost.files.plans.read import floor_words
+
+    for plan in site.plans:
+        print(printable(f"Read {plan.notes[0]}. Floor: {floor_words(plan)}"), file=sys.stderr)

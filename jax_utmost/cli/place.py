@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from jax_utmost.cli import interrupts, options, shared
+from jax_utmost.cli import interrupts, layouts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.common.text import printable
 from jax_utmost.common.types import Axis
 
 if TYPE_CHECKING:
@@ -66,6 +65,7 @@ def place(
     from jax_utmost.files.layouts import export
     from jax_utmost.files.settings.site import load_site
     from jax_utmost.placement.clock import stop_request
+    from jax_utmost.placement.problem import MAX_TARGETS
     from jax_utmost.placement.summary import of_layout
 
     shared.check_output(show.plot)
@@ -88,10 +88,8 @@ def place(
         current=current and str(current.absolute()),
     )
     with load_site(site, overrides) as own:
-        arguments = own.arguments()
-    # Before the search, as a wrong unit shows here.
-    for plan in own.plans:
-        print(printable(f"Read {plan.notes[0]}"), file=sys.stderr)
+        layouts.say_floor(own)
+        arguments = own.arguments(MAX_TARGETS)
     stop, context = threading.Event(), contextvars.copy_context()
     context.run(stop_request.set, stop)
     with interrupts.winding_up(stop):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,10 @@ from jax_utmost.common.text import point
 from jax_utmost.common.types import Geometry
 
 MAX_GRID = 20_000_000
+
+
+class EmptyGrid(ValueError):
+    pass
 
 
 class _Shape:
@@ -71,8 +76,7 @@ class Box(_Shape):
             raise ValueError("a 2-D box has walls, but no ceiling or floor")
         return self._face(2, corner)
 
-    def grid(self, points: ArrayLike | None = None, *, step: ArrayLike | None = None) -> np.ndarray:
-        """Points ``(t, n)`` from corner to corner: so many an axis, or at most ``step`` apart."""
+    def _counts(self, points: ArrayLike | None, step: ArrayLike | None) -> np.ndarray:
         if (points is None) == (step is None):
             raise ValueError("a grid needs either its points along each axis or its step")
         name, given = ("step", step) if points is None else ("points", points)
@@ -87,9 +91,13 @@ class Box(_Shape):
                 f"{name} must be a positive {kind}, or one for each axis, not {given!r}"
             )
         sides = self.high - self.low
-        counts = np.where(
+        return np.where(
             sides > 0, amounts if step is None else np.ceil(sides / amounts - 1e-9) + 1, 1
         )
+
+    def grid(self, points: ArrayLike | None = None, *, step: ArrayLike | None = None) -> np.ndarray:
+        """Points ``(t, n)`` from corner to corner: so many an axis, or at most ``step`` apart."""
+        counts = self._counts(points, step)
         if math.prod(counts.tolist()) > MAX_GRID:
             raise ValueError(
                 f"a grid of {math.prod(counts.tolist()):,.0f} points is too fine: "
@@ -100,6 +108,14 @@ class Box(_Shape):
             for a, b, count in zip(self.low, self.high, counts, strict=True)
         ]
         return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+
+
+class Spot(Box):
+    """A single position that a sensor may have."""
+
+    def __init__(self, position: ArrayLike, name: str) -> None:
+        super().__init__(position, position)
+        self.name = name
 
 
 def as_box(name: str, box: Shape | ArrayLike, dim: int) -> Box:
@@ -115,15 +131,23 @@ def as_box(name: str, box: Shape | ArrayLike, dim: int) -> Box:
 class Prism(_Shape):
     """A polygon ``(k, 2)``, or a wall if k is 2, between two heights or at every height.
 
-    As a mount it is its whole area: with ``heights=(7, 7)`` a ceiling, and in 2-D a floor.
+    As a mount it is its whole area: with ``heights=(7, 7)`` a ceiling, and in 2-D a floor. In
+    place of corners it takes a Shapely area with any holes and parts, such as a plan's floor.
 
     >>> ju.Prism([[0, 0], [4, 0], [0, 4]], heights=(1, 1)).grid(step=4).tolist()
     [[0.0, 0.0, 1.0], [0.0, 4.0, 1.0], [4.0, 0.0, 1.0]]
     """
 
-    def __init__(self, points: ArrayLike, heights: ArrayLike | None = None) -> None:
+    def __init__(self, points: ArrayLike | Geometry, heights: ArrayLike | None = None) -> None:
         import shapely
 
+        area: Geometry = None
+        if isinstance(points, shapely.Geometry):
+            parts = [each for each in shapely.get_parts(shapely.get_parts(points)) if each.area]
+            if not parts:
+                raise ValueError("a prism needs an area, and this geometry has none")
+            points = shapely.get_coordinates(max(parts, key=lambda each: each.area).exterior)
+            area = shapely.multipolygons(parts) if parts[1:] or parts[0].interiors else None
         corners = checks.finite_array("a prism's points", points)
         if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 2:
             raise ValueError(
@@ -135,9 +159,8 @@ class Prism(_Shape):
             corners[:-1] if len(corners) > 2 and (corners[0] == corners[-1]).all() else corners
         )
         self.points.flags.writeable = False
-        self.outline: Geometry = (
-            shapely.polygons if len(self.points) > 2 else shapely.linestrings
-        )(self.points)
+        plain = shapely.polygons if len(self.points) > 2 else shapely.linestrings
+        self.outline: Geometry = area or plain(self.points)
         if not self.outline.is_valid:
             raise ValueError(
                 f"the prism from {point(corners[0])} is not a plain polygon or wall "
@@ -149,22 +172,32 @@ class Prism(_Shape):
         self.heights = None if span is None else (float(span[0]), float(span[1]))
 
     def __repr__(self) -> str:
-        return f"Prism({self.points.tolist()}, heights={self.heights})"
+        several = self.outline.geom_type == "MultiPolygon"
+        corners = self.outline.wkt if several else self.points.tolist()
+        return f"Prism({corners}, heights={self.heights})"
 
     @property
     def low(self) -> np.ndarray:
         """With `high`, the corners of the box around it. It has a z if there are heights."""
-        return np.append(self.points.min(axis=0), (self.heights or ())[:1])
+        return np.append(self.outline.bounds[:2], (self.heights or ())[:1])
 
     @property
     def high(self) -> np.ndarray:
-        return np.append(self.points.max(axis=0), (self.heights or ())[1:])
+        return np.append(self.outline.bounds[2:], (self.heights or ())[1:])
 
     def walls(self) -> list[Prism]:
         """Its upright sides."""
-        ends = zip(self.points, np.roll(self.points, -1, axis=0), strict=True)
-        sides = [Prism([a, b], self.heights) for a, b in ends if (a != b).any()]
-        return sides if len(self.points) > 2 else [self]
+        import shapely
+
+        if len(self.points) == 2:
+            return [self]
+        rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(self.outline)))
+        ends = (pair for ring in rings for pair in itertools.pairwise(ring))
+        return [Prism([a, b], self.heights) for a, b in ends if (a != b).any()]
+
+    def between(self, heights: ArrayLike | None) -> Prism:
+        """The same with other heights."""
+        return Prism(self.outline if len(self.points) > 2 else self.points, heights)
 
     def ceiling(self) -> Prism:
         return self._level(1)
@@ -175,7 +208,7 @@ class Prism(_Shape):
     def _level(self, end: int) -> Prism:
         if self.heights is None:
             raise ValueError("a prism without heights has walls, but no ceiling or floor")
-        return Prism(self.points, (self.heights[end],) * 2)
+        return self.between((self.heights[end],) * 2)
 
     def grid(self, points: ArrayLike | None = None, *, step: ArrayLike | None = None) -> np.ndarray:
         """The points of a `Box.grid` that lie in it, or for a wall points along it."""
@@ -190,31 +223,68 @@ class Prism(_Shape):
         found = Box(self.low, self.high).grid(points, step=step)
         found = found[shapely.intersects_xy(self.outline, found[:, 0], found[:, 1])]
         if not len(found):
-            raise ValueError("no point of this grid lies in the prism: use a finer one")
+            raise EmptyGrid("no point of this grid lies in the prism: use a finer one")
         return found
 
 
 Shape = Box | Prism
 
 
-@dataclass(frozen=True)
-class Obstacle:
-    """A shape that multiplies the deviation of each path that touches it. Infinity blocks it.
+# The factor on the deviation, and the loss in dB. docs/plans.md has the sources.
+MATERIALS = {
+    "glass": (1.2, 2.5),
+    "drywall": (1.5, 3.4),
+    "wood": (1.5, 5.1),
+    "brick": (3.0, 6.9),
+    "concrete": (5.0, 14.6),
+    "coated glass": (3.0, 23.7),
+    "metal": (math.inf, 0.0),
+}
 
-    >>> ju.Obstacle(ju.Prism([[0, 0], [0, 5]]), noise=3).noise
-    3.0
+
+@dataclass(frozen=True, init=False)
+class Obstacle:
+    """A shape in the way. Each time that a path goes through it, the reading's deviation is
+    multiplied by ``noise``, and the signal loses ``loss`` dB, which shortens ``max_range``.
+
+    With neither it blocks, as it does with a ``noise`` of infinity.
+
+    >>> wall = ju.Prism([[0, 0], [0, 5]])
+    >>> ju.Obstacle(wall, noise=3).loss, ju.Obstacle.of(wall, "drywall").loss
+    (0.0, 3.4)
     """
 
     shape: Shape
-    noise: float = math.inf
+    noise: float
+    loss: float
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.shape, Shape):
-            raise ValueError(f"an obstacle's shape is a Prism or a Box, not {self.shape!r}")
-        factor = checks.real_array("an obstacle's noise", self.noise)
+    def __init__(self, shape: Shape, noise: float | None = None, loss: float | None = None) -> None:
+        if not isinstance(shape, Shape):
+            raise ValueError(f"an obstacle's shape is a Prism or a Box, not {shape!r}")
+        unsaid = math.inf if loss is None else 1.0
+        factor = checks.real_array("an obstacle's noise", unsaid if noise is None else noise)
         if factor.ndim or not factor >= 1:
-            raise ValueError(f"an obstacle's noise is a factor of at least 1, not {self.noise!r}")
-        object.__setattr__(self, "noise", float(factor))
+            raise ValueError(f"an obstacle's noise is a factor of at least 1, not {noise!r}")
+        lost = checks.positive_number("an obstacle's loss in dB", loss or 0, or_zero=True)
+        vars(self).update(shape=shape, noise=float(factor), loss=lost)
+
+    @classmethod
+    def of(
+        cls,
+        shape: Shape,
+        material: str | None,
+        *,
+        noise: float | None = None,
+        loss: float | None = None,
+    ) -> Obstacle:
+        """A wall of glass, drywall, wood, brick, concrete, coated glass or metal.
+
+        ``noise`` or ``loss`` replaces the material's own.
+        """
+        if material is not None:
+            own = MATERIALS[checks.one_of("material", str(material).lower(), tuple(MATERIALS))]
+            noise, loss = own[0] if noise is None else noise, own[1] if loss is None else loss
+        return cls(shape, noise, loss)
 
 
 def footprint(shape: Shape) -> Geometry:
@@ -245,7 +315,7 @@ def as_shape(name: str, shape: Shape | ArrayLike, dim: int) -> Shape:
         raise ValueError(
             f"{name} needs heights in a 3-D problem, such as heights=(3, 3) for a ceiling"
         )
-    return shape if dim == 3 else Prism(shape.points)
+    return shape if dim == 3 else shape.between(None)
 
 
 def distances_to(shape: Shape, points: np.ndarray) -> np.ndarray:
@@ -254,3 +324,10 @@ def distances_to(shape: Shape, points: np.ndarray) -> np.ndarray:
 
     level = shapely.distance(footprint(shape), shapely.points(points[:, :2]))
     return np.hypot(level, (points[:, 2:] - np.clip(points[:, 2:], *span(shape))).sum(axis=1))
+
+
+def grid_size(shape: Shape, points: ArrayLike | None, step: ArrayLike | None) -> float:
+    """About how many points a shape's grid has. Along a slanting wall it is too few."""
+    box = Box(shape.low, shape.high)
+    share = footprint(shape).area / footprint(box).area if footprint(box).area else 1.0
+    return float(math.prod(box._counts(points, step).tolist()) * share)

@@ -4,13 +4,21 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from jax_utmost.common.text import point
 from jax_utmost.common.types import Array
 from jax_utmost.geometry.shapes import Obstacle, footprint, span
-from jax_utmost.geometry.sight import Solids
+from jax_utmost.geometry.solids import ON_LINE, Solids
 from jax_utmost.placement.problem import Candidates, PlacementProblem
 
 # Sensors stand this many clearances from an obstacle, and at least so many metres.
-STANDOFF, LEAST_STANDOFF = 1.2, 1e-3
+STANDOFF, LEAST_STANDOFF = 1.2, 2 * ON_LINE
+# A given spot that is further inside a wall than this many metres is not used.
+DEEPEST = 0.25
+
+
+def _one_a_cell(points: np.ndarray, side: float) -> np.ndarray:
+    """Of the corners of a finely drawn plan, that is enough."""
+    return points[np.unique(np.floor(points / side), axis=0, return_index=True)[1]]
 
 
 class MountSurface:
@@ -25,6 +33,7 @@ class MountSurface:
         self.outlines = np.array([footprint(each) for each in mounts], object)
         self.heights = np.array([span(each) if problem.dim == 3 else (0, 0) for each in mounts])
         self.solids = self.sight.grown(0.99 * self.standoff).solids
+        self.rims = self.sight.grown(self.standoff).solids
         self.banned = Solids(tuple(map(Obstacle, self.constraints.keep_out)), 0)
         self.targets = KDTree(problem.targets[problem.counted])
 
@@ -55,12 +64,14 @@ class MountSurface:
 
     def grid(self, step: float) -> Candidates:
         """A lattice on each mount, its rim, and the rims of the obstacles on it."""
-        found, rims = [], self.sight.grown(self.standoff).solids
+        found, rims = [], self.rims
         for index, (outline, levels) in enumerate(
             zip(self.outlines, self._levels(step), strict=True)
         ):
             flat = shapely.get_coordinates(shapely.segmentize(outline, step))
             if outline.area:
+                if len(flat) > 3 * outline.length / step + 50:
+                    flat = _one_a_cell(flat, step)
                 x, y = (
                     np.arange(a + step / 2, b, step)
                     for a, b in np.reshape(outline.bounds, (2, 2)).T
@@ -68,9 +79,7 @@ class MountSurface:
                 beside = rims.outlines[rims.tree.query(outline, "intersects")]
                 lattice = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
                 edges = shapely.get_coordinates(shapely.segmentize(beside, 2 * step))
-                # Of the corners of a finely drawn plan, one in each cell is enough.
-                edges = edges[np.unique(np.floor(edges / step * 2), axis=0, return_index=True)[1]]
-                inner = np.concatenate([lattice, edges])
+                inner = np.concatenate([lattice, _one_a_cell(edges, step / 2)])
                 flat = np.concatenate([flat, inner[shapely.intersects_xy(outline, *inner.T)]])
             low, high = self.heights[index]
             flat, heights = np.unique(flat, axis=0), np.linspace(low, high, int(levels))
@@ -103,23 +112,47 @@ class MountSurface:
         )
 
     def _cleared(self, spots: Candidates) -> Candidates:
-        """A spot on a wall that is an obstacle too gives way to one on each side of it."""
-        blocked = self.solids.holds(spots.points)
-        thin = spots.only(blocked & (shapely.get_dimensions(self.outlines) == 1)[spots.mounts])
+        """A spot on a wall that is an obstacle too gives way to one on each free side of it."""
+        blocked, kinds = self.solids.holds(spots.points), shapely.get_dimensions(self.outlines)
+        thin = spots.only(blocked & (kinds == 1)[spots.mounts])
         ends = shapely.get_coordinates(self.outlines[thin.mounts]).reshape(-1, 2, 2)
         normals = np.zeros_like(thin.points)
         normals[:, :2] = (ends[:, 1] - ends[:, 0])[:, ::-1] * [1, -1]
         normals *= self.standoff / np.linalg.norm(normals, axis=1, keepdims=True)
-        # One on a post, or under a ceiling that is an obstacle, moves along an axis.
-        others = spots.only(blocked & (shapely.get_dimensions(self.outlines) == 0)[spots.mounts])
-        shifts = self.standoff * np.concatenate([np.eye(self.dim), -np.eye(self.dim)])
+        moved = []
+        for side in (normals, -normals):
+            # A face that lies just off a thin wall has only its own side.
+            away = shapely.linestrings(
+                np.stack([thin.points + side * 1e-6, thin.points + side], 1)[..., :2]
+            )
+            step, wall = self.sight.solids.tree.query(away, "crosses")
+            crosses = np.isin(np.arange(len(side)), step[~self.sight.solids.solid[wall]])
+            moved.append(thin._replace(points=thin.points + side).only(~crosses))
+        # A single spot takes the nearest way out, or each of two that are about as near.
+        single = spots.only(blocked & (kinds == 0)[spots.mounts])
+        for *spot, mount in np.unique(np.column_stack(single), axis=0):
+            ways = self.rims.ways_out(np.array(spot), self.standoff + DEEPEST)
+            distances = np.linalg.norm(ways - spot, axis=1)
+            ways = ways[distances <= distances[:1] + 2 * ON_LINE]
+            moved.append(Candidates(ways, np.full(len(ways), int(mount))))
+        # One under a ceiling that is an obstacle moves down.
         level = spots.only(
-            blocked & (np.ptp(self.heights, axis=1) == 0)[spots.mounts] & (self.dim == 3)
+            blocked
+            & ((np.ptp(self.heights, axis=1) == 0) & (kinds > 0))[spots.mounts]
+            & (self.dim == 3)
         )
-        moved = [
-            *(thin._replace(points=thin.points + side * normals) for side in (1, -1)),
-            *(others._replace(points=others.points + shift) for shift in shifts),
-            level._replace(points=level.points + shifts[-1]),
-        ]
-        spots = spots.only(~blocked).joined(*moved)
+        lowered = level._replace(points=level.points - self.standoff * np.eye(self.dim)[-1])
+        spots = spots.only(~blocked).joined(*moved, lowered)
         return spots.only(self.allowed(spots))
+
+    def notes(self) -> tuple[str, ...]:
+        """On the mounts that are single spots, and cannot be used."""
+        mounts = self.constraints.mounts
+        single = np.flatnonzero([(each.low == each.high).all() for each in mounts])
+        spots = Candidates(np.reshape([mounts[k].low for k in single], (-1, self.dim)), single)
+        lost = [mounts[k] for k in np.setdiff1d(single, self._cleared(spots).mounts)]
+        named = [f"{getattr(each, 'name', '')} {point(each.low)}".strip() for each in lost[:30]]
+        cause = "deep in a wall, in a keep-out area or too near a target"
+        return (
+            f"Spots left out, as they are {cause}: {', '.join(named)}{', …' * (len(lost) > 30)}.",
+        ) * bool(lost)

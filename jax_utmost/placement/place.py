@@ -18,6 +18,7 @@ from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
 from jax_utmost.models.sensing import Known, check_models
+from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
 from jax_utmost.placement.fewest import fewest
@@ -102,7 +103,9 @@ def place(
     """
     points = check_points("targets", targets)
     points, dim = points.reshape(-1, points.shape[-1]), points.shape[-1]
-    environment = Environment.of(obstacles, max_range, min_in_view, known, growth, reference_range)
+    environment = Environment.of(
+        model, obstacles, max_range, min_in_view, known, growth, reference_range
+    )
     asked = criterion, over, weights, accuracy, coverage, spare
     objective = Objective.of(len(points), *asked, environment.sight.is_open)
     distances = {"min_spacing": min_spacing, "min_distance": min_distance, "clearance": clearance}
@@ -133,4 +136,6 @@ def place(
         planner = Planner(problem, SearchOptions(seed, effort, devices.find_device(device), clock))
         layout = planner.best(Attempt(count, today)) if count else fewest(planner, most)
         layout = planner.bounded(planner.no_worse(layout, before) if before else layout)
-    return noting(dataclasses.replace(layout, before=before), *clock.notes)
+    return noting(
+        dataclasses.replace(layout, before=before), *MountSurface(problem).notes(), *clock.notes
+    )

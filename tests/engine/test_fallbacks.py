@@ -107,7 +107,7 @@ def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits):
     model, run = ju.TOA(oracles.covariance(0, 6, 1500)), Search.run
 
     def limited(search):
-        if search.stages.form.tiling.block > fits:
+        if search.stages.static.tiling.block > fits:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
         return run(search)
 

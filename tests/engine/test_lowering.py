@@ -32,7 +32,7 @@ def check(text, library_calls=0):
 def test_the_stages_of_solve(criterion, m, dtype):
     for name, (function, arguments) in kernels_of_solve(m, criterion, 1000, dtype=dtype)[1].items():
         text = lowered(function, *arguments)
-        check(text, None if m > 32 and name in ("prepare", "check", "climb") else 0)
+        check(text, None if m > 32 and name in ("prepare", "check", "tighten") else 0)
         assert name != "finish" or "stablehlo.while" in text
 
 

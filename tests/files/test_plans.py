@@ -9,7 +9,7 @@ from PIL import Image
 
 import jax_utmost as ju
 from jax_utmost.files.layouts import export
-from jax_utmost.files.plans import drawings
+from jax_utmost.files.plans import drawing as drawings
 
 
 def blocked(plan, a, b):

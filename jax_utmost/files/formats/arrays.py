@@ -18,7 +18,6 @@ from jax_utmost.files.formats.text import (
     read_text,
     reading,
 )
-from jax_utmost.models import base as models
 
 BINARY = ".npy", ".npz", ".mat"
 # .npz and .mat files are read whole. A .npy file is mapped, and may have any size.
@@ -124,7 +123,7 @@ def _from_octave(path: Path, key: str | None, hint: str) -> np.ndarray:
             sides = numbers[: int(facts["ndims"])].astype(int)
             return _restacked(numbers[len(sides) :].reshape(sides, order="F"))
         if "diagonal" in kind:
-            models.check_size(len(numbers))
+            check_size(8 * len(numbers) ** 2, LIMIT)
             return np.diag(numbers)
         return numbers.reshape(int(facts.get("rows", 1)), int(facts.get("columns", 1)))
 

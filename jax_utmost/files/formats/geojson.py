@@ -29,7 +29,11 @@ def features(tree: Tree, properties: Tree = None) -> Iterator[tuple[dict[str, Tr
             yield from features(each, properties)
     elif kind == "Feature":
         own = tree.get("properties") if isinstance(tree.get("properties"), dict) else {}
-        yield from features(tree.get("geometry"), own | {"id": own.get("id", tree.get("id"))})
+        # The Indoor Mapping Data Format says beside the properties what a feature is.
+        indoor = {key: tree[key] for key in ("feature_type",) if key in tree}
+        yield from features(
+            tree.get("geometry"), own | {"id": own.get("id", tree.get("id"))} | indoor
+        )
     elif tree and not kind:
         named = tree.get("type") if isinstance(tree, dict) else tree
         raise ValueError(f"{str(named)[:40]!r} is no type of GeoJSON, such as Feature or Point")

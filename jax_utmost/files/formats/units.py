@@ -64,6 +64,13 @@ def share(name: str, value: object) -> float:
     return amount / 100 if unit else amount
 
 
+def decibels(name: str, value: object) -> float:
+    amount, unit = _split(name, value)
+    if unit not in ("", "db"):
+        raise ValueError(f"{name} must be in dB, such as 6 or 6dB, not {value!r}")
+    return amount
+
+
 def speed_of(speed: object) -> float:
     if speed is None:
         raise ValueError(

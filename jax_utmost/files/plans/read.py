@@ -1,14 +1,9 @@
-"""`read_plan`: the walls of a DXF drawing, a GeoJSON file, a robot's map or an image."""
+"""`read_plan`: the walls and the floor of a drawing, an indoor map, a robot's map or an image."""
 
-import fnmatch
-import math
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
@@ -18,59 +13,74 @@ from jax_utmost.common import checks
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Geometry, Tree
-from jax_utmost.files.formats import geojson, trees, units
-from jax_utmost.files.formats.text import TooLarge, parsing, reading
-from jax_utmost.files.plans import drawings
-from jax_utmost.geometry.globe import Frame
-from jax_utmost.geometry.shapes import Obstacle, Prism, footprint
+from jax_utmost.files.formats import trees, units
+from jax_utmost.files.formats.text import reading
+from jax_utmost.files.plans import floors, pictures
+from jax_utmost.files.plans.drawing import Drawing, Picture, check_corners
+from jax_utmost.files.plans.features import read_features
+from jax_utmost.files.plans.walls import (
+    RACK,
+    areas_of,
+    is_narrow,
+    parts_of,
+    solid_walls,
+    without_holes,
+)
+from jax_utmost.geometry.shapes import Box, Obstacle, Prism, Shape, footprint
 
-IMAGES = ".png", ".pgm", ".pbm", ".ppm", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".gif"
+IMAGES = ".png", ".pgm", ".pbm", ".ppm", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp"
+UNREAD = {
+    ".dwg": "DWG is not read: save it as DXF in the CAD program, or with the ODA File Converter",
+    ".ifc": "IFC is not read: export one storey's plan from the BIM program as DXF or PDF",
+    ".rvt": "a Revit model is not read: export one storey's plan as DXF or PDF",
+    ".svg": "SVG is not read: export it as PDF, PNG or DXF, for example with Inkscape",
+}
 # A building is between these many metres long.
 PLAUSIBLE = 2.5, 2000.0
-# In the outline of a plan, gaps up to this width in metres are doors.
-DOOR = 3.0
+# A patch of floor smaller than this, in m², is a gap in a wall.
+LEAST_FLOOR = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Plan(Printable):
-    """What was read from a floor plan.
+    """What was read from a floor plan. Lengths are in metres.
 
     Attributes:
         obstacles: Its walls, for the ``obstacles`` of `evaluate`, `simulate` and `place`.
-        bounds: Their low and high corner in x and y, in metres.
+        floor: Where a tag can be, inside the building and outside its walls, as a Shapely geometry.
+            It may have holes and several parts. ``Prism(plan.floor, heights)`` makes it a mount.
+        walls: The walls as a Shapely geometry: polygons, and lines where they have no thickness.
+        bounds: The walls' low and high corner in x and y.
         notes: The size that was read, and then anything doubtful or left out.
         origin: For a plan in longitude and latitude, the latitude and longitude from which x and y
             run east and north; else None.
+        drawing: What the plots and the report need of the file. It may change.
 
-    >>> ju.read_plan("examples/office.dxf", layers="WALLS").outline((3, 3)).heights
-    (3.0, 3.0)
+    >>> round(ju.read_plan("examples/office.dxf", layers="WALLS").floor.area)
+    336
     """
 
     obstacles: list[Obstacle]
+    floor: Geometry
+    walls: Geometry
     bounds: tuple[np.ndarray, np.ndarray]
     notes: tuple[str, ...]
     origin: tuple[float, float] | None
+    drawing: Drawing
 
     def outline(self, heights: ArrayLike | None = None) -> Prism:
-        """The floor that the walls enclose, or their convex hull if they enclose little."""
-        walls = shapely.geometrycollections([footprint(each.shape) for each in self.obstacles])
-        closed = shapely.union_all(
-            shapely.buffer(
-                shapely.get_parts(walls), DOOR / 2, join_style="mitre", cap_style="square"
-            )
-        )
-        filled = shapely.union_all(
-            shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(closed)))
-        )
-        floor = filled.buffer(-DOOR / 2, join_style="mitre").simplify(1e-3)
-        hull = walls.convex_hull
-        floor = max(shapely.get_parts(floor), key=lambda each: each.area, default=floor)
-        return Prism(
-            shapely.get_coordinates(hull if floor.area < hull.area / 2 else floor.exterior), heights
-        )
+        """The building, with its walls."""
+        return Prism(self.drawing.inside, heights)
 
     def _tables(self) -> list[Table]:
-        return [Table(f"Read {self.notes[0]}", [], [["note", note] for note in self.notes[1:]])]
+        facts = [["floor", floor_words(self)], *(["note", note] for note in self.notes[1:])]
+        return [Table(f"Read {self.notes[0]}", [], facts)]
+
+
+def floor_words(plan: Plan) -> str:
+    parts = len(areas_of(plan.floor))
+    area = number(plan.floor.area, 3) if plan.floor.area < 100 else f"{plan.floor.area:,.0f}"
+    return f"{area} m²" + f" in {parts:,} parts" * (parts > 1) + f", {plan.drawing.source}"
 
 
 def read_plan(
@@ -78,175 +88,174 @@ def read_plan(
     *,
     layers: str | Sequence[str] | None = None,
     unit: str | None = None,
-    scale: float | str | None = None,
+    scale: Tree = None,
     heights: ArrayLike | None = None,
-    noise: float = math.inf,
+    noise: float | None = None,
     origin: ArrayLike | None = None,
+    floor: Tree = None,
+    ignore: Tree = (),
+    material: str | None = None,
+    loss: float | None = None,
+    min_thickness: float | str | None = None,
+    page: int = 1,
 ) -> Plan:
-    """Read the obstacles of a DXF or GeoJSON file, a ROS map's YAML file, or an image.
+    """Read the walls and the floor of a DXF, GeoJSON or PDF file, a ROS map, or an image.
 
     Args:
-        path: The file.
-        layers: DXF layers, or values of a GeoJSON property such as ``type``. ``*`` matches any
-            text. If there is a choice and none is made, the error lists them.
+        path: The file. For a ROS map, its YAML file.
+        layers: DXF layers, or values of a GeoJSON property such as ``type`` or ``level``. ``*``
+            matches any text. If there is a choice and none is made, the error lists them.
         unit: The unit of a drawing, in place of the one that it states.
-        scale: For an image, the metres of one pixel. Dark pixels are walls.
-        heights: The obstacles' low and high end. By default they have every height.
-        noise: The factor on the deviation of a path for each one that it touches.
+        scale: For an image the metres of one pixel, and for a PDF a ratio such as ``"1:100"``.
+            Or two points and their distance, such as ``[(40, 0), (680, 0), "8m"]``, in pixels or
+            in a PDF's points of 1/72 inch.
+        heights: The walls' low and high end. By default they have every height.
+        noise: As for an `Obstacle`, with ``loss``. By default walls block.
         origin: For longitude and latitude, the latitude and longitude of x = y = 0. By default
             the plan's south-west corner.
+        floor: In place of the guess: a layer's name, or polygons in metres.
+        ignore: Polygons or shapes in metres, inside which no walls are read.
+        material: Gives ``noise`` and ``loss``, as for `Obstacle.of`.
+        min_thickness: In an image or a PDF, thinner strokes are dropped. Zero keeps all.
+        page: The page of a PDF, from 1.
 
     >>> ju.read_plan("examples/office.dxf", layers="WALLS").bounds[1].round()
     array([24., 14.])
     """
-    path, frame = Path(path), None
+    path = Path(path)
     wanted = [layers] if isinstance(layers, str) else list(map(str, layers or ()))
+    layer, page = floor if isinstance(floor, str) else None, checks.whole_number("page", page, 1)
+    sample = Obstacle.of(Box([0, 0], [0, 0]), material, noise=noise, loss=loss)
     with reading(path):
         suffix, kind = path.suffix.lower(), trees.kind_of(path)
+        pictured = suffix in (*IMAGES, ".pdf")
+        if not (pictured or suffix == ".dxf" or kind in ("JSON", "YAML")):
+            path.stat()
+            formats = "a plan is a .dxf, .geojson or .pdf file, a ROS map's .yaml or an image"
+            raise ValueError(UNREAD.get(suffix, formats))
         if unit is not None and str(unit).lower() not in units.METRES:
             raise ValueError(f"the unit {unit!r} is not known: give one of m, cm, mm, ft or in")
-        if (scale is None) == (suffix in IMAGES):
-            raise ValueError(
-                "an image, and only an image, needs scale: the metres of one pixel, such as 0.05"
-            )
-        if (suffix in IMAGES or kind == "YAML") and (wanted or unit):
-            raise ValueError("a map or an image has no layers and no unit")
-        if suffix == ".dxf":
-            drawing = drawings.Dxf(path)
-            shapes, notes = drawing.shapes(_chosen(drawing.layers, wanted), unit)
+        if (pictured or kind == "YAML") and (wanted or unit or layer):
+            raise ValueError("a map, an image or a PDF has no layers and no unit")
+        if pictured:
+            drawing = _read_picture(path, scale, min_thickness, page)
+        elif scale is not None or min_thickness is not None or page > 1:
+            raise ValueError("only an image or a PDF takes scale, min_thickness and page")
+        elif suffix == ".dxf":
+            from jax_utmost.files.plans.dxf import read_dxf
+
+            drawing = read_dxf(path, wanted, unit, layer)
         elif kind == "JSON":
-            shapes, notes, frame = _geojson(trees.read_document(path), wanted, unit, origin)
-        elif kind == "YAML":
-            shapes, notes = drawings.ros_map(path)
-        elif suffix in IMAGES:
-            size = checks.positive_number("scale", units.length("scale", scale))
-            shapes, notes = drawings.image(path, size), [f"at {size:g} m a pixel"]
+            drawing = read_features(trees.read_document(path), wanted, unit, origin, layer)
         else:
-            path.stat()
-            raise ValueError(
-                "a plan is a .dxf or .geojson file, a ROS map's .yaml or an image: export a DWG "
-                "or PDF as DXF"
-            )
-        if shapely.get_num_coordinates(shapes).sum() > drawings.MAX_CORNERS:
-            raise TooLarge(drawings.TOO_DETAILED)
-        pieces = [piece for shape in shapes for piece in _plain(shape)]
-        if not pieces:
-            raise ValueError("no walls were found in it")
-        obstacles = [Obstacle(Prism(each, heights), noise) for each in pieces]
-    corners = np.concatenate(pieces)
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    size_read = f"{number(high[0] - low[0])} x {number(high[1] - low[1])} m"
-    notes[0] = f"{path.name}: {len(obstacles):,} obstacles over {size_read}, {notes[0]}"
-    if not PLAUSIBLE[0] <= (longest := (high - low).max()) <= PLAUSIBLE[1]:
-        cure = (
-            'the unit that it is drawn in, such as unit="in" or unit="mm"'
-            if suffix not in IMAGES
-            else "its scale"
+            drawing = pictures.read_map(path)
+        if floor is not None and not layer:
+            drawing.inside, drawing.source = _area("floor", floor), ""
+        if floor is not None and not drawing.inside.area:
+            raise ValueError("floor encloses no area: it needs closed lines, hatches or polygons")
+        try:
+            return _plan(path, drawing, _area("ignore", ignore), sample, heights)
+        except shapely.errors.GEOSException as error:
+            raise ValueError(f"its lines cannot be joined into walls ({error})") from error
+
+
+def _read_picture(path: Path, scale: Tree, thickness: float | str | None, page: int) -> Drawing:
+    from jax_utmost.files.plans.strokes import read_strokes
+
+    on_paper = path.suffix.lower() == ".pdf"
+    if scale is None:
+        usual = (
+            'the ratio on paper, such as "1:100"'
+            if on_paper
+            else "the metres of a pixel, such as 0.05"
         )
-        notes.append(
-            f"{size_read} is too {'small' if longest < PLAUSIBLE[0] else 'large'} for a "
-            f"building: check {cure}"
-        )
-    return Plan(
-        obstacles=obstacles, bounds=(low, high), notes=tuple(notes), origin=frame and frame[:2]
-    )
+        raise ValueError(f"it needs scale: {usual}, or two points and the distance between them")
+    size = pictures.unit_size(scale, on_paper)
+    if on_paper:
+        picture, notes = pictures.read_page(path, page, size)
+    else:
+        picture, notes = Picture(pictures.on_white(*pictures.read_image(path, page)), size), []
+    if thickness is not None:
+        thickness = units.length("min_thickness", thickness)
+        checks.positive_number("min_thickness", thickness, or_zero=True)
+    words = f"at 1:{size / pictures.POINT:.4g}" if on_paper else f"at {size:g} m a pixel"
+    drawing = read_strokes(picture, thickness, words)
+    drawing.notes += notes
+    return drawing
 
 
-def _chosen(counts: Counter[str], wanted: list[str]) -> set[str]:
-    """The layers that the user's names stand for. A reference's prefix and case do not count."""
-    listed = ", ".join(f"{name!r} ({count:,})" for name, count in sorted(counts.items())[:200])
-    if not wanted and len(counts) > 1:
-        raise ValueError(f"choose the layers that hold the walls, with layers, from {listed}")
-    found = set() if wanted else set(counts)
-    for pattern in wanted:
-        own = {name for name in counts if name.lower() == pattern.lower()} or {
-            name
-            for name in counts
-            if any(
-                fnmatch.fnmatchcase(each.lower(), pattern.lower())
-                for each in (name, re.split(r"\$\d+\$|[|=]", name)[-1])
-            )
-        }
-        if not own:
-            raise ValueError(f"there is nothing on a layer {pattern!r}: choose from {listed}")
-        found |= own
-    return found
-
-
-def _geojson(
-    tree: Tree, wanted: list[str], unit: str | None, origin: ArrayLike | None
-) -> tuple[Any, list[str], Frame | None]:
-    if not geojson.is_geojson(tree):
-        raise ValueError("this is not GeoJSON")
-    features = [
-        (own, shape)
-        for own, shape in geojson.features(tree)
-        if shape and not shape["type"].endswith("Point")
-    ]
-    keys = {key for own, _ in features for key in own}
-    kinds = (
-        keys if wanted else keys & {"type", "layer", "Layer", "class", "category", "kind", "indoor"}
-    )
-    labels = [
-        {f"{key}={own[key]}" for key in kinds if isinstance(own.get(key), str)}
-        for own, _ in features
-    ]
-    counts = Counter(label for own in labels for label in own)
-    chosen = _chosen(counts, wanted)
-    with parsing("GeoJSON"):
-        kept = (
-            shape
-            for (_, shape), own in zip(features, labels, strict=True)
-            if own & chosen or not wanted
-        )
-        shapes = np.array([shapely.geometry.shape(each) for each in kept], object)
-    corners, system = shapely.get_coordinates(shapes), geojson.reference_system(tree)
-    if not len(corners) or not np.isfinite(corners).all():
+def _area(name: str, given: Tree) -> Geometry:
+    """From a shape, a Shapely geometry or a polygon's corners, or a list of those."""
+    if isinstance(given, shapely.Geometry | Shape):
+        return shapely.make_valid(footprint(given) if isinstance(given, Shape) else given)
+    if isinstance(given, dict) and set(given) in ({"points"}, {"low", "high"}):
+        return footprint(Prism(**given) if "points" in given else Box(**given))
+    if not isinstance(given, list | tuple | np.ndarray):
         raise ValueError(
-            "no walls were found in it: it needs lines or polygons, with finite numbers"
+            f"{name} must be polygons, such as [[[0, 0], [8, 0], [8, 5]]], not {given!r}"
         )
-    # No building is a degree wide.
-    if unit or system == geojson.LOCAL or (system is None and np.ptp(corners, axis=0).max() > 1):
-        size = units.METRES[(unit or "m").lower()]
-        return (
-            shapely.transform(shapes, lambda xy: xy * size),
-            [f"in {unit or 'm'}, and not in degrees"],
-            None,
+    first = given[0] if len(given) else None
+    if isinstance(first, list | tuple | np.ndarray) and len(first) and np.isscalar(first[0]):
+        return footprint(Box(*given) if len(given) == 2 else Prism(given))
+    return shapely.union_all([_area(name, each) for each in given])
+
+
+def _plan(
+    path: Path, drawing: Drawing, ignored: Geometry, sample: Obstacle, heights: ArrayLike | None
+) -> Plan:
+    shapes, notes = parts_of(drawing.walls), list(drawing.notes)
+    check_corners(shapely.get_num_coordinates(shapes).sum())
+    shapes = shapes[shapely.length(shapes) > 0]
+    if ignored.area:
+        shapes = parts_of(shapely.difference(shapes, ignored))
+    if not len(shapes):
+        raise ValueError(". Note that ".join(["no walls were found in it", *notes]))
+    low, high = shapely.total_bounds(shapes).reshape(2, 2)
+    size, longest = f"{number(high[0] - low[0])} x {number(high[1] - low[1])} m", (high - low).max()
+    solids, lines = solid_walls(shapes, fill=longest >= PLAUSIBLE[0])
+    # Filled areas that leave next to no floor between them are the floor.
+    wide = ~is_narrow(solids, RACK)
+    hull = shapely.geometrycollections(shapes).convex_hull
+    if drawing.is_vector and shapely.union_all(solids[wide]).area > 0.75 * hull.area > 0:
+        drawing.rooms += list(solids[wide])
+        edges = shapely.union_all(shapely.boundary(solids[wide]), grid_size=1e-3)
+        solids, lines = solid_walls([*solids[~wide], *lines, edges], fill=True)
+        notes.append(
+            "its filled areas cover it, so they are taken as rooms with walls at their edges"
         )
-    places = (corners if system is None else np.transpose(geojson.to_degrees(system)(*corners.T)))[
-        :, ::-1
-    ]
-    frame = Frame(
-        *(
-            places.min(axis=0)
-            if origin is None
-            else checks.finite_array("origin", origin).ravel()[:2]
-        ).tolist()
+    every = np.concatenate([solids, lines])
+    inside, drawing.source, doubts = floors.building(drawing, every)
+    drawing.inside, walls = inside, shapely.union_all(every)
+    floor = areas_of(
+        inside - shapely.union_all(solids), LEAST_FLOOR * min(longest / PLAUSIBLE[0], 1) ** 2
     )
-    shapes = shapely.set_coordinates(shapes.copy(), frame.local(places)[:, :2])
-    return shapes, [f"east and north of {frame.latitude:.7f}, {frame.longitude:.7f}"], frame
-
-
-def _plain(shape: Geometry) -> list[np.ndarray]:
-    """The corners of walls and of polygons without holes that make up a geometry."""
-    if shape.is_empty or shape.geom_type == "Point":
-        return []
-    if not shape.is_valid:
-        return _plain(shapely.make_valid(shape))
-    if shape.geom_type == "LineString":
-        corners = shapely.get_coordinates(shape)
-        return [
-            each
-            for each in np.stack([corners[:-1], corners[1:]], axis=1)
-            if np.ptp(each, axis=0).any()
+    pieces = [piece for each in solids for piece in without_holes(each)] + list(lines)
+    prisms = (Prism(shapely.get_coordinates(each), heights) for each in pieces)
+    obstacles = [Obstacle(each, sample.noise, sample.loss) for each in prisms]
+    if not PLAUSIBLE[0] <= longest <= PLAUSIBLE[1]:
+        fitting = [
+            x
+            for x in ("mm", "cm", "in", "ft", "m")
+            if 5 < longest / drawing.unit * units.METRES[x] < 300
         ]
-    if shape.geom_type != "Polygon":
-        return [piece for part in shape.geoms for piece in _plain(part)]
-    if not shape.interiors:
-        return [shapely.get_coordinates(shape)]
-    # A cut through a hole opens it.
-    west, south, east, north = shape.bounds
-    cut = np.mean(sorted(ring.bounds[::2] for ring in shape.interiors)[len(shape.interiors) // 2])
-    halves = shapely.box([west - 1, cut], south - 1, [cut, east + 1], north + 1)
-    parts = shapely.get_parts(shapely.intersection(shape, halves))
-    return [piece for part in parts if part.area for piece in _plain(part)]
+        cure = "the unit that it is drawn in" + "".join(
+            f', such as unit="{x}"' for x in fitting[:1]
+        )
+        cure += "".join(f' or unit="{x}"' for x in fitting[1:])
+        doubts = [
+            f"{size} is too {'small' if longest < PLAUSIBLE[0] else 'large'} for a building: check "
+            + (cure if drawing.is_vector else "its scale")
+        ]
+    return Plan(
+        obstacles=obstacles,
+        floor=floor[0] if len(floor) == 1 else shapely.multipolygons(floor) or shapely.Polygon(),
+        walls=walls,
+        bounds=(low, high),
+        notes=(
+            f"{path.name}: {len(obstacles):,} obstacles over {size}, {drawing.scale}",
+            *notes,
+            *doubts,
+        ),
+        origin=drawing.frame and drawing.frame[:2],
+        drawing=drawing,
+    )

@@ -1,8 +1,11 @@
 """What scenario, sweep and site files share: the keys of a model."""
 
+from __future__ import annotations
+
+import importlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pydantic
@@ -13,10 +16,12 @@ from jax_utmost.common.types import Array, Tree
 from jax_utmost.files.formats import arrays, units
 from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.settings.keys import Keys, refuse_unknown
-from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model, faults
-from jax_utmost.models.base import check_size
 
-MODELS: dict[str, Any] = {"toa": TOA, "tdoa": TDOA, "rss": RSS, "aoa": AOA, "general": General}
+if TYPE_CHECKING:  # The models load JAX, which reading a site's plan must not.
+    from jax_utmost.models import Model
+    from jax_utmost.models.faults import Faults
+
+MODELS = {"toa": "TOA", "tdoa": "TDOA", "rss": "RSS", "aoa": "AOA", "general": "General"}
 # The keys that only some models take.
 OWN_KEYS = {
     "round_trip": "toa",
@@ -85,6 +90,9 @@ class ModelKeys(Keys):
         return alone.build(folder, None).count
 
     def build(self, folder: Path, count: int | None) -> Model:
+        from jax_utmost.models import faults
+        from jax_utmost.models.base import check_size
+
         kind = model_kind(self.model)
         self.refuse_foreign([kind])
         noise = {name: self.array(name, folder) for name in ("cov", "pair_cov", "phi")}
@@ -118,7 +126,7 @@ class ModelKeys(Keys):
         }
         if kind == "general" and set(given) != {"phi", "cov"}:
             raise ValueError("the model general takes phi and cov")
-        model: Model = MODELS[kind](**given)
+        model: Model = getattr(importlib.import_module("jax_utmost.models"), MODELS[kind])(**given)
         return model
 
 
@@ -169,7 +177,7 @@ def correlations(rho: ArrayLike, kind: str, count: int) -> np.ndarray:
     return powers.take(apart, axis=-1, mode="clip")
 
 
-def correlation_faults(rho: np.ndarray, kind: str, count: int) -> faults.Faults:
+def correlation_faults(rho: np.ndarray, kind: str, count: int) -> Faults:
     least = -1 / max(count - 1, 1) if kind == "equal" else -1
     return {
         int(

@@ -1,6 +1,7 @@
 """Site files: the arguments of `place`."""
 
 import contextlib
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -11,11 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
+from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.formats.text import as_keys, reading
 from jax_utmost.files.layouts.read import read_layout
 from jax_utmost.files.plans.read import read_plan
+from jax_utmost.files.plans.storey import Storey
 from jax_utmost.files.settings.keys import indexed, refuse_unknown
 from jax_utmost.files.settings.schema import overridden
 from jax_utmost.files.settings.site_keys import (
@@ -27,8 +30,8 @@ from jax_utmost.files.settings.site_keys import (
     SiteKeys,
 )
 from jax_utmost.geometry.globe import Frame, SensorFile, unwrapped
-from jax_utmost.geometry.shapes import Box, Obstacle, Prism, Shape
-from jax_utmost.geometry.sight import Solids
+from jax_utmost.geometry.shapes import Box, EmptyGrid, Obstacle, Prism, Shape, Spot, grid_size
+from jax_utmost.geometry.solids import Solids
 
 # Past this width in metres the Earth's curvature passes two metres.
 FLAT_EARTH = 5000
@@ -63,11 +66,15 @@ class Site:
             self.plans.append(plan)
             for note in plan.notes[1:]:
                 warnings.warn(f"plan: {note}", stacklevel=2)
+        self.storey = Storey(self.plans)
         self.obstacles = [each for plan in self.plans for each in plan.obstacles]
         for index, entry in enumerate(keys.obstacles):
             with _within(f"obstacles.{index}"):
                 own = ObstacleKeys.of(self._table(entry))
-                self.obstacles += [Obstacle(each, own.noise) for each in self._shapes(own)]
+                self.obstacles += [
+                    Obstacle.of(each, own.material, noise=own.noise, loss=own.loss)
+                    for each in self._shapes(own)
+                ]
 
     def at(self, points: ArrayLike, geodetic: bool = False) -> np.ndarray:
         """Points of the file in metres. On the globe z stays the altitude."""
@@ -117,19 +124,17 @@ class Site:
                 raise ValueError("a shape needs low and high, or points and perhaps heights")
             return [Prism(self.at(keys.points), keys.heights)]
         refuse_unknown("surface", [keys.on], ("walls", "ceiling", "floor", "plan"))
-        if keys.on == "plan":
-            if not self.plans:
-                raise ValueError("'plan' needs a plan")
-            return [self.plans[0].outline(keys.heights)]
+        room_keys = ShapeKeys.of(self._table(self.keys.room or "plan"))
+        if keys.on == "plan" or (room_keys.on == "plan" and self.plans):
+            return self._on_plan(keys, room_keys.heights)
         if self.keys.room is None:
             raise ValueError(
                 f"{keys.on!r} needs the room: give room = {{low = [...], high = [...]}}"
             )
         with _within("room"):
-            own = ShapeKeys.of(self._table(self.keys.room))
-            if own.on not in (None, "plan"):
+            if room_keys.on not in (None, "plan"):
                 raise ValueError("it is a box, a prism or the plan")
-            (room,) = self._shapes(own)
+            (room,) = self._shapes(room_keys)
         if keys.heights is not None:
             if keys.on != "walls" or len(keys.heights) != 2 or len(room.low) != 3:
                 raise ValueError(
@@ -144,6 +149,25 @@ class Site:
         found = getattr(room, keys.on)()
         return found if isinstance(found, list) else [found]
 
+    def _on_plan(self, keys: ShapeKeys, room: list[float] | None) -> list[Shape]:
+        if not self.plans:
+            raise ValueError("'plan' needs a plan")
+        heights = keys.heights or (None if keys.on == "plan" else room)
+        if keys.on in ("floor", "ceiling"):
+            if not room or keys.heights:
+                raise ValueError(f'{keys.on!r} needs room = {{ on = "plan", heights = [0, 3] }}')
+            heights = [room[keys.on == "ceiling"]] * 2
+        floor = self.storey.floor(heights)
+        if not floor.area:
+            raise self._no_floor()
+        return [*self.storey.faces(heights)] if keys.on == "walls" else [Prism(floor, heights)]
+
+    def _no_floor(self) -> ValueError:
+        return ValueError(
+            f"no target fits on the floor, which has {number(self.storey.floor().area, 2)} m². "
+            f"Is the unit right, and are the layers? It was read as {self.plans[0].notes[0]}"
+        )
+
     def shapes(self, name: str) -> list[Shape]:
         found = []
         for index, entry in enumerate(getattr(self.keys, name)):
@@ -151,8 +175,8 @@ class Site:
                 found += self._shapes(ShapeKeys.of(self._table(entry)))
         return found
 
-    def _points(self, name: str) -> np.ndarray | None:
-        """Points that stand inline, in a layout file or as a grid."""
+    def _points(self, name: str, most: float = math.inf) -> np.ndarray | None:
+        """Points that stand inline, in a layout file or as a grid of about ``most`` at most."""
         value = getattr(self.keys, name)
         with _within(name):
             if isinstance(value, str) or (isinstance(value, Mapping) and "file" in value):
@@ -170,27 +194,45 @@ class Site:
             grid = GridKeys.of(value)
             step = units.length("step", grid.step) if isinstance(grid.step, str) else grid.step
             counts = grid.points if grid.low is not None or grid.on else None
-            return np.concatenate([each.grid(counts, step=step) for each in self._shapes(grid)])
+            shapes = self._shapes(grid)
+            if grid.on == "plan":
+                # The lattice starts at the building's corner, whatever the thickness of its walls.
+                shapes = [Prism(self.storey.inside, grid.heights)]
+            if (size := sum(grid_size(each, counts, step) for each in shapes)) > 2 * most:
+                raise ValueError(
+                    f"about {size:,.0f} points are too many: the limit is {most:,}. Raise step"
+                )
+            try:
+                return np.concatenate([each.grid(counts, step=step) for each in shapes])
+            except EmptyGrid as error:
+                raise self._no_floor() if grid.on == "plan" else error from None
 
     def _is_clear(self, name: str, points: np.ndarray) -> np.ndarray:
-        """Nobody stands in a wall, and what is within a centimetre of one hears nothing."""
+        """Nobody stands in a wall or within a centimetre of one. A low-loss shape may be a zone,
+        such as a hedge or a crowd, so only a plan's own walls count among those."""
         value = getattr(self.keys, name)
-        blocking = tuple(each for each in self.obstacles if each.noise == math.inf)
-        if not (blocking and isinstance(value, Mapping)) or "file" in value:
+        drawn = sum(len(each.obstacles) for each in self.plans)
+        walls = (
+            *self.obstacles[:drawn],
+            *(x for x in self.obstacles[drawn:] if x.noise == math.inf),
+        )
+        if not (walls and isinstance(value, Mapping)) or "file" in value:
             return np.ones(len(points), bool)
-        return ~Solids(blocking, 0.01).holds(points)
+        return ~Solids(walls, 0.01).holds(points)
 
     def points(self, name: str) -> np.ndarray | None:
         """A grid leaves out what is in a wall."""
         points = self._points(name)
         return None if points is None else points[self._is_clear(name, points)]
 
-    def targets(self) -> dict[str, np.ndarray | None]:
+    def targets(self, most: float = math.inf) -> dict[str, np.ndarray | None]:
         """With their weights. Those of a grid may count its points in walls, or leave them out."""
-        points, weights = self._points("targets"), self.keys.array("weights", self.folder)
+        points, weights = self._points("targets", most), self.keys.array("weights", self.folder)
         if points is None:
             raise ValueError("the key 'targets' is missing")
         clear = self._is_clear("targets", points)
+        if len(clear) and not clear.any():
+            raise self._no_floor() if self.plans else ValueError("every target is in an obstacle")
         if np.size(weights) == len(clear) and not clear.all():
             weights = np.ravel(weights)[clear]
         return {"targets": points[clear], "weights": weights}
@@ -209,12 +251,15 @@ class Site:
             plain | keys.lengths("accuracy") | {"coverage": units.share("coverage", keys.coverage)}
         )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, most_targets: float = math.inf) -> dict[str, Any]:
         """The arguments of `place`."""
-        keys, mounts = self.keys, self.shapes("mounts")
-        points = {name: self.points(name) for name in ("installed", "current")} | self.targets()
+        keys, targets, mounts = self.keys, self.targets(most_targets), self.shapes("mounts")
+        points = {name: self.points(name) for name in ("installed", "current")} | targets
         if (spots := self.points("spots")) is not None:
-            mounts += [Box(each, each) for each in np.atleast_2d(spots)]
+            names = self.names.get("spots") or itertools.repeat("")
+            mounts += [
+                Spot(each, name) for each, name in zip(np.atleast_2d(spots), names, strict=False)
+            ]
         if not mounts:
             raise ValueError("the key 'mounts' is missing: give it, or a list of spots")
         if (

@@ -1,6 +1,5 @@
 """The keys of a site file."""
 
-import math
 from typing import Any
 
 import pydantic
@@ -26,8 +25,19 @@ class GridKeys(ShapeKeys):
     step: Tree = None
 
 
-class ObstacleKeys(ShapeKeys):
-    noise: float = math.inf
+class WallKeys(Keys):
+    noise: float | None = None
+    loss: Tree = None
+    material: str | None = None
+
+    @pydantic.field_validator("loss")
+    @classmethod
+    def _in_decibels(cls, loss: Tree) -> float:
+        return units.decibels("loss", loss)
+
+
+class ObstacleKeys(ShapeKeys, WallKeys):
+    pass
 
 
 class FileKeys(Keys):
@@ -42,7 +52,7 @@ class FileKeys(Keys):
     where: Tree = None
 
 
-class PlanKeys(Keys):
+class PlanKeys(WallKeys):
     """A floor plan, with the options of `read_plan`."""
 
     file: str
@@ -50,7 +60,10 @@ class PlanKeys(Keys):
     unit: str | None = None
     scale: Tree = None
     heights: list[float] | None = None
-    noise: float = math.inf
+    floor: Tree = None
+    ignore: Tree = ()
+    min_thickness: Tree = None
+    page: int = 1
 
 
 class SiteKeys(HybridKeys):
@@ -63,7 +76,7 @@ class SiteKeys(HybridKeys):
     mounts: list[Tree] = pydantic.Field(default_factory=list)
     spots: Tree = None
     keep_out: list[Tree] = pydantic.Field(default_factory=list)
-    targets: Tree
+    targets: Tree = None
     weights: Tree = None
     count: int | None = None
     accuracy: Tree = None

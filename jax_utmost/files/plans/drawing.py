@@ -1,0 +1,110 @@
+"""What the reader of each format gives. All geometries are in metres."""
+
+from __future__ import annotations
+
+import fnmatch
+import functools
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from jax_utmost.common.types import Geometry
+from jax_utmost.files.formats.text import MEGABYTE, TooLarge
+from jax_utmost.geometry.globe import Frame
+
+LIMIT, MAX_PIXELS, MAX_CORNERS = 30 * MEGABYTE, 40_000_000, 200_000
+# Names of layers and of kinds of feature.
+OUTLINES = re.compile(r"outline|footprint|^level$|area-gros|umriss", re.I)
+ROOMS = re.compile(
+    r"room|office|corridor|hallway|lobby|stair|elevator|walkway|spaces?$|^unit$|^area$|a-area$|raum",
+    re.I,
+)
+
+
+def check_corners(count: float, cure: str = "Choose fewer layers, or simplify it") -> None:
+    if count > MAX_CORNERS:
+        raise TooLarge(f"the plan is too large: the limit is {MAX_CORNERS:,} corners. {cure}")
+
+
+class Label(NamedTuple):
+    text: str
+    x: float
+    y: float
+    height: float
+    degrees: float
+
+
+class Picture(NamedTuple):
+    light: np.ndarray  # (rows, columns) of uint8, with the lowest row first
+    size: float  # of a pixel
+    pose: tuple[float, float, float] = (0, 0, 0)  # of the lower left corner: x, y and the turn
+
+    def placed(self, shapes: Geometry) -> Geometry:
+        """From pixels to metres."""
+        cos, sin = np.cos(self.pose[2]) * self.size, np.sin(self.pose[2]) * self.size
+        return shapely.transform(shapes, lambda xy: xy @ [[cos, sin], [-sin, cos]] + self.pose[:2])
+
+
+class Original(NamedTuple):
+    """The whole drawing, to show under what was read from it."""
+
+    lines: tuple[Geometry, ...] = ()
+    labels: tuple[Label, ...] = ()
+    picture: Picture | None = None
+
+
+class Deferred:
+    """An `Original` that is made when it is first shown."""
+
+    def __init__(self, make: Callable[..., Original], *arguments: object) -> None:
+        self.get = functools.cache(functools.partial(make, *arguments))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Deferred, (Original, *self.get())
+
+
+@dataclass
+class Drawing:
+    walls: list[Geometry]  # lines and polygons
+    scale: str  # how lengths were understood, in words
+    original: Deferred
+    notes: list[str] = field(default_factory=list)
+    outlines: list[Geometry] = field(default_factory=list)  # that may be the building's
+    rooms: list[Geometry] = field(default_factory=list)
+    openings: list[Geometry] = field(default_factory=list)  # doors and windows, which close gaps
+    voids: list[Geometry] = field(default_factory=list)  # within the building, and no floor
+    inside: Geometry = None  # the floor and the walls, where the file or the user gives them
+    source: str = ""  # where ``inside`` comes from, in words
+    is_vector: bool = True
+    unit: float = 1.0  # the metres in one unit of a drawing
+    frame: Frame | None = None
+
+
+def listing(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{name!r} ({count:,})" for name, count in sorted(counts.items())[:200])
+
+
+def matching(counts: Mapping[str, int], pattern: str) -> set[str]:
+    """The layers that a user's name stands for. A reference's prefix and case do not count."""
+
+    def fits(name: str) -> bool:
+        spellings = name.lower(), re.split(r"\$\d+\$|[|=]", name.lower())[-1]
+        return any(fnmatch.fnmatchcase(each, pattern.lower()) for each in spellings)
+
+    found = {name for name in counts if name.lower() == pattern.lower()} or set(
+        filter(fits, counts)
+    )
+    if not found:
+        raise ValueError(f"there is nothing on a layer {pattern!r}: choose from {listing(counts)}")
+    return found
+
+
+def require_choice(counts: Mapping[str, int]) -> None:
+    if len(counts) > 1:
+        raise ValueError(
+            f"choose the layers that hold the walls, with layers, from {listing(counts)}"
+        )

@@ -1,0 +1,164 @@
+"""Images, PDF pages and robots' maps."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from jax_utmost.common import checks
+from jax_utmost.common.types import Geometry, Tree
+from jax_utmost.files.formats import trees, units
+from jax_utmost.files.formats.inputs import announce
+from jax_utmost.files.formats.text import TooLarge, check_size, parsing
+from jax_utmost.files.plans import drawing
+from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, Picture
+
+# A PDF's unit on paper, in metres.
+POINT = 0.0254 / 72
+# A page is drawn with pixels of this many metres on the floor, but with no more than so many.
+PDF_PIXEL, PDF_PIXELS = 0.015, 16e6
+# The grey that ROS saves for unknown cells, which its newer default threshold would call free.
+UNKNOWN = 205
+# A patch of free cells smaller than this, in m², is a stray beam.
+STRAY = 0.5
+
+
+def unit_size(scale: Tree, on_paper: bool) -> float:
+    """The metres of a pixel or of a PDF's point: from a length, a ratio, or a measured line."""
+    if isinstance(scale, str) and (ratio := re.fullmatch(r"\s*([\d.]+)\s*:\s*([\d.]+)\s*", scale)):
+        if not on_paper:
+            raise ValueError(
+                f"a scale of {scale} needs the size of the paper, which an image lacks: give the "
+                "metres of one pixel, or two points and the distance between them"
+            )
+        drawn, real = (units.length("scale", each) for each in ratio.groups())
+        return (
+            POINT * checks.positive_number("scale", real) / checks.positive_number("scale", drawn)
+        )
+    if isinstance(scale, str) and scale.count(":") == 2:
+        *ends, distance = scale.split(":")
+        scale = [*([units.length("scale", x) for x in end.split(",")] for end in ends), distance]
+    if isinstance(scale, Mapping):
+        scale = [*scale.get("points", ()), scale.get("distance")]
+    if not isinstance(scale, list | tuple):
+        return checks.positive_number("scale", units.length("scale", scale))
+    points = checks.finite_array("scale", scale[:-1])
+    if points.shape != (2, 2) or (points[0] == points[1]).all():
+        raise ValueError(
+            'scale takes two different points and their distance: [[0, 0], [640, 0], "8m"]'
+        )
+    return checks.positive_number("scale", units.length("scale", scale[-1])) / math.dist(*points)
+
+
+def read_image(path: Path, page: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The lightness from 0 to 255 and the opacity, with the lowest row first."""
+    from PIL import Image, ImageOps
+
+    announce(path)
+    path.stat()
+    with parsing("image"), warnings.catch_warnings(action="ignore"), Image.open(path) as file:
+        file.seek(page - 1)
+        if file.width * file.height > drawing.MAX_PIXELS:
+            raise TooLarge(f"the image is too large: the limit is {drawing.MAX_PIXELS:,} pixels")
+        picture = ImageOps.exif_transpose(file)
+        if picture.mode.startswith("I"):
+            light = (np.asarray(picture) // 257).astype(np.uint8)[::-1]
+            return light, np.broadcast_to(np.uint8(255), light.shape)
+        *colours, alpha = (np.asarray(each)[::-1] for each in picture.convert("RGBA").split())
+    return (sum(each.astype(np.uint16) for each in colours) // 3).astype(np.uint8), alpha  # type: ignore[union-attr]
+
+
+def on_white(light: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    return (255 - (255 - light).astype(np.uint16) * alpha // 255).astype(np.uint8)
+
+
+def read_page(path: Path, page: int, size: float) -> tuple[Picture, list[str]]:
+    """A PDF's page, on which a point stands for ``size`` metres."""
+    import pypdfium2
+
+    check_size(path.stat().st_size, drawing.LIMIT)
+    with parsing("PDF"):
+        document = pypdfium2.PdfDocument(path.read_bytes())
+    try:
+        if page > (pages := len(document)):
+            raise ValueError(f"there is no page {page}: it has {pages}")
+        with parsing("PDF"):
+            sheet = document[page - 1]
+            sides = sheet.get_size()
+            zoom = min(size / PDF_PIXEL, (PDF_PIXELS / math.prod(sides)) ** 0.5, 2e4 / max(sides))
+            bitmap = sheet.render(scale=zoom, grayscale=True, draw_annots=False)
+            light = np.array(bitmap.to_pil().convert("L"))[::-1]
+    finally:
+        document.close()
+    notes = [f"only page {page} of {pages} is read: choose another with page"] * (pages > 1)
+    return Picture(light, size * sides[0] / light.shape[1]), notes
+
+
+def traced(mask: np.ndarray) -> Geometry:
+    """The polygons that the true pixels fill, in pixels."""
+    padded, sides = np.pad(mask, 1).view(np.int8), []
+    for axis in (0, 1):
+        # Straight stretches of the border, with the filled side the same all along.
+        border = np.diff(padded if axis == 0 else padded.T, axis=0)
+        lines, ends = np.nonzero(np.diff(border, axis=1))
+        drawing.check_corners(len(ends) / 4, "Give a larger min_thickness, or a cleaner image")
+        first = np.flatnonzero(border[lines, ends + 1])
+        pairs = [np.column_stack([ends[first + k], lines[first]]) for k in (0, 1)]
+        sides.append(np.stack(pairs, axis=1)[..., :: 1 - 2 * axis])
+    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(np.concatenate(sides))))
+    x, y = shapely.get_coordinates(shapely.point_on_surface(faces)).astype(int).T
+    return faces[mask[y, x]]
+
+
+def read_map(path: Path) -> Drawing:
+    """As ROS's map server reads it, in each of its modes."""
+    from scipy import ndimage
+
+    keys = trees.read_document(path)
+    if not isinstance(keys, dict) or not {"image", "resolution"} <= set(keys):
+        raise ValueError("a ROS map needs the keys image and resolution")
+    size = checks.positive_number("resolution", keys["resolution"])
+    pose = checks.finite_array("origin", keys.get("origin", [0, 0, 0]))
+    if pose.shape != (3,):
+        raise ValueError("origin must be [x, y, yaw]")
+    high = checks.positive_number("occupied_thresh", keys.get("occupied_thresh", 0.65))
+    low = checks.positive_number("free_thresh", keys.get("free_thresh", 0.196), or_zero=True)
+    mode = checks.one_of(
+        "mode", str(keys.get("mode", "trinary")).lower(), ("trinary", "scale", "raw")
+    )
+    negate = str(keys.get("negate", 0)).lower()
+    if negate not in (yes := ("1", "true", "yes", "y", "on")) + ("0", "false", "no", "n", "off"):
+        raise ValueError(f"negate must be 0 or 1, not {keys['negate']!r}")
+    if not (image := path.parent / str(keys["image"])).is_file():
+        raise ValueError(f"its image {image} is not there")
+    light, alpha = read_image(image)
+    shades = np.arange(256) / 255
+    occupancy = shades if negate in yes else 1 - shades
+    if mode == "raw":
+        occupancy = np.where(shades <= 100 / 255, 2.55 * shades, np.nan)
+    elif mode == "trinary" and negate not in yes and occupancy[UNKNOWN] < high:
+        occupancy[UNKNOWN] = np.nan
+    seen = alpha >= (255 if mode == "scale" else 1)
+    occupied = (occupancy > high)[light] & seen
+    free = (occupancy <= high if mode == "scale" else occupancy < max(low, 1e-9))[light] & seen
+
+    patches, notes = ndimage.label(free)[0], []
+    areas = np.bincount(patches.ravel()) * size**2
+    areas[0], rim = 0, np.unique(np.concatenate([*patches[[0, -1]], *patches.T[[0, -1]]]))
+    # A map that was drawn, and not measured, is white outdoors too.
+    if (free | occupied).all() and areas.sum() / 2 > areas[rim].sum() > 0:
+        notes.append(f"{areas[rim].sum():,.0f} m² of free cells around the walls count as outdoors")
+        areas[rim] = 0
+    free = (areas >= min(STRAY, areas.max()))[patches] & (areas > 0)[patches]
+    shown = np.where(occupied, 0, np.where(free, 255, UNKNOWN)).astype(np.uint8)
+    picture = Picture(shown, size, tuple(pose.tolist()))
+    walls, inside = (picture.placed(traced(each)) for each in (occupied, free | occupied))
+    original = Deferred(Original, (), (), picture)
+    scale = f"at {size:g} m a pixel"
+    found = Drawing(list(walls), scale, original, notes, is_vector=False)
+    found.inside, found.source = shapely.multipolygons(inside), "from its free cells"
+    return found
