@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jax_utmost.analysis import summary
-from jax_utmost.analysis.objective import Objective
+from jax_utmost.analysis.objective import USABLE_DOP, Objective
+from jax_utmost.analysis.twins import twin_moves
+from jax_utmost.common import checks
 from jax_utmost.common.tables import Printable, Table
+from jax_utmost.common.types import Sparse
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.sensing import Sensing
 
@@ -40,7 +44,7 @@ class Accuracy(Printable):
             Errors are then east, north and up at each target, and ``sensors`` and ``targets`` are
             in the layout's local frame.
         in_view: The number of sensors that each target hears, ``(t,)``.
-        scene: With ``sensing``, what the maps need to work out more targets. They may change.
+        scene: With ``sensing`` and ``gains``, what the maps need for more targets. They may change.
 
     >>> ju.evaluate(ju.TOA(sigma=0.1), [[1, 0], [0, 1], [-1, 0], [0, -1]], [0, 0]).dop.round(3)
     array([1.])
@@ -59,6 +63,7 @@ class Accuracy(Printable):
     in_view: np.ndarray
     scene: Scene
     sensing: Sensing
+    gains: Sparse = None
     geodetic: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -91,10 +96,35 @@ class Accuracy(Printable):
         """The targets that hear enough sensors, and have a finite error, ``(t,)``."""
         return np.asarray(~self.singular)
 
+    @functools.cached_property
+    def twin(self) -> np.ndarray:
+        """Another place that fits a target's readings, ``(t, n)``, or NaN if there is none.
+
+        It is over ten deviations away and among the targets, and hears the same sensors. With
+        fewer than nine targets it may be anywhere. It is in the frame of ``targets``.
+        """
+        scene = self.scene.flat()
+        places = twin_moves(scene, self.sensing, self.gains, self.served.ravel())
+        if len(rows := np.flatnonzero(~np.isnan(places[:, 0]))):
+            places[rows] = scene.moved(rows, places[rows])
+        return places[:, : self.targets.shape[-1]].reshape(self.targets.shape)
+
+    def usable(self, error: float | None = None, criterion: str = "A") -> np.ndarray:
+        """The targets ``(t,)`` that are served, have no twin, and are within this error in metres.
+
+        With no error, the limit is a DOP of 5.
+        """
+        if error is None:
+            within = self.dop <= USABLE_DOP
+        else:
+            size = criterion_named(criterion).size(self.values(criterion), len(self.sensing.free))
+            within = np.sqrt(size) <= checks.real_array("error", error)
+        return np.asarray(self.served & within & np.isnan(self.twin[..., 0]))
+
     def share_within(self, accuracy: float = np.inf, criterion: str = "A") -> float:
         """The share of the targets that are served with at most this error in metres."""
-        objective = Objective.of(self.singular.size, criterion)
-        return replace(objective, accuracy=float(accuracy) or -1.0).score(self).within
+        sizes = Objective.of(self.singular.size, criterion).sizes(self)
+        return float(np.mean(np.isfinite(sizes) & (np.sqrt(sizes) <= accuracy)))
 
     def values(self, criterion: str = "A") -> np.ndarray:
         """The criterion at each target, over the axes that are not known, ``(t,)``."""

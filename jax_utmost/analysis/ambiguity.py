@@ -88,46 +88,48 @@ def to_the_targets_side(
     return np.where((ratio - 1) * inside < 0, centre + (fits - centre) * ratio, fits)
 
 
+def second_solution(
+    sensing: Sensing, offsets: np.ndarray, heard: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moves ``(t, n)`` that an unknown offset could hide, and the ranges that they should give.
+
+    ``offsets`` are sensors less targets, ``(t, m, n)``. Moving by x adds the same b to every range
+    r if 2 (s . x + r b) = |x|^2 - b^2 for each sensor s. It multiplies every square by 1 + 2 b if
+    2 (s . x + r^2 b) = |x|^2.
+    """
+    scaled = next(term.model for term in sensing.terms if term.model.spent).decays_with_range
+    ranges = np.linalg.norm(offsets, axis=-1, keepdims=True)
+    growth = ranges**2 / ranges.max() if scaled else ranges
+    system = np.concatenate([offsets[..., sensing.free], growth], axis=-1) * heard[..., None]
+    line = np.linalg.pinv(np.nan_to_num(system), rtol=1e-10).sum(axis=-1)
+    found = 2 * line / (np.vecdot(line, line) - (2 - scaled) * line[:, -1] ** 2)[:, None]
+    moves, b = found[:, :-1] @ np.eye(offsets.shape[-1])[list(sensing.free)], found[:, -1:]
+    return moves, ranges[..., 0] * np.sqrt(1 + 2 * b / ranges.max()) if scaled else ranges[
+        ..., 0
+    ] + b
+
+
 def twin_notes(
     sensing: Sensing, offsets: np.ndarray, words: Callable[[int, np.ndarray], str]
 ) -> tuple[str, ...]:
-    """Second exact solutions, where `can_have_twins`.
-
-    ``offsets`` are sensors less targets, ``(t, m, n)``. ``words`` names a target moved by a vector.
-    Moving by x adds the same b to every range r if 2 (s . x + r b) = |x|^2 - b^2 for each sensor s.
-    It multiplies every square by 1 + 2 b if 2 (s . x + r^2 b) = |x|^2.
-    """
-    (count, m, n), decays_with_range = offsets.shape, sensing.terms[0].model.decays_with_range
-    ranges = np.linalg.norm(offsets, axis=-1, keepdims=True)
+    """Exact second solutions anywhere, where `can_have_twins`. ``words`` names a moved target."""
+    (count, m, _), ranges = offsets.shape, np.linalg.norm(offsets, axis=-1)
     with np.errstate(all="ignore"):
-        growth = ranges**2 / ranges.max() if decays_with_range else ranges
-        system = np.concatenate([offsets[..., sensing.free], growth], axis=-1)
-        line = np.linalg.pinv(np.nan_to_num(system), rtol=1e-10).sum(axis=-1)
-        found = (
-            2 * line / (np.vecdot(line, line) - (2 - decays_with_range) * line[:, -1] ** 2)[:, None]
-        )
-        moves, b = found[:, :-1] @ np.eye(n)[list(sensing.free)], found[:, -1:]
-        shifted = (
-            ranges[..., 0] * np.sqrt(1 + 2 * b / ranges.max())
-            if decays_with_range
-            else ranges[..., 0] + b
-        )
+        moves, shifted = second_solution(sensing, offsets, np.ones((count, m)))
         misfit = np.abs(np.linalg.norm(offsets - moves[:, None], axis=-1) - shifted).max(axis=1)
-        apart = np.linalg.norm(moves, axis=1)
+        apart = np.linalg.norm(moves, axis=1) / ranges.max()
         twins = np.flatnonzero(
-            (misfit < 1e-7 * ranges.max(axis=(1, 2)))
-            & (apart > 1e-6 * ranges.max())
-            & (apart < 1e7 * ranges.max())
+            (misfit < 1e-7 * ranges.max(axis=1)) & (apart > 1e-6) & (apart < 1e7)
         )
     if not len(twins):
         return ()
-    first = twins[np.argmin(np.abs(np.log(apart[twins] / ranges.mean())))]
+    first = twins[np.argmin(np.abs(np.log(apart[twins] * ranges.max() / ranges.mean())))]
     share = (
         f" About {max(round(100 * len(twins) / count), 1)} % of the targets have such a twin."
         * (count > 1)
     )
     cause, cure = f"with only {m} sensors, TDOA", "Add a sensor"
-    if decays_with_range:
+    if sensing.terms[0].model.decays_with_range:
         shape = "sphere" if len(sensing.free) == 3 else "circle"
         cause, cure = f"the sensors lie on a {shape}, so RSS of unknown power", "Add one off it"
     return (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
     from jax_utmost.analysis.accuracy import Accuracy
 
 
+# With no accuracy to judge by, a target is usable up to this dilution of precision.
+USABLE_DOP = 5.0
+# Why a target is not usable. Zero is for one that is.
+CAUSES = "usable", "too few in view", "poor geometry", "a twin"
+
+
 class Score(NamedTuple):
     """As the fields of a `Layout`. Shares are by weight, and hold after any allowed loss."""
 
@@ -23,9 +30,12 @@ class Score(NamedTuple):
     error: float
     served: float
     within: float  # the share that is served and within the accuracy
+    usable: float
+    usable_error: float
+    sure_error: float  # ``error``, if a target with a twin is not served
+    causes: np.ndarray  # (t,), each target's place in `CAUSES`
     judged: str  # what the error is that of
     notes: tuple[str, ...]
-    facts: list[list[str]]
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,7 @@ class Objective:
     accuracy: float | None = None
     coverage: float | None = None  # the share that the error is judged at, if it is not ``over``
     spare: int = 0
+    for_share: bool = False  # whether the usable share comes first, and then the error
 
     @classmethod
     def of(
@@ -47,9 +58,9 @@ class Objective:
         accuracy: float | None = None,
         coverage: float = 1.0,
         spare: int = 0,
-        open_site: bool = True,
+        pooled: bool = True,
     ) -> Objective:
-        """From the arguments of `place`. An ``open_site`` has no obstacle and no range."""
+        """From the arguments of `place`. Unless ``pooled``, every target must be accurate."""
         shares = np.ones(targets) if weights is None else checks.finite_array("weights", weights)
         if shares.size != targets or (shares < 0).any() or not shares.any():
             raise ValueError(
@@ -63,7 +74,7 @@ class Objective:
             checks.one_of("over", over, ("mean", "worst")),
             shares.ravel() / shares.sum(),
             None if accuracy is None else checks.positive_number("accuracy", accuracy),
-            float(coverage) if coverage < 1 or not (accuracy is None or open_site) else None,
+            float(coverage) if coverage < 1 or not (accuracy is None or pooled) else None,
             checks.whole_number("spare", spare, 0, 1),
         )
 
@@ -83,58 +94,87 @@ class Objective:
             return float(sizes.max()) if self.coverage else self.pooled(sizes, weights)
         return float(np.quantile(sizes, self.coverage, weights=weights, method="inverted_cdf"))
 
-    def sizes(self, found: Accuracy) -> np.ndarray:
-        """The size at each flat target, after the worst loss if there is a spare. A target that is
-        not served has infinity, and one on a sensor NaN."""
-        values, scene = found.values(self.criterion.name).ravel(), found.scene.flat()
-        gains = scene.sight.gains(scene.sensors, scene.targets).T.tocsr() if self.spare else None
-        # Each target loses the first sensor that it hears, then the second, and so on.
-        for rank in range(found.in_view.max() * self.spare):
-            rows = np.flatnonzero(found.in_view > rank)
-            left = gains[rows]  # type: ignore[index]
+    def _after_losses(self, found: Accuracy) -> Iterator[tuple[np.ndarray, Accuracy]]:
+        """Flat targets and their accuracy: all as they are, and with a spare each without the first
+        sensor that it hears, then without the second, and so on."""
+        yield np.arange(found.singular.size), found
+        if not self.spare:
+            return
+        scene = found.scene.flat()
+        gains = scene.sight.gains(scene.sensors, scene.targets).T.tocsr()
+        for rank in range(found.in_view.max()):
+            left = gains[rows := np.flatnonzero(found.in_view > rank)]
             left.data[left.indptr[:-1] + rank] = 0
             left.eliminate_zeros()
-            without = scene.only(rows).accuracy(found.sensing, left)
-            values[rows] = np.maximum(values[rows], without.values(self.criterion.name))
+            yield rows, scene.only(rows).accuracy(found.sensing, left, notes=False)
+
+    def sizes(self, found: Accuracy) -> np.ndarray:
+        """The criterion's size at each flat target: infinite if not served, NaN on a sensor."""
+        values = found.values(self.criterion.name).ravel()
         return np.asarray(self.criterion.size(values, len(found.sensing.free)))
 
+    def _causes(self, found: Accuracy) -> np.ndarray:
+        """The first that applies."""
+        free, dim = len(found.sensing.free), found.targets.shape[-1]
+        fewest = min(term.model.fewest(dim, free) for term in found.sensing.terms)
+        few = found.singular & (found.in_view < max(found.scene.environment.min_in_view, fewest))
+        within = (
+            np.sqrt(self.sizes(found)) <= self.accuracy
+            if self.accuracy
+            else found.dop <= USABLE_DOP
+        )
+        faults = few, found.singular.ravel() | ~within.ravel(), ~np.isnan(found.twin[..., 0])
+        return np.select([each.ravel() for each in faults], [1, 2, 3])
+
     def score(self, found: Accuracy) -> Score:
-        sizes, weights = self.sizes(found), self.weights
+        weights, free = self.weights, len(found.sensing.free)
+        (sizes, squares), causes = np.zeros((2, len(weights))), np.zeros(len(weights), int)
+        twins = np.zeros(len(weights), bool)
+        for rows, each in self._after_losses(found):
+            sizes[rows] = np.maximum(sizes[rows], self.sizes(each))
+            squares[rows] = np.maximum(squares[rows], each.rms.ravel() ** 2)
+            causes[rows] = np.where(causes[rows], causes[rows], self._causes(each))
+            twins[rows] |= ~np.isnan(each.twin[..., 0].ravel())
         counted, lacking = (weights > 0) & ~np.isnan(sizes), (weights > 0) & np.isposinf(sizes)
+        served, usable = np.isfinite(sizes), counted & (causes == 0)
 
         def value(rows: np.ndarray) -> float:
             size = self.pooled(sizes[rows], weights[rows]) if rows.any() else np.nan
-            return float(self.criterion.value(np.float64(size), len(found.sensing.free)))
+            return float(self.criterion.value(np.float64(size), free))
 
-        def share(rows: np.ndarray) -> float:
-            return float(np.average(rows, weights=weights / weights.max()))
+        def error(sizes: np.ndarray) -> float:
+            return self.judged(sizes[counted], weights[counted]) ** 0.5 if counted.any() else np.nan
 
-        served = np.isfinite(sizes)
-        within = share(served & (np.sqrt(sizes) <= (self.accuracy or np.inf)))
-        error = self.judged(sizes[counted], weights[counted]) ** 0.5 if counted.any() else np.nan
-        judged = f"{percent(self.coverage)} of the targets" if self.coverage else f"the {self.over}"
-        meaning = f"{self.over} " * (len(sizes) > 1) + self.criterion.meaning
-        facts = [
-            [
-                "value",
-                f"{number(value(counted), 7)} {self.criterion.unit}".strip() + f" ({meaning})",
-            ]
-        ]
-        if self.accuracy:
-            facts.append([f"within {self.accuracy:g} m", f"{percent(within)} of the targets"])
-        if self.spare or np.ptp(weights):
-            facts.append(
-                ["served", f"{percent(share(served))} by weight" + ", after a loss" * self.spare]
-            )
-        notes = []
+        judged, notes = (
+            f"{percent(self.coverage)} of the targets" if self.coverage else f"the {self.over}",
+            [],
+        )
         if self.coverage:
             notes.append(f"The error is that which {judged} reach.")
-        elif self.accuracy and len(sizes) > 1:
+        elif self.accuracy and len(sizes) > 1 and not self.for_share:
             notes.append(f"The accuracy is judged by {judged} error over the targets.")
         if self.spare:
-            notes.append("The value and the error hold after the loss of any one sensor.")
+            notes.append(
+                "The value, the error and the shares hold after the loss of any one sensor."
+            )
         if lacking.any():
             where, others = found.scene.words(int(lacking.argmax())), value(counted & ~lacking)
             rest = "" if np.isnan(others) else f" Over the others the value is {number(others, 7)}."
             notes.append(f"{lacking.sum():,} targets are not served, such as {where}.{rest}")
-        return Score(value(counted), error, share(served), within, judged, tuple(notes), facts)
+        return Score(
+            value=value(counted),
+            error=error(sizes),
+            served=self.share(served),
+            within=self.share(served & (np.sqrt(sizes) <= (self.accuracy or np.inf))),
+            usable=self.share(usable),
+            usable_error=float(np.average(squares[usable], weights=weights[usable]) ** 0.5)
+            if usable.any()
+            else np.nan,
+            sure_error=error(np.where(twins, np.inf, sizes)),
+            causes=causes,
+            judged=judged,
+            notes=tuple(notes),
+        )
+
+    def share(self, rows: np.ndarray) -> float:
+        return float(np.average(rows, weights=self.weights / self.weights.max()))

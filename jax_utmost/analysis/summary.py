@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jax_utmost.analysis.objective import CAUSES, USABLE_DOP, Objective, Score
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table
-from jax_utmost.common.text import number, percent, point
+from jax_utmost.common.text import number, percent, point, range_of
 from jax_utmost.geometry.globe import COMPASS
 
 if TYPE_CHECKING:
@@ -78,24 +80,16 @@ def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
     few = accuracy.in_view.ravel() < max(accuracy.scene.environment.min_in_view, 1)
     if not sight.is_open or few.any():
         least, middle, most = np.quantile(accuracy.in_view, [0, 0.5, 1], method="lower")
-        share = percent(np.floor(1000 * served.mean()) / 1000)
-        facts.append(["served", f"{served.sum():,} of {len(targets):,} targets ({share})"])
+        spread = (
+            f"{least} sensors" if least == most else f"{least} to {most} sensors, median {middle}"
+        )
         facts.append(
             [
-                "in view",
-                f"{least} sensors"
-                if least == most
-                else f"{least} to {most} sensors, median {middle}",
+                "served",
+                f"{served.sum():,} of {len(targets):,} targets ({rounded_down(served.mean())})",
             ]
         )
-    if few.any():
-        facts.append(
-            [
-                "too few in view",
-                f"{few.sum():,} of {len(targets):,}, such as "
-                f"{point(targets[few.argmax()].round(6))}",
-            ]
-        )
+        facts.append(["in view", spread])
     blind = np.flatnonzero(~served & ~few & ~accuracy.on_sensor.ravel())
     if len(blind):
         unseen = point(accuracy.unseen.reshape(-1, n)[blind[0]].round(3))
@@ -116,3 +110,71 @@ def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
             ]
         )
     return facts + [["note", note] for note in accuracy.notes]
+
+
+def rounded_down(share: float) -> str:
+    return percent(np.floor(1000 * share + 1e-9) / 1000)
+
+
+def usable_limit(objective: Objective) -> str:
+    if objective.accuracy:
+        return f"within {objective.accuracy:g} m"
+    return f"with a DOP of {USABLE_DOP:g} or less"
+
+
+def usable_facts(objective: Objective, score: Score, accuracy: Accuracy) -> list[list[str]]:
+    """The usable share, and where the rest is and why."""
+    limit = usable_limit(objective)
+    weighted = (
+        " by weight" * bool(np.ptp(objective.weights))
+        + ", after the loss of a sensor" * objective.spare
+    )
+    facts = [
+        ["usable", f"{rounded_down(score.usable)} of the targets{weighted}: {limit}, and no twin"]
+    ]
+    if score.usable:
+        facts.append(["error", f"{number(score.usable_error, 3)} m rms over the usable targets"])
+    for cause, name in enumerate(CAUSES[1:], 1):
+        rows = (score.causes == cause) & (objective.weights > 0)
+        if rows.any():
+            places = map(
+                accuracy.scene.words, accuracy.scene.region.patches(np.flatnonzero(rows))[:3]
+            )
+            facts.append([name, f"{percent(objective.share(rows))}, around {', '.join(places)}"])
+    return facts
+
+
+def value_facts(objective: Objective, score: Score) -> list[list[str]]:
+    rule, facts = objective.criterion, []
+    meaning = f"{objective.over} " * (len(objective.weights) > 1) + rule.meaning
+    if np.isfinite(score.value) or len(objective.weights) == 1:
+        facts.append(["value", f"{number(score.value, 7)} {rule.unit}".strip() + f" ({meaning})"])
+    if objective.accuracy:
+        facts.append(
+            [f"within {objective.accuracy:g} m", f"{percent(score.within)} of the targets"]
+        )
+    return facts + [["note", note] for note in score.notes]
+
+
+def assumed_facts(accuracy: Accuracy) -> list[list[str]]:
+    """The noise, the range and the walls that the figures rest on."""
+    environment, sight = accuracy.scene.environment, accuracy.scene.sight
+    noise = " and ".join(term.model.words() for term in accuracy.sensing.terms)
+    if environment.growth:
+        noise += f", times (range / {environment.reference_range:.3g} m)^{environment.growth:.2g}"
+    reach = f"{sight.max_range:g} m" if sight.max_range else "no limit"
+    if environment.min_in_view:
+        reach += f"; a target must hear {environment.min_in_view} sensors"
+    kinds = Counter(
+        "block the signal"
+        if x.noise == np.inf
+        else f"cost {x.loss:g} dB and {x.noise:g} times the noise"
+        for x in sight.obstacles
+    )
+    walls = "; ".join(f"{count:,} shapes that {kind}" for kind, count in kinds.most_common(6))
+    facts = [["noise", noise], ["range", reach], ["walls", walls or "none in the way"]]
+    if accuracy.targets.shape[-1] == 3:
+        heights = (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets)[..., 2]
+        known = "known" if 2 in accuracy.known else "estimated too"
+        facts.append(["targets", f"at a height of {range_of(heights.ravel())} m, which is {known}"])
+    return facts

@@ -49,7 +49,9 @@ def evaluate(
     """The least possible error of a layout, at a target or over a region."""
     import jax_utmost as ju
     from jax_utmost.analysis.objective import Objective
+    from jax_utmost.analysis.summary import usable_facts, value_facts
     from jax_utmost.files.formats import units
+    from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
     shared.check_output(report, (".html", ".htm"))
@@ -57,7 +59,7 @@ def evaluate(
     if (target and region) or not (target or region or site) or (step and not region):
         raise ValueError("give one of --target, --region (with --step if you like) and --site")
     sensors: Any = found
-    settings, asked, tables = {}, {}, tables_of(found)
+    settings, asked, tables, backdrop = {}, {}, tables_of(found), Backdrop()
     targets: Any = [shared.numbers("--target", each) for each in target or ()]
     if region:
         targets = _grid(layouts.region_from(region, found), step, found)
@@ -68,6 +70,9 @@ def evaluate(
                 targets = own.at(targets, found.origin is not None)
             else:
                 targets, asked["weights"] = own.targets().values()
+            backdrop = Backdrop.of_site(own)
+            if target or region:
+                backdrop = backdrop._replace(floor=Backdrop.of(own.plans).floor)
         tables += tables_of(*own.plans)
     else:
         models = layouts.models_from(hybrid, noise, len(found.sensors))
@@ -75,33 +80,35 @@ def evaluate(
     limit = accuracy and units.length("accuracy", accuracy)
     asked |= shared.given(criterion=criterion, over=over, accuracy=limit)
     result = ju.evaluate(models, sensors, targets, **settings)
-    objective = Objective.of(result.singular.size, **asked, open_site=result.scene.sight.is_open)
+    objective = Objective.of(result.singular.size, **asked, pooled=result.scene.sight.is_open)
     score = objective.score(result)
     if report:
-        from jax_utmost.plot.report import View, write_report
+        from jax_utmost.plot.sheet import View, write_sheet
 
-        write_report(
-            report, layout.name, [View("Layout", result, score.facts, found.names, found.geodetic)]
-        )
+        view = View.of("Layout", result, found.names, found.geodetic, objective)
+        write_sheet(report, layout.name, [view], backdrop)
     if show.json:
         names = "targets crlb sigma rms singular unseen on_sensor in_view served"
-        names += " dop axis_dop hdop vdop bearing_error"
+        names += " dop axis_dop hdop vdop bearing_error twin"
         document = shared.fields(result, names) | layouts.read_document(found, result)
         document |= {
             "share_served": score.served,
             "share_within": objective.accuracy and score.within,
         }
         document |= {"criterion": objective.criterion.name, "over": objective.over}
-        shared.print_json(document | shared.fields(score, "value error judged"))
+        shared.print_json(document | shared.fields(score, "value error judged usable usable_error"))
     else:
-        shared.print_tables([*tables, *tables_of(result), Table("", [], score.facts)])
+        lead = [Table("", [], usable_facts(objective, score, result))] * (result.singular.size > 1)
+        shared.print_tables(
+            [*lead, *tables, *tables_of(result), Table("", [], value_facts(objective, score))]
+        )
     if show.plot:
         shown = (
             ju.evaluate(models, sensors, _surroundings(result), **settings) if target else result
         )
 
         def panel(ax: Axis) -> None:
-            ju.plot.accuracy_map(shown, ax, names=found.names)
+            ju.plot.accuracy_map(shown, ax, names=found.names, plan=backdrop)
             if target:
                 marks = result.geodetic[1][:, 1::-1] if result.geodetic else result.targets[:, :2]
                 ax.plot(*marks.T, "*", color="C3", markersize=12)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jax_utmost import __version__
-from jax_utmost.cli import evaluate, options, place, shared, simulate, solve, sweep
+from jax_utmost.cli import evaluate, options, place, plan, shared, simulate, solve, sweep
 from jax_utmost.common.text import printable
 from jax_utmost.files.formats.inputs import watching
 
@@ -17,7 +17,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (solve.solve, sweep.sweep, evaluate.evaluate, simulate.simulate, place.place):
+for command in (
+    solve.solve,
+    sweep.sweep,
+    evaluate.evaluate,
+    simulate.simulate,
+    plan.plan,
+    place.place,
+):
     app.command(no_args_is_help=True)(options.flattened(command))
 
 

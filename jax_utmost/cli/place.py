@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import itertools
 import sys
 import threading
 from pathlib import Path
@@ -15,6 +16,7 @@ from jax_utmost.common.types import Axis
 
 if TYPE_CHECKING:
     from jax_utmost import Layout
+    from jax_utmost.plot.backdrop import Backdrop
 
 
 def place(
@@ -33,7 +35,7 @@ def place(
     ] = None,
     count: options.Count = None,
     accuracy: Annotated[
-        str | None, text("Or find the fewest sensors that reach this error, such as 15cm.")
+        str | None, text("The usable error, such as 30cm. With no count, it finds the fewest.")
     ] = None,
     coverage: Annotated[
         str | None, text("The share of the targets that must reach it, such as 95%.")
@@ -51,6 +53,7 @@ def place(
     min_distance: Annotated[
         str | None, text("The least distance from a sensor to any target.")
     ] = None,
+    standoff: Annotated[str | None, text("The least distance from a sensor to any wall.")] = None,
     effort: Annotated[float | None, text("Multiplies the length of the search.")] = None,
     time_limit: Annotated[
         float | None, text("Seconds after which the best layout so far is given.")
@@ -67,6 +70,7 @@ def place(
     from jax_utmost.placement.clock import stop_request
     from jax_utmost.placement.problem import MAX_TARGETS
     from jax_utmost.placement.summary import of_layout
+    from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
     shared.check_output(report, (".html", ".htm"))
@@ -79,6 +83,7 @@ def place(
         over=over,
         min_spacing=min_spacing,
         min_distance=min_distance,
+        standoff=standoff,
         effort=effort,
         seed=seed,
         coverage=coverage,
@@ -90,19 +95,21 @@ def place(
     with load_site(site, overrides) as own:
         layouts.say_floor(own)
         arguments = own.arguments(MAX_TARGETS)
+        backdrop = Backdrop.of_site(own)
     stop, context = threading.Event(), contextvars.copy_context()
     context.run(stop_request.set, stop)
     with interrupts.winding_up(stop):
         layout = context.run(ju.place, **arguments, device=run.device, progress=True)
         kept, places = own.names.get("installed", ()), own.places(layout.sensors)
-        names = [*kept, *(f"S{i}" for i in range(len(kept), len(layout.sensors)))]
+        fresh = (f"S{index}" for index in itertools.count(len(kept)) if f"S{index}" not in kept)
+        names = [*kept, *itertools.islice(fresh, len(layout.sensors) - len(kept))]
         if output:
-            export.write_layout(output, layout.sensors, names, places)
+            export.write_layout(output, layout.sensors, names, places, own.drawn_in())
     if show.json:
-        more = {"geodetic": places, "read": [plan.notes[0] for plan in own.plans]}
+        more = {"names": names, "geodetic": places, "read": [plan.notes[0] for plan in own.plans]}
         shared.print_json(_document(layout) | more)
     else:
-        shared.print_tables(of_layout(layout, places))
+        shared.print_tables(of_layout(layout, places, names))
     if report:
         before = own.names.get("current")
         ju.plot.report(
@@ -112,23 +119,24 @@ def place(
             names=names,
             names_before=before,
             places=places,
+            plan=backdrop,
         )
     if show.plot:
-        shared.draw(show.plot, _panels(layout))
+        shared.draw(show.plot, _panels(layout, backdrop))
     if stop.is_set():
         sys.exit(interrupts.CODE)
 
 
 def _document(layout: "Layout") -> dict[str, Any]:
     names = "sensors value error mount criterion over error_by_count served lower_bound gap notes"
-    fields = "targets crlb sigma rms singular dop hdop vdop bearing_error notes in_view served"
-    return shared.fields(layout, f"{names} bound_spots") | {
+    fields = "targets crlb sigma rms singular dop hdop vdop bearing_error notes in_view served twin"
+    return shared.fields(layout, f"{names} bound_spots usable usable_error reached") | {
         "accuracy": shared.fields(layout.accuracy, fields),
         "before": layout.before and _document(layout.before),
     }
 
 
-def _panels(layout: "Layout") -> list[Any]:
+def _panels(layout: "Layout", backdrop: "Backdrop") -> list[Any]:
     import numpy as np
 
     from jax_utmost import plot
@@ -138,7 +146,7 @@ def _panels(layout: "Layout") -> list[Any]:
     limits = limits_of(np.concatenate([each.accuracy.rms.ravel() for each in both.values()]))
 
     def panel(name: str, ax: Axis) -> None:
-        plot.layout(both[name], ax, limits=limits if name else None)
+        plot.layout(both[name], ax, limits=limits if name else None, plan=backdrop)
         ax.title.set_text(f"{name}: " * bool(name) + ax.get_title())
 
     panels = [(functools.partial(panel, name), 2) for name in both]

@@ -4,6 +4,7 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 COMPILING = "compiling for this kind of problem"
 
@@ -45,7 +46,7 @@ def progress_bar(
     if not wanted:
         yield lambda amount: None
         return
-    from rich import console, progress, text
+    from rich import progress, text
 
     class Rate(progress.ProgressColumn):
         def render(self, task: progress.Task) -> text.Text:
@@ -53,20 +54,45 @@ def progress_bar(
                 return text.Text(COMPILING)
             return text.Text(f"{task.speed:,.0f} {unit}/s" if task.speed else unit)
 
-    screen = console.Console(stderr=True)
     columns = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         Rate(),
         progress.TimeRemainingColumn(),
     )
+    with _shown(*columns) as bar:
+        task = bar.add_task(unit, total=total, completed=done)
+        yield lambda amount: bar.advance(task, amount)
+
+
+@contextlib.contextmanager
+def status_line(wanted: bool) -> Iterator[Callable[[str], None]]:
+    """Yields a function that replaces the text beside a spinner."""
+    if not wanted:
+        yield lambda text: None
+        return
+    from rich import progress, text
+
+    class Words(progress.ProgressColumn):
+        def render(self, task: progress.Task) -> text.Text:
+            return text.Text(COMPILING if compiling.waits else task.description)
+
+    with _shown(progress.SpinnerColumn(), Words()) as line:
+        task = line.add_task("finding who hears whom", total=None)
+        yield lambda words: line.update(task, description=words)
+
+
+@contextlib.contextmanager
+def _shown(*columns: Any) -> Iterator[Any]:
+    from rich import console, progress
+
+    screen = console.Console(stderr=True)
     hidden = not (screen.is_terminal or screen.is_jupyter)
     compiling.count(bars=1)
     try:
         with progress.Progress(
             *columns, console=screen, transient=True, disable=hidden, redirect_stdout=False
-        ) as bar:
-            task = bar.add_task(unit, total=total, completed=done)
-            yield lambda amount: bar.advance(task, amount)
+        ) as shown:
+            yield shown
     finally:
         compiling.count(bars=-1)

@@ -1,6 +1,6 @@
 """Numbers and users' text, as messages and tables show them."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -18,3 +18,8 @@ def percent(share: float) -> str:
 def printable(text: str) -> str:
     """Text with its control characters spelled out, so that none reaches a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def range_of(values: Collection[float]) -> str:
+    """Such as 0.1 to 0.25, or one number if the ends are alike."""
+    return " to ".join(dict.fromkeys(number(end(values), 3) for end in (min, max)))

@@ -16,7 +16,7 @@ from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.geometry.solids import Solids
 
 # Sources are taken together up to about so many paths, which still fit the cache.
-PATHS = 2**13
+PATHS = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Sight:
         size = len(targets) + (len(solids.owner) if solids else 0)
         step = int(np.clip(PATHS // size, 1, 256))
         groups = [sources[first : first + step] for first in range(0, len(sources), step)]
-        threads = core_count() if len(targets) > 20_000 else 1
+        threads = core_count() if len(targets) * len(sources) > 500_000 else 1
         found = zip(*in_threads(heard, groups, threads), strict=True)
         gains, columns, counts = map(np.concatenate, found)
         parts = gains, columns, np.append(0, np.cumsum(counts))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,8 @@ TOUCH = 1e-9
 CHUNK = 2**18
 # More than the three turns, in radians, over which a source's paths are laid out.
 APART = 32
+# With many edges, they are tried in bands of distance from the source, in metres.
+MANY_EDGES, BANDS = 100, (-np.inf, 2.0, 5.0, np.inf)
 # A sensor is on a thin wall within the first many metres of it, and on a thick one up to the second
 # depth in it, as published positions are rounded.
 ON_LINE, IN_FACE = 1e-3, 0.01
@@ -125,9 +128,14 @@ class Solids:
         pair, rank = _runs(np.diff(ends)[inside])
         never = np.zeros(len(pair), bool)
         found = [(ends[inside[pair]] + rank, around[pair], 0.0 * rank, 0.0 * rank, never)]
-        for path, own, *rest, touches in self._crossings(sources, by, ends, rays):
-            noise[path[touches & (self.noise[own] == np.inf)]] = np.inf
-            found.append(tuple(each[noise[path] < np.inf] for each in (path, own, *rest, touches)))  # type: ignore[arg-type]
+        # Near walls hide most paths, which the far ones then need not be tried on.
+        for band in itertools.pairwise(BANDS if len(self.owner) > MANY_EDGES else BANDS[::3]):
+            live = np.flatnonzero(noise < np.inf)
+            for path, own, *rest, touches in self._crossings(sources, by[live], rays[live], band):
+                path = live[path]
+                noise[path[touches & (self.noise[own] == np.inf)]] = np.inf
+                kept = noise[path] < np.inf
+                found.append(tuple(each[kept] for each in (path, own, *rest, touches)))  # type: ignore[arg-type]
         path, own, meets, parts, touches = map(np.concatenate, zip(*found, strict=True))
         order = np.flatnonzero(noise[path] < np.inf)
         order = order[np.lexsort((meets[order], own[order], path[order]))]
@@ -178,15 +186,18 @@ class Solids:
         return np.maximum(np.minimum(low, high), 0), np.minimum(np.maximum(low, high), 1)
 
     def _crossings(
-        self, sources: np.ndarray, by: np.ndarray, ends: np.ndarray, rays: np.ndarray
+        self, sources: np.ndarray, by: np.ndarray, rays: np.ndarray, band: tuple[float, float]
     ) -> Iterator[tuple[np.ndarray, ...]]:
-        """Paths that cross an edge as seen from above, its obstacle, the shares of the path at
-        which they meet and part, and whether they touch there.
+        """Paths that cross an edge in a ``band`` of distance, as seen from above: its obstacle, the
+        shares of the path at which they meet and part, and whether they touch there.
 
         With a source's paths in order of azimuth, each edge covers a run of them, and only those
         are tested. The sources' circles lie on one line, `APART` from each other.
         """
-        lengths = np.hypot(rays[:, 0], rays[:, 1])
+        lengths, ends = (
+            np.hypot(rays[:, 0], rays[:, 1]),
+            np.searchsorted(by, np.arange(len(sources) + 1)),
+        )
         sizes, starts, longest = np.diff(ends), sources[by], np.full(len(sources), -np.inf)
         np.maximum.at(longest, by, lengths)
         a, b = (self.edges[:, None] - sources[:, None, :2]).reshape(2, -1, 2)
@@ -195,7 +206,12 @@ class Solids:
         nearest = np.hypot(*(a + along[:, None] * side).T) - TOUCH
         # A path is not blocked by the thin wall that its sensor is on.
         own_wall = (nearest <= ON_LINE) & np.tile(~self.solid[self.owner], len(sources))
-        near = np.flatnonzero(~own_wall & (nearest <= np.repeat(longest, len(self.owner))))
+        near = np.flatnonzero(
+            ~own_wall
+            & (band[0] <= nearest)
+            & (nearest < band[1])
+            & (nearest <= np.repeat(longest, len(self.owner)))
+        )
         a, b, side, nearest = a[near], b[near], side[near], nearest[near]
         source, owner = near // len(self.owner), self.owner[near % len(self.owner)]
         azimuths = np.arctan2(rays[:, 1], rays[:, 0]) + APART * by

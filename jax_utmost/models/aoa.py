@@ -34,6 +34,7 @@ class AOA(Model):
     array([0.02])
     """
 
+    unit = "rad"
     decays_with_range = True
     by_range = False
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
+from jax_utmost.common.text import range_of
 from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults, noise
@@ -76,6 +77,8 @@ class Model:
     decays_with_range: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
     by_range: ClassVar[bool] = True
+    # Of a reading's deviation.
+    unit: str = "m"
     # In a kernel, ones for the rows of the noise that are real and zeros for padding.
     _present: Array = None
 
@@ -128,6 +131,18 @@ class Model:
         ]
         parts += [f"{name}={value!r}" for name, value in self.options]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+    def words(self) -> str:
+        """One scenario's noise, for a report."""
+        sigma = self.arrays.get("sigma")
+        if sigma is not None:
+            return (
+                f"{type(self).__name__} with a deviation of {range_of(sigma.ravel())} {self.unit}"
+            )
+        cov = self.arrays["cov" if "cov" in self.arrays else "pair_cov"]
+        kind = "correlated" if np.count_nonzero(cov) > len(cov) else "independent"
+        sizes = range_of(cov.diagonal() ** 0.5)
+        return f"{type(self).__name__} with {kind} deviations of {sizes} {self.unit}"
 
     @property
     def options(self) -> tuple[tuple[str, Any], ...]:

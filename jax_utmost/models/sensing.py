@@ -97,9 +97,12 @@ class Sensing(NamedTuple):
             channels = term.model.rows(directions)
             yield [[rows[axis] * slope for axis in self.free] for rows in channels], level
 
-    def information(self, offsets: Array, gain: Array, strengths: Array) -> list[Array]:
+    def information(
+        self, offsets: Array, gain: Array, strengths: Array, bends: bool = False
+    ) -> list[Array]:
         """The `triangle` of the information that independent sensors at ``offsets`` ``(n, ...)``
-        each give of the `unknowns`."""
+        each give of the `unknowns`. With ``bends`` there is one more, last: a change in the square
+        of every range by the same amount, as a mirror image has."""
         nearness = lanes.namespace(offsets).sqrt(1 / (lanes.dot(offsets, offsets) + 1e-12))
         found = self.derivatives(offsets * nearness[None], nearness, gain, strengths)
         entries: dict[tuple[int, int], Array] = {}
@@ -107,10 +110,12 @@ class Sensing(NamedTuple):
         for term, (channels, level) in zip(self.terms, found, strict=True):
             for channel in channels:
                 row = [*enumerate(channel), *[(place, level)] * term.offset]
+                if bends:
+                    row.append((self.unknowns, level * nearness ** (1 + term.decays_with_range)))
                 for (i, a), (j, b) in itertools.combinations_with_replacement(row, 2):
                     entries[i, j] = entries[i, j] + a * b if (i, j) in entries else a * b
             place += term.offset
-        return [entries.get(pair, 0 * gain) for pair in triangle(self.unknowns)]
+        return [entries.get(pair, 0 * gain) for pair in triangle(self.unknowns + bends)]
 
     def jacobian(
         self,
@@ -137,6 +142,28 @@ class Sensing(NamedTuple):
                     columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
                 blocks.append(columns)
         return xp.stack([xp.concatenate(parts) for parts in zip(*blocks, strict=True)])
+
+    def deviation(self, offsets: np.ndarray, heard: np.ndarray) -> np.ndarray:
+        """What one typical reading is worth in metres at each target ``(t,)``."""
+        every = self._replace(
+            free=tuple(range(len(offsets))),
+            terms=tuple(x._replace(offset=False) for x in self.terms),
+        )
+        squares = np.square(every.jacobian(offsets, heard=heard)).sum(axis=(0, 1))
+        return np.asarray(np.sqrt(np.count_nonzero(heard, axis=0) / squares))
+
+    def mismatch(self, offsets: np.ndarray, moved: np.ndarray, heard: np.ndarray) -> np.ndarray:
+        """The norm ``(t,)`` of the whitened change in the readings between two ``offsets``."""
+        squares = np.zeros(offsets.shape[-1])
+        gain = heard * (self.reference_range / lanes.length(offsets)) ** self.growth
+        for term, root in zip(self.terms, self.roots, strict=True):
+            ones = _whiten(root, gain)
+            for change in term.model.misfit(term.model.measure(offsets), moved):
+                white = _whiten(root, change * gain)
+                if term.offset:
+                    white = white - ones * lanes.dot(ones, white) / (lanes.dot(ones, ones) + 1e-300)
+                squares += lanes.dot(white, white)
+        return np.asarray(np.sqrt(squares))
 
 
 def triangle(size: int) -> list[tuple[int, int]]:

@@ -28,7 +28,9 @@ class MountSurface:
         self.dim = problem.dim
         self.sight = problem.environment.sight
         self.constraints = problem.constraints
-        self.standoff = max(STANDOFF * self.constraints.clearance, LEAST_STANDOFF)
+        self.standoff = max(
+            STANDOFF * self.constraints.clearance, LEAST_STANDOFF, self.constraints.standoff / 0.989
+        )
         mounts = self.constraints.mounts
         self.outlines = np.array([footprint(each) for each in mounts], object)
         self.heights = np.array([span(each) if problem.dim == 3 else (0, 0) for each in mounts])

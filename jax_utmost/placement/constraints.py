@@ -26,6 +26,7 @@ class Constraints:
     min_spacing: float
     min_distance: float  # from every target
     clearance: float  # of lines of sight, from obstacles
+    standoff: float  # of sensors, from obstacles
 
     @classmethod
     def of(
@@ -67,7 +68,9 @@ class Constraints:
         np.fill_diagonal(gaps, np.inf)
         return bool((gaps[len(self.installed) :] >= self.min_spacing).all())
 
-    def mounts_of(self, sensors: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
+    def mounts_of(
+        self, sensors: np.ndarray, targets: np.ndarray, sight: Sight
+    ) -> np.ndarray | None:
         """Each sensor's mount, and -1 for an installed one, if the layout meets all of these."""
         from scipy.spatial import KDTree
 
@@ -80,6 +83,7 @@ class Constraints:
         allowed = (
             on[len(kept) :].any(axis=1).all()
             and self.is_spaced(sensors)
+            and not (self.standoff and sight.grown(self.standoff).solids.holds(free).any())
             and all(distances_to(each, free).all() for each in self.keep_out)
             and (KDTree(targets).query(free)[0] >= self.min_distance).all()
         )

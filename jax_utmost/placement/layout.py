@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.objective import Score
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.geometry.shapes import Shape
 from jax_utmost.placement import summary
@@ -26,9 +27,13 @@ class Layout(Printable):
             direction for E, and the geometric mean over directions for D. With a coverage, the
             error that this share of the targets reaches.
         served: The share of the targets, by weight, that are served, also after any allowed loss.
+        usable: The share that is also within the accuracy and has no twin. With no accuracy, the
+            limit is a DOP of 5.
+        usable_error: The rms error in metres over those targets; NaN if there are none.
         lower_bound: No layout of as many sensors on ``bound_spots`` has a lower value. NaN if the
             noise is correlated.
-        gap: The most that such a layout could save, as a share of the variance.
+        gap: The most that such a layout could save, as a share of the variance. NaN with a
+            spare, which the bound leaves out.
         bound_spots: The positions that the bound covers, ``(k, n)``. Sensors may share one.
         notes: What a reader of this layout should know.
         accuracy: What `evaluate` gives for these sensors at the targets.
@@ -38,7 +43,8 @@ class Layout(Printable):
         over: ``"mean"`` or ``"worst"``.
         error_by_count: The error that the search reached with each count that it tried.
         before: Today's layout, scored alike, if it was given.
-        problem: What was asked, for the plots and the report. It may change.
+        reached: False if an accuracy was asked for, and too few of the targets are usable at it.
+        problem: With ``score``, what the plots and the report need. They may change.
 
     >>> ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4).served
     1.0
@@ -48,6 +54,8 @@ class Layout(Printable):
     value: float
     error: float
     served: float
+    usable: float
+    usable_error: float
     lower_bound: float
     gap: float
     bound_spots: np.ndarray
@@ -59,7 +67,9 @@ class Layout(Printable):
     over: str
     error_by_count: dict[int, float]
     before: Layout | None
+    reached: bool = True
     problem: PlacementProblem
+    score: Score
 
     def _tables(self) -> list[Table]:
         return summary.of_layout(self)
@@ -73,6 +83,8 @@ def scored(problem: PlacementProblem, found: Candidates) -> Layout:
         value=score.value,
         error=score.error,
         served=score.served,
+        usable=score.usable,
+        usable_error=score.usable_error,
         lower_bound=math.nan,
         gap=math.nan,
         bound_spots=found.points[:0],
@@ -85,12 +97,16 @@ def scored(problem: PlacementProblem, found: Candidates) -> Layout:
         error_by_count={len(found.points): score.error},
         before=None,
         problem=problem,
+        score=score,
     )
 
 
 def rank(layout: Layout) -> tuple[float, ...]:
     """Lower is better."""
-    return layout.error, -layout.served
+    objective = layout.problem.objective
+    if objective.for_share or not np.isfinite(layout.error):
+        return 1.0, -round(layout.usable, 9), layout.usable_error
+    return 0.0, layout.error, -layout.served
 
 
 def noting(layout: Layout, *notes: str) -> Layout:

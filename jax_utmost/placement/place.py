@@ -11,26 +11,21 @@ from jax_utmost.analysis.objective import Objective
 from jax_utmost.analysis.scene import check_sensors
 from jax_utmost.common import checks
 from jax_utmost.common.checks import check_points
-from jax_utmost.common.progress import progress_bar
+from jax_utmost.common.progress import status_line
 from jax_utmost.common.threads import serial_blas
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import DeviceLike
+from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
 from jax_utmost.models.sensing import Known, check_models
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
-from jax_utmost.placement.fewest import fewest
+from jax_utmost.placement.fewest import Fewest
 from jax_utmost.placement.layout import Layout, noting, scored
 from jax_utmost.placement.planner import Planner
-from jax_utmost.placement.problem import (
-    MAX_COUNT,
-    Attempt,
-    Candidates,
-    PlacementProblem,
-    SearchOptions,
-)
+from jax_utmost.placement.problem import MAX_COUNT, Candidates, PlacementProblem, SearchOptions
 
 
 def place(
@@ -64,6 +59,7 @@ def place(
     effort: float = 1.0,
     device: DeviceLike = None,
     progress: bool = False,
+    standoff: float = 0.0,
 ) -> Layout:
     """Find where on ``mounts`` sensors serve ``targets`` ``(t, n)`` best.
 
@@ -76,7 +72,8 @@ def place(
         over: Minimize its ``"mean"`` or its ``"worst"`` over the targets.
         seed: Seeds the search.
         weights: Each target's weight in the mean. One of zero weight is left out, of the worst too.
-        accuracy: In place of ``count``, the `Layout.error` to reach with the fewest sensors.
+        accuracy: The error in metres at which a target is usable. With a count, the search goes for
+            the largest usable share. Without one, for the fewest sensors that reach it.
         max_count: The most sensors to try for that, by default 1,000.
         installed: Sensors that stay where they are, ``(k, n)``. They take the first indices.
         tied: The mount that a sensor must use, by their indices.
@@ -95,7 +92,8 @@ def place(
         time_limit: Seconds after which the search returns its best layout, as it does on Ctrl-C.
         effort: Multiplies the length of the search.
         device: ``"cpu"``, ``"gpu"`` or a `jax.Device`.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show progress on a terminal.
+        standoff: The least distance from a placed sensor to any obstacle.
 
     >>> layout = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
     >>> round(layout.error, 3)
@@ -106,36 +104,43 @@ def place(
     environment = Environment.of(
         model, obstacles, max_range, min_in_view, known, growth, reference_range
     )
-    asked = criterion, over, weights, accuracy, coverage, spare
-    objective = Objective.of(len(points), *asked, environment.sight.is_open)
-    distances = {"min_spacing": min_spacing, "min_distance": min_distance, "clearance": clearance}
-    constraints = Constraints.of(dim, mounts, installed, tied, keep_out, distances)
-    problem = PlacementProblem(check_models(model), points, environment, objective, constraints)
-
-    today = None if current is None else check_sensors(current, "current", dim)
-    before = None if today is None else scored(problem, Candidates(today, np.full(len(today), -1)))
-    given = next((each.count for each in problem.models if each.count), None)
-    least = constraints.fewest
-    if accuracy is None:
-        count = given or (None if today is None else len(today)) if count is None else count
-        if count is None:
+    models, today = (
+        check_models(model),
+        None if current is None else check_sensors(current, "current", dim),
+    )
+    count = next((each.count for each in models if each.count), None) if count is None else count
+    if count is None and accuracy is None:
+        if today is None:
             raise ValueError("give count, the number of sensors, or accuracy, the error in metres")
+        count = len(today)
+    asked = criterion, over, weights, accuracy, coverage, spare
+    objective = Objective.of(len(points), *asked, count is not None or environment.sight.is_open)
+    objective = dataclasses.replace(objective, for_share=None not in (count, accuracy))
+    distances = {"min_spacing": min_spacing, "min_distance": min_distance}
+    distances |= {"clearance": clearance, "standoff": standoff}
+    constraints = Constraints.of(dim, mounts, installed, tied, keep_out, distances)
+    problem = PlacementProblem(models, points, environment, objective, constraints, Region(points))
+
+    before = None if today is None else scored(problem, Candidates(today, np.full(len(today), -1)))
+    least = constraints.fewest
+    if count is not None:
         name = "count, which includes installed and tied sensors," if least > 1 else "count"
         count = checks.whole_number(name, count, least, MAX_COUNT)
-    elif count is not None or given:
-        raise ValueError(
-            "accuracy finds the count, so leave count out and give one sigma for all sensors"
-        )
     most = MAX_COUNT if max_count is None or count else max_count
     most = checks.whole_number("max_count", most, least, MAX_COUNT)
     seed, effort = checks.whole_number("seed", seed, 0), checks.positive_number("effort", effort)
     limit = None if time_limit is None else checks.positive_number("time_limit", time_limit)
 
-    with progress_bar(progress, None, "rounds") as advance, serial_blas:
-        clock = Clock(limit, advance)
+    with status_line(progress) as show, serial_blas:
+        clock = Clock(limit, show)
         planner = Planner(problem, SearchOptions(seed, effort, devices.find_device(device), clock))
-        layout = planner.best(Attempt(count, today)) if count else fewest(planner, most)
+        layout = (
+            planner.spread(planner.best(count, today)) if count else Fewest(planner, most).run()
+        )
+        layout = planner.in_order(layout)
         layout = planner.bounded(planner.no_worse(layout, before) if before else layout)
+    if objective.for_share:
+        layout = dataclasses.replace(layout, reached=layout.usable >= coverage)
     return noting(
         dataclasses.replace(layout, before=before), *MountSurface(problem).notes(), *clock.notes
     )

@@ -1,10 +1,13 @@
 """Running the search that suits a problem, and finishing what it finds into a `Layout`."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
+from jax_utmost.geometry.walk import walk
 from jax_utmost.placement import bound
+from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.continuous.search import ContinuousSearch
 from jax_utmost.placement.discrete.search import DiscreteSearch
 from jax_utmost.placement.layout import Layout, noting, rank, scored
@@ -18,6 +21,16 @@ from jax_utmost.placement.problem import (
     Singular,
 )
 
+# The most pairs of a sensor and a target that are scored to part clumps.
+SPREAD_WORK = 3e5
+
+
+def _instead(old: Layout, new: Layout) -> Layout:
+    """With what was noted of the search."""
+    notes = new.notes + old.notes[len(old.score.notes) :]
+    errors = old.error_by_count | {len(new.sensors): new.error}
+    return dataclasses.replace(new, notes=notes, error_by_count=errors, reached=old.reached)
+
 
 class Planner:
     def __init__(self, problem: PlacementProblem, options: SearchOptions) -> None:
@@ -25,12 +38,26 @@ class Planner:
         self.discrete = DiscreteSearch(problem, options)
         self.searches: list[Search] = [ContinuousSearch(problem, options), self.discrete]
 
-    def search(self, count: int) -> Search:
-        return next(each for each in self.searches if each.suits(count))
+    def search(self, attempt: Attempt) -> Search:
+        return next(each for each in self.searches if each.suits(attempt))
 
-    def best(self, attempt: Attempt) -> Layout:
+    def best(self, count: int, start: np.ndarray | None) -> Layout:
+        """For the criterion if every target can be served, and else for the usable share. If that
+        share is what is asked, only an open site is worth trying for the criterion first."""
+        objective, layout = self.problem.objective, None
+        if not objective.for_share or self.search(Attempt(count)) is not self.discrete:
+            layout = self.run(Attempt(count, start, patience=0.7, all_or_none=True))
+            if self.clock.over or (
+                layout.usable == 1 if objective.for_share else np.isfinite(layout.error)
+            ):
+                return layout
+            start = layout.sensors
+        usable = self.run(Attempt(count, start, usable=True))
+        return min(usable, layout or usable, key=rank)
+
+    def run(self, attempt: Attempt) -> Layout:
         count, limits = attempt.sensors, self.problem.constraints
-        found = self.search(count).run(attempt)
+        found = self.search(attempt).run(attempt)
         if found is None and (limits.min_spacing or limits.min_distance):
             raise Crowded(
                 f"no layout of {count} sensors was found that keeps min_spacing "
@@ -46,12 +73,66 @@ class Planner:
             )
         return layout
 
+    def spread(self, layout: Layout) -> Layout:
+        """Part the sensors of clumps wherever that costs nothing."""
+        problem, limits = self.problem, self.problem.constraints
+        sensors, trials = (
+            layout.sensors,
+            int(SPREAD_WORK // (len(problem.targets) * len(layout.sensors) + 2000)),
+        )
+        for sensor in range(len(limits.installed), len(sensors)):
+            others = np.delete(layout.sensors, sensor, axis=0)
+            gap = np.linalg.norm(others - layout.sensors[sensor], axis=1).min(initial=np.inf)
+            if gap > 0.02 * np.ptp(sensors) or trials <= 0 or self.clock.over:
+                continue
+            # As good a place is most often across the targets, or in another corner.
+            surface, centre = MountSurface(problem), problem.targets.mean(axis=0)
+            signs = np.array(list(itertools.product((-1, 1), repeat=problem.dim)))
+            images = centre + signs * (layout.sensors[sensor] - centre)
+            mounts = np.array(
+                [limits.tied[sensor]] if sensor in limits.tied else range(len(limits.mounts))
+            )
+            spots = surface.onto(
+                Candidates(np.repeat(images, len(mounts), axis=0), np.tile(mounts, len(images)))
+            )
+            gaps = np.linalg.norm(spots.points[:, None] - others, axis=2).min(axis=1)
+            near = np.linalg.norm(spots.points[:, None] - images, axis=2).min(
+                axis=1
+            ) < 0.05 * np.ptp(sensors)
+            for index in np.flatnonzero(near & (gaps > max(2 * gap, limits.min_spacing, 1e-3)))[:4]:
+                moved = Candidates(layout.sensors.copy(), layout.mount.copy())
+                moved.points[sensor], moved.mounts[sensor] = (
+                    spots.points[index],
+                    spots.mounts[index],
+                )
+                trial, trials = scored(problem, moved), trials - 1
+                if trial.usable >= layout.usable and np.all(
+                    np.subtract(rank(trial), rank(layout)) <= 1e-7 * trial.usable_error
+                ):
+                    layout = _instead(layout, trial)
+                    break
+        return layout
+
+    def in_order(self, layout: Layout) -> Layout:
+        """With the free sensors in the order of a walk, if nothing tells them apart."""
+        limits, fixed = self.problem.constraints, len(self.problem.constraints.installed)
+        if limits.tied or any(each.count for each in self.problem.models):
+            return layout
+        order = np.append(
+            np.arange(fixed), fixed + walk(layout.sensors[fixed:], self.problem.environment.sight)
+        )
+        return _instead(
+            layout, scored(self.problem, Candidates(layout.sensors, layout.mount).only(order))
+        )
+
     def no_worse(self, layout: Layout, before: Layout) -> Layout:
         """Today's layout if it is better and allowed. If it is only better, a note says so."""
         if rank(before) >= rank(layout):
             return layout
         problem, today = self.problem, before.sensors
-        mounts = problem.constraints.mounts_of(today, problem.targets[problem.counted])
+        mounts = problem.constraints.mounts_of(
+            today, problem.targets[problem.counted], problem.environment.sight
+        )
         if len(today) != len(layout.sensors):
             return noting(layout, f"The current layout is better, with its {len(today)} sensors.")
         if mounts is None:
@@ -60,7 +141,10 @@ class Planner:
                 "The current layout is better, but it is not on the mounts or breaks a constraint.",
             )
         kept = scored(problem, Candidates(today, mounts))
-        return noting(kept, "The search found nothing better, so this is the current layout.")
+        return noting(
+            dataclasses.replace(kept, reached=layout.reached),
+            "The search found nothing better, so this is the current layout.",
+        )
 
     def bounded(self, layout: Layout) -> Layout:
         """With a bound, for independent noise and if there is time."""
@@ -68,7 +152,7 @@ class Planner:
         possible = problem.sensing(count).independent and np.isfinite(layout.value)
         if not possible or count == len(problem.constraints.installed) or self.clock.over:
             return layout
-        spots, heard = self.search(count).spots()
+        spots, heard = self.search(Attempt(count)).spots()
         most = max(int(bound.PAIRS / (heard * len(problem.counted))), 50)
         spots = spots.only(np.random.default_rng(0).permutation(len(spots.points))[:most])
         spots = Candidates(layout.sensors, layout.mount).joined(spots)
@@ -80,5 +164,8 @@ class Planner:
         criterion, dim = problem.objective.criterion, len(layout.accuracy.sensing.free)
         gap, lower = 1 - size / criterion.size(layout.value, dim), float(criterion.value(size, dim))
         return dataclasses.replace(
-            layout, lower_bound=lower, gap=float(gap), bound_spots=spots.points
+            layout,
+            lower_bound=lower,
+            gap=np.nan if problem.objective.spare else float(gap),
+            bound_spots=spots.points,
         )

@@ -12,6 +12,7 @@ from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.objective import Objective
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.engine.devices import Device
+from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.shapes import distances_to
 from jax_utmost.models import Model
 from jax_utmost.models.sensing import Sensing
@@ -39,6 +40,7 @@ class PlacementProblem:
     environment: Environment
     objective: Objective
     constraints: Constraints
+    region: Region
 
     def __post_init__(self) -> None:
         if len(self.targets) > MAX_TARGETS:
@@ -78,7 +80,8 @@ class PlacementProblem:
         return self.environment.sensing(self.models, count, self.dim)
 
     def accuracy(self, sensors: np.ndarray) -> Accuracy:
-        return Scene(sensors, self.targets, self.environment).accuracy(self.sensing(len(sensors)))
+        scene = Scene(sensors, self.targets, self.environment, self.region)
+        return scene.accuracy(self.sensing(len(sensors)))
 
 
 class Candidates(NamedTuple):
@@ -108,12 +111,15 @@ class Attempt(NamedTuple):
     start: np.ndarray | None = None  # a layout of any size to try too
     effort: float = 1.0  # the share of the full effort that will do
     patience: float = 1.0  # the most that it may take of the time that is left
+    usable: bool = False  # whether to go for the usable share, and not for the criterion
+    enough: float | None = None  # a usable share at which it may stop
+    all_or_none: bool = False  # whether it may give up once it will not serve every target
 
 
 class Search(Protocol):
     """It is made from a `PlacementProblem` and `SearchOptions`, and may keep work between runs."""
 
-    def suits(self, count: int) -> bool:
+    def suits(self, attempt: Attempt) -> bool:
         """Whether it can answer the problem as it is asked, and in good time."""
 
     def run(self, attempt: Attempt) -> Candidates | None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jax_utmost.analysis.summary import rounded_down, usable_facts
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table, facts_table, tables_of
 from jax_utmost.common.text import number, percent
@@ -14,38 +16,60 @@ if TYPE_CHECKING:
     from jax_utmost.placement.layout import Layout
 
 
+# A bound that leaves more than this share open tells nothing.
+WIDEST_GAP = 0.5
+
+
+def headline(layout: Layout) -> str:
+    objective, count = layout.problem.objective, len(layout.sensors)
+    who = "1 sensor makes" if count == 1 else f"{count} sensors make"
+    found = f"{who} {rounded_down(layout.usable)} of the targets usable"
+    return (
+        found
+        if layout.reached
+        else f"The accuracy of {objective.accuracy:g} m was not reached: {found}"
+    )
+
+
 def layout_facts(layout: Layout) -> list[list[str]]:
     notes = [["note", note] for note in layout.notes]
-    if not np.isfinite(layout.gap):
+    if not layout.gap <= WIDEST_GAP or layout.problem.objective.coverage:
         return notes
-    words = (
-        f"no layout of {len(layout.sensors)} sensors on {len(layout.bound_spots):,} spots of the "
-        f"mounts has a value below {number(layout.lower_bound)}, so none saves more than "
-        f"{percent(np.ceil(1000 * layout.gap) / 1000)}"
-    )
-    return [["bound", words], *notes]
+    saving = percent(np.ceil(1000 * layout.gap) / 1000)
+    others = f"{len(layout.sensors)} sensors on {len(layout.bound_spots):,} sampled spots"
+    return [["bound", f"no {others} lower the value by more than {saving}"], *notes]
 
 
-def of_layout(layout: Layout, places: np.ndarray | None = None) -> list[Table]:
+def of_layout(
+    layout: Layout, places: np.ndarray | None = None, names: Sequence[str] = ()
+) -> list[Table]:
     (m, n), rows = layout.sensors.shape, []
     for index, (sensor, mount) in enumerate(zip(layout.sensors, layout.mount, strict=True)):
-        rows.append([str(index), *(f"{round(x, 3) + 0.0:.3f}" for x in sensor)])
+        rows.append(
+            [names[index] if names else str(index), *(f"{round(x, 3) + 0.0:.3f}" for x in sensor)]
+        )
         rows[-1].append("installed" if mount < 0 else str(mount))
         rows[-1] += [] if places is None else [f"{x:.8f}" for x in places[index, :2]]
     header = ["sensor", *(f"{axis} m" for axis in AXES[:n]), "mount"]
     header += [] if places is None else ["latitude", "longitude"]
-    goal = f"{layout.over} {layout.problem.objective.criterion.meaning}"
+    objective = layout.problem.objective
+    goal = "usable share" if objective.for_share else f"{layout.over} {objective.criterion.meaning}"
     title = f"{m} sensors for the {goal} over {layout.accuracy.singular.size:,} targets"
     layouts = {"before": layout.before, "after": layout} if layout.before else {"found": layout}
+
+    def finite(value: float, digits: int) -> str:
+        return number(value, digits) if np.isfinite(value) else "-"
+
     scores = [
-        [name, str(len(each.sensors)), number(each.value, 7), number(each.error)]
-        for name, each in layouts.items()
+        [name, str(len(x.sensors)), rounded_down(x.usable), finite(x.value, 7), finite(x.error, 4)]
+        for name, x in layouts.items()
     ]
     tables = [
+        Table(headline(layout), [], usable_facts(objective, layout.score, layout.accuracy)),
         Table(title, header, rows),
-        Table("", ["layout", "sensors", "value", "error m"], scores),
+        Table("", ["layout", "sensors", "usable", "value", "error m"], scores),
     ]
     if len(layout.error_by_count) > 1:
-        curve = [[str(count), number(error)] for count, error in layout.error_by_count.items()]
+        curve = [[str(count), finite(error, 4)] for count, error in layout.error_by_count.items()]
         tables.append(Table("Accuracy against count", ["sensors", "error m"], curve))
     return tables + facts_table(layout_facts(layout)) + tables_of(layout.accuracy)

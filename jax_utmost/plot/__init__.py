@@ -1,9 +1,23 @@
 """Figures from results. Each function draws on a given or a new Matplotlib axis, and returns it."""
 
-from jax_utmost.plot.directions import convergence, paths, placement
-from jax_utmost.plot.report import report
-from jax_utmost.plot.sites import accuracy_map, error_by_count, estimates, layout
-from jax_utmost.plot.sweeps import sweep
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jax_utmost.plot.directions import convergence, paths, placement
+    from jax_utmost.plot.plans import plan
+    from jax_utmost.plot.sheet import report
+    from jax_utmost.plot.sites import accuracy_map, error_by_count, estimates, layout
+    from jax_utmost.plot.sweeps import sweep
+
+# They load on first use, so that a plan is drawn without loading JAX.
+_HOMES = {
+    "directions": "convergence paths placement",
+    "plans": "plan",
+    "sheet": "report",
+    "sites": "accuracy_map error_by_count estimates layout",
+    "sweeps": "sweep",
+}
 
 __all__ = [
     "accuracy_map",
@@ -13,6 +27,18 @@ __all__ = [
     "layout",
     "paths",
     "placement",
+    "plan",
     "report",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -35,3 +35,7 @@ def root_of(covariance: np.ndarray) -> np.ndarray:
     """The matrix that takes unit row vectors to the one-sigma ellipse."""
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)
+
+
+def legend_above(ax: Axis) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, fontsize="small")

@@ -1,9 +1,11 @@
 """What the accuracy maps of the figures and of the report share."""
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.common.types import Geometry
 
 # A map that is coarser than this many cells along its longer side is worked out again.
 CELLS = 140
@@ -15,15 +17,21 @@ def given_targets(accuracy: Accuracy) -> np.ndarray:
     return targets.reshape(-1, targets.shape[-1])
 
 
+def _without_gaps(line: np.ndarray) -> np.ndarray:
+    """An evenly spaced line gets back the points that it lacks, so that no cell spans a gap."""
+    steps = (line - line[0]) / np.diff(line).min()
+    if steps[-1] > 20 * len(line) or np.abs(steps - steps.round()).max() > 1e-3:
+        return line
+    return np.asarray(np.interp(np.arange(steps[-1].round() + 1), steps.round(), line))
+
+
 def lattice(points: np.ndarray) -> list[np.ndarray] | None:
     """The lines along each axis of ``(t, 2)``, if the points are a fair part of a grid."""
     lines = [np.unique(each) for each in points.T]
     cells = len(np.unique(points, axis=0))
-    return (
-        lines
-        if min(map(len, lines)) > 1 and len(lines[0]) * len(lines[1]) < min(6 * cells, cells**2)
-        else None
-    )
+    if min(map(len, lines)) < 2 or len(lines[0]) * len(lines[1]) >= min(12 * cells, cells**2):
+        return None
+    return list(map(_without_gaps, lines))
 
 
 def spacing(points: np.ndarray) -> np.ndarray:
@@ -34,40 +42,43 @@ def spacing(points: np.ndarray) -> np.ndarray:
     return np.full(2, np.median(apart) if len(points) > 1 else 0.25)
 
 
-def refined(accuracy: Accuracy) -> Accuracy:
-    """The same on a finer grid over the same cells, if the targets are a coarse, level grid."""
+def refined(accuracy: Accuracy, floor: Geometry = None) -> Accuracy:
+    """The same on a finer grid, if the targets are a coarse, level grid.
+
+    It covers the targets' own cells, and on a known ``floor`` the strip from them to its edge.
+    """
     targets = given_targets(accuracy)
     lines, scene = lattice(targets[:, :2]), accuracy.scene
-    if lines is None or max(map(len, lines)) > CELLS / 2:
-        return accuracy
     heights = np.unique(targets[:, 2:], axis=0)
-    if len(heights) > 8:
+    if lines is None or max(map(len, lines)) > CELLS / 2 or len(heights) > 8:
         return accuracy
-    step = np.ptp(targets[:, :2], axis=0).max() / CELLS
+    step, cell = np.ptp(targets[:, :2], axis=0).max() / CELLS, spacing(targets[:, :2])
+    if floor is not None:
+        lines = [np.r_[x[0] - side, x, x[-1] + side] for x, side in zip(lines, cell, strict=True)]
     # The lines that were asked for stay, so the map holds their values.
-    fine = [
-        np.interp(
-            np.arange(0, len(each) - 1 + 1e-9, 1 / np.ceil(np.ptp(each) / (len(each) - 1) / step)),
-            np.arange(len(each)),
-            each,
+    fine = []
+    for line in lines:
+        parts = int(np.ceil(np.diff(line).mean() / step))
+        fine.append(
+            np.interp(np.arange((len(line) - 1) * parts + 1) / parts, range(len(line)), line)
         )
-        for each in lines
-    ]
     flat = np.stack(np.meshgrid(*fine), -1).reshape(-1, 2)
-    cell = spacing(targets[:, :2])
-    flat = flat[KDTree(targets[:, :2] / cell).query(flat / cell, p=np.inf)[0] < 0.51]
+    apart = KDTree(targets[:, :2] / cell).query(flat / cell, p=np.inf)[0]
+    flat = flat[
+        apart < 0.51 if floor is None else (apart < 1.01) & shapely.intersects_xy(floor, flat)
+    ]
     points = np.column_stack(
         [np.tile(flat, (len(heights), 1)), np.repeat(heights, len(flat), axis=0)]
     )
     scene = scene.at(points)
     if scene.sight.obstacles:
         scene = scene.at(points[~scene.sight.solids.holds(scene.targets)])
-    return scene.accuracy(accuracy.sensing) if len(scene.targets) else accuracy
+    return scene.accuracy(accuracy.sensing, notes=False) if len(scene.targets) else accuracy
 
 
-def worst_in_columns(accuracy: Accuracy, view: list[int]) -> np.ndarray:
-    """Of the flat targets that share their place in a view, the index of the worst."""
-    order = np.argsort(-np.nan_to_num(accuracy.rms.ravel(), nan=0), kind="stable")
+def worst_in_columns(accuracy: Accuracy, view: list[int], failed: np.ndarray) -> np.ndarray:
+    """Of the flat targets that share their place in a view, the worst. ``failed`` ones are."""
+    order = np.lexsort([-np.nan_to_num(accuracy.rms.ravel(), nan=0), ~failed])
     return np.asarray(
         order[np.unique(given_targets(accuracy)[order][:, view], axis=0, return_index=True)[1]]
     )

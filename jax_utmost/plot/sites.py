@@ -1,6 +1,5 @@
 """Figures of sensors at positions, seen from above."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +8,19 @@ from matplotlib import collections, colors, patches, ticker
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.simulate import Trial
+from jax_utmost.analysis.summary import rounded_down
 from jax_utmost.common.checks import AXES
-from jax_utmost.common.text import number, percent
+from jax_utmost.common.text import number
 from jax_utmost.common.types import Axis
 from jax_utmost.geometry.globe import unwrapped
 from jax_utmost.geometry.shapes import Prism, Shape
 from jax_utmost.placement.layout import Layout
 from jax_utmost.plot import maps
-from jax_utmost.plot.drawing import axis_for, circle, literal, root_of
+from jax_utmost.plot.backdrop import Backdrop, PlanLike
+from jax_utmost.plot.drawing import axis_for, circle, legend_above, literal, root_of
+from jax_utmost.plot.plans import draw_original, outline_of
+
+TWIN = "#f07ad8"
 
 
 def _view(targets: np.ndarray) -> list[int]:
@@ -31,15 +35,18 @@ def accuracy_map(
     *,
     names: Sequence[str] | None = None,
     limits: tuple[float, float] | None = None,
+    plan: PlanLike = None,
 ) -> Axis:
     """The rms error over a region, with the sensors. Of targets in a column it shows the worst.
 
-    ``names`` label the sensors, and ``limits`` fix the colour scale in metres.
+    ``names`` label the sensors, and ``limits`` fix the colour scale in metres. ``plan`` is what
+    `read_plan` returned, or a room as a shape: the map is then drawn on its floor alone.
 
     >>> floor = ju.Box([-2, -2], [2, 2]).grid(80)
     >>> ax = ju.plot.accuracy_map(ju.evaluate(ju.TOA(sigma=0.1), np.eye(3, 2), floor))
     """
-    ax, accuracy = axis_for(ax), maps.refined(accuracy)
+    backdrop = Backdrop.of(None if accuracy.geodetic else plan)
+    ax, accuracy = axis_for(ax), maps.refined(accuracy, backdrop.floor)
     sensors, targets = accuracy.sensors, maps.given_targets(accuracy)
     n, labels, order = sensors.shape[1], [f"{axis} (m)" for axis in AXES], [0, 1, 2]
     if accuracy.geodetic:
@@ -48,9 +55,17 @@ def accuracy_map(
         for each in (sensors, targets):
             each[:, 0] = unwrapped(each[:, 0], targets[0, 0])
     view = _view(targets)
-    rows = maps.worst_in_columns(accuracy, [order[axis] for axis in view])
-    image, extend = _paint(ax, targets[rows][:, view], accuracy.rms.ravel()[rows], limits)
+    rows = maps.worst_in_columns(
+        accuracy, [order[axis] for axis in view], accuracy.singular.ravel()
+    )
+    points, painted = targets[rows][:, view], len(ax.collections)
+    image, extend = _paint(ax, points, accuracy.rms.ravel()[rows], limits)
+    if (twins := ~np.isnan(accuracy.twin[..., 0].ravel()[rows])).any():
+        _mark(ax, points, twins, TWIN, "has a twin")
     if view == [0, 1]:
+        for each in ax.collections[painted:] if backdrop.floor is not None else ():
+            each.set_clip_path(outline_of(backdrop.floor), ax.transData)
+        draw_original(ax, backdrop)
         _draw_obstacles(ax, accuracy)
     marks = {
         "color": "white",
@@ -79,7 +94,7 @@ def accuracy_map(
         extend=extend,
     )
     _label_sensors(ax, sensors, view, names)
-    _legend(ax)
+    legend_above(ax)
     return ax
 
 
@@ -92,20 +107,30 @@ def _paint(
     style = {"norm": scale(low, max(high, low * 1.001)), "cmap": "viridis_r"}
     lacking = np.isinf(errors)
     if lines := maps.lattice(points):
-        cells = np.full((len(lines[1]), len(lines[0])), np.nan)
-        cells[np.searchsorted(lines[1], points[:, 1]), np.searchsorted(lines[0], points[:, 0])] = (
-            errors
-        )
-        mesh = functools.partial(ax.pcolormesh, *lines, shading="nearest", rasterized=True)
-        image = mesh(np.ma.masked_invalid(cells), **style)
-        if lacking.any():
-            mesh(np.ma.masked_equal(np.isinf(cells), False), cmap=colors.ListedColormap(["C3"]))
-            ax.plot([], [], "s", color="C3", label="not served")
+        image = _cells(ax, lines, points, errors, **style)
     else:
         image = ax.scatter(*points.T, c=np.ma.masked_invalid(errors), s=30, **style)
-        if lacking.any():
-            ax.plot(*points[lacking].T, "x", color="C3", markersize=4, label="not served")
+    if lacking.any():
+        _mark(ax, points, lacking, "C3", "not served")
     return image, "max" if (errors[~lacking] > high * 1.001).any() else "neither"
+
+
+def _cells(
+    ax: Axis, lines: list[np.ndarray], points: np.ndarray, values: np.ndarray, **style: Any
+) -> Any:
+    cells = np.full((len(lines[1]), len(lines[0])), np.nan)
+    cells[np.searchsorted(lines[1], points[:, 1]), np.searchsorted(lines[0], points[:, 0])] = values
+    return ax.pcolormesh(
+        *lines, np.ma.masked_invalid(cells), shading="nearest", rasterized=True, **style
+    )
+
+
+def _mark(ax: Axis, points: np.ndarray, marked: np.ndarray, colour: str, label: str) -> None:
+    if lines := maps.lattice(points):
+        _cells(ax, lines, points, np.where(marked, 1, np.nan), cmap=colors.ListedColormap([colour]))
+        ax.plot([], [], "s", color=colour, label=label)
+    else:
+        ax.plot(*points[marked].T, "x", color=colour, markersize=4, label=label)
 
 
 def _draw_obstacles(ax: Axis, accuracy: Accuracy) -> None:
@@ -176,37 +201,32 @@ def _label_sensors(
                 break
 
 
-def _legend(ax: Axis) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize="small")
-
-
-def layout(result: Layout, ax: Axis = None, *, limits: tuple[float, float] | None = None) -> Axis:
-    """A layout from `place` over its accuracy map, with the mounts.
+def layout(
+    result: Layout,
+    ax: Axis = None,
+    *,
+    limits: tuple[float, float] | None = None,
+    plan: PlanLike = None,
+) -> Axis:
+    """A layout from `place` over its `accuracy_map`, with the mounts.
 
     >>> found = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
     >>> ax = ju.plot.layout(found)
     """
-    ax = accuracy_map(result.accuracy, ax, limits=limits)
+    ax = accuracy_map(result.accuracy, ax, limits=limits, plan=plan)
     view = _view(result.accuracy.targets)
     spots = np.array([each.low[view] for each in result.mounts if (each.low == each.high).all()])
     outlines = [_corners(each, view) for each in result.mounts if (each.low != each.high).any()]
     style: Any = {"facecolor": "none", "edgecolor": "0.55", "linewidth": 1.5, "zorder": 1.5}
-    for index, corners in enumerate(outlines):
+    for index, corners in enumerate(() if Backdrop.of(plan).plans else outlines):
         ax.add_patch(patches.Polygon(corners, label=None if index else "mounts", **style))
     if len(spots):
         ax.plot(*spots.T, ".", color="0.45", markersize=3, label="spots")
     ax.autoscale_view()
-    _legend(ax)
-    ax.set_title(
-        f"{len(result.sensors)} sensors, "
-        + (
-            f"error {number(result.error, 3)} m"
-            if np.isfinite(result.error)
-            else f"{percent(result.served)} served"
-        ),
-        fontsize="medium",
-        pad=24,
-    )
+    legend_above(ax)
+    title = f"{len(result.sensors)} sensors, {rounded_down(result.usable)} usable"
+    error = f", with {number(result.usable_error, 3)} m rms" * bool(result.usable)
+    ax.set_title(title + error, fontsize="medium", pad=24)
     return ax
 
 
@@ -253,5 +273,5 @@ def estimates(trial: Trial, ax: Axis = None) -> Axis:
     ax.plot(*ellipse.T, color="C3", label="95 % by the CRLB")
     ax.set(xlabel=f"error in {AXES[view[0]]} (m)", ylabel=f"error in {AXES[view[1]]} (m)")
     ax.set_aspect("equal", adjustable="datalim")
-    _legend(ax)
+    legend_above(ax)
     return ax

@@ -17,12 +17,17 @@ SUFFIXES = ".csv", ".geojson", ".json", ".dxf"
 
 
 def write_layout(
-    path: Path, sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None = None
+    path: Path,
+    sensors: np.ndarray,
+    names: Sequence[str],
+    places: np.ndarray | None = None,
+    drawn_in: tuple[float, int] = (1.0, 6),
 ) -> None:
     """`read_layout` reads CSV and GeoJSON back exactly. They hold ``places``, the latitudes,
-    longitudes and altitudes, if there are any. DXF is in metres."""
+    longitudes and altitudes, if there are any. DXF is ``drawn_in`` a unit of so many metres,
+    with this code in its header."""
     if path.suffix.lower() == ".dxf":
-        text = _dxf(sensors, names)
+        text = _dxf(sensors / drawn_in[0], names, drawn_in[1])
     else:
         text = (_csv if path.suffix.lower() == ".csv" else _geojson)(sensors, names, places)
     with replacing(path) as file:
@@ -63,10 +68,10 @@ def _geojson(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | Non
     return json.dumps({"type": "FeatureCollection", **system, "features": features}, indent=1)
 
 
-def _dxf(sensors: np.ndarray, names: Sequence[str]) -> str:
+def _dxf(sensors: np.ndarray, names: Sequence[str], code: int) -> str:
     from ezdxf.filemanagement import new
 
-    document, page = new(units=6), io.StringIO()
+    document, page = new(units=code), io.StringIO()
     size = float(np.ptp(sensors, axis=0).max() or 1) / 80
     document.header["$PDMODE"], document.header["$PDSIZE"] = 34, size
     for layer in ("SENSORS", "SENSOR-NAMES"):

@@ -81,6 +81,7 @@ class Drawing:
     source: str = ""  # where ``inside`` comes from, in words
     is_vector: bool = True
     unit: float = 1.0  # the metres in one unit of a drawing
+    unit_code: int | None = None  # of a DXF file's header
     frame: Frame | None = None
 
 

@@ -75,7 +75,8 @@ class Dxf:
                 )
                 self.document = ezdxf.recover.read(io.BytesIO(tidy))[0]
             # Where there is no header, ezdxf makes one up.
-            self.unit = UNITS.get(self.document.header.get("$INSUNITS", 0) * (b"$INSUNITS" in data))
+            self.code = self.document.header.get("$INSUNITS", 0) * (b"$INSUNITS" in data)
+            self.unit = UNITS.get(self.code)
             states = {decode_dxf_unicode(x.dxf.name).lower(): x for x in self.document.layers}
             self.frozen = {name for name, each in states.items() if each.is_frozen()}
             self.hidden = self.frozen | {name for name, each in states.items() if each.is_off()}
@@ -238,7 +239,9 @@ def read_dxf(path: Path, wanted: list[str], unit: str | None, floor: str | None)
     if not (unit or file.unit):
         notes.append("the drawing states no unit, and is taken to be in metres")
     scale = f"in the given unit, {unit}" if unit else scale
-    result = Drawing(walls, scale, Deferred(file.original, size), notes, unit=size)
+    result = Drawing(
+        walls, scale, Deferred(file.original, size), notes, unit=size, unit_code=file.code
+    )
     if floor:
         result.inside = shapely.union_all(file.areas(floors, size))
         return result

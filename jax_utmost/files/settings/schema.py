@@ -200,7 +200,8 @@ def overridden(file: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(tree, dict):
         raise ValueError("expected a table of keys and values")
     for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}, {"prior", "prior_sigma"}):
-        if rivals & set(overrides):
+        # A count and an accuracy may stand together, and then an option replaces only its own.
+        if rivals & set(overrides) and not {"count", "accuracy"} == rivals <= set(tree):
             tree = {key: value for key, value in tree.items() if key not in rivals}
     if "models" in overrides:
         tree = {key: value for key, value in tree.items() if key not in ModelKeys.model_fields}

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Geometry, Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.formats.text import as_keys, reading
 from jax_utmost.files.layouts.read import read_layout
@@ -30,7 +31,16 @@ from jax_utmost.files.settings.site_keys import (
     SiteKeys,
 )
 from jax_utmost.geometry.globe import Frame, SensorFile, unwrapped
-from jax_utmost.geometry.shapes import Box, EmptyGrid, Obstacle, Prism, Shape, Spot, grid_size
+from jax_utmost.geometry.shapes import (
+    Box,
+    EmptyGrid,
+    Obstacle,
+    Prism,
+    Shape,
+    Spot,
+    footprint,
+    grid_size,
+)
 from jax_utmost.geometry.solids import Solids
 
 # Past this width in metres the Earth's curvature passes two metres.
@@ -110,7 +120,7 @@ class Site:
             return {"low": entry[0], "high": entry[1]}
         return {"on": entry} if isinstance(entry, str) else entry
 
-    def _shapes(self, keys: ShapeKeys) -> list[Shape]:
+    def _shapes(self, keys: ShapeKeys, inset: float = 0.0) -> list[Shape]:
         if keys.low is not None or keys.high is not None:
             if keys.low is None or keys.high is None or keys.on or keys.heights:
                 raise ValueError("a box has both low and high, and no heights")
@@ -146,6 +156,15 @@ class Site:
                 if isinstance(room, Prism)
                 else Box([*room.low[:2], low], [*room.high[:2], high])
             )
+        if inset:
+            if (inner := footprint(room).buffer(-inset, join_style="mitre")).is_empty:
+                raise ValueError(f"a standoff of {inset:g} m leaves nothing of the room")
+            shift = np.array([inset, inset, 0])[: len(room.low)]
+            room = (
+                Prism(inner, room.heights)
+                if isinstance(room, Prism)
+                else Box(room.low + shift, room.high - shift)
+            )
         found = getattr(room, keys.on)()
         return found if isinstance(found, list) else [found]
 
@@ -168,11 +187,31 @@ class Site:
             f"Is the unit right, and are the layers? It was read as {self.plans[0].notes[0]}"
         )
 
+    def drawn_in(self) -> tuple[float, int]:
+        """The metres in a unit of the first DXF plan, and the code of the unit that it states."""
+        found = (each.drawing for each in self.plans if each.drawing.unit_code is not None)
+        return next(((each.unit, each.unit_code or 0) for each in found), (1.0, 6))
+
+    def _area(self, keys: ShapeKeys) -> Geometry:
+        area = shapely.union_all([footprint(each) for each in self._shapes(keys)])
+        return area if area.area else None
+
+    def room_area(self) -> Geometry:
+        """The floor of a room that is no plan, or None."""
+        keys = ShapeKeys.of(self._table(self.keys.room or "plan"))
+        return None if keys.on else self._area(keys)
+
+    def target_area(self) -> Geometry:
+        """What a grid of targets covers, or else a plan's floor, or None."""
+        if isinstance(self.keys.targets, Mapping) and "file" not in self.keys.targets:
+            return self._area(GridKeys.of(self.keys.targets))
+        return self.storey.floor() if self.plans else None
+
     def shapes(self, name: str) -> list[Shape]:
-        found = []
+        found, inset = [], self.keys.lengths("standoff").get("standoff", 0) * (name == "mounts")
         for index, entry in enumerate(getattr(self.keys, name)):
             with _within(f"{name}.{index}"):
-                found += self._shapes(ShapeKeys.of(self._table(entry)))
+                found += self._shapes(ShapeKeys.of(self._table(entry)), inset)
         return found
 
     def _points(self, name: str, most: float = math.inf) -> np.ndarray | None:
@@ -284,7 +323,7 @@ class Site:
             "keep_out": self.shapes("keep_out"),
             "tied": indexed("tied", keys.tied),
         }
-        lengths = keys.lengths("min_spacing", "min_distance", "clearance")
+        lengths = keys.lengths("min_spacing", "min_distance", "clearance", "standoff")
         own |= points | lengths | self.environment() | self.objective()
         return own | {key: getattr(keys, key) for key in plain}
 

@@ -96,6 +96,7 @@ class SiteKeys(HybridKeys):
     max_range: Tree = None
     min_in_view: int | None = None
     clearance: Tree = None
+    standoff: Tree = None
     known: Known = None
     growth: float = 0.0
     reference_range: Tree = 1.0

@@ -155,14 +155,13 @@ class Population:
         # A few short runs first give a good answer early.
         for members, steps in ((adam.BATCH, adam.STRIDE), (POPULATION, STEPS)):
             self.admit(*self.draw(members), np.full(members, COLD_RATE), steps)
-            clock.advance(1)
         idle = 0
         for _ in range(round(GENERATIONS * effort) * bool(self.movable.any())):
             if clock.over:
                 break
             before = self.members.scores[0]
             self.admit(*self._children())
-            clock.advance(1)
+            clock.report(len(self.movable), idle / (PATIENCE * effort), None)
             idle = 0 if self.members.scores[0] < before - GAIN else idle + 1
             if idle >= PATIENCE * effort:
                 break

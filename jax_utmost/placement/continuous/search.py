@@ -5,6 +5,7 @@ import numpy as np
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.common.text import point
+from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.shapes import Box
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.continuous.population import WARM_RATES, Population
@@ -26,9 +27,9 @@ class ContinuousSearch:
     def __init__(self, problem: PlacementProblem, options: SearchOptions) -> None:
         self.problem, self.options = problem, options
 
-    def suits(self, count: int) -> bool:
+    def suits(self, attempt: Attempt) -> bool:
         """The value must be smooth in the sensors' positions."""
-        problem, mounts = self.problem, self.problem.constraints.mounts
+        problem, mounts, count = self.problem, self.problem.constraints.mounts, attempt.sensors
         jumps = (
             problem.constraints.keep_out or problem.objective.spare or problem.objective.coverage
         )
@@ -36,7 +37,7 @@ class ContinuousSearch:
         return (
             problem.environment.sight.is_open
             and all(isinstance(each, Box) for each in mounts)
-            and not jumps
+            and not (jumps or attempt.usable)
             and problem.environment.min_in_view <= count <= MOST_SENSORS
             # The other search knows nothing of correlations.
             and (small or not problem.sensing(count).independent)
@@ -77,7 +78,9 @@ def _refuse_singular(population: Population) -> None:
         distinct = np.argsort([-len(set(each)) for each in mounts], kind="stable")
         layouts = layouts[distinct]
     for sensors in layouts:
-        accuracy = Scene(sensors, goal.targets, Environment()).accuracy(goal.sensing)
+        accuracy = Scene(sensors, goal.targets, Environment(), Region(sensors)).accuracy(
+            goal.sensing, notes=False
+        )
         blind = accuracy.singular if blind is None else blind & accuracy.singular
         if not blind.any():
             return

@@ -11,8 +11,10 @@ from scipy.spatial import KDTree
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.engine import devices
 from jax_utmost.engine.kernels import Kernel
+from jax_utmost.models.sensing import Sensing
 from jax_utmost.placement.discrete import anneal
-from jax_utmost.placement.discrete.anneal import Moves, Rules, Settings, Table
+from jax_utmost.placement.discrete.anneal import Moves, Table
+from jax_utmost.placement.discrete.costs import CAP, Rules, Settings
 from jax_utmost.placement.discrete.visibility import VisibilityTable
 from jax_utmost.placement.problem import Attempt, Candidates
 
@@ -21,9 +23,8 @@ NEIGHBOURS = 128
 OFFERS = {"cpu": (8, 2), "other": (64, 16)}
 # The fewest chains, and the most for a mean and for a sharp cost, which has many more valleys.
 CHAINS = 2, 4, 12
-# A chain's moves for each sensor, within a limit on the pairs that they score, and moves in one
-# call.
-MOVES, WORK, CHUNK = 3000, 4e9, 500
+# The most pairs that a chain's moves score, and the moves in one call.
+WORK, CHUNK = 4e9, 500
 # The first and last temperature: for a mean a share of each sensor's part, else of the value.
 TEMPERATURES, SHARP_TEMPERATURES = (0.03, 0.001), (0.015, 0.004)
 # A sharp cost is raised to about this power over the temperature.
@@ -34,54 +35,92 @@ FINER = (0.12, 1.5, 0.002), (0.08, 0.5, 0.0005), (0.05, 0.15, 0.0001)
 LEAST_PENALTY = 0.3
 # With a spare, the most sensors near a tile whose loss is tried.
 WATCHED = 24
+# With this share of the targets unserved a third of the way in, not all will be served.
+HOPELESS = 0.02
+# Sensors nearer than this, in metres, are a clump.
+CROWDED = 1.5
 
 
 class Rank(NamedTuple):
     """Lower is better."""
 
     misplaced: int  # pairs that break the spacing
-    unserved: int
+    missed: float  # the targets that are not served, or the share that is not usable
     value: float
 
 
 class Cooling:
-    """The annealing of one number of sensors."""
+    """For the criterion, with every target served if that can be done."""
+
+    # Each sensor's moves, and its spots in a finer stage.
+    moves_each, finer_spots = 3000, 64
 
     def __init__(self, visibility: VisibilityTable, attempt: Attempt) -> None:
-        problem = visibility.problem
-        count = attempt.sensors
-        _, effort, device, self.clock = visibility.options
-        self.visibility = visibility
-        self.count = count
-        self.rng = visibility.rng
-        self.device = device
-        self.constraints, self.objective = problem.constraints, (objective := problem.objective)
-        sensing, strengths, _ = problem.sensing(count).as_independent(visibility.unit)
-        share = (objective.coverage or 1) < 1
-        least = problem.environment.min_in_view + objective.spare
-        sharp = objective.worst or objective.coverage is not None
-        self.rules = Rules(sensing, objective.criterion, least, sharp, share, bool(objective.spare))
+        problem, count, (_, effort, self.device, self.clock) = (
+            visibility.problem,
+            attempt.sensors,
+            visibility.options,
+        )
+        self.visibility, self.attempt, self.count, self.rng = (
+            visibility,
+            attempt,
+            count,
+            visibility.rng,
+        )
+        self.constraints, self.objective = problem.constraints, problem.objective
+        sensing, strengths, self.scale = problem.sensing(count).as_independent(visibility.unit)
+        self.rules = self._rules(sensing, problem.environment.min_in_view + self.objective.spare)
         # Room for a few counts shares one compilation. The places past the count hold the blank.
         self.room = 2 ** max(count - 1, 15).bit_length()
         self.strengths = np.pad(strengths, ((0, self.room - count), (0, 0))).astype(np.float32)
-        self.offers = OFFERS.get(device.platform, OFFERS["other"])
+        self.offers = OFFERS.get(self.device.platform, OFFERS["other"])
         self.movable = np.arange(len(self.constraints.installed), count)
         self.watched = min(WATCHED, self.room)
-        cost = (
-            visibility.table.gains[0].size
-            * (self.offers[0] + 3)
-            * (1 + self.watched / 2 * objective.spare)
-        )
-        self.worst, movable = self.rules.sharp and not share, max(len(self.movable), 1)
-        moves = min(MOVES * movable, max(WORK / cost / CHAINS[0], 100 * movable))
+        losses = 1 + self.watched / 2 * self.objective.spare
+        cost = visibility.table.gains[0].size * (self.offers[0] + 3) * losses
+        self.worst, movable = self.rules.sharp and not self.rules.share, max(len(self.movable), 1)
+        moves = min(self.moves_each * movable, max(WORK / cost / CHAINS[0], 100 * movable))
         self.moves = effort * attempt.effort * moves * bool(len(self.movable))
-        self.chains = 2 * int(
-            np.clip(WORK / cost / moves, CHAINS[0], CHAINS[1 + self.rules.sharp]) / 2
-        )
+        most = CHAINS[1 + self.rules.sharp]
+        self.chains = 2 * int(np.clip(WORK / cost / moves, CHAINS[0], most) / 2)
         self.seconds = attempt.patience * 0.8 * self.clock.left
-        self.penalties = (1 if share else anneal.CAP) * visibility.reachable
+        self.penalties = (1 if self.rules.share else CAP) * visibility.reachable
         self.best: tuple[Rank, Candidates] = Rank(2**31, 0, 0), visibility.spots.only(slice(0))
-        self.reference = 1.0
+        self.reference, self.slope, self.done = 1.0, 0.0, 0.0
+        self.temperatures = SHARP_TEMPERATURES if self.worst else TEMPERATURES
+
+    def _rules(self, sensing: Sensing, least: int) -> Rules:
+        objective = self.objective
+        sharp, share = (
+            objective.worst or objective.coverage is not None,
+            (objective.coverage or 1) < 1,
+        )
+        return Rules(sensing, objective.criterion, least, sharp, share, bool(objective.spare))
+
+    def _is_over(self) -> bool:
+        """Whether the rest of the search is of no use: it will not serve every target."""
+        hopeless = self.best[0].missed > HOPELESS * len(self.visibility.targets)
+        return self.attempt.all_or_none and not self.rules.share and self.done > 0.35 and hopeless
+
+    def _adapt(self, ranks: list[Rank], sizes: np.ndarray) -> None:
+        """After a round, with the sizes of its best layout."""
+        value = min(ranks).value
+        if 0 < value < 1e30:
+            self.reference = max(each.value for each in ranks if each.value < 1e30)
+        elif self.rules.share and np.isfinite(sizes).any():
+            self.reference = float(np.quantile(sizes[np.isfinite(sizes)], 0.9))
+        # A target that stays unserved weighs more and more, until it is worth a sensor. Once the
+        # share that is asked for is served, the rest may be given up.
+        if self.rules.share and value < 1e30:
+            self.penalties = np.maximum(
+                0.8 * self.penalties, LEAST_PENALTY * self.visibility.reachable
+            )
+        else:
+            raised = np.minimum(1.2 * self.penalties, 1e5)
+            self.penalties = np.where(np.isinf(sizes), raised, self.penalties)
+
+    def _usable_share(self) -> float | None:
+        return None
 
     def _choices(self, spots: Candidates, sensor: int) -> np.ndarray:
         mount = self.constraints.tied.get(sensor)
@@ -134,38 +173,48 @@ class Cooling:
                 np.int32
             )
         spacing = np.float32(self.constraints.min_spacing * (1 + 1e-5) / visibility.unit)
-        return Settings(
-            self.strengths,
-            np.float32(self.reference),
-            np.int32(squarings),
-            self.penalties,
-            spacing,
-            watched,
+        unit, region = visibility.unit, visibility.problem.region
+        corners = np.array(
+            [region.tree.mins - region.step / 2, region.tree.maxes + region.step / 2]
         )
+        numbers = (
+            self.slope,
+            self.scale**0.5 / unit,
+            (corners - visibility.origin) / unit,
+            CROWDED / unit,
+        )
+        first = self.strengths, np.float32(self.reference), np.int32(squarings)
+        penalties = self.penalties.astype(np.float32)
+        return Settings(*first, penalties, spacing, watched, *map(np.float32, numbers))
 
     def _judge(self, spots: Candidates, sizes: np.ndarray, weights: np.ndarray) -> Rank:
-        sizes, weights = sizes[weights > 0].astype(float), weights[weights > 0]
-        served, misplaced, fixed = np.isfinite(sizes), 0, len(self.constraints.installed)
+        misplaced, fixed = 0, len(self.constraints.installed)
         if spacing := self.constraints.min_spacing:
             pairs = KDTree(spots.points).query_pairs(spacing, output_type="ndarray")
             misplaced = int(np.sum(pairs.max(axis=1, initial=0) >= fixed))
+        return Rank(misplaced, *self._score(sizes[weights > 0].astype(float), weights[weights > 0]))
+
+    def _score(self, sizes: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+        served = np.isfinite(sizes)
         if self.rules.share:
             value = self.objective.judged(np.minimum(sizes, 1e30), weights)
-            return Rank(misplaced, int(np.sum(~served)) * (value >= 1e30), value)
+            return int(np.sum(~served)) * (value >= 1e30), value
         value = self.objective.judged(sizes[served], weights[served]) if served.any() else 0
-        return Rank(misplaced, int(np.sum(~served)), value)
+        return int(np.sum(~served)), value
 
     def run(self, start: np.ndarray | None) -> None:
         """Over all the spots, and then over finer ones around the best layout."""
         visibility, count = self.visibility, self.count
         layouts = [self.first(start if chain == 0 else None) for chain in range(self.chains)]
         share = 1 - sum(each[0] for each in FINER)
-        temperatures = SHARP_TEMPERATURES if self.worst else TEMPERATURES
-        self.stage(visibility.spots, visibility.table, layouts, share, temperatures)
+        self.stage(visibility.spots, visibility.table, layouts, share, self.temperatures)
         for share, radius, first in FINER:
-            if self.clock.over:
+            if self.clock.over or self._is_over():
                 break
-            now, each = self.best[1], min(64, len(visibility.spots.points) // count // 2)
+            now, each = (
+                self.best[1],
+                min(self.finer_spots, len(visibility.spots.points) // count // 2),
+            )
             spots = now.joined(
                 visibility.surface.around(now, radius * visibility.step, each, self.rng)
             )
@@ -196,7 +245,7 @@ class Cooling:
             np.pad(each, (0, self.room - self.count), constant_values=blank).astype(np.int32)
             for each in layouts
         ]
-        rounds = math.ceil(share * self.moves / CHUNK)
+        rounds, before = math.ceil(share * self.moves / CHUNK), self.done
 
         def built(layout: np.ndarray, settings: Settings) -> tuple[Any, Rank, np.ndarray]:
             chain, sizes = build(on_device, settings, layout)
@@ -230,6 +279,8 @@ class Cooling:
             if index and (self.clock.over or progress > 1):
                 self.clock.cut = True
                 break
+            if index and self._is_over():
+                break
             warmth = temperatures[0] * (temperatures[1] / temperatures[0]) ** min(progress, 1)
             squarings = int(np.clip(np.log2(SOFT / warmth), 2, 4 if self.rules.share else 6))
             # The worst target answers to one sensor, and the mean to all.
@@ -243,19 +294,6 @@ class Cooling:
             _, layout, score, sizes = min(ends, key=lambda each: each[2])
             if score < self.best[0]:
                 self.best = score, spots.only(layout[: self.count])
-            if 0 < score.value < 1e30:
-                self.reference = max(each[2].value for each in ends if each[2].value < 1e30)
-            elif self.rules.share and np.isfinite(sizes).any():
-                self.reference = float(np.quantile(sizes[np.isfinite(sizes)], 0.9))
-            # A target that stays unserved weighs more and more, until it is worth a sensor. Once
-            # the share that is asked for is served, the rest may be given up.
-            if self.rules.share and score.value < 1e30:
-                penalties = np.maximum(
-                    0.8 * self.penalties, LEAST_PENALTY * self.visibility.reachable
-                )
-            else:
-                penalties = np.where(
-                    np.isinf(sizes), np.minimum(1.2 * self.penalties, 1e5), self.penalties
-                )
-            self.penalties = penalties.astype(np.float32)
-            self.clock.advance(1)
+            self._adapt([each[2] for each in ends], sizes)
+            self.done = before + share * min(progress, 1)
+            self.clock.report(self.count, self.done, self._usable_share())

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jax_utmost.placement.discrete.cooling import Cooling
+from jax_utmost.placement.discrete.usable import UsableCooling
 from jax_utmost.placement.discrete.visibility import VisibilityTable
 from jax_utmost.placement.problem import Attempt, Candidates, PlacementProblem, SearchOptions
 
@@ -12,13 +13,12 @@ class DiscreteSearch:
         self.problem, self.options = problem, options
         self.table: VisibilityTable | None = None
 
-    def suits(self, count: int) -> bool:
-        return True
+    def visibility(self) -> VisibilityTable:
+        self.table = self.table or VisibilityTable(self.problem, self.options, np.empty(0, int))
+        return self.table
 
-    @property
-    def servable(self) -> float:
-        """The share of the targets that hear any spot, as far as it is known."""
-        return self.table.servable if self.table else 1.0
+    def suits(self, attempt: Attempt) -> bool:
+        return True
 
     def run(self, attempt: Attempt) -> Candidates | None:
         problem, clock, missed = self.problem, self.options.clock, np.empty(0, int)
@@ -26,7 +26,7 @@ class DiscreteSearch:
         for _ in range(3):
             if self.table is None or len(missed):
                 self.table = VisibilityTable(problem, self.options, missed)
-            cooling = Cooling(self.table, attempt)
+            cooling = (UsableCooling if attempt.usable else Cooling)(self.table, attempt)
             try:
                 cooling.run(attempt.start)
             except KeyboardInterrupt:
@@ -34,7 +34,10 @@ class DiscreteSearch:
                     raise
                 clock.stop.set()
             found, unseen = cooling.best[1], np.setdiff1d(problem.counted, self.table.chosen)
-            if not len(unseen) or (problem.objective.coverage or 1) < 1 or clock.over:
+            every = (
+                attempt.enough == 1 if attempt.usable else (problem.objective.coverage or 1) == 1
+            )
+            if not len(unseen) or not every or cooling.best[0].missed or clock.over:
                 break
             if not len(unseen := unseen[problem.accuracy(found.points).singular[unseen]]):
                 break
@@ -43,6 +46,5 @@ class DiscreteSearch:
         return found if problem.constraints.is_spaced(found.points) else None
 
     def spots(self) -> tuple[Candidates, float]:
-        assert self.table is not None
-        spots, gains = self.table.spots, self.table.gains
+        spots, gains = self.visibility().spots, self.visibility().gains
         return spots.only(spots.mounts >= 0), gains.nnz / np.prod(gains.shape)

@@ -1,0 +1,85 @@
+"""Each target's twin: another place that fits its readings, among the sensors that it hears.
+
+The candidates are its mirror image in the line or plane that fits those sensors best, and the
+second solution that an unknown offset allows. They move along the free axes only.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from jax_utmost.analysis.ambiguity import is_blind_to_mirrors, second_solution
+from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
+from jax_utmost.common.threads import core_count, in_threads
+from jax_utmost.common.types import Sparse
+from jax_utmost.models.sensing import Sensing
+
+if TYPE_CHECKING:
+    from jax_utmost.analysis.scene import Scene
+
+# A twin is more than so many deviations away, and its whitened readings differ by less in norm.
+APART, ALIKE = 10.0, 3.0
+# Pairs of a sensor and a target in one chunk.
+CHUNK = 2**16
+
+
+def _mirror(offsets: np.ndarray, heard: np.ndarray, free: list[int]) -> np.ndarray:
+    """The moves ``(t, n)`` to the mirror images, from sensors less targets ``(t, m, n)``."""
+    own = offsets[..., free] * heard[..., None]
+    centre = own.sum(axis=1) / np.maximum(heard.sum(axis=1), 1)[:, None]
+    spread = own - centre[:, None] * heard[..., None]
+    normal = np.linalg.eigh(spread.mT @ spread)[1][..., 0]
+    return np.asarray(
+        2 * np.vecdot(centre, normal)[:, None] * normal @ np.eye(offsets.shape[-1])[free]
+    )
+
+
+def twin_moves(scene: Scene, sensing: Sensing, gains: Sparse, served: np.ndarray) -> np.ndarray:
+    """From each flat target to its twin, ``(t, n)`` in the target's own axes, or NaN."""
+    moves, every = np.full(scene.targets.shape, np.nan), np.flatnonzero(served)
+    if not is_blind_to_mirrors(sensing) or not len(every):
+        return moves
+    noise, m = VisibleNoise(sensing), len(scene.sensors)
+    most = m if gains is None else np.diff(gains.indptr).max()
+    size = max(CHUNK // most if gains is None or sensing.independent else 4 * CHUNK // most**2, 16)
+
+    def work(first: int) -> None:
+        rows, own = every[first : first + size], sensing
+        if gains is None:
+            heard = Visible(
+                np.broadcast_to(np.arange(m)[:, None], (m, len(rows))), np.ones((m, len(rows)))
+            )
+        else:
+            own = noise.of(heard := Visible.of(gains[rows], noise.every))
+        offsets = np.where(heard.gains > 0, scene.offsets(rows, heard.sensors), 1.0)
+        there = heard.gains.T > 0
+        with np.errstate(all="ignore"):
+            candidates = [_mirror(offsets.T, there, list(sensing.free))]
+            if any(term.model.spent for term in sensing.terms):
+                candidates.append(second_solution(sensing, offsets.T, there)[0])
+            deviation = own.deviation(offsets, heard.gains)
+            for move in candidates:
+                far = np.linalg.norm(move, axis=1) > APART * deviation
+                alike = own.mismatch(offsets, offsets - move.T[:, None], heard.gains) < ALIKE
+                found = np.flatnonzero(far & alike & np.isnan(moves[rows, 0]))
+                if len(found):
+                    found = found[_is_possible(scene, gains, rows[found], move[found])]
+                    moves[rows[found]] = move[found]
+
+    list(in_threads(work, range(0, len(every), size), core_count()))
+    return moves
+
+
+def _is_possible(scene: Scene, gains: Sparse, rows: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Whether each place is in the region, and hears all that its target does."""
+    places = scene.moved(rows, moves)
+    possible = scene.region.holds(places)
+    if gains is not None and possible.any():
+        theirs, own = scene.sight.gains(scene.sensors, places[possible]).T, gains[rows[possible]]
+        possible[possible] = sparse.csr_array(own.multiply(theirs) > 0).sum(axis=1) == np.diff(
+            own.indptr
+        )
+    return possible

@@ -1,0 +1,65 @@
+"""What was read from a floor plan, over its drawing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from matplotlib import collections, patches, path, transforms
+
+from jax_utmost.common.types import Axis, Geometry
+from jax_utmost.files.plans.read import Plan
+from jax_utmost.geometry.shapes import Obstacle, footprint
+from jax_utmost.plot.backdrop import Backdrop, reduced, strokes
+from jax_utmost.plot.drawing import axis_for, legend_above, literal
+
+FLOOR, WALL = "#8fd0ff", "#d62728"
+
+
+def outline_of(area: Geometry) -> path.Path:
+    rings = (path.Path(each, closed=True) for each in strokes(area))
+    return path.Path.make_compound_path(*rings)
+
+
+def draw_original(ax: Axis, backdrop: Backdrop) -> None:
+    """Only its ink, so that it can lie over a map. It does not move the axis's limits."""
+    for lines, _, picture in backdrop.originals():
+        ink = collections.LineCollection(strokes(lines), color="k", alpha=0.35, linewidths=0.3)
+        ax.add_collection(ink, autolim=False).set_zorder(2.5)
+        if picture:
+            from matplotlib.image import AxesImage
+
+            light, size, (x, y, turn) = reduced(picture)
+            step = -(-max(light.shape) // 1500)
+            shade = np.zeros((*light[::step, ::step].shape, 4), np.uint8)
+            shade[..., 3] = (255 - light[::step, ::step]) // 2
+            placed = transforms.Affine2D().scale(size * step).rotate(turn).translate(x, y)
+            image = AxesImage(ax, origin="lower", zorder=2.5, transform=placed + ax.transData)
+            image.set_data(shade)
+            ax.add_image(image)
+
+
+def draw_plan(ax: Axis, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Axis:
+    floor = patches.PathPatch(outline_of(backdrop.floor), color=FLOOR, linewidth=0, label="floor")
+    ax.add_patch(floor)
+    walls = [shapely.get_coordinates(footprint(each.shape)) for each in obstacles]
+    widths = [1.2 if len(each) == 2 else 0.3 for each in walls]
+    ax.add_collection(collections.PolyCollection(walls, color=WALL, linewidths=widths, zorder=3))
+    ax.plot([], [], color=WALL, label="walls")
+    draw_original(ax, backdrop)
+    ax.margins(0.08)
+    ax.autoscale_view()
+    ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    title = f"{backdrop.plans[0].notes[0]}\nfloor {backdrop.floor.area:,.1f} m²"
+    ax.set_title(literal(title), fontsize="small", pad=24)
+    legend_above(ax)
+    return ax
+
+
+def plan(result: Plan, ax: Axis = None) -> Axis:
+    """The floor and the walls that `read_plan` found, over the original drawing.
+
+    >>> ax = ju.plot.plan(ju.read_plan("examples/office.dxf", layers="WALLS"))
+    """
+    if not isinstance(result, Plan):
+        raise ValueError("this plot takes what read_plan returns")
+    return draw_plan(axis_for(ax), Backdrop.of(result), result.obstacles)
