@@ -101,7 +101,8 @@ class Accuracy(Printable):
         """Another place that fits a target's readings, ``(t, n)``, or NaN if there is none.
 
         It is over ten deviations away and among the targets, and hears the same sensors. With
-        fewer than nine targets it may be anywhere. It is in the frame of ``targets``.
+        fewer than nine targets it may be anywhere, or for `place` anywhere on the site.
+        It is in the frame of ``targets``.
         """
         scene = self.scene.flat()
         places = twin_moves(scene, self.sensing, self.gains, self.served.ravel())

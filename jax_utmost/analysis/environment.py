@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from jax_utmost.common import checks
+from jax_utmost.common.types import Known
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.geometry.sight import Sight
 from jax_utmost.models import Model
 from jax_utmost.models.base import check_size
-from jax_utmost.models.sensing import Known, Sensing, Term, check_models, compact, free_axes
+from jax_utmost.models.sensing import Sensing, Term, check_models, compact, free_axes
 
 
 @dataclass(frozen=True)

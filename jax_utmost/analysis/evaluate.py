@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.scene import Scene
+from jax_utmost.common.types import Known
 from jax_utmost.geometry.globe import SensorFile
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
-from jax_utmost.models.sensing import Known
 
 
 def evaluate(

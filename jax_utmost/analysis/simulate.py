@@ -17,10 +17,10 @@ from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import number, point
 from jax_utmost.common.threads import core_count, in_threads, serial_blas
+from jax_utmost.common.types import Known
 from jax_utmost.geometry.globe import Frame, SensorFile
 from jax_utmost.geometry.shapes import Obstacle, Shape, as_shape
 from jax_utmost.models import Model
-from jax_utmost.models.sensing import Known
 
 MAX_TRIALS = 100_000_000
 # Trials that share one random stream. A longer run begins with the trials of a shorter one.

@@ -140,7 +140,9 @@ def usable_facts(objective: Objective, score: Score, accuracy: Accuracy) -> list
             places = map(
                 accuracy.scene.words, accuracy.scene.region.patches(np.flatnonzero(rows))[:3]
             )
-            facts.append([name, f"{percent(objective.share(rows))}, around {', '.join(places)}"])
+            facts.append(
+                [name, f"{percent(max(objective.share(rows), 0.001))}, around {', '.join(places)}"]
+            )
     return facts
 
 

@@ -151,5 +151,5 @@ def _panels(layout: "Layout", backdrop: "Backdrop") -> list[Any]:
 
     panels = [(functools.partial(panel, name), 2) for name in both]
     return panels + [(functools.partial(plot.error_by_count, layout), 2)] * (
-        len(layout.error_by_count) > 1
+        int(np.isfinite(list(layout.error_by_count.values())).sum()) > 1
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jax_utmost.bfgs.limits import direction_of
 from jax_utmost.bfgs.termination import TOLERANCE
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Array, Known, Tree
 from jax_utmost.directions import device_driver
 from jax_utmost.directions.blocks import solve_checked
 from jax_utmost.directions.options import MAX_STARTS, check_options
@@ -27,7 +27,6 @@ from jax_utmost.models import Model
 from jax_utmost.models.base import check_size
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.information import Roots
-from jax_utmost.models.sensing import Known
 
 # A gradient has only half the digits of the value, so runs go this much further than in `solve`.
 TIGHTER = 1e-2

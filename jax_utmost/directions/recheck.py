@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, Known
 from jax_utmost.directions.problem import DirectionProblem
 from jax_utmost.directions.validation import check_problem
 from jax_utmost.models import Model
-from jax_utmost.models.sensing import Known
 
 
 def check_bound(

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from numpy.typing import ArrayLike, DTypeLike
 
 from jax_utmost.common.progress import progress_bar
+from jax_utmost.common.types import Known
 from jax_utmost.directions.blocks import solve_checked
 from jax_utmost.directions.options import check_options
 from jax_utmost.directions.result import Design
@@ -13,7 +14,6 @@ from jax_utmost.directions.status import ScenarioWarning
 from jax_utmost.directions.validation import check_problem
 from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.models import Model
-from jax_utmost.models.sensing import Known
 
 
 def solve(

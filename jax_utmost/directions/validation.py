@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_utmost.bfgs.limits import check_arc
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Array, Known, Tree
 from jax_utmost.directions.problem import DirectionProblem
 from jax_utmost.directions.search import scenarios
 from jax_utmost.directions.search.scenarios import RawInputs
@@ -19,7 +19,7 @@ from jax_utmost.models import Model, faults, noise
 from jax_utmost.models.base import check_size, scenario_shape, spread
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.information import Axes
-from jax_utmost.models.sensing import Known, free_axes, list_models
+from jax_utmost.models.sensing import free_axes, list_models
 
 # Directions that are closer than this angle count as one.
 RANK_TOLERANCE = 1e-9

@@ -17,10 +17,13 @@ FEW = 9
 
 
 class Region:
-    """All that is about as near to a target as its neighbours are."""
+    """All that is about as near to a target as its neighbours are.
 
-    def __init__(self, targets: np.ndarray) -> None:
-        self.targets = targets.reshape(-1, targets.shape[-1])
+    A few targets stand for all space, or for the box around them and the points of a ``site``.
+    """
+
+    def __init__(self, targets: np.ndarray, site: np.ndarray | None = None) -> None:
+        self.targets, self.site = targets.reshape(-1, targets.shape[-1]), site
 
     @functools.cached_property
     def tree(self) -> KDTree:
@@ -38,11 +41,18 @@ class Region:
         rank = max(int(np.sum(spread > 1e-2 * spread[0])), 1)
         return float(np.median(self.tree.query(some, [2 * rank])[0]))
 
+    def corners(self, steps: float) -> np.ndarray:
+        """``(2, n)`` of the box around it, so many steps beyond the last target."""
+        if self.step == np.inf and self.site is not None:
+            points, margin = np.concatenate([self.targets, self.site]), 1e-6
+        else:
+            points, margin = self.targets, steps * self.step
+        return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Within a step of a target, and less than one beyond the last."""
-        beyond = points - np.clip(points, self.tree.mins, self.tree.maxes)
-        near = self.tree.query(points)[0] <= self.step
-        return np.asarray(near & (np.abs(beyond).max(axis=1) < 0.999 * self.step))
+        (low, high), near = self.corners(0.999), self.tree.query(points)[0] <= self.step
+        return np.asarray(near & ((low < points) & (points < high)).all(axis=1))
 
     def patches(self, rows: np.ndarray) -> list[int]:
         """Of some targets, the one in the middle of each patch of neighbours, the largest first."""

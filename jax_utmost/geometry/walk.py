@@ -7,8 +7,9 @@ from jax_utmost.geometry.sight import Sight
 
 # A wall between two stops is worth a detour of so many metres.
 DETOUR = 6.0
-# Two walls fix a place if the cosine between them is below this. A shorter side is no wall.
-SQUARE, SHORTEST = 0.75, 0.3
+# Two walls fix a place if the cosine between them is below this. A side that is shorter than a
+# door's jamb is no wall.
+SQUARE, SHORTEST = 0.75, 0.09
 
 
 def walk(sensors: np.ndarray, sight: Sight) -> np.ndarray:

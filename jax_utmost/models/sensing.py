@@ -9,12 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_utmost.common.checks import AXES
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, Known
 from jax_utmost.engine import lanes
 from jax_utmost.models import Model
-
-# Axes by letter or index, such as "z".
-Known = str | Sequence[int | str] | int | None
 
 
 class Term(NamedTuple):

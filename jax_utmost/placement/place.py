@@ -13,12 +13,13 @@ from jax_utmost.common import checks
 from jax_utmost.common.checks import check_points
 from jax_utmost.common.progress import status_line
 from jax_utmost.common.threads import serial_blas
+from jax_utmost.common.types import Known
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
-from jax_utmost.models.sensing import Known, check_models
+from jax_utmost.models.sensing import check_models
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
@@ -119,7 +120,9 @@ def place(
     distances = {"min_spacing": min_spacing, "min_distance": min_distance}
     distances |= {"clearance": clearance, "standoff": standoff}
     constraints = Constraints.of(dim, mounts, installed, tied, keep_out, distances)
-    problem = PlacementProblem(models, points, environment, objective, constraints, Region(points))
+    site = np.array([corner[:dim] for x in constraints.mounts for corner in (x.low, x.high)])
+    region = Region(points, site)
+    problem = PlacementProblem(models, points, environment, objective, constraints, region)
 
     before = None if today is None else scored(problem, Candidates(today, np.full(len(today), -1)))
     least = constraints.fewest

@@ -132,7 +132,7 @@ function drawAxes(pen) {
 
 function draw() {
   const density = Math.max(devicePixelRatio, onPaper ? 3 : 2), tallest = onPaper ? 600 : Math.max(innerHeight - 230, 400);
-  width = onPaper ? PAPER : canvas.clientWidth;
+  width = onPaper ? PAPER : Math.max(canvas.clientWidth, 200);
   const fit = Math.min((width - LEFT - 2 * PAD) / (east - west || 1), (tallest - BOTTOM - 2 * PAD) / (north - south || 1));
   [zoom, height] = [fit * closer, Math.round(Math.max((north - south) * fit + BOTTOM + 2 * PAD, 200))];
   for (const each of [canvas, base]) Object.assign(each, {width: width * density, height: height * density});

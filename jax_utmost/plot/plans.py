@@ -33,8 +33,9 @@ def draw_original(ax: Axis, backdrop: Backdrop) -> None:
             shade = np.zeros((*light[::step, ::step].shape, 4), np.uint8)
             shade[..., 3] = (255 - light[::step, ::step]) // 2
             placed = transforms.Affine2D().scale(size * step).rotate(turn).translate(x, y)
-            image = AxesImage(ax, origin="lower", zorder=2.5, transform=placed + ax.transData)
-            image.set_data(shade)
+            extent = 0, shade.shape[1], 0, shade.shape[0]
+            image = AxesImage(ax, origin="lower", extent=extent, transform=placed + ax.transData)
+            image.set(data=shade, zorder=2.5, in_layout=False, clip_path=ax.patch)
             ax.add_image(image)
 
 

@@ -247,7 +247,7 @@ def error_by_count(result: Layout, ax: Axis = None) -> Axis:
         color="C3",
         label="chosen",
     )
-    ax.set(xlabel="sensors", ylabel=f"{result.over} error (m)", ylim=(0, None))
+    ax.set(xlabel="sensors", ylabel=f"error of {result.score.judged} (m)", ylim=(0, None))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.legend()
     return ax

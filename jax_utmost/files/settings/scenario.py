@@ -7,12 +7,11 @@ import numpy as np
 import pydantic
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Known, Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.settings.keys import indexed
 from jax_utmost.files.settings.schema import HybridKeys
 from jax_utmost.models import faults
-from jax_utmost.models.sensing import Known
 
 # The keys that `solve` takes as they are.
 SEARCH_KEYS = "starts", "seed", "certify", "method", "rho", "tolerance", "max_iterations", "dtype"

@@ -4,11 +4,10 @@ from typing import Any
 
 import pydantic
 
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Known, Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.settings.keys import Keys
 from jax_utmost.files.settings.schema import HybridKeys
-from jax_utmost.models.sensing import Known
 
 
 class ShapeKeys(Keys):

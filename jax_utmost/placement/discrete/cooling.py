@@ -173,10 +173,7 @@ class Cooling:
                 np.int32
             )
         spacing = np.float32(self.constraints.min_spacing * (1 + 1e-5) / visibility.unit)
-        unit, region = visibility.unit, visibility.problem.region
-        corners = np.array(
-            [region.tree.mins - region.step / 2, region.tree.maxes + region.step / 2]
-        )
+        unit, corners = visibility.unit, visibility.problem.region.corners(0.5)
         numbers = (
             self.slope,
             self.scale**0.5 / unit,
