@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jax_utmost.analysis.accuracy import Accuracy
     from jax_utmost.analysis.evaluate import evaluate
     from jax_utmost.analysis.simulate import Trial, simulate
+    from jax_utmost.calibration.calibrate import calibrate
+    from jax_utmost.calibration.result import Calibration
     from jax_utmost.directions.pure import best_directions, optimal_value
     from jax_utmost.directions.recheck import check_bound
     from jax_utmost.directions.result import Design, History, Optimum
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "calibration.calibrate": "calibrate",
+    "calibration.result": "Calibration",
     "directions.pure": "best_directions optimal_value",
     "directions.recheck": "check_bound",
     "directions.result": "Design History Optimum",
@@ -59,6 +63,7 @@ __all__ = [
     "TOA",
     "Accuracy",
     "Box",
+    "Calibration",
     "Design",
     "General",
     "History",
@@ -75,6 +80,7 @@ __all__ = [
     "Trial",
     "admm",
     "best_directions",
+    "calibrate",
     "check_bound",
     "evaluate",
     "load_sweep",

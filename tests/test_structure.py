@@ -5,7 +5,8 @@ from tests.oracles import ROOT
 
 PACKAGE = ROOT / "jax_utmost"
 LAYERS = (
-    "cli plot sweeps files placement analysis geometry directions admm bfgs models engine common"
+    "cli plot sweeps files calibration placement analysis geometry directions admm bfgs models "
+    "engine common"
 )
 
 

@@ -1,143 +1,67 @@
-"""The paper's maximum-likelihood estimator: a grid search, then Gauss-Newton, over many trials."""
+"""The paper's maximum-likelihood estimator, for `simulate` and `calibrate`: the host's part."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 
-from jax_utmost.analysis.ambiguity import Plane
-from jax_utmost.engine.small import inverse_gram
+from jax_utmost.analysis import descent
+from jax_utmost.analysis.ambiguity import best_plane
+from jax_utmost.analysis.descent import Batch, Fit, Search
+from jax_utmost.engine import devices
+from jax_utmost.engine.devices import Device
+from jax_utmost.engine.kernels import Kernel
 from jax_utmost.models import Model
 
-GRID_POINTS = 4000
-GAUSS_NEWTON_STEPS = 100
-# A fit has converged when its next step is this many standard deviations.
-TOLERANCE = 1e-4
-
-# For each model, and each of its channels, the readings (trials, m).
-Readings = list[list[np.ndarray]]
-
-
-class Fit(NamedTuple):
-    positions: np.ndarray
-    cost: np.ndarray
-    converged: np.ndarray
+# Fixes in one call on a CPU, where few keep a slow one from holding up the rest, and elsewhere.
+LANES = {"cpu": 64, "other": 2048}
 
 
 class Estimator:
-    """Searches the box from ``low`` to ``high``, which is flat along known axes."""
+    """Searches a ``box`` ``(2, n)``, which is flat along known axes, from a grid of ``points``.
+
+    With ``offset``, it also fits one that all readings of a fix share.
+    """
 
     def __init__(
         self,
-        models: list[Model],
-        roots: list[np.ndarray],
+        models: Sequence[Model],
         sensors: np.ndarray,
-        low: np.ndarray,
-        high: np.ndarray,
-        plane: Plane,
+        box: np.ndarray,
+        device: Device,
+        points: int = 4000,
+        offset: bool = False,
     ) -> None:
-        self.models, self.roots, self.sensors = models, roots, sensors
-        self.low, self.high, self.plane = low, high, plane
-        self.free = np.flatnonzero(high > low)
-        side = round(GRID_POINTS ** (1 / len(self.free)))
+        self.models, self.offset, self.device = tuple(models), offset, device
+        (low, high), free = box, tuple(np.flatnonzero(box[1] > box[0]).tolist())
+        side = round(points ** (1 / len(free)))
         # Off centre, so that no point falls on a sensor or a plane of symmetry.
         ticks = (np.arange(side) + 0.4813) / side
         lines = [a + (b - a) * ticks if b > a else [a] for a, b in zip(low, high, strict=True)]
-        self.grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(low))
-        self.cell = np.linalg.norm(high - low) / side
-        expected = self._whitened([each.measure(self.offsets(self.grid)) for each in models])
-        self.middle = expected.mean(axis=0)
-        expected = expected - self.middle
-        self.template = np.column_stack([-2 * expected, np.vecdot(expected, expected)]).T.copy()
+        grid = np.reshape(np.meshgrid(*lines, indexing="ij"), (len(low), -1))
+        cell, plane = np.linalg.norm(high - low) / side, best_plane(sensors, free)
+        self.search = Search(sensors.T.copy(), grid, np.array(cell), box, np.array(plane[:2]))
 
-    def offsets(self, positions: np.ndarray) -> np.ndarray:
-        """Sensors less positions ``(n, trials, m)``."""
-        return self.sensors.T[:, None] - positions.T[:, :, None]
+    def locate(self, batch: Batch) -> Fit:
+        """With positions ``(fixes, n)``. A fix does not depend on the others of its batch."""
+        count, size = batch.readings[0][0].shape[1], LANES.get(self.device.platform, LANES["other"])
+        shared = batch._replace(readings=[], gains=None, known=None)
+        own = batch._replace(roots=[], scale=None)
+        if batch.gains is not None:
+            shared, own = shared._replace(roots=[]), own._replace(roots=batch.roots)
+        fits, kernel = [], None
+        with devices.working_on(self.device):
+            search, shared = jax.device_put((self.search, shared), self.device)
+            for first in range(0, count, size):
+                lanes = np.minimum(np.arange(first, first + size), count - 1)
+                part = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, axis=-1), own)
+                part = part._replace(roots=part.roots or shared.roots, scale=shared.scale)
+                kernel = kernel or self._kernel(part)
+                fits.append(kernel(search, part))
+            found = (np.concatenate(each, axis=-1)[..., :count] for each in zip(*fits, strict=True))
+            return Fit(*(each.T for each in found))
 
-    def _whitened(self, readings: Readings) -> np.ndarray:
-        parts = [
-            part @ root.T for own, root in zip(readings, self.roots, strict=True) for part in own
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-
-    def _residuals(self, readings: Readings, positions: np.ndarray) -> np.ndarray:
-        offsets = self.offsets(positions)
-        return self._whitened(
-            [m.misfit(own, offsets) for m, own in zip(self.models, readings, strict=True)]
-        )
-
-    def locate(self, readings: Readings) -> Fit:
-        """The likeliest of three fits, as a coarse grid can rank two valleys wrongly.
-
-        They start from the best grid point, the best one well away from it, and the first fit's
-        mirror image in the sensors' plane.
-        """
-        seen = np.pad(self._whitened(readings) - self.middle, ((0, 0), (0, 1)), constant_values=1)
-        first, second = np.empty((2, len(seen)), int)
-        for top in range(0, len(seen), 64):
-            rows = slice(top, top + 64)
-            costs = seen[rows] @ self.template
-            first[rows] = costs.argmin(axis=1)
-            nearest, owner = np.unique(first[rows], return_inverse=True)
-            apart = sum((line[nearest, None] - line) ** 2 for line in self.grid.T)
-            np.putmask(costs, (apart < (2 * self.cell) ** 2)[owner], np.inf)
-            second[rows] = costs.argmin(axis=1)
-        with np.errstate(all="ignore"):
-            best = self._descend(readings, self.grid[first])
-            for start in (
-                self.grid[second],
-                np.clip(self.plane.reflect(best.positions), self.low, self.high),
-            ):
-                other = self._descend(readings, start)
-                better = other.cost < best.cost - np.where(
-                    other.converged > best.converged, -1e-6, 1e-6
-                )
-                for kept, new in zip(best, other, strict=True):
-                    kept[better] = new[better]
-        return best
-
-    def _descend(self, readings: Readings, start: np.ndarray) -> Fit:
-        """Gauss-Newton within the box. Each trial's step length follows a parabola of its cost."""
-        positions, count = start.copy(), len(start)
-        residuals = self._residuals(readings, positions)
-        cost, length = np.vecdot(residuals, residuals), np.ones(count)
-        converged, live = np.zeros(count, bool), np.arange(count)
-        nudges = 1e-7 * self.cell * np.eye(start.shape[1])[self.free]
-        for _ in range(GAUSS_NEWTON_STEPS):
-            own = [[part[live] for part in channels] for channels in readings]
-            here, r = positions[live], residuals[live]
-            slopes = np.stack([self._residuals(own, here + nudge) - r for nudge in nudges], axis=1)
-            gradient = np.vecdot(slopes, r[:, None])
-            # A little damping carries a fit through places where the geometry is singular.
-            damping = (
-                1e-6
-                * np.sqrt(np.vecdot(slopes, slopes).sum(axis=1))[:, None, None]
-                * np.eye(len(nudges))
-            )
-            step = -np.vecdot(
-                inverse_gram(np.concatenate([slopes, damping], axis=2).swapaxes(1, 2)),
-                gradient[:, None],
-            )
-            gain = -np.vecdot(step, gradient)
-            trial = np.clip(here + length[live, None] * (step @ nudges), self.low, self.high)
-            new = self._residuals(own, trial)
-            reached = np.vecdot(new, new)
-            change, t = reached - cost[live], length[live]
-            lower = change < 0
-            moved = live[lower]
-            positions[moved] = trial[lower]
-            residuals[moved] = new[lower]
-            cost[moved] = reached[lower]
-            bend = np.maximum(change + 2 * t * gain, 1e-300)
-            length[live] = np.fmin(np.fmax(np.fmin(t**2 * gain / bend, 3 * t), 0.1 * t), 4)
-            still = np.where(lower, -change < TOLERANCE**2 / 100, t < 1e-9)
-            done = (gain < TOLERANCE**2) | still
-            converged[live[done]] = True
-            live = live[~done]
-            if not len(live):
-                break
-        edge = ((positions <= self.low) | (positions >= self.high))[:, self.free].any(axis=1)
-        return Fit(
-            positions,
-            np.where(np.isfinite(cost), cost, np.inf),
-            converged & ~edge & np.isfinite(cost),
-        )
+    def _kernel(self, batch: Batch) -> Kernel:
+        kinds = tuple(each.misfit.__qualname__ + each.measure.__qualname__ for each in self.models)
+        key = kinds, self.offset, repr(jax.tree.map(np.shape, (self.search, batch)))
+        return Kernel(self.device, descent.locate, self.models, self.offset, key=key)

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jax_utmost.analysis import ambiguity
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.descent import Batch
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.estimator import Estimator
 from jax_utmost.analysis.scene import Scene
@@ -18,6 +20,8 @@ from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import number, point
 from jax_utmost.common.threads import core_count, in_threads, serial_blas
 from jax_utmost.common.types import Known
+from jax_utmost.engine import devices
+from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.geometry.globe import Frame, SensorFile
 from jax_utmost.geometry.shapes import Obstacle, Shape, as_shape
 from jax_utmost.models import Model
@@ -91,6 +95,9 @@ def simulate(
     obstacles: Sequence[Obstacle | Shape] = (),
     max_range: float | None = None,
     min_in_view: int | None = None,
+    growth: float = 0.0,
+    reference_range: float = 1.0,
+    device: DeviceLike = None,
 ) -> Trial:
     """Draw noisy readings, locate the target from each, and compare the errors with the bound.
 
@@ -107,12 +114,16 @@ def simulate(
             Of a prism, it takes the box around it.
         obstacles: As for `evaluate`, with ``max_range`` and ``min_in_view``. The estimator is told
             which sensors are heard, and how well.
+        growth: As for `evaluate`, with ``reference_range``. The estimator is told each deviation.
+        device: ``"cpu"``, ``"gpu"`` or a `jax.Device`.
 
     >>> trial = ju.simulate(ju.TOA(sigma=0.01), [[1, 0], [0, 1], [-1, 0], [0, -1]], [0, 0])
     >>> round(trial.mse / 0.01**2)
     1
     """
-    environment = Environment.of(model, obstacles, max_range, min_in_view, known)
+    environment = Environment.of(
+        model, obstacles, max_range, min_in_view, known, growth, reference_range
+    )
     scene = Scene.of(sensors, target, "target", environment)
     if scene.targets.size != scene.sensors.shape[1]:
         raise ValueError(f"target must be one point, but has shape {np.shape(target)}")
@@ -134,13 +145,18 @@ def simulate(
     # The work is done about the target, so that map coordinates lose no digits.
     local, models = scene.offsets([0])[..., 0].T, [term.model for term in sensing.terms]
     roots = [each.alone(len(local)).whitener().matrix[..., 0] for each in models]
-    if (gains := scene.gains()) is not None:
+    gains = scene.gains()
+    if environment.growth:
+        trust = (environment.reference_range / np.linalg.norm(local, axis=1)) ** environment.growth
+        gains = sparse.csr_array(trust[None] * (1 if gains is None else gains.toarray()))
+    if gains is not None:
         noise = VisibleNoise(sensing)
         heard = Visible.of(gains, noise.every)
         local, roots = local[heard.sensors[:, 0]], noise.whiteners(heard)
     plane = ambiguity.best_plane(local, sensing.free)
-    estimator = Estimator(models, roots, local, *_search_box(scene, accuracy, local, region), plane)
-    colours = [np.linalg.pinv(root, rtol=1e-13).T for root in estimator.roots]
+    box = np.array(_search_box(scene, accuracy, local, region))
+    estimator = Estimator(models, local, box, devices.find_device(device))
+    colours = [np.linalg.pinv(root, rtol=1e-13).T for root in roots]
 
     def work(chunk: int) -> np.ndarray:
         count = min(CHUNK, trials - chunk * CHUNK)
@@ -149,7 +165,7 @@ def simulate(
             shape = count, each.channels(local.shape[1]), len(colour)
             white = np.random.default_rng([seed, chunk, index]).standard_normal(shape)
             readings.append(each.disturb(local.T[:, None], list(white.swapaxes(0, 1) @ colour)))
-        fit = estimator.locate(readings)
+        fit = estimator.locate(Batch([[part.T for part in own] for own in readings], roots))
         return np.where(fit.converged[:, None], fit.positions, np.nan)
 
     with serial_blas:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jax_utmost.cli import layouts, options, shared
+from jax_utmost.cli.models import for_layout
 from jax_utmost.cli.options import text
 from jax_utmost.common.tables import Table, tables_of
 from jax_utmost.common.types import Array, Axis
@@ -59,7 +60,7 @@ def evaluate(
     if (target and region) or not (target or region or site) or (step and not region):
         raise ValueError("give one of --target, --region (with --step if you like) and --site")
     sensors: Any = found
-    settings, asked, tables, backdrop = {}, {}, tables_of(found), Backdrop()
+    asked, tables, backdrop = {}, tables_of(found), Backdrop()
     targets: Any = [shared.numbers("--target", each) for each in target or ()]
     if region:
         targets = _grid(layouts.region_from(region, found), step, found)
@@ -75,7 +76,7 @@ def evaluate(
                 backdrop = backdrop._replace(floor=Backdrop.of(own.plans).floor)
         tables += tables_of(*own.plans)
     else:
-        models = layouts.models_from(hybrid, noise, len(found.sensors))
+        models, settings = for_layout(hybrid, noise, found)
     settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)
     limit = accuracy and units.length("accuracy", accuracy)
     asked |= shared.given(criterion=criterion, over=over, accuracy=limit)

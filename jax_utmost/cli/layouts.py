@@ -1,4 +1,4 @@
-"""What the commands share: models, regions and sites from options."""
+"""What the commands share: regions and sites from options."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jax_utmost.cli import shared
+from jax_utmost.cli import models, shared
 from jax_utmost.cli.options import Hybrid, Noise, Visibility
 from jax_utmost.common.text import printable
 
@@ -21,30 +21,6 @@ if TYPE_CHECKING:
     from jax_utmost.geometry.globe import SensorFile
     from jax_utmost.geometry.shapes import Box
     from jax_utmost.models import Model
-
-
-def model_tables(hybrid: Hybrid, noise: Noise) -> list[dict[str, Any]]:
-    """The keys of each model that the options name."""
-    from jax_utmost.files.settings.schema import OWN_KEYS, ModelKeys, model_kind
-
-    kinds, sigmas = [model_kind(name) for name in hybrid.model or [None]], hybrid.sigma or []  # type: ignore[list-item]
-    keys = noise.keys()
-    ModelKeys.of(keys).refuse_foreign(kinds)
-    if len(sigmas) + ("cov" in keys) != len(kinds) or ("cov" in keys and len(kinds) > 1):
-        raise ValueError(
-            "give the noise as one --sigma for each --model, or as --cov for a single model"
-        )
-    return [
-        {name: value for name, value in keys.items() if OWN_KEYS.get(name, kind) == kind}
-        | {"model": kind, "sigma": shared.listed(sigma)}
-        for kind, sigma in zip(kinds, sigmas or [None], strict=True)  # type: ignore[list-item]
-    ]
-
-
-def models_from(hybrid: Hybrid, noise: Noise, count: int) -> list[Model]:
-    from jax_utmost.files.settings.schema import ModelKeys
-
-    return [ModelKeys.of(each).build(Path(), count) for each in model_tables(hybrid, noise)]
 
 
 def known_from(hybrid: Hybrid) -> dict[str, Any]:
@@ -65,11 +41,10 @@ def on_site(
     """A site file, its models, and a layout in its frame."""
     from jax_utmost.files.settings.site import load_site
 
-    if hybrid.model or hybrid.sigma or noise._replace(decimal=None).keys():
-        raise ValueError("--site gives the model, so leave the model's options out")
-    with load_site(path) as site:
+    models.refuse_beside_site(hybrid, noise)
+    with load_site(path, {**models.file_key(hybrid, noise)}) as site:
         say_floor(site)
-        yield site, site.keys.hybrid(path.parent, len(layout.sensors)), site.local(layout)
+        yield site, site.models_for(layout), site.local(layout)
 
 
 def region_from(text: str, layout: SensorFile) -> Box:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jax_utmost import __version__
-from jax_utmost.cli import evaluate, options, place, plan, shared, simulate, solve, sweep
+from jax_utmost.cli import calibrate, evaluate, options, place, plan, shared, simulate, solve, sweep
 from jax_utmost.common.text import printable
 from jax_utmost.files.formats.inputs import watching
 
@@ -22,6 +22,7 @@ for command in (
     sweep.sweep,
     evaluate.evaluate,
     simulate.simulate,
+    calibrate.calibrate,
     plan.plan,
     place.place,
 ):

@@ -28,23 +28,27 @@ LayoutFile = Annotated[
 ]
 
 
+NoiseFile = Annotated[
+    Path | None, text("A file from calibrate, in place of the model and its noise.", "FILE")
+]
+
+
 class Noise(NamedTuple):
-    speed: Annotated[str | None, text("For noise given as a time: light, air, water, or m/s.")]
+    """An option that is a list is given once for all the models, or once for each."""
+
+    noise: NoiseFile
+    speed: Annotated[list[str] | None, text("For noise as a time: light, air, water, or m/s.")]
     cov: Annotated[
-        str | None, text("A covariance in a .csv, .xlsx, .npy, .npz or .mat file.", "FILE")
+        list[str] | None, text("A covariance in a .csv, .xlsx, .npy, .npz or .mat file.", "FILE")
     ]
-    correlation: Annotated[float | None, text("The correlation between any two sensors' errors.")]
-    path_loss: Annotated[float | None, text("RSS's path-loss exponent, by default 2.")]
+    correlation: Annotated[
+        list[float] | None, text("The correlation between any two sensors' errors.")
+    ]
+    path_loss: Annotated[list[float] | None, text("RSS's path-loss exponent, by default 2.")]
     decimal: Annotated[str | None, text("The decimal mark of a table, . or ,")]
     unknown_power: Annotated[
         bool, Option("--unknown-power", help="RSS does not know the source's power.")
     ] = False
-
-    def keys(self) -> dict[str, Any]:
-        """Those that are set, as a file has them."""
-        keys = self._asdict()
-        keys["known_power"] = False if keys.pop("unknown_power") else None
-        return {name: value for name, value in keys.items() if value is not None}
 
 
 class Limits(NamedTuple):
@@ -60,7 +64,7 @@ class Limits(NamedTuple):
 class Hybrid(NamedTuple):
     model: Annotated[
         list[str] | None,
-        text("toa, tdoa, rss or aoa. Repeat it, each with its --sigma, for a hybrid."),
+        text("toa, tdoa, rss or aoa. Repeat it, each with its own options, for a hybrid."),
     ]
     sigma: Annotated[list[str] | None, text(SIGMA)]
     known: Annotated[str | None, text("Axes on which the target's position is known, such as z.")]

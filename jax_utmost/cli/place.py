@@ -33,6 +33,7 @@ def place(
             help="Write the layout to this .csv, .dxf or .geojson file.",
         ),
     ] = None,
+    noise: options.NoiseFile = None,
     count: options.Count = None,
     accuracy: Annotated[
         str | None, text("The usable error, such as 30cm. With no count, it finds the fewest.")
@@ -77,6 +78,7 @@ def place(
     shared.check_output(output, export.SUFFIXES)
     shared.use_cache(not run.no_cache)
     overrides = shared.given(
+        noise=noise and str(noise.absolute()),
         count=count,
         accuracy=accuracy,
         criterion=criterion,

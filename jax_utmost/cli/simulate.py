@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from jax_utmost.cli import layouts, options, shared
+from jax_utmost.cli.models import for_layout
 from jax_utmost.cli.options import text
 from jax_utmost.common.tables import tables_of
 
@@ -30,12 +31,14 @@ def simulate(
     visibility: options.Visibility,
     noise: options.Noise,
     reading: options.Reading,
+    run: options.Running,
     show: options.Showing,
 ) -> None:
     """Check a layout's bound against a maximum-likelihood estimator."""
     import jax_utmost as ju
 
     shared.check_output(show.plot)
+    shared.use_cache(not run.no_cache)
     found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
     truth: Any = shared.numbers("--target", target)
     box = layouts.region_from(region, found) if region else None
@@ -43,16 +46,20 @@ def simulate(
     if site:
         with layouts.on_site(site, found, hybrid, noise) as (own, models, sensors):
             settings, on_globe = own.environment(), found.origin is not None
-        if settings.pop("growth"):
-            raise ValueError("simulate takes no noise that grows with range")
-        del settings["reference_range"]
         truth, box = own.at(truth, on_globe), box and ju.Box(*own.at([box.low, box.high], on_globe))
     else:
-        models, settings = layouts.models_from(hybrid, noise, len(found.sensors)), {}
+        models, settings = for_layout(hybrid, noise, found)
     settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)
     count: Any = int(trials) if float(trials).is_integer() else trials
     trial = ju.simulate(
-        models, sensors, truth, trials=count, seed=seed or 0, region=box, **settings
+        models,
+        sensors,
+        truth,
+        trials=count,
+        seed=seed or 0,
+        region=box,
+        device=run.device,
+        **settings,
     )
     if show.json:
         names = "target mse mse_standard_error bias bias_standard_error crlb failed notes estimates"

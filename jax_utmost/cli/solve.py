@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from jax_utmost.cli import layouts, options, shared
+from jax_utmost.cli import layouts, models, options, shared
 from jax_utmost.cli.options import text
 from jax_utmost.common.types import Tree
 
@@ -56,6 +56,7 @@ def solve(
     from jax_utmost.directions.summary import of_design
     from jax_utmost.directions.validation import check_problem
     from jax_utmost.files.formats.text import reading
+    from jax_utmost.files.formats.trees import read_document
     from jax_utmost.files.settings.scenario import ScenarioKeys
     from jax_utmost.files.settings.schema import overridden
 
@@ -78,7 +79,8 @@ def solve(
         **{name: _ends(name, given) for name, given in limits._asdict().items()},
     )
     with reading(file) if file else contextlib.nullcontext():
-        keys = ScenarioKeys.of(overridden(file, overrides | _model_overrides(hybrid, noise)))
+        tree = read_document(file) if file else {}
+        keys = ScenarioKeys.of(overridden(tree, overrides | _model_overrides(hybrid, noise)))
         arguments = keys.arguments(file.parent if file else Path())
     if show.plot:
         posed = {name: value for name, value in arguments.items() if name not in keys.search()}
@@ -120,15 +122,12 @@ def _ends(name: str, given: str | None) -> list[Any] | None:
 
 
 def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, Any]:
-    """Several models make a hybrid. Otherwise the last of an option counts, as it does for any."""
-    if len(hybrid.model or ()) > 1 and len(hybrid.sigma or ()) > 1:
-        tables = zip(layouts.model_tables(hybrid, noise), hybrid.sigma or (), strict=True)
-        return {"models": [each | {"sigma": _array(sigma)} for each, sigma in tables]}
-    if len(set(hybrid.model or ())) > 1:
-        raise ValueError("a hybrid needs one --sigma for each --model")
-    model, sigma = ((each or [None])[-1] for each in (hybrid.model, hybrid.sigma))  # type: ignore[list-item]
-    cov = noise.cov and str(Path(noise.cov).absolute())
-    return noise.keys() | shared.given(model=model, sigma=_array(sigma), cov=cov)
+    """Several models make a hybrid."""
+    found = models.tables(hybrid, noise)
+    for each in found:
+        cov = each.get("cov") and str(Path(each["cov"]).absolute())
+        each |= shared.given(sigma=_array(each.get("sigma")), cov=cov)
+    return models.file_key(hybrid, noise) | ({"models": found} if found[1:] else found[0])
 
 
 def _document(design: "Design", target: list[float] | None) -> dict[str, Any]:

@@ -22,6 +22,7 @@ def sweep(
             help="The folder of Parquet parts. A second run goes on from them.",
         ),
     ],
+    noise: options.NoiseFile = None,
     csv: Annotated[Path | None, text("Also write the table as CSV.", "FILE")] = None,
     show: options.Showing,
     x: Annotated[str | None, Option("--x", help="The column along the plot.")] = None,
@@ -53,7 +54,7 @@ def sweep(
     interrupts.last_words += ": the finished parts are kept, and the same command goes on from them"
     team.join(coordinator, processes, process_id)
     try:
-        result = ju.sweep(file, output, device=run.device, threads=threads)
+        result = ju.sweep(file, output, noise=noise, device=run.device, threads=threads)
     except OSError as error:
         raise OSError(
             error.errno,

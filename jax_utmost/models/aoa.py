@@ -78,10 +78,11 @@ class AOA(Model):
 
     def misfit(self, measured: list[np.ndarray], offsets: np.ndarray) -> list[np.ndarray]:
         """The angle from the measured to the predicted direction, split between the channels."""
-        seen, predicted = np.stack(measured), lanes.unit(offsets)
+        xp = lanes.namespace(offsets)
+        seen, predicted = xp.stack(measured), lanes.unit(offsets)
         parts = [lanes.dot(axis, predicted) for axis in self.rows(seen)]
-        sine = np.sqrt(sum(part**2 for part in parts) + 1e-300)
-        return [part * np.arctan2(sine, lanes.dot(seen, predicted)) / sine for part in parts]
+        sine = xp.sqrt(sum(part**2 for part in parts) + 1e-300)
+        return [part * xp.arctan2(sine, lanes.dot(seen, predicted)) / sine for part in parts]
 
     def disturb(self, offsets: np.ndarray, errors: list[np.ndarray]) -> list[np.ndarray]:
         true = lanes.unit(offsets)

@@ -246,7 +246,7 @@ class Model:
         return [directions]
 
     def measure(self, offsets: np.ndarray) -> list[np.ndarray]:
-        """For each channel ``(..., m)``: the readings, from sensors less target ``(n, ..., m)``."""
+        """For each channel ``(...)``: the readings, from sensors less targets ``(n, ...)``."""
         return [lanes.length(offsets)]
 
     def misfit(self, measured: list[np.ndarray], offsets: np.ndarray) -> list[np.ndarray]:

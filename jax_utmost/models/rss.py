@@ -56,4 +56,4 @@ class RSS(Model):
         return Whitened(matrix, error, (*found, faults.positive("path_loss", path_loss)))
 
     def measure(self, offsets: np.ndarray) -> list[np.ndarray]:
-        return [np.log(lanes.length(offsets))]
+        return [lanes.namespace(offsets).log(lanes.length(offsets))]

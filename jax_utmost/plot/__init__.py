@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jax_utmost.plot.calibration import correlations, real_against_predicted, residuals
     from jax_utmost.plot.directions import convergence, paths, placement
     from jax_utmost.plot.plans import plan
     from jax_utmost.plot.sheet import report
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 # They load on first use, so that a plan is drawn without loading JAX.
 _HOMES = {
+    "calibration": "correlations real_against_predicted residuals",
     "directions": "convergence paths placement",
     "plans": "plan",
     "sheet": "report",
@@ -22,13 +24,16 @@ _HOMES = {
 __all__ = [
     "accuracy_map",
     "convergence",
+    "correlations",
     "error_by_count",
     "estimates",
     "layout",
     "paths",
     "placement",
     "plan",
+    "real_against_predicted",
     "report",
+    "residuals",
     "sweep",
 ]
 

@@ -23,7 +23,7 @@ from jax_utmost.files.formats.text import as_keys, reading
 from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.settings.keys import indexed, refuse_unknown
 from jax_utmost.files.settings.scenario import ARCS, ScenarioKeys
-from jax_utmost.files.settings.schema import MODELS, ModelKeys, model_kind, names_file
+from jax_utmost.files.settings.schema import MODELS, ModelKeys, model_kind, names_file, overridden
 from jax_utmost.models import Model, faults
 from jax_utmost.models.base import MAX_SENSORS
 from jax_utmost.models.sensing import free_axes
@@ -42,12 +42,17 @@ class SweepKeys(ScenarioKeys):
     table_limits: bool = False
 
 
-def read_plan(spec: str | PathLike[str] | Mapping[str, Any]) -> Plan:
+def read_plan(
+    spec: str | PathLike[str] | Mapping[str, Any], noise: str | PathLike[str] | None = None
+) -> Plan:
+    def replaced(tree: Tree) -> Tree:
+        return overridden(tree, {"noise": str(Path(noise).absolute())}) if noise else tree
+
     if isinstance(spec, Mapping):
-        return Plan(json.loads(json.dumps(spec, default=_plain)), Path())
+        return Plan(replaced(json.loads(json.dumps(spec, default=_plain))), Path())
     path = Path(spec)
     with reading(path), as_keys():
-        return Plan(read_document(path), path.parent)
+        return Plan(replaced(read_document(path)), path.parent)
 
 
 def _plain(value: Tree) -> Any:
@@ -73,6 +78,10 @@ class Plan:
         self.keys, self.folder = SweepKeys.of(tree), folder
         self.row_kinds: list[str] = []  # the models of a table's rows
         self.others: list[ModelKeys] = []
+        if noise := self.keys.fitted(folder):
+            count = 0 if {"count", "table"} & set(self.keys.sweep) else self.keys.count
+            own = {key: x for key, x in noise.for_count(count).items() if x is not None}
+            self.keys = SweepKeys.of(tree | own | {"noise": None})
         if self.keys.models:
             # The first model of a hybrid is the one whose noise may vary.
             self.keys.refuse_loose()

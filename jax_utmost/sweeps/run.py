@@ -31,6 +31,7 @@ def sweep(
     device: DeviceLike = None,
     threads: int | None = None,
     progress: bool = True,
+    noise: str | PathLike[str] | None = None,
 ) -> SweepResult:
     """Solve every scenario of a sweep into a folder of Parquet parts, or go on where it stopped.
 
@@ -42,6 +43,7 @@ def sweep(
         device: One device, as for `solve`. By default, all local ones.
         threads: Host threads, by default one for each core.
         progress: Whether to show a progress bar on a terminal.
+        noise: A file from the `calibrate` command, in place of the sweep's model and its noise.
 
     >>> spec = {"model": "toa", "count": 6, "sweep": {"sigma": [1, 2]}}
     >>> ju.sweep(spec, "results").read()["value"].to_numpy().round(6)
@@ -55,7 +57,7 @@ def sweep(
     with contextlib.ExitStack() as stack:
         # Whatever goes wrong in one process, the others must hear of it and not wait.
         try:
-            plan = read_plan(spec)
+            plan = read_plan(spec, noise)
             devices = jax.local_devices() if device is None else [find_device(device)]
             threads = check_threads(threads)
             swept = [name for name in plan.varied if not name.startswith("table.")]

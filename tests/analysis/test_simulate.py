@@ -3,7 +3,9 @@ import pytest
 from scipy import optimize
 
 import jax_utmost as ju
-from jax_utmost.analysis import ambiguity, estimator
+from jax_utmost.analysis.descent import Batch
+from jax_utmost.analysis.estimator import Estimator
+from jax_utmost.engine.devices import find_device
 from tests import oracles
 from tests.oracles import ANCHORS
 
@@ -47,15 +49,9 @@ def test_fits_are_as_likely_as_those_of_scipy():
     measured = np.linalg.norm(ANCHORS - TARGET, axis=1) + np.random.default_rng(
         0
     ).multivariate_normal(np.zeros(5), 0.1 * COV, 20)
-    search = estimator.Estimator(
-        [model],
-        [root],
-        ANCHORS,
-        np.full(3, -8.0),
-        np.full(3, 14.0),
-        ambiguity.best_plane(ANCHORS, (0, 1, 2)),
-    )
-    for ranges, cost in zip(measured, search.locate([[measured]]).cost, strict=True):
+    search = Estimator([model], ANCHORS, np.array([[-8.0] * 3, [14] * 3]), find_device())
+    costs = search.locate(Batch([[measured.T]], [root])).cost
+    for ranges, cost in zip(measured, costs, strict=True):
         fit = optimize.least_squares(
             lambda x, ranges=ranges: root @ (np.linalg.norm(ANCHORS - x, axis=1) - ranges), TARGET
         )

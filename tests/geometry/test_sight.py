@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jax_utmost as ju
@@ -23,6 +23,7 @@ def touches(prism, heights, a, b):
 
 
 @given(st.integers(0, 10**6))
+@example(527)
 def test_sensors_in_view(seed):
     rng = np.random.default_rng(seed)
     sensors, targets = rng.uniform(0, [20, 20, 4], (6, 3)), rng.uniform(0, [20, 20, 4], (30, 3))
@@ -33,6 +34,9 @@ def test_sensors_in_view(seed):
         points, heights = star + rng.uniform(0, 20, 2), np.sort(rng.uniform(-1, 5, 2))
         shapes.append(((shapely.Polygon if corners > 2 else shapely.LineString)(points), heights))
         obstacles.append(ju.Prism(points, heights))
+    # A sensor on a wall hears past it, which the oracle does not know.
+    edges = [shape.boundary if shape.area else shape for shape, _ in shapes]
+    sensors = sensors[shapely.union_all(edges).distance(shapely.points(sensors[:, :2])) > 0.02]
     expected = [
         sum(
             np.linalg.norm(sensor - target) <= 15

@@ -146,7 +146,7 @@ def test_many_targets_are_all_served():
             ),
         ),
         ("give count", lambda: ju.place(TOA, [YARD], GRID)),
-        ("leave count out", lambda: ju.place(TOA, [YARD], GRID, count=3, accuracy=1)),
+        ("standoff", lambda: ju.place(TOA, [YARD], GRID, count=3, standoff=-1)),
         ("weights must be 15", lambda: ju.place(TOA, [YARD], GRID, count=3, weights=[1, 2])),
         ("unknown over", lambda: ju.place(TOA, [YARD], GRID, count=3, over="best")),
         ("mount of tied sensor", lambda: ju.place(TOA, [YARD], GRID, count=3, tied={0: 1})),

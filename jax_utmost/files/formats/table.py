@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _UNITS = {"", "db", "dd", "decimal degrees", "radians", *METRES, *SECONDS, *RADIANS}
+_COMMENT, _BEFORE_UNIT = re.compile(r"\s*(#+|%|//)"), re.compile(r"\s+(?=[(\[][^\W\d]+[)\]])")
 _SUMMARY = re.compile(
     r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average|mittelwert|centroid):?", re.IGNORECASE
 )
@@ -196,52 +197,61 @@ def comment_note(row: Row, what: str) -> str:
     )
 
 
-def _split(lines: list[str], delimiter: str) -> list[Row]:
-    comments = [re.match(r"\s*(#+|%|//)", line) for line in lines]
-    bare = [
-        line[mark.end() :] if mark else line for line, mark in zip(lines, comments, strict=True)
-    ]
-    # A stray quotation mark in a comment must not swallow the lines after it.
-    bare = [
-        line.replace('"', "") if mark else line for line, mark in zip(bare, comments, strict=True)
-    ]
-    if delimiter == " ":
-        bare = [
-            re.sub(r"\s+(?=[(\[][^\W\d]+[)\]])", "", line).replace("\t", " ").strip()
-            for line in bare
-        ]
-    reader = csv.reader(io.StringIO("\n".join(bare)), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 0
+def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
+    comments: dict[int, str] = {}
+
+    def bare() -> Iterator[str]:
+        for index, line in enumerate(lines):
+            if mark := _COMMENT.match(line):
+                # A stray quotation mark in a comment must not swallow the lines after it.
+                comments[index], line = mark[1], line[mark.end() :].replace('"', "")
+            if delimiter == " ":
+                line = _BEFORE_UNIT.sub("", line) if "(" in line or "[" in line else line
+                line = line.replace("\t", " ").strip()
+            yield line + "\n"
+
+    reader, line = csv.reader(bare(), delimiter=delimiter, skipinitialspace=True), 0
     with parsing("CSV"):
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                if (
-                    any("\n" in cell for cell in cells)
-                    and sum(each.count('"') for each in bare[line : reader.line_num]) % 2
-                ):
-                    raise ValueError(f"a quotation mark on line {line + 1} is never closed")
-                # A spreadsheet's #N/A, or a name such as #3, begins data and not a comment.
-                data = comments[line] and re.match(r"#(\d+\s*[,;\t]|[A-Z/0]+[!?]|N/A)", lines[line])
-                if data:
-                    cells[0] = "#" + cells[0]
-                mark = comments[line]
-                rows.append(Row(line + 1, _trimmed(cells), mark[1] if mark and not data else ""))
+        for raw in reader:
+            cells, mark = list(map(str.strip, raw)), comments.get(line, "")
+            while cells and not cells[-1]:
+                cells.pop()
+            open_ended = reader.line_num > line + 1 or (raw and raw[-1].endswith("\n"))
+            if open_ended and sum(each.count('"') for each in lines[line : reader.line_num]) % 2:
+                raise ValueError(f"a quotation mark on line {line + 1} is never closed")
+            # A spreadsheet's #N/A, or a name such as #3, begins data and not a comment.
+            if mark and cells and re.match(r"#(\d+\s*[,;\t]|[A-Z/0]+[!?]|N/A)", lines[line]):
+                cells[0], mark = "#" + cells[0], ""
+            if cells:
+                yield Row(line + 1, cells, mark)
             line = reader.line_num
-    return rows
 
 
-def _delimited(text: str, delimiter: str | None) -> Sheet:
+def _lines(text: str, delimiter: str | None) -> tuple[list[str], str]:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         lines[0], delimiter = "", delimiter or declared[1]
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or _sniff(
-        lines
-    )
-    if len(delimiter) != 1:
+    named = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if len(delimiter := named or _sniff(lines)) != 1:
         raise ValueError(f"delimiter must be one character, tab or space, not {delimiter!r}")
+    return lines, delimiter
+
+
+def read_rows(
+    path: Path, limit: int, delimiter: str | None = None, key: str | None = None
+) -> tuple[Iterator[Row], str | None]:
+    """One sheet's rows and its delimiter, for a table that is too long to hold as cells."""
+    if path.suffix.lower() in (*WORKBOOKS, *UNREAD):
+        return iter(one_sheet(read_sheets(path), key, "--key").rows), None
+    lines, delimiter = _lines(read_text(path, limit), delimiter)
+    return _split(lines, delimiter), delimiter
+
+
+def _delimited(text: str, delimiter: str | None) -> Sheet:
+    lines, delimiter = _lines(text, delimiter)
     if text.count(delimiter) + len(lines) > MAX_CELLS:
         raise ValueError(f"the file is too large: it has more than {MAX_CELLS:,} cells")
-    rows = _split(lines, delimiter)
+    rows = list(_split(lines, delimiter))
     if (
         delimiter == "\t"
         and len({row.cells.count("") for row in rows[-50:] if len(row.cells) > 1}) > 1

@@ -71,10 +71,10 @@ def decibels(name: str, value: object) -> float:
     return amount
 
 
-def speed_of(speed: object) -> float:
+def speed_of(speed: object, what: str = "noise") -> float:
     if speed is None:
         raise ValueError(
-            f"noise given as a time needs a speed (--speed): {', '.join(SPEEDS)}, or m/s"
+            f"{what} given as a time needs a speed (--speed): {', '.join(SPEEDS)}, or m/s"
         )
     if str(speed).lower() in SPEEDS:
         return SPEEDS[str(speed).lower()]

@@ -61,7 +61,7 @@ def read_layout(
     if columns is not None and not isinstance(columns, str):
         columns = ",".join(map(str, columns))
     with reading(path):
-        points = _points(path, columns, unit, key or named, delimiter, _conditions(where))
+        points = _points(path, columns, unit, key or named, delimiter, conditions(where))
         if not points.cells:
             raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
         points = _with_angles(points)
@@ -89,7 +89,7 @@ def read_layout(
     )
 
 
-def _conditions(where: Tree) -> Where:
+def conditions(where: Tree) -> Where:
     if isinstance(where, Mapping):
         listed = {
             key: own if isinstance(own, list | tuple) else [own] for key, own in where.items()

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from jax_utmost.common import checks
 from jax_utmost.common.types import Array, Tree
 from jax_utmost.files.formats import arrays, units
-from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.settings.keys import Keys, refuse_unknown
+from jax_utmost.files.settings.noise import NoiseKeys, read_noise
 
 if TYPE_CHECKING:  # The models load JAX, which reading a site's plan must not.
     from jax_utmost.models import Model
@@ -130,16 +130,31 @@ class ModelKeys(Keys):
         return model
 
 
+# The keys that a noise file stands for.
+FITTED = {*ModelKeys.model_fields, "models", "growth", "reference_range"} - {"decimal"}
+
+
 class HybridKeys(ModelKeys):
     """One model, or a list of them."""
 
     models: list[ModelKeys] | None = pydantic.Field(None, min_length=1)
+    noise: Tree = None
+
+    def fitted(self, folder: Path) -> NoiseKeys | None:
+        """The noise file that stands for the model, if there is one."""
+        if self.noise is None:
+            return None
+        for key in sorted(self.model_fields_set & FITTED):
+            raise ValueError(f"noise gives the model, so leave {key} out")
+        return read_noise(self.noise, folder)
 
     def refuse_loose(self) -> None:
         for key in self.model_fields_set & set(ModelKeys.model_fields):
             raise ValueError(f"with a list of models, {key} belongs inside each of them")
 
     def hybrid(self, folder: Path, count: int | None) -> list[Model]:
+        if noise := self.fitted(folder):
+            return [ModelKeys.of(noise.for_count(count)).build(folder, count)]
         if self.models is None:
             return [self.build(folder, count)]
         self.refuse_loose()
@@ -193,16 +208,18 @@ def covariance(sigma: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     return np.asarray(correlation * (sigma[..., :, None] * sigma[..., None, :]))
 
 
-def overridden(file: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
+def overridden(tree: Tree, overrides: dict[str, Any]) -> dict[str, Any]:
     """A file's keys, with options in their place."""
-
-    tree = {} if file is None else read_document(file)
     if not isinstance(tree, dict):
         raise ValueError("expected a table of keys and values")
     for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}, {"prior", "prior_sigma"}):
         # A count and an accuracy may stand together, and then an option replaces only its own.
         if rivals & set(overrides) and not {"count", "accuracy"} == rivals <= set(tree):
             tree = {key: value for key, value in tree.items() if key not in rivals}
+    if "noise" in overrides:
+        tree = {key: value for key, value in tree.items() if key not in FITTED}
+    elif {"model", "models"} & set(overrides):
+        tree.pop("noise", None)
     if "models" in overrides:
         tree = {key: value for key, value in tree.items() if key not in ModelKeys.model_fields}
     elif "model" in overrides:

@@ -1,12 +1,14 @@
 """Site files: the arguments of `place`."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -17,11 +19,12 @@ from jax_utmost.common.text import number
 from jax_utmost.common.types import Geometry, Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.formats.text import as_keys, reading
+from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.layouts.read import read_layout
 from jax_utmost.files.plans.read import read_plan
 from jax_utmost.files.plans.storey import Storey
 from jax_utmost.files.settings.keys import indexed, refuse_unknown
-from jax_utmost.files.settings.schema import overridden
+from jax_utmost.files.settings.schema import ModelKeys, overridden
 from jax_utmost.files.settings.site_keys import (
     FileKeys,
     GridKeys,
@@ -43,6 +46,9 @@ from jax_utmost.geometry.shapes import (
 )
 from jax_utmost.geometry.solids import Solids
 
+if TYPE_CHECKING:
+    from jax_utmost.models import Model
+
 # Past this width in metres the Earth's curvature passes two metres.
 FLAT_EARTH = 5000
 
@@ -61,6 +67,7 @@ class Site:
     def __init__(self, keys: SiteKeys, folder: Path) -> None:
         self.keys, self.folder, self.plans = keys, folder, []
         self.frame: Frame | None = None
+        self.noise = keys.fitted(folder)
         self.names: dict[str, tuple[str, ...]] = {}
         for entry in (
             keys.plan if isinstance(keys.plan, list) else [keys.plan] * (keys.plan is not None)
@@ -279,8 +286,24 @@ class Site:
     def environment(self) -> dict[str, Any]:
         """The arguments that make an `Environment`."""
         keys = self.keys
-        plain = {"known": keys.known, "growth": keys.growth, "min_in_view": keys.min_in_view}
-        return plain | keys.lengths("reference_range", "max_range") | {"obstacles": self.obstacles}
+        plain: dict[str, Any] = {x: getattr(keys, x) for x in ("known", "growth", "min_in_view")}
+        plain |= keys.lengths("reference_range", "max_range") | {"obstacles": self.obstacles}
+        return plain | (self.noise.growth_keys() if self.noise else {})
+
+    def models_for(self, layout: SensorFile) -> list[Model]:
+        if self.noise is None:
+            return self.keys.hybrid(self.folder, len(layout.sensors))
+        keys = self.noise.for_layout(layout.names, self.local(layout))
+        return [ModelKeys.of(keys).build(self.folder, None)]
+
+    def _models_to_place(self, count: int | None) -> list[Model]:
+        """With a noise file, new sensors are pooled. Installed ones keep their own fit, unless
+        layouts of other sensors or counts are to be scored too."""
+        if self.noise is None:
+            return self.keys.hybrid(self.folder, count)
+        kept = self.names.get("installed", ()) if count and self.keys.current is None else ()
+        keys = self.noise.model_keys([*kept, *[None] * ((count or 0) - len(kept))])
+        return [ModelKeys.of(keys).build(self.folder, None)]
 
     def objective(self) -> dict[str, Any]:
         """The arguments that make an `Objective`, but for the weights."""
@@ -318,7 +341,7 @@ class Site:
         )
         plain = "count", "max_count", "seed", "effort", "time_limit"
         own = {
-            "model": keys.hybrid(self.folder, count),
+            "model": self._models_to_place(count),
             "mounts": mounts,
             "keep_out": self.shapes("keep_out"),
             "tied": indexed("tied", keys.tied),
@@ -332,4 +355,4 @@ class Site:
 def load_site(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[Site]:
     """A site file with options in place of its keys. Errors within this name the file."""
     with reading(path):
-        yield Site(SiteKeys.of(overridden(path, overrides or {})), path.parent)
+        yield Site(SiteKeys.of(overridden(read_document(path), overrides or {})), path.parent)

@@ -1,0 +1,169 @@
+"""Pure JAX: the estimator's search of a grid and its Gauss-Newton descent, with a lane a fix.
+
+The unknowns ``(p, lanes)`` are the n coordinates, and then any offset that the readings share.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jax_utmost.common.types import Array
+from jax_utmost.engine import lanes, small
+from jax_utmost.models import Model
+
+STEPS = 100
+# A fit has converged when its next step is this many standard deviations.
+TOLERANCE = 1e-4
+
+
+class Search(NamedTuple):
+    """What all lanes share."""
+
+    sensors: Array  # (n, m)
+    grid: Array  # (n, points)
+    cell: Array  # its diagonal
+    box: Array  # (2, n), the corners of the search, which are equal along a known axis
+    mirror: Array  # (2, n), a point of the sensors' plane and its normal
+
+
+class Batch(NamedTuple):
+    """With ``gains`` there is one model of one channel, and each lane has its own noise."""
+
+    readings: list[list[Array]]  # (m, lanes) for each model and channel
+    roots: list[Array]  # whiteners (k, m); with gains (m, m, lanes) of the correlation, or None
+    gains: Array = None  # (m, lanes), one over each deviation; zero where nothing was heard
+    known: Array = None  # (n, lanes), the position along the known axes
+    scale: Array = None  # of the Cauchy loss, in deviations
+
+
+class Fit(NamedTuple):
+    positions: Array
+    cost: Array
+    converged: Array
+
+
+class Problem(NamedTuple):
+    models: tuple[Model, ...]
+    offset: bool
+    search: Search
+    batch: Batch
+
+    def misfits(self, positions: Array) -> list[list[Array]]:
+        """Predicted less measured ``(m, k, lanes)``, at k positions ``(n, k, lanes)`` for each."""
+        offsets = self.search.sensors[:, :, None, None] - positions[:, None]
+        return [
+            model.misfit([part[:, None] for part in own], offsets)
+            for model, own in zip(self.models, self.batch.readings, strict=True)
+        ]
+
+    def residuals(self, unknowns: Array) -> Array:
+        """``(readings, k, lanes)``, whose squares sum to the cost."""
+        _, roots, gains, _, scale = self.batch
+        misfits = self.misfits(unknowns[: len(self.search.sensors)])
+        if gains is None:
+            pairs = zip(roots, misfits, strict=True)
+            return jnp.concatenate([jnp.tensordot(a, x, 1) for a, own in pairs for x in own])
+        z = (misfits[0][0] + unknowns[-1:] * self.offset) * gains[:, None]
+        z = jnp.sign(z) * scale * jnp.sqrt(jnp.log1p((z / scale) ** 2))
+        return z if roots[0] is None else lanes.dot(roots[0][:, :, None], z[None], 1)
+
+    def placed(self, positions: Array) -> Array:
+        """Within the box, or at what is known. ``positions`` lead with their axes."""
+        low, high = self.search.box.reshape(2, -1, *[1] * (positions.ndim - 1))
+        inside = jnp.clip(positions, low, high)
+        if self.batch.known is None:
+            return inside
+        known = self.batch.known.reshape(len(low), *[1] * (positions.ndim - 2), -1)
+        return jnp.where(low < high, inside, known)
+
+    def grid_costs(self) -> Array:
+        """``(points, lanes)``. Shared noise makes them one product. Otherwise they are sums of
+        absolute misfits, which a wild reading cannot rule."""
+        search, (readings, roots, gains, _, _) = self.search, self.batch
+        if gains is None:
+            offsets = search.sensors[:, :, None] - search.grid[:, None]
+            seen, expected = (
+                jnp.concatenate([a @ x for a, own in zip(roots, each, strict=True) for x in own])
+                for each in (readings, [model.measure(offsets) for model in self.models])
+            )
+            middle = expected.mean(axis=1, keepdims=True)
+            expected = expected - middle
+            return (expected**2).sum(axis=0)[:, None] - 2 * expected.T @ (seen - middle)
+        misfit, gains = self.misfits(self.placed(search.grid[..., None]))[0][0], gains[:, None]
+        weights = gains
+        for _ in range(2 * self.offset):
+            misfit = misfit - (lanes.dot(weights, misfit) / lanes.total(weights))[None]
+            weights = gains / (abs(misfit) + search.cell)
+        return lanes.dot(gains, abs(misfit))
+
+
+def _descend(problem: Problem, start: Array) -> Fit:
+    """Gauss-Newton within the box. Each lane's step length follows a parabola of its cost."""
+    (n, count), (low, high) = start.shape, problem.search.box[..., None]
+    if problem.offset:
+        misfit = problem.misfits(start[:, None])[0][0][:, 0]
+        heard = jnp.where(problem.batch.gains > 0, misfit, jnp.nan)
+        start = jnp.concatenate([start, -jnp.nanmedian(heard, axis=0, keepdims=True)])
+    size, eye = 1e-7 * problem.search.cell, np.eye(len(start))[..., None]
+
+    def looked_at(here: Array) -> tuple[Array, Array, Array]:
+        """The cost, the next step, and what that should gain."""
+        found = problem.residuals(here[:, None] + size * np.pad(eye, ((0, 0), (1, 0), (0, 0))))
+        r, slopes = found[:, 0], jnp.moveaxis(found[:, 1:] - found[:, :1], 1, 0)
+        gradient = lanes.dot(slopes, r[None], 1)
+        # An axis is held where it is known, or where the fit presses against the box.
+        pressed = jnp.where(gradient[:n] > 0, here[:n] <= low, here[:n] >= high)
+        free = ~jnp.pad(pressed | (low == high), ((0, len(here) - n), (0, 0)))
+        slopes, gradient = jnp.where(free[:, None], slopes, 0), jnp.where(free, gradient, 0)
+        # A little damping carries a fit through places where the geometry is singular.
+        damping = (1e-6 * jnp.sqrt(lanes.inner(slopes, slopes)) + 1e-100)[None, None] * eye
+        inverse = small.orthogonalize(jnp.concatenate([slopes, damping], axis=1)).inverse_gram()
+        step = -lanes.dot(inverse, gradient[:, None])
+        return lanes.dot(r, r), size * step, -lanes.dot(step, gradient)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        index, here, cost, step, gain, t, done = state
+        trial = here + t[None] * step
+        trial = jnp.concatenate([problem.placed(trial[:n]), trial[n:]])
+        found = looked_at(trial)
+        change = found[0] - cost
+        lower = (change < 0) & ~done
+        bend = jnp.maximum(change + 2 * t * gain, 1e-300)
+        length = jnp.fmin(jnp.fmax(jnp.fmin(t**2 * gain / bend, 3 * t), 0.1 * t), 4)
+        still = jnp.where(lower, -change < TOLERANCE**2 / 100, t < 1e-9)
+        done = done | (index > 0) & (gain < TOLERANCE**2) | still
+        moved = lanes.choose(lower, (trial, *found), (here, cost, step, gain))
+        return index + 1, *moved, jnp.where(index > 0, length, 1), done
+
+    zeros = jnp.zeros(count)
+    first = 0, start, zeros + jnp.inf, 0 * start, zeros, zeros + 1, zeros > 0
+    _, here, cost, *_, done = lax.while_loop(
+        lambda state: (state[0] <= STEPS) & ~state[-1].all(), advance, first
+    )
+    edge = (((here[:n] <= low) | (here[:n] >= high)) & (low < high)).any(axis=0)
+    return Fit(here[:n], cost, done & ~edge & jnp.isfinite(cost))
+
+
+def locate(models: tuple[Model, ...], offset: bool, search: Search, batch: Batch) -> Fit:
+    """The likeliest of three fits, as a coarse grid can rank two valleys wrongly.
+
+    They start from the best grid point, the best one well away from it, and the best fit's mirror
+    image in the sensors' plane.
+    """
+    problem, grid = Problem(models, offset, search, batch), search.grid
+    costs = problem.grid_costs()
+    first = grid[:, costs.argmin(axis=0)]
+    near = lanes.length(grid[:, :, None] - first[:, None]) < 2 * search.cell
+    second = grid[:, jnp.where(near, jnp.inf, costs).argmin(axis=0)]
+    centre, normal = search.mirror[..., None]
+
+    def from_start(index: Array, best: Fit) -> Fit:
+        image = best.positions - 2 * lanes.dot(best.positions - centre, normal)[None] * normal
+        other = _descend(problem, problem.placed(jnp.stack([first, second, image])[index]))
+        margin = jnp.where(other.converged & ~best.converged, -1e-6, 1e-6)
+        return lanes.choose(other.cost < best.cost - margin, other, best)
+
+    none = Fit(first, jnp.full(first.shape[1], jnp.inf), jnp.zeros(first.shape[1], bool))
+    return lax.fori_loop(0, 3, from_start, none)

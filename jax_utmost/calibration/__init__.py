@@ -1,0 +1,1 @@
+"""`calibrate`: a noise model from readings at known positions."""

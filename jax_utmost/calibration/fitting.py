@@ -1,0 +1,224 @@
+"""Fitting offsets, a slope, deviations, their growth and their correlation, past wild readings."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_utmost.calibration.survey import Survey, law, median
+from jax_utmost.models import RSS, TDOA, TOA, Model
+
+# A reading more than so many deviations off is wild, and counts for nothing in a fit.
+WILD = 4.5
+ROUNDS = 8
+# The slope that the physics gives, and how far off it may be before any reading is seen.
+NOMINAL = {"toa": (1.0, 0.3), "tdoa": (1.0, 0.3), "rss": (2.0, 1.0)}
+# Each sensor's variance is drawn towards the pooled one, as if by so many more readings.
+POOLING = 10
+MOST_GROWTH = 2.0
+
+
+class Terms(NamedTuple):
+    """What a model has besides an offset for each sensor and one deviation."""
+
+    slope: bool = False
+    deviations: bool = False
+    growth: bool = False
+
+
+class Parameters(NamedTuple):
+    kind: str
+    offset: np.ndarray  # (m,); NaN for a sensor that was not heard
+    slope: float
+    sigma: np.ndarray  # (m,), of the readings at the reference range
+    growth: float
+    reference_range: float
+    correlation: np.ndarray | None = None
+
+    def deviations(self, ranges: np.ndarray) -> np.ndarray:
+        # A power law would trust a reading without limit as the tag nears its sensor.
+        ratio = np.maximum(ranges / self.reference_range, 0.05) ** self.growth if self.growth else 1
+        return np.broadcast_to(self.sigma * ratio, ranges.shape)
+
+    def model(self, scale: float = 1.0, pooled: bool = False) -> Model:
+        """With the noise times ``scale``, or if ``pooled`` with that as the one deviation."""
+        sigma = scale * self.sigma / (1 if self.kind == "rss" else self.slope)
+        noise: dict[str, Any] = {"sigma": scale if pooled else sigma}
+        if self.correlation is not None and not pooled:
+            noise = {"cov": self.correlation * np.outer(sigma, sigma)}
+        if self.kind == "rss":
+            return RSS(**noise, path_loss=self.slope)
+        return (TOA if self.kind == "toa" else TDOA)(**noise)
+
+
+class Residuals(NamedTuple):
+    """Each is ``(t, m)``."""
+
+    values: np.ndarray  # NaN where nothing was heard
+    standard: np.ndarray  # in deviations; zero where nothing was heard, or a wild reading
+    kept: np.ndarray
+    leverage: np.ndarray  # a reading's share in its round's own offset, which only TDOA has
+
+
+def _less_offset(kind: str, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """TDOA's values less each round's weighted mean, and each one's share in that mean."""
+    if kind != "tdoa":
+        return values, np.zeros(values.shape)
+    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
+    return values - np.vecdot(shares, np.nan_to_num(values))[:, None], shares
+
+
+def residuals(survey: Survey, fit: Parameters) -> Residuals:
+    values = survey.readings - fit.offset - fit.slope * law(survey.kind, survey.ranges)
+    deviations = fit.deviations(survey.ranges)
+    if survey.kind == "tdoa":
+        values = values - median(values, 1)
+    kept = np.abs(values) < WILD * deviations
+    values, leverage = _less_offset(survey.kind, values, kept / deviations**2)
+    kept &= leverage < 1 - 1e-9
+    return Residuals(values, np.where(kept, values / deviations, 0), kept, leverage * kept)
+
+
+def unfitted(survey: Survey) -> Parameters:
+    """The readings as they are. RSS still needs a power, so it has one for all sensors."""
+    m, slope = len(survey.sensors), NOMINAL[survey.kind][0]
+    power = median((survey.readings - slope * law("rss", survey.ranges)).ravel(), 0)
+    return Parameters(
+        survey.kind, np.zeros(m) + power * (survey.kind == "rss"), slope, np.ones(m), 0, 1
+    )
+
+
+def _first(survey: Survey, reference_range: float) -> Parameters:
+    """From medians."""
+    slope, offset = NOMINAL[survey.kind][0], np.zeros((1, len(survey.sensors)))
+    values = survey.readings - slope * law(survey.kind, survey.ranges)
+    for _ in range(3 if survey.kind == "tdoa" else 1):
+        values = values - (median(values - offset, 1) if survey.kind == "tdoa" else 0)
+        offset = median(values, 0)
+    # A generous start, as a reading that is dropped now may never come back.
+    sigma = 2.5 * median(np.abs(values - offset), 0)[0]
+    sigma = np.maximum(sigma, max(np.median(sigma), np.nanmean(np.abs(values - offset)) / 20, 1e-9))
+    return Parameters(survey.kind, offset[0], slope, sigma, 0.0, reference_range)
+
+
+def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> Parameters:
+    """One step of weighted least squares for the offsets and the slope."""
+    weights = found.kept / fit.deviations(survey.ranges) ** 2
+    f = _less_offset(survey.kind, law(survey.kind, survey.ranges), weights)[0] * slope
+    errors, (nominal, spread) = np.where(found.kept, found.values, 0), NOMINAL[survey.kind]
+    normal = np.diag(weights.sum(axis=0)) - weights.T @ found.leverage
+    mixed, pull = (weights * f).sum(axis=0), (weights * errors).sum(axis=0)
+    # The offsets are eliminated first. For TDOA their sum is free, and it stays as it is.
+    inverse = np.linalg.pinv(normal, rtol=1e-11, hermitian=True)
+    step = (
+        np.sum(weights * f * errors) - mixed @ inverse @ pull + (nominal - fit.slope) / spread**2
+    ) / (max(np.sum(weights * f * f) - mixed @ inverse @ mixed, 0) + spread**-2)
+    return fit._replace(
+        offset=fit.offset + inverse @ (pull - step * mixed), slope=float(fit.slope + step)
+    )
+
+
+def _spread(survey: Survey, fit: Parameters, found: Residuals, growth: bool) -> Parameters:
+    """One step for the deviations, and one of Fisher's scoring for their growth."""
+    squares, freedom = found.standard**2, found.kept - found.leverage
+    counts = freedom.sum(axis=0)
+    variances = fit.sigma**2 * squares.sum(axis=0) / np.maximum(counts, 1e-9)
+    typical = np.median(variances[counts > 0]) if counts.any() else 0.0
+    sigma = np.sqrt((counts * variances + POOLING * typical) / (counts + POOLING))
+    # Readings without noise, or rounded to the same value, must not give a singular model.
+    sigma = np.maximum(sigma, max(1e-3 * sigma.max(), 1e-9 * fit.reference_range))
+    if not growth:
+        return fit._replace(sigma=sigma)
+    logs = np.log(np.maximum(survey.ranges / fit.reference_range, 0.05))
+    middle = (freedom * logs).sum(axis=0) / np.maximum(counts, 1e-9)
+    logs -= middle
+    score = np.sum(logs * (squares * (fit.sigma / sigma) ** 2 - freedom))
+    step = np.clip(score / (2 * np.sum(freedom * logs**2) + 10), -0.4, 0.4)
+    growth_now = float(np.clip(fit.growth + step, 0, MOST_GROWTH))
+    return fit._replace(sigma=sigma * np.exp((fit.growth - growth_now) * middle), growth=growth_now)
+
+
+def _by_block(survey: Survey, *factors: np.ndarray) -> np.ndarray:
+    """For each block, the product over its rounds of two arrays ``(t, k)``."""
+    rows = (survey.blocks == block for block in np.unique(survey.blocks))
+    return np.array([factors[0][each].T @ factors[1][each] for each in rows])
+
+
+def _mean_and_variance(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mean over blocks, and its variance if only the blocks are independent."""
+    total, blocks = np.maximum(counts.sum(axis=0), 1), len(sums)
+    mean = sums.sum(axis=0) / total
+    return mean, ((sums - mean * counts) ** 2).sum(axis=0) / total**2 * blocks / max(blocks - 1, 1)
+
+
+def _shrunk_offsets(survey: Survey, fit: Parameters, found: Residuals) -> np.ndarray:
+    """Towards their mean, as far as their differences could be chance (empirical Bayes)."""
+    ones, heard = np.ones((len(found.kept), 1)), np.isfinite(survey.readings).any(axis=0)
+    weights = found.kept * (fit.sigma / fit.deviations(survey.ranges)) ** 2
+    sums = (_by_block(survey, ones, x) for x in (weights * np.nan_to_num(found.values), weights))
+    doubt = _mean_and_variance(*sums)[1]
+    doubt, spread = doubt[0] + 1e-300, fit.offset[heard].var()
+    for _ in range(10):
+        weights = heard / (doubt + spread)
+        mean = np.average(fit.offset, weights=weights)
+        spread = max(
+            np.average((fit.offset - mean) ** 2 - doubt, weights=(weights / weights.max()) ** 2), 0
+        )
+    offset = mean + (fit.offset - mean) * spread / (spread + doubt)
+    return np.where(heard, offset - offset[heard].mean() * (survey.kind == "tdoa"), np.nan)
+
+
+def fitted(survey: Survey, terms: Terms, reference_range: float) -> Parameters:
+    """Each sensor has its own deviation while the fit runs, so a noisy one is not taken as wild."""
+    fit = _first(survey, reference_range)
+    for _ in range(ROUNDS):
+        before = fit
+        fit = _linear(survey, fit, residuals(survey, fit), terms.slope)
+        fit = _spread(survey, fit, found := residuals(survey, fit), terms.growth)
+        if np.abs(np.log(fit.sigma / before.sigma)).max() + abs(fit.growth - before.growth) < 5e-3:
+            break
+    fit = fit._replace(offset=_shrunk_offsets(survey, fit, found))
+    if terms.deviations:
+        return fit
+    pooled = np.average(fit.sigma**2, weights=found.kept.sum(axis=0) + 1e-9) ** 0.5
+    return fit._replace(sigma=np.full_like(fit.sigma, pooled))
+
+
+def correlated(survey: Survey, fit: Parameters) -> Parameters:
+    """With the residuals' correlations, shrunk towards none as far as the blocks disagree on them.
+
+    The rule is Schäfer and Strimmer's. What TDOA's own offset takes out of a round is put back
+    as it would be for independent noise, which changes no bound.
+    """
+    _, z, kept, leverage = residuals(survey, fit)
+    both = np.concatenate([z, leverage**0.5])
+    twice = survey._replace(blocks=np.tile(survey.blocks, 2))
+    sums, counts = _by_block(twice, both, both), _by_block(survey, 1.0 * kept, 1.0 * kept)
+    mean, doubt = _mean_and_variance(sums, counts)
+    apart = ~np.eye(len(mean), dtype=bool)
+    share = np.clip(1 - doubt[apart].sum() / (np.sum(mean[apart] ** 2) + 1e-300), 0, 1)
+    values, vectors = np.linalg.eigh(np.where(apart, share * mean, 1))
+    # Pairs that were heard in different rounds need not make a positive matrix.
+    matrix = vectors * np.maximum(values, max(-2 * values[0], 0.02)) @ vectors.T
+    scale = matrix.diagonal() ** -0.5
+    return fit._replace(correlation=(matrix + matrix.T) / 2 * np.outer(scale, scale))
+
+
+def surprise(survey: Survey, fit: Parameters, kept: np.ndarray) -> np.ndarray:
+    """Minus the log-likelihood ``(t,)`` of each round's ``kept`` readings, but for a constant."""
+    deviations, m = fit.deviations(survey.ranges), len(survey.sensors)
+    z = np.where(kept, residuals(survey, fit).values / deviations, 0)
+    columns = np.stack([z, kept / deviations], axis=-1)
+    total = np.sum(kept * np.log(deviations), axis=1)
+    if fit.correlation is not None:
+        roots = np.linalg.cholesky(
+            np.where(kept[:, None] & kept[:, :, None], fit.correlation, np.eye(m))
+        )
+        columns = np.linalg.solve(roots, columns)
+        total += np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    (squares, mixed), (_, weight) = np.moveaxis(columns.mT @ columns, 0, -1)
+    if survey.kind == "tdoa":
+        # The round's own offset is integrated out.
+        squares += np.log(weight + 1e-300) - mixed**2 / (weight + 1e-300)
+    return np.asarray(total + squares / 2)

@@ -1,0 +1,91 @@
+"""Fixes from readings, by a fitted model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_utmost.analysis.descent import Batch, Fit
+from jax_utmost.analysis.estimator import Estimator
+from jax_utmost.calibration.fitting import Parameters
+from jax_utmost.calibration.survey import Survey, median, ranges_between
+from jax_utmost.common.threads import core_count, in_threads
+from jax_utmost.engine.devices import Device
+
+# The scale of the Cauchy loss in deviations, which keeps 95 % of the efficiency; and one so wide
+# that it is least squares.
+ROBUST, PLAIN = 2.385, 1e9
+GRID_POINTS, CHUNK = 600, 512
+# Fixes are sought this share of the site's sides beyond its outermost sensor, which is often on a
+# wall, and this share beyond the log, which may end anywhere.
+MARGINS = 0.03, 0.25
+# A fix goes further only if that lowers its cost by so much, and up to so many site lengths.
+CONVINCING, FURTHEST = 16.0, 3.0
+
+
+class Locator(NamedTuple):
+    survey: Survey  # for its sensors and its box
+    fit: Parameters
+    robust: bool
+    device: Device
+
+    def _estimators(self) -> list[Estimator]:
+        """For the site and for far around it. They work about its middle, so that map coordinates
+        lose no digits."""
+        survey, model = self.survey, self.fit._replace(correlation=None).model()
+        sides, sensors = np.ptp(survey.box, axis=0), survey.sensors - survey.box.mean(axis=0)
+        outermost = np.array([-sensors.min(axis=0), sensors.max(axis=0)]) >= 0.45 * sides
+        near = np.where(outermost, *MARGINS) * sides + 0.005 * sides.max()
+        signs = np.outer([-1, 1], np.isin(np.arange(len(sides)), survey.free))
+        boxes = (signs * (sides / 2 + margin) for margin in (near, FURTHEST * sides.max()))
+        offset = survey.kind == "tdoa"
+        return [Estimator([model], sensors, x, self.device, GRID_POINTS, offset) for x in boxes]
+
+    def _roots(self, heard: np.ndarray) -> np.ndarray | None:
+        """For each round, the whitener of the correlation among the sensors that it hears."""
+        m, correlation = heard.shape[1], self.fit.correlation
+        if correlation is None and m > 16:
+            return None
+        if correlation is None:
+            # A few sensors take the kernel of correlated noise, and save a compilation.
+            return np.broadcast_to(np.eye(m)[..., None], (m, m, len(heard)))
+        patterns, own = np.unique(heard, axis=0, return_inverse=True)
+        matrices = np.where(patterns[:, None] & patterns[:, :, None], correlation, np.eye(m))
+        return np.linalg.inv(np.linalg.cholesky(matrices))[own.ravel()].transpose(1, 2, 0)
+
+    def locate(self, readings: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """``known`` ``(t, n)`` counts along the known axes. A round that hears too few gets NaN."""
+        fit, survey, centre = self.fit, self.survey, self.survey.box.mean(axis=0)
+        # To the model's own terms: a range, or its logarithm.
+        unit = -np.log(10) / 10 / fit.slope if fit.kind == "rss" else 1 / fit.slope
+        values = (readings - fit.offset) * unit
+        values -= median(values, 1) if fit.kind == "tdoa" else 0
+        near, far = self._estimators()
+        rows = np.flatnonzero(np.isfinite(values).sum(axis=1) >= survey.needed)
+        scale, positions = np.array(ROBUST if self.robust else PLAIN), np.full(known.shape, np.nan)
+
+        def solved(estimator: Estimator, own: np.ndarray, ranges: np.ndarray) -> Fit:
+            heard = np.isfinite(values[own])
+            gains = heard / (abs(unit) * fit.deviations(ranges))
+            measured, given = np.where(heard, values[own], 0).T, (known[own] - centre).T
+            return estimator.locate(
+                Batch([[measured]], [self._roots(heard)], gains.T, given, scale)
+            )
+
+        def work(first: int) -> None:
+            own = rows[first : first + CHUNK]
+            ranges = np.full((len(own), len(survey.sensors)), fit.reference_range)
+            found = solved(near, own, ranges)
+            if fit.growth:
+                # Deviations follow the first fix. Left free, they would reward a fix for being far.
+                ranges = ranges_between(found.positions + centre, survey.sensors)
+                found = solved(near, own, ranges)
+            positions[own] = found.positions + centre
+            if len(out := np.flatnonzero(~found.converged & (found.cost > CONVINCING))):
+                wide = solved(far, own[out], ranges[out])
+                better = wide.converged & (
+                    wide.cost < np.minimum(found.cost[out] - CONVINCING, found.cost[out] / 4)
+                )
+                positions[own[out[better]]] = wide.positions[better] + centre
+
+        list(in_threads(work, range(0, len(rows), CHUNK), core_count()))
+        return positions

@@ -1,0 +1,1 @@
+"""Logs of measurements, for `calibrate`."""
