@@ -1,12 +1,15 @@
 """`place` in buildings, against greedy selection and annealing with the same time."""
 
+import itertools
 import time
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 import jax_utmost as ju
 from benchmarks import harness
+from jax_utmost.files.settings.site import load_site
 from jax_utmost.geometry.sight import Sight
 
 # The peers' spots, and what an unserved target costs them in m².
@@ -113,6 +116,40 @@ def building(report, case, effort):
         add(search.__name__, peers.spots[search(np.random.default_rng(0), seconds)])
 
 
+def drawn_floor(seed, length, depth):
+    """Rooms of uneven width on both sides of a corridor, each with a door, and some cupboards."""
+    rng, walls = np.random.default_rng(seed), []
+    for near, far in ((depth / 2 - 1, 0), (depth / 2 + 1, depth)):
+        cuts = np.cumsum(rng.choice([1.8, 3.5, 4.5, 6, 9], 40))
+        cuts = [0, *cuts[cuts < length - 2], length]
+        for west, east in itertools.pairwise(cuts):
+            door = rng.uniform(west + 0.2, east - 1.1)
+            walls += [[(west, near), (door, near)], [(door + 0.9, near), (east, near)]]
+            walls.append([(east, near), (east, far)])
+    solid = shapely.union_all(shapely.buffer(shapely.linestrings(walls), 0.06, cap_style="square"))
+    return shapely.box(0, 0, length, depth) - solid, [ju.Prism(x) for x in shapely.get_parts(solid)]
+
+
+def floors(report, quick):
+    """Too few sensors for every room. The yardstick is ten times the effort under another seed."""
+    model, site = ju.TOA(sigma=0.1), {"max_range": 20, "min_in_view": 3, "known": "z"}
+    for seed, (length, depth, count) in enumerate([(24, 12, 18), (40, 14, 30), (60, 18, 40)]):
+        floor, walls = drawn_floor(seed, length, depth)
+        targets = ju.Prism(floor.buffer(-0.1), (1.2, 1.2)).grid(step=length / 56)
+        given = model, [ju.Prism(floor, (2.7, 2.7))], targets
+        goal = site | {"obstacles": walls, "count": count, "accuracy": 0.3}
+        layout, seconds = harness.timed(ju.place, *given, **goal, effort=0.01 if quick else 1)
+        longer = layout if quick else ju.place(*given, **goal, effort=10, seed=1)
+        shares = {"usable": layout.usable, "best_known": longer.usable}
+        report.add("floors", size=f"{length} x {depth} m", count=count, **shares, seconds=seconds)
+        if quick:
+            return
+    with load_site(harness.DATA / "faults" / "sites" / "warehouse.toml") as warehouse:
+        arguments = warehouse.arguments() | {"accuracy": 0.3, "coverage": 0.95}
+    layout, seconds = harness.timed(ju.place, **arguments)
+    report.add("fewest", count=len(layout.sensors), usable=layout.usable, seconds=seconds)
+
+
 def scale(report):
     rng, model = np.random.default_rng(0), ju.TDOA(sigma=0.1)
     corners = rng.uniform(0, [190, 95], (200, 2))
@@ -136,6 +173,7 @@ def main():
     report = harness.Report("buildings", options.output)
     for case in harness.cases("buildings")[: 1 if options.quick else None]:
         building(report, case, 0.01 if options.quick else 1.0)
+    floors(report, options.quick)
     if not options.quick:
         scale(report)
 

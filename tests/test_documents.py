@@ -91,6 +91,7 @@ def test_notebooks(path, monkeypatch):
         ("sweep", "memory"),
         ("sites", "sites"),
         ("buildings", "buildings"),
+        ("calibration", "calibration"),
         ("study", "study"),
     ],
 )

@@ -35,7 +35,7 @@ class Accuracy(Printable):
             gives when every reading is worth one metre and independent.
         bearing_error: The rms error in radians of the direction from the sensors' mean position to
             the target, ``(t,)``. It can be finite where the range cannot be seen. At that mean it
-            is NaN.
+            is NaN. For sensors in a line, it is the error of the angle from that line.
         known: The indices of the known axes.
         notes: Warnings that no bound shows, such as a mirror solution.
         sensors: The sensors, ``(m, n)``.
@@ -90,6 +90,43 @@ class Accuracy(Printable):
     def vdop(self) -> np.ndarray:
         """That along z, ``(t,)``. It is zero in 2-D, and where z is known."""
         return np.asarray(np.linalg.norm(self.axis_dop[..., 2:], axis=-1))
+
+    @functools.cached_property
+    def _ellipse(self) -> tuple[np.ndarray, np.ndarray]:
+        finite = np.isfinite(self.crlb).all(axis=(-2, -1))[..., None]
+        values, vectors = np.linalg.eigh(np.where(finite[..., None], self.crlb, 0))
+        vectors = vectors.mT[..., ::-1, :]
+        largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-1)[..., None], -1)
+        axes = np.where(finite, np.sqrt(np.maximum(values[..., ::-1], 0)), np.nan)
+        return axes, np.where(finite[..., None], vectors * np.sign(largest) + 0.0, np.nan)
+
+    @property
+    def ellipse_axes(self) -> np.ndarray:
+        """The half axes of the error ellipse or ellipsoid of one deviation, in metres, ``(t, n)``.
+
+        The longest comes first. They are NaN where there is no finite bound.
+        """
+        return self._ellipse[0]
+
+    @property
+    def ellipse_directions(self) -> np.ndarray:
+        """The unit direction of each of those axes, as the rows of ``(t, n, n)``."""
+        return self._ellipse[1]
+
+    @functools.cached_property
+    def azimuthal_gap(self) -> np.ndarray:
+        """The widest level angle in which a target hears no sensor, in radians, ``(t,)``."""
+        gaps, step = np.empty(self.singular.size), 1 + 2**17 // len(self.sensors)
+        for first in range(0, len(gaps), step):
+            rows = slice(first, first + step)
+            x, y = self.scene.offsets(rows)[:2]
+            # A sensor straight above or below has no azimuth.
+            heard = np.hypot(x, y) > 1e-6
+            heard &= True if self.gains is None else self.gains[rows].toarray().T > 0
+            angles = np.sort(np.where(heard, np.arctan2(y, x), np.nan), axis=0)
+            around = 2 * np.pi - np.nan_to_num(np.fmax.reduce(angles) - angles[0])
+            gaps[rows] = np.fmax(np.fmax.reduce(np.diff(angles, axis=0), initial=0), around)
+        return gaps.reshape(self.singular.shape)
 
     @property
     def served(self) -> np.ndarray:

@@ -36,6 +36,7 @@ def bounds_at(sensing: Sensing, scene: Scene, gains: Sparse) -> dict[str, Any]:
     )
     free, most = np.array(sensing.free), max(in_view.max(), 1)
     size = max(CHUNK // most if gains is None or sensing.independent else 8 * CHUNK // most**2, 16)
+    prior, line = scene.environment.prior_rows(sensing.free), line_of(sensors)
     noises = [] if gains is None else [VisibleNoise(sensing), VisibleNoise(geometry, plain=True)]
 
     def work(first: int) -> None:
@@ -57,6 +58,8 @@ def bounds_at(sensing: Sensing, scene: Scene, gains: Sparse) -> dict[str, Any]:
                 np.nan_to_num(each.jacobian(offsets, heard=own)).T
                 for each, own in zip(both, there, strict=True)
             )
+            if len(prior):
+                real = np.concatenate([real, np.broadcast_to(prior, (len(real), *prior.shape))], 1)
             weakest = np.clip(rounding / nearest, WEAKEST, 1e-6) * most**0.5
             bound, dilution = inverse_gram(real), inverse_gram(plain)
             doubtful = np.flatnonzero(
@@ -68,11 +71,15 @@ def bounds_at(sensing: Sensing, scene: Scene, gains: Sparse) -> dict[str, Any]:
             across = _across(bound, sight[:, free])
         if len(doubtful):
             level = np.eye(n)[free] - sight[doubtful][:, free, None] * sight[doubtful, None]
-            blind, direction, across[doubtful], bound[doubtful], dilution[doubtful] = (
-                _with_blind_axes(real[doubtful], plain[doubtful], weakest[doubtful], level)
+            if line is not None and len(free) == 3:
+                level = _from_the_line(scene.turned(first + doubtful, line), sight[doubtful])
+            blind, direction, *found, dilution[doubtful] = _with_blind_axes(
+                real[doubtful], plain[doubtful], weakest[doubtful], level
             )
-            singular[first + doubtful] = blind
-            unseen[first + doubtful[blind]] = direction[blind] @ np.eye(n)[free]
+            # With a prior, every direction is seen.
+            if not len(prior):
+                across[doubtful], bound[doubtful], singular[first + doubtful] = *found, blind
+                unseen[first + doubtful[blind]] = direction[blind] @ np.eye(n)[free]
         with np.errstate(all="ignore"):
             bearing[rows] = np.sqrt(np.maximum(across, 0)) / distance
         crlb[rows, free[:, None], free] = bound
@@ -86,6 +93,21 @@ def bounds_at(sensing: Sensing, scene: Scene, gains: Sparse) -> dict[str, Any]:
     crlb[on_sensor], dop[on_sensor], bearing[on_sensor] = np.nan, np.nan, np.nan
     flags = {"singular": singular | on_sensor | few, "in_view": in_view, "on_sensor": on_sensor}
     return flags | {"crlb": crlb, "unseen": unseen, "axis_dop": dop, "bearing_error": bearing}
+
+
+def line_of(sensors: np.ndarray) -> np.ndarray | None:
+    """Its direction, if the sensors lie on one."""
+    _, sizes, axes = np.linalg.svd(sensors - sensors.mean(axis=0), full_matrices=False)
+    return axes[0] if len(sizes) > 1 and sizes[1] < 1e-7 * sizes[0] else None
+
+
+def _from_the_line(line: np.ndarray, sight: np.ndarray) -> np.ndarray:
+    """Sensors in a line cannot tell a turn about it. This keeps the move that changes the angle
+    from it, and along the line itself every move across it."""
+    turn = line - np.vecdot(line, sight)[:, None] * sight
+    size = np.vecdot(turn, turn)[:, None, None]
+    across = np.eye(3) - sight[:, :, None] * sight[:, None]
+    return np.where(size > 1e-18, turn[:, :, None] * turn[:, None] / (size + 1e-300), across)
 
 
 def _across(bound: np.ndarray, sight: np.ndarray) -> np.ndarray:

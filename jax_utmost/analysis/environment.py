@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Known
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.geometry.sight import Sight
-from jax_utmost.models import Model
+from jax_utmost.models import Model, faults
 from jax_utmost.models.base import check_size
+from jax_utmost.models.noise import whiten_covariance
 from jax_utmost.models.sensing import Sensing, Term, check_models, compact, free_axes
 
 
@@ -21,6 +25,7 @@ class Environment:
     known: Known = None
     growth: float = 0.0
     reference_range: float = 1.0
+    prior: np.ndarray | None = None  # the covariance of what is known of the position before
 
     @classmethod
     def of(
@@ -42,6 +47,22 @@ class Environment:
             checks.positive_number("growth", growth, or_zero=True),
             checks.positive_number("reference_range", reference_range),
         )
+
+    def with_prior(self, prior: ArrayLike, dim: int) -> Environment:
+        matrix = checks.finite_array("prior", prior)
+        if matrix.shape != (dim, dim):
+            raise ValueError(f"a prior must have shape ({dim}, {dim}), not {matrix.shape}")
+        with np.errstate(all="ignore"):
+            faults.refuse(
+                faults.worded(whiten_covariance("prior", matrix[..., None], "axis").checks)
+            )
+        return replace(self, prior=matrix)
+
+    def prior_rows(self, free: tuple[int, ...]) -> np.ndarray:
+        """The prior as whitened readings ``(k, free axes)``, given the axes that are known."""
+        if self.prior is None:
+            return np.empty((0, len(free)))
+        return np.linalg.cholesky(np.linalg.inv(self.prior)[np.ix_(free, free)]).T
 
     def sensing(self, model: Model | Sequence[Model], count: int, dim: int) -> Sensing:
         """What so many sensors measure here."""

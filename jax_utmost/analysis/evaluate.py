@@ -24,6 +24,7 @@ def evaluate(
     obstacles: Sequence[Obstacle | Shape] = (),
     max_range: float | None = None,
     min_in_view: int | None = None,
+    prior: ArrayLike | None = None,
 ) -> Accuracy:
     """The least error with which ``sensors`` ``(m, n)`` can locate ``targets`` ``(t, n)``.
 
@@ -39,6 +40,8 @@ def evaluate(
             globe they are in metres, in the layout's local frame.
         max_range: The longest path that is heard, in metres.
         min_in_view: The sensors that a target must hear to be served.
+        prior: The covariance ``(n, n)`` of what is known of a target's position before the
+            readings, as for `solve`. The dilutions of precision leave it out.
 
     >>> corners = [[1, 0], [0, 1], [-1, 0], [0, -1]]
     >>> print(ju.evaluate(ju.TOA(sigma=0.1), corners, [0, 0]).rms.round(6))
@@ -48,4 +51,6 @@ def evaluate(
         model, obstacles, max_range, min_in_view, known, growth, reference_range
     )
     scene = Scene.of(sensors, targets, "targets", environment)
+    if prior is not None:
+        scene = scene._replace(environment=environment.with_prior(prior, scene.dim))
     return scene.accuracy(scene.sensing(model))

@@ -160,7 +160,7 @@ class Objective:
         if lacking.any():
             where, others = found.scene.words(int(lacking.argmax())), value(counted & ~lacking)
             rest = "" if np.isnan(others) else f" Over the others the value is {number(others, 7)}."
-            notes.append(f"{lacking.sum():,} targets are not served, such as {where}.{rest}")
+            notes.append(f"Targets that are not served: {lacking.sum():,}, such as {where}.{rest}")
         return Score(
             value=value(counted),
             error=error(sizes),

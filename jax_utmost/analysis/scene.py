@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.ambiguity import can_have_twins, mirror_notes, twin_notes
-from jax_utmost.analysis.crlb import bounds_at
+from jax_utmost.analysis.crlb import bounds_at, line_of
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.twins import twin_moves
 from jax_utmost.common.checks import check_points
@@ -35,6 +36,7 @@ class Scene(NamedTuple):
     region: Region  # it stays when the targets are sampled or refined
     frame: Frame | None = None
     geodetic: Any = None  # on the globe, the sensors and the targets as they were given
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -44,6 +46,11 @@ class Scene(NamedTuple):
         name: str,
         environment: Environment,
     ) -> Scene:
+        if isinstance(sensors, SensorFile) and _needs_heights(sensors, check_points(name, targets)):
+            note = "The layout has no heights, so its sensors are taken to be at a height of 0 m."
+            return cls.of(_at_sea_level(sensors), targets, name, environment)._replace(
+                remarks=(note,)
+            )
         given = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
         points = check_points(name, targets, given.shape[1])
         if not isinstance(sensors, SensorFile) or sensors.origin is None:
@@ -105,6 +112,10 @@ class Scene(NamedTuple):
         assert self.frame is not None
         return self.frame.turns(self.geodetic[1].reshape(-1, self.dim)[rows])
 
+    def turned(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """A vector of the scene in the own axes ``(t, n)`` of some flat targets."""
+        return np.tile(vector, (len(rows), 1)) if self.frame is None else self._turns(rows) @ vector
+
     def moved(self, rows: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Flat targets, each moved in its own axes. On the globe a level move stays level."""
         targets = self.targets.reshape(-1, moves.shape[1])[rows]
@@ -114,6 +125,31 @@ class Scene(NamedTuple):
         level = moves[:, 2] == 0
         places[level, 2] = self.geodetic[1].reshape(-1, self.dim)[rows][level, 2:].sum(axis=1)
         return self.frame.local(places)
+
+    def settled(
+        self, rows: np.ndarray, moves: np.ndarray, sensing: Sensing, heard: np.ndarray
+    ) -> np.ndarray:
+        """Moves to twins, corrected for the Earth's curvature where the altitude is known.
+
+        Gauss-Newton fits the ranges to the ``heard`` ``(t, m)`` sensors, but for any offset.
+        """
+        if self.frame is None or 2 in sensing.free:
+            return moves
+        model, nudges = sensing.terms[0].model, np.eye(3)[list(sensing.free)]
+        offset = any(term.model.spent for term in sensing.terms) / heard.sum(axis=1, keepdims=True)
+
+        def readings(moves: np.ndarray) -> np.ndarray:
+            values = model.measure(self.sensors.T[:, None] - self.moved(rows, moves).T[..., None])[
+                0
+            ]
+            return np.asarray((values - offset * np.vecdot(values, heard)[:, None]) * heard)
+
+        wanted = readings(0 * moves)
+        for _ in range(4):
+            now = readings(moves)
+            slopes = np.stack([readings(moves + each) - now for each in nudges], axis=-1)
+            moves = moves + np.vecdot(np.linalg.pinv(slopes), (wanted - now)[:, None]) @ nudges
+        return moves
 
     def given(self, points: np.ndarray) -> np.ndarray:
         """Points ``(..., n)`` of the scene in the user's coordinates."""
@@ -135,8 +171,13 @@ class Scene(NamedTuple):
     def _notes(self, sensing: Sensing, gains: Sparse, served: np.ndarray) -> tuple[str, ...]:
         rows = np.unique(np.linspace(0, len(served) - 1, min(len(served), TWINS)).astype(int))
         some, notes = self.only(rows), mirror_notes(sensing, self.sensors[:, : self.dim])
+
+        def words(row: int, move: np.ndarray) -> str:
+            everyone = np.ones((1, len(self.sensors)))
+            return some.words(row, some.settled(np.array([row]), move[None], sensing, everyone)[0])
+
         if can_have_twins(sensing, len(self.sensors)):
-            notes += twin_notes(sensing, some.offsets(slice(None)).T, some.words)
+            notes += twin_notes(sensing, some.offsets(slice(None)).T, words)
         if not notes or len(rows) >= FEW:
             moves = twin_moves(some, sensing, None if gains is None else gains[rows], served[rows])
             if len(twins := np.flatnonzero(~np.isnan(moves[:, 0]))):
@@ -148,13 +189,44 @@ class Scene(NamedTuple):
                     f"such as {pair}. They need to hear a sensor off the line or plane of the "
                     "others.",
                 )
-        return notes + self.sight.notes(self.sensors)
+        if (
+            self.dim == len(sensing.free) == 3
+            and line_of(self.sensors) is not None
+            and not served.any()
+        ):
+            notes += (
+                "The sensors lie in a line, so the bearing error is that of the angle from it.",
+            )
+        return self.remarks + notes + self.sight.notes(self.sensors)
+
+    def _beyond_the_bound(self, fields: dict[str, np.ndarray]) -> tuple[str, ...]:
+        """The bound is that of a linear model, which holds only well within the sensors' range."""
+        flat = self.targets.reshape(-1, self.sensors.shape[1])
+        spread = np.mean(np.var(self.sensors, axis=0)) * flat.shape[1]
+        ranges = np.sum((flat - self.sensors.mean(axis=0)) ** 2, axis=1)
+        squares = np.trace(fields["crlb"], axis1=1, axis2=2)
+        far = np.isfinite(squares) & (squares >= ranges + spread)
+        # Among the sensors a bearing from their middle means little, however good the fix.
+        turned = (ranges > spread) & np.isfinite(fields["bearing_error"])
+        turned &= fields["bearing_error"] > np.pi / 2
+        if not (lost := far | turned).any():
+            return ()
+        cause = (
+            "the error is as large as the range" if far.any() else "the bearing error passes 90°"
+        )
+        where = (
+            f"At {lost.sum():,} targets, such as {self.words(int(lost.argmax()))},"
+            if len(lost) > 1
+            else "Here"
+        )
+        return (f"{where} {cause}, so the bound no longer describes a real fix.",)
 
     def accuracy(self, sensing: Sensing, gains: Sparse = None, notes: bool = True) -> Accuracy:
         shape, k = self.targets.shape[:-1], self.dim
         gains = self.gains() if gains is None else gains
         fields = bounds_at(sensing, self, gains)
         words = self._notes(sensing, gains, ~fields["singular"]) if notes else ()
+        words += self._beyond_the_bound(fields) if notes else ()
         for name, values in fields.items():
             inner = values.ndim - 1
             fields[name] = values[:, *[slice(k)] * inner].reshape(*shape, *[k] * inner)
@@ -169,6 +241,18 @@ class Scene(NamedTuple):
             gains=gains,
             geodetic=self.geodetic,
         )
+
+
+def _needs_heights(layout: SensorFile, targets: np.ndarray) -> bool:
+    """Stations with no heights stand at sea level, or for a source at depth on the surface."""
+    flat = layout.sensors.shape[1] == 2 and targets.shape[-1] == 3
+    return flat and bool(layout.origin or (targets[..., 2] < 0).any())
+
+
+def _at_sea_level(layout: SensorFile) -> SensorFile:
+    sensors = np.pad(layout.sensors, ((0, 0), (0, 1)))
+    places = None if layout.geodetic is None else np.pad(layout.geodetic, ((0, 0), (0, 1)))
+    return dataclasses.replace(layout, sensors=sensors, geodetic=places)
 
 
 def check_sensors(sensors: ArrayLike, name: str = "sensors", dim: int | None = None) -> np.ndarray:

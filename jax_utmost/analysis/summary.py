@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_utmost.analysis.objective import CAUSES, USABLE_DOP, Objective, Score
 from jax_utmost.common.checks import AXES
-from jax_utmost.common.tables import Table
+from jax_utmost.common.tables import Table, facts_table
 from jax_utmost.common.text import number, percent, point, range_of
 from jax_utmost.geometry.globe import COMPASS
 
@@ -63,7 +63,41 @@ def of_accuracy(accuracy: Accuracy) -> list[Table]:
     count = len(accuracy.sensors)
     title = f"Least possible error with {count} sensor{'s' * (count > 1)}"
     facts = accuracy_facts(accuracy)
-    return [Table(title, header, rows)] + [Table("", [], facts)] * bool(facts)
+    return [Table(title, header, rows), *_ellipses(accuracy, targets), *facts_table(facts)]
+
+
+def _ellipses(accuracy: Accuracy, targets: np.ndarray) -> list[Table]:
+    """Of a few targets, or else of the worst that is served."""
+    n, served, rows = targets.shape[1], np.flatnonzero(accuracy.served), []
+    title = f"Error {'ellipse' if n - len(accuracy.known) < 3 else 'ellipsoid'} of one deviation"
+    if len(targets) > 10 and len(served):
+        served, title = (
+            served[[accuracy.rms.ravel()[served].argmax()]],
+            f"{title}, where it is worst",
+        )
+    if not len(served):
+        return []
+    own = accuracy.scene.only(served).accuracy(accuracy.sensing, notes=False)
+    for row, target in enumerate(targets[served]):
+        x, y, *z = own.ellipse_directions[row, 0]
+        # An axis has no front, so the end that points down is taken, or else one of two halves.
+        sign, plunge = (
+            -np.sign(round(sum(z), 9)),
+            abs(np.degrees(np.arcsin(np.clip(sum(z), -1, 1)))),
+        )
+        angle = np.arctan2(*((sign or 1) * np.array([x, y] if accuracy.geodetic else [y, x])))
+        direction = f"{round(np.degrees(angle), 1) % (360 if sign else 180):.1f}"
+        axes = ", ".join(number(each) for each in own.ellipse_axes[row, : n - len(accuracy.known)])
+        gap = f"{np.degrees(own.azimuthal_gap[row]):.1f}"
+        rows.append([point(target.round(6)), axes, direction, *[f"{plunge:.1f}"] * len(z), gap])
+    heading = "longest, ° from north" if accuracy.geodetic else "longest, ° from x"
+    return [
+        Table(
+            title,
+            ["target", "half axes m", heading, *["plunge °"] * (n == 3), "azimuthal gap °"],
+            rows,
+        )
+    ]
 
 
 def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:

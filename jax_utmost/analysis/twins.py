@@ -70,6 +70,9 @@ def twin_moves(scene: Scene, sensing: Sensing, gains: Sparse, served: np.ndarray
                     moves[rows[found]] = move[found]
 
     list(in_threads(work, range(0, len(every), size), core_count()))
+    if scene.frame and len(rows := np.flatnonzero(~np.isnan(moves[:, 0]))):
+        heard = np.ones((len(rows), m)) if gains is None else 1.0 * (gains[rows].toarray() > 0)
+        moves[rows] = scene.settled(rows, moves[rows], sensing, heard)
     return moves
 
 

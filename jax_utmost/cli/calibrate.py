@@ -48,7 +48,7 @@ def calibrate(
 ) -> None:
     """Fit the noise to a log of readings at known positions."""
     import jax_utmost as ju
-    from jax_utmost.calibration.survey import KINDS
+    from jax_utmost.calibration.survey import KINDS, MAX_SENSORS
     from jax_utmost.common import checks
     from jax_utmost.files.formats import units
     from jax_utmost.files.layouts.read import conditions
@@ -58,7 +58,10 @@ def calibrate(
     shared.check_output(show.plot)
     shared.check_output(output, (".toml",))
     shared.use_cache(not run.no_cache)
-    kind, layout = checks.one_of("model", model.lower(), KINDS), ju.read_layout(sensors)
+    kind, layout = (
+        checks.one_of("model", model.lower(), KINDS),
+        ju.read_layout(sensors, max_rows=MAX_SENSORS),
+    )
     level = None if height is None else units.length("--height", height)
     tracked, written = (columns, truth, truth_columns), (decimal, delimiter, key)
     given = LogOptions(

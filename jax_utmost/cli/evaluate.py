@@ -41,6 +41,7 @@ def evaluate(
     ] = None,
     visibility: options.Visibility,
     noise: options.Noise,
+    before: options.Prior,
     criterion: options.Criterion = None,
     over: options.Over = None,
     reading: options.Reading,
@@ -48,15 +49,18 @@ def evaluate(
     show: options.Showing,
 ) -> None:
     """The least possible error of a layout, at a target or over a region."""
+    import numpy as np
+
     import jax_utmost as ju
     from jax_utmost.analysis.objective import Objective
     from jax_utmost.analysis.summary import usable_facts, value_facts
     from jax_utmost.files.formats import units
+    from jax_utmost.files.settings.scenario import ScenarioKeys
     from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
     shared.check_output(report, (".html", ".htm"))
-    found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
+    found = layouts.sensors_from(layout, reading, noise)
     if (target and region) or not (target or region or site) or (step and not region):
         raise ValueError("give one of --target, --region (with --step if you like) and --site")
     sensors: Any = found
@@ -78,6 +82,9 @@ def evaluate(
     else:
         models, settings = for_layout(hybrid, noise, found)
     settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)
+    if keys := before.keys():
+        dim = np.shape(targets[0])[-1]
+        settings["prior"] = ScenarioKeys.of(keys | {"dim": dim}).known_before(Path())
     limit = accuracy and units.length("accuracy", accuracy)
     asked |= shared.given(criterion=criterion, over=over, accuracy=limit)
     result = ju.evaluate(models, sensors, targets, **settings)
@@ -91,6 +98,7 @@ def evaluate(
     if show.json:
         names = "targets crlb sigma rms singular unseen on_sensor in_view served"
         names += " dop axis_dop hdop vdop bearing_error twin"
+        names += " ellipse_axes ellipse_directions azimuthal_gap"
         document = shared.fields(result, names) | layouts.read_document(found, result)
         document |= {
             "share_served": score.served,

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jax_utmost.cli import models, shared
-from jax_utmost.cli.options import Hybrid, Noise, Visibility
+from jax_utmost.cli.options import Hybrid, Noise, Reading, Visibility
+from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.text import printable
 
 if TYPE_CHECKING:
@@ -21,6 +22,12 @@ if TYPE_CHECKING:
     from jax_utmost.geometry.globe import SensorFile
     from jax_utmost.geometry.shapes import Box
     from jax_utmost.models import Model
+
+
+def sensors_from(path: Path, reading: Reading, noise: Noise) -> SensorFile:
+    from jax_utmost.files.layouts.read import read_layout
+
+    return read_layout(path, **reading._asdict(), decimal=noise.decimal, max_rows=MAX_SENSORS)
 
 
 def known_from(hybrid: Hybrid) -> dict[str, Any]:

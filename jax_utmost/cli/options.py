@@ -8,6 +8,8 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
+from jax_utmost.cli import shared
+
 
 def text(help: str, metavar: str | None = None) -> Any:
     return Option(help=help, metavar=metavar)
@@ -59,6 +61,21 @@ class Limits(NamedTuple):
     azimuth: Annotated[
         str | None, text("The azimuths, from x towards y. Each end may be a list.", "LOW:HIGH")
     ]
+
+
+class Prior(NamedTuple):
+    prior: Annotated[
+        str | None, text("The covariance of what is known of the position before.", "FILE")
+    ]
+    prior_sigma: Annotated[
+        str | None, text("Or its deviation, such as 2m; or a list, one an axis.")
+    ]
+
+    def keys(self) -> dict[str, Any]:
+        return shared.given(
+            prior=self.prior and str(Path(self.prior).absolute()),
+            prior_sigma=shared.array_key(self.prior_sigma),
+        )
 
 
 class Hybrid(NamedTuple):

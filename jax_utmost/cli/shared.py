@@ -39,6 +39,13 @@ def listed(text: str | None) -> Tree:
     return text if text is None or "," not in text else [part.strip() for part in text.split(",")]
 
 
+def array_key(text: str | None) -> Tree:
+    """A file, found from here and not from a scenario's folder; or quantities."""
+    from jax_utmost.files.settings.schema import names_file
+
+    return str(Path(text or "").absolute()) if names_file(text) else listed(text)
+
+
 def numbers(name: str, text: str) -> list[float]:
     try:
         return [float(part) for part in text.strip("()[] ").split(",")]

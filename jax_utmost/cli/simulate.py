@@ -39,7 +39,7 @@ def simulate(
 
     shared.check_output(show.plot)
     shared.use_cache(not run.no_cache)
-    found = ju.read_layout(layout, **reading._asdict(), decimal=noise.decimal)
+    found = layouts.sensors_from(layout, reading, noise)
     truth: Any = shared.numbers("--target", target)
     box = layouts.region_from(region, found) if region else None
     sensors: Any = found

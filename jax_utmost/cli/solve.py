@@ -28,12 +28,7 @@ def solve(
         str | None, text("The distance to the target; or a list, one a sensor.")
     ] = None,
     limits: options.Limits,
-    prior: Annotated[
-        str | None, text("The covariance of what is known of the position before.", "FILE")
-    ] = None,
-    prior_sigma: Annotated[
-        str | None, text("Or its deviation, such as 2m; or a list, one an axis.")
-    ] = None,
+    before: options.Prior,
     criterion: options.Criterion = None,
     dim: Annotated[int | None, text("2, or 3 (the default).")] = None,
     starts: Annotated[
@@ -72,9 +67,8 @@ def solve(
         method=method,
         rho=rho,
         dtype=dtype,
-        ranges=_array(ranges),
-        prior=prior and str(Path(prior).absolute()),
-        prior_sigma=_array(prior_sigma),
+        ranges=shared.array_key(ranges),
+        **before.keys(),
         **layouts.known_from(hybrid),
         **{name: _ends(name, given) for name, given in limits._asdict().items()},
     )
@@ -105,13 +99,6 @@ def solve(
         shared.draw(show.plot, [(functools.partial(panel, design), dim) for panel, dim in panels])
 
 
-def _array(given: str | None) -> Any:
-    """A file, found from here and not from the scenario's folder; or quantities."""
-    from jax_utmost.files.settings.schema import names_file
-
-    return str(Path(given or "").absolute()) if names_file(given) else shared.listed(given)
-
-
 def _ends(name: str, given: str | None) -> list[Any] | None:
     if given is None:
         return None
@@ -126,7 +113,7 @@ def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, 
     found = models.tables(hybrid, noise)
     for each in found:
         cov = each.get("cov") and str(Path(each["cov"]).absolute())
-        each |= shared.given(sigma=_array(each.get("sigma")), cov=cov)
+        each |= shared.given(sigma=shared.array_key(each.get("sigma")), cov=cov)
     return models.file_key(hybrid, noise) | ({"models": found} if found[1:] else found[0])
 
 

@@ -52,7 +52,7 @@ def sweep(
     shared.check_output(csv, (".csv",))
     shared.use_cache(not run.no_cache)
     interrupts.last_words += ": the finished parts are kept, and the same command goes on from them"
-    team.join(coordinator, processes, process_id)
+    team.join(output, coordinator, processes, process_id)
     try:
         result = ju.sweep(file, output, noise=noise, device=run.device, threads=threads)
     except OSError as error:

@@ -1,6 +1,7 @@
 """Numbers and users' text, as messages and tables show them."""
 
 from collections.abc import Collection, Iterable
+from unicodedata import category
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -17,7 +18,11 @@ def percent(share: float) -> str:
 
 def printable(text: str) -> str:
     """Text with its control characters spelled out, so that none reaches a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    if text.isprintable():
+        return text
+    # Wide and unbroken spaces are text, and so are the joiners of some scripts.
+    kept = (c.isprintable() or c in "\n\u200c\u200d" or category(c) == "Zs" for c in text)
+    return "".join(c if plain else repr(c)[1:-1] for c, plain in zip(text, kept, strict=True))
 
 
 def range_of(values: Collection[float]) -> str:

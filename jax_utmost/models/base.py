@@ -10,14 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
+from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.text import range_of
 from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults, noise
 from jax_utmost.models.noise import Whitened
-
-# Work grows with the cube of the number of sensors, and memory with its square.
-MAX_SENSORS = 2000
 
 # How many trailing axes of each parameter belong to one scenario.
 CORE_AXES = {"cov": 2, "pair_cov": 2, "phi": 2, "sigma": 1, "path_loss": 0, "ranges": 1, "init": 2}

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from jax_utmost.common import checks
+from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.files.formats import units
 from jax_utmost.files.settings.scenario import ARCS
 from jax_utmost.files.settings.schema import CORRELATIONS, model_kind
-from jax_utmost.models.base import MAX_SENSORS
 from jax_utmost.models.criteria import criterion_named
 
 # A value for each sensor, or each axis, is held as `Ragged`, and a matrix as a `Stack`. A source

@@ -15,6 +15,7 @@ import numpy as np
 
 from jax_utmost.bfgs.limits import check_arc
 from jax_utmost.common import checks
+from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.types import Array, Tree
 from jax_utmost.directions.options import check_options
 from jax_utmost.files.formats import arrays
@@ -25,7 +26,6 @@ from jax_utmost.files.settings.keys import indexed, refuse_unknown
 from jax_utmost.files.settings.scenario import ARCS, ScenarioKeys
 from jax_utmost.files.settings.schema import MODELS, ModelKeys, model_kind, names_file, overridden
 from jax_utmost.models import Model, faults
-from jax_utmost.models.base import MAX_SENSORS
 from jax_utmost.models.sensing import free_axes
 from jax_utmost.sweeps import axes
 from jax_utmost.sweeps.axes import MAX_SCENARIOS, Axis, Columns, Ragged, Stack

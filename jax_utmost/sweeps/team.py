@@ -4,11 +4,16 @@ Scenarios are independent, so no array ever crosses between processes: they only
 solves which part.
 """
 
+import atexit
 import ipaddress
 import itertools
 import json
 import os
 import re
+import sys
+import time
+import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,14 +24,54 @@ from jax_utmost.engine import xla
 
 # Seconds until the others give up on a process that has died.
 HEARTBEAT = 20
+# Seconds for which a task waits for the others of its SLURM step to start.
+PATIENCE = 30
 _WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000
 _sweeps = itertools.count()
 
 
-def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+def _step_is_here(output: Path, tasks: int) -> bool:
+    """Whether every task of the SLURM step runs this sweep, as it does not if one was started by
+    hand. `jax.distributed` would abort the process, so they meet beside the output first."""
+    setting = os.environ.get
+    if "SLURM_PTY_PORT" in os.environ:
+        warnings.warn("this is an interactive SLURM step, so the sweep runs alone", stacklevel=2)
+        return False
+    folder, step = output.absolute().parent, f"{setting('SLURM_JOB_ID')}.{setting('SLURM_STEP_ID')}"
+    marks = [f".{output.absolute().name}.{step}.{rank}" for rank in range(tasks)]
+    own, began, told = (
+        folder / marks[int(setting("SLURM_PROCID", "0")) % tasks],
+        time.monotonic(),
+        False,
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    own.touch()
+    atexit.register(own.unlink, missing_ok=True)
+    while absent := set(marks) - set(os.listdir(folder)):
+        ranks = ", ".join([str(rank) for rank, mark in enumerate(marks) if mark in absent][:20])
+        if (waited := time.monotonic() - began) > PATIENCE:
+            own.unlink()
+            warnings.warn(
+                f"SLURM's tasks {ranks} did not join, so the sweep runs alone", stacklevel=2
+            )
+            return False
+        if waited > PATIENCE / 10 and not told:
+            print(
+                f"Waiting up to {PATIENCE} s for tasks {ranks} of this SLURM step",
+                file=sys.stderr,
+                flush=True,
+            )
+            told = True
+        time.sleep(0.1)
+    return True
+
+
+def join(
+    output: Path, coordinator: str | None, processes: int | None, process_id: int | None
+) -> None:
     """Start `jax.distributed` from flags, or from SLURM in a step of several tasks."""
     flags = coordinator, processes, process_id
-    slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
+    slurm = (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))) > 1
     if not slurm and all(flag is None for flag in flags):
         return
     if not slurm and any(flag is None for flag in flags):
@@ -38,6 +83,8 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
     host, _, port = (coordinator or "").rpartition(":")
     if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 65536):
         raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
+    if processes is None and not _step_is_here(output, tasks):
+        return
     # Neither is needed: one would open a port for collectives, and the other swallows SIGTERM.
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)

@@ -16,7 +16,7 @@ import polars as pl
 import pytest
 
 import jax_utmost as ju
-from jax_utmost.sweeps.team import join
+from jax_utmost.sweeps import team as teams
 from tests import oracles, shapes
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
@@ -162,6 +162,24 @@ def test_slurm_starts_a_team(spec, whole, tmp_path):
     assert_whole(tmp_path, whole)
 
 
+@pytest.mark.parametrize("interactive", [False, True])
+def test_a_sweep_started_by_hand_in_a_slurm_step_runs_alone(
+    interactive, tmp_path, monkeypatch, capsys
+):
+    for name, value in {
+        "STEP_NUM_TASKS": "3",
+        "PROCID": "0",
+        **({"PTY_PORT": "1"} if interactive else {}),
+    }.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.setattr(teams, "PATIENCE", 0.3)
+    with mock.patch("jax.distributed.initialize") as start, pytest.warns(match="runs alone"):
+        teams.join(tmp_path / "out", None, None, None)
+    assert interactive or "for tasks 1, 2 of" in capsys.readouterr().err
+    assert not start.called
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize(
     ("environment", "gpus"),
     [
@@ -181,9 +199,10 @@ def test_each_slurm_task_gets_its_share_of_the_gpus(environment, gpus, monkeypat
         each.partition("=") for each in f"STEP_NUM_TASKS=4 {environment}".split()
     ):
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES" if name == "VISIBLE" else f"SLURM_{name}", value)
+    monkeypatch.setattr(teams, "_step_is_here", lambda *_: True)
     with mock.patch("jax.distributed.initialize") as start, mock.patch("jax.config.update"):
-        join(None, None, None)
-        join("127.0.0.1:9", 2, 1)
+        teams.join(None, None, None, None)
+        teams.join(None, "127.0.0.1:9", 2, 1)
     options = [
         (each.kwargs["local_device_ids"], each.kwargs["cluster_detection_method"])
         for each in start.call_args_list

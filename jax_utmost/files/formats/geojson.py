@@ -47,6 +47,14 @@ def reference_system(tree: Tree) -> str | None:
     return None if not named or re.search("CRS84|:4326$|:4979$", named[1]) else named[1]
 
 
+def is_in_feet(system: str) -> bool:
+    """Of its heights if it has any, and else of x and y."""
+    from pyproj import CRS
+
+    with parsing("GeoJSON"):
+        return "foot" in CRS(system).axis_info[-1].unit_name.lower()
+
+
 def to_degrees(system: str) -> Tree:
     """A function from coordinates in a reference system to longitudes and latitudes."""
     from pyproj import Transformer

@@ -29,6 +29,7 @@ _NUMBER = {
 }
 _UNITS = {"", "db", "dd", "decimal degrees", "radians", *METRES, *SECONDS, *RADIANS}
 _COMMENT, _BEFORE_UNIT = re.compile(r"\s*(#+|%|//)"), re.compile(r"\s+(?=[(\[][^\W\d]+[)\]])")
+_ESCAPED = re.compile(r"'(?:[-=+@#%'\s]|//)")
 _SUMMARY = re.compile(
     r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average|mittelwert|centroid):?", re.IGNORECASE
 )
@@ -322,3 +323,12 @@ def inert(text: str) -> str:
         if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
         else text
     )
+
+
+def escaped(name: str) -> str:
+    """A name that is `inert`, is no comment, and that `as_typed` gives back."""
+    return f"'{name}" if _ESCAPED.match(f"'{name}") else name
+
+
+def as_typed(cell: str) -> str:
+    return cell[1:] if _ESCAPED.match(cell) else as_text(cell)

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from jax_utmost.files.formats import geojson, table
 from jax_utmost.files.formats.writing import replacing
 
 SUFFIXES = ".csv", ".geojson", ".json", ".dxf"
+# The application under whose name a DXF point keeps its unit, its dimension and its exact name.
+MARK = "JAX_UTMOST"
 
 
 def write_layout(
@@ -23,11 +26,11 @@ def write_layout(
     places: np.ndarray | None = None,
     drawn_in: tuple[float, int] = (1.0, 6),
 ) -> None:
-    """`read_layout` reads CSV and GeoJSON back exactly. They hold ``places``, the latitudes,
+    """`read_layout` reads each back. CSV and GeoJSON hold ``places``, the latitudes,
     longitudes and altitudes, if there are any. DXF is ``drawn_in`` a unit of so many metres,
     with this code in its header."""
     if path.suffix.lower() == ".dxf":
-        text = _dxf(sensors / drawn_in[0], names, drawn_in[1])
+        text = _dxf(sensors / drawn_in[0], names, *drawn_in)
     else:
         text = (_csv if path.suffix.lower() == ".csv" else _geojson)(sensors, names, places)
     with replacing(path) as file:
@@ -44,10 +47,12 @@ def _csv(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None) -
     )
     writer.writerow(["name", *header[: sensors.shape[1]]])
     for name, sensor in zip(names, sensors if places is None else places, strict=True):
-        # A name that begins like a comment would hide its row, and 1.234 could be thousands.
-        safe = f"'{name}" if name.startswith(("#", "%", "//")) else table.inert(name)
+        # Four digits, as 1.234 could be thousands.
         writer.writerow(
-            [safe, *(np.format_float_positional(x + 0.0, min_digits=4) for x in sensor)]
+            [
+                table.escaped(name),
+                *(np.format_float_positional(x + 0.0, min_digits=4) for x in sensor),
+            ]
         )
     return page.getvalue()
 
@@ -68,16 +73,19 @@ def _geojson(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | Non
     return json.dumps({"type": "FeatureCollection", **system, "features": features}, indent=1)
 
 
-def _dxf(sensors: np.ndarray, names: Sequence[str], code: int) -> str:
+def _dxf(sensors: np.ndarray, names: Sequence[str], unit: float, code: int) -> str:
     from ezdxf.filemanagement import new
 
     document, page = new(units=code), io.StringIO()
     size = float(np.ptp(sensors, axis=0).max() or 1) / 80
     document.header["$PDMODE"], document.header["$PDSIZE"] = 34, size
+    document.appids.add(MARK)
     for layer in ("SENSORS", "SENSOR-NAMES"):
         document.layers.add(layer, color=1)
     for name, (x, y, *z) in zip(names, sensors.tolist(), strict=True):
-        document.modelspace().add_point((x, y, *z), {"layer": "SENSORS"})
+        pieces = [(1000, each) for each in textwrap.wrap(name.encode().hex(), 250)]
+        drawn = document.modelspace().add_point((x, y, *z), {"layer": "SENSORS"})
+        drawn.set_xdata(MARK, [(1040, unit), (1070, 2 + len(z)), *pieces])
         # CAD programs read %% and ^ as the start of a code.
         text = printable(name).replace("\n", " ").replace("^", "^ ")
         text = text.replace("%", "%%%") if "%%" in text else text

@@ -1,7 +1,10 @@
 """GeoJSON, KML, GPX and StationXML as tables, which then go the way of any other."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from jax_utmost.common.types import Tree
 from jax_utmost.files.formats.geojson import (
@@ -9,12 +12,13 @@ from jax_utmost.files.formats.geojson import (
     as_list,
     features,
     is_geojson,
+    is_in_feet,
     reference_system,
     to_degrees,
 )
 from jax_utmost.files.formats.table import Row, Sheet
 from jax_utmost.files.formats.text import parsing
-from jax_utmost.files.layouts import headers
+from jax_utmost.files.layouts import headers, plausibility
 
 
 class _Entry(NamedTuple):
@@ -87,11 +91,25 @@ def _stations(tree: Tree) -> Iterator[_Entry]:
 _XML = {"kml": ("KML", _kml), "gpx": ("GPX", _gpx), "FDSNStationXML": ("StationXML", _stations)}
 
 
-def as_sheet(tree: Tree) -> tuple[Sheet, list[str]] | None:
-    """The points of one of these formats with notes on them, or None for any other tree."""
-    root = next(iter(tree), None) if isinstance(tree, dict) else None
-    if not is_geojson(tree) and root not in _XML:
-        return None
+def holds_places(tree: Tree) -> bool:
+    return is_geojson(tree) or (isinstance(tree, dict) and next(iter(tree), None) in _XML)
+
+
+def _is_local(points: list[list[Tree]]) -> bool:
+    with contextlib.suppress(ValueError, TypeError, OverflowError):
+        level = np.array([each[:2] for each in points], float)
+        return (
+            level.shape[1] == 2 and bool(np.isfinite(level).all()) and plausibility.is_local(level)
+        )
+    return False
+
+
+def as_sheet(tree: Tree, unit: str | None) -> tuple[Sheet, list[str], bool]:
+    """The points of one of these formats, notes on them, and whether they may be plain lengths.
+
+    GeoJSON that looks so is taken so if a ``unit`` is given.
+    """
+    root = next(iter(tree))
     kind, read = ("GeoJSON", _geojson) if is_geojson(tree) else _XML[str(root)]
     entries = list(read(tree))
     points = [
@@ -117,8 +135,13 @@ def as_sheet(tree: Tree) -> tuple[Sheet, list[str]] | None:
         for key, own in found.items()
         if not own or (len(axes) == 2 and own.axis in ("z", "depth"))
     ]
-    if kind == "GeoJSON" and reference_system(tree) == LOCAL:
-        axes = ["x [m]", "y [m]", "z [m]"][: len(axes)]
+    system = reference_system(tree) if kind == "GeoJSON" else kind
+    local = system is None and _is_local([each for _, each in points])
+    if system == LOCAL or (local and unit):
+        axes = [axis + " [m]" * (system == LOCAL) for axis in "xyz"[: len(axes)]]
+    elif kind == "GeoJSON" and system and len(axes) == 3 and not unit and is_in_feet(system):
+        axes[2] += " [ft]"
+        notes.append(f"its heights are taken to be in feet, as x and y are in {system}")
     if len(axes) == 3 and any(
         fields.get("altitudeMode", "absolute") != "absolute" for fields, _ in points
     ):
@@ -139,4 +162,8 @@ def as_sheet(tree: Tree) -> tuple[Sheet, list[str]] | None:
         )
         for line, (fields, position) in enumerate(points, 1)
     ]
-    return Sheet([Row(0, [*axes, *keys]), *rows], None, "", f"{kind} point"), notes
+    return (
+        Sheet([Row(0, [*axes, *keys]), *rows], None, "", f"{kind} point"),
+        notes,
+        local and not unit,
+    )

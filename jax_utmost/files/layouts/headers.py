@@ -8,11 +8,12 @@ from typing import NamedTuple
 from jax_utmost.common.types import Cell
 from jax_utmost.files.formats import angles
 from jax_utmost.files.formats.units import METRES
+from jax_utmost.files.layouts.choices import Ambiguous, Choice
 
 _SPELLINGS = {
     "x": "x px xpos posx xcoord east easting eastings e rechtswert ost ostwert",
     "y": "y py ypos posy ycoord north northing northings n hochwert nord nordwert",
-    "z": "z pz zpos posz zcoord up u height h alt altitude elev elevation ele höhe hoehe hohe "
+    "z": "z pz zpos posz zcoord up u height h alt altitude elev elevation ele elv höhe hoehe hohe "
     "hauteur altura stel высота 高程 高度 海拔",
     "depth": "depth down tiefe глубина 深度",
     "lat": "lat latitude latitud breite breitengrad stla широта 纬度",
@@ -29,6 +30,8 @@ _OTHER = re.compile(
     r"err|error|std|sd|sigma|var|variance|acc|accuracy|uncertainty|rms|vel|velocity|speed|rot|angle|"
     r"offset|delta|diff|min|minutes?|sec|seconds?|max|size|dir|direction|normal|unit|units|mode"
 )
+_ANGLE = re.compile(r"az|azi|azimuth|bearing|heading|yaw|pitch|roll|pan|tilt|theta|phi")
+_DEGREES = re.compile(r"°|(?<![a-z])(?:deg(?:rees?)?|rad(?:ians?)?)(?![a-z])", re.IGNORECASE)
 _NAME = re.compile(
     rf"(?:(?:{SENSOR_WORDS}|point|device) ?)?(?:name|id|label|no|nr|number"
     "|bezeichnung|имя|название|名称|站名)?"
@@ -72,6 +75,24 @@ def is_name(name: Cell) -> bool:
     return bool(words(name)) and bool(_NAME.fullmatch(" ".join(words(name))))
 
 
+def may_be_length(name: Cell) -> bool:
+    """Whether nothing in a name says that its numbers are an id, an error, an angle or the like."""
+    other = any(_OTHER.fullmatch(word) or _ANGLE.fullmatch(word) for word in words(name))
+    return not (other or is_name(name) or _DEGREES.search(str(name)))
+
+
+def _is_angle(name: Cell, names: list[Cell]) -> bool:
+    """An elevation in degrees, or one with no unit beside an azimuth, is where a sensor points."""
+    found = words(name)
+    aimed = any(
+        word.startswith("az")
+        for each in names[:500]
+        for word in words(each)
+        if _ANGLE.fullmatch(word)
+    )
+    return bool(_DEGREES.search(str(name))) or (aimed and found[-1].startswith("el"))
+
+
 def _loosely(name: Cell) -> tuple[tuple[str, ...], Coordinate] | None:
     """For a name such as ``deploy_lat`` or ``z_ground``: its other words, and its coordinate."""
     found = words(
@@ -108,7 +129,13 @@ def coordinates(names: list[Cell]) -> dict[int, Coordinate] | None:
             group = {index: each for index, (own, each) in loose.items() if own == stem}
             if _has_pair(each.axis for each in group.values()):
                 found |= group
-    heights = {index: each for index, (_, each) in loose.items() if each.axis in ("z", "depth")}
+    angles = {k for k, x in found.items() if x.axis == "z" and _is_angle(names[k], names)}
+    found = {index: each for index, each in found.items() if index not in angles}
+    heights = {
+        k: x
+        for k, (_, x) in loose.items()
+        if x.axis in ("z", "depth") and not _is_angle(names[k], names)
+    }
     if len(heights) == 1 and not any(each.axis in ("z", "depth") for each in found.values()):
         found |= heights
     strong = {each.axis for each in found.values() if not each.weak}
@@ -124,16 +151,27 @@ def coordinates(names: list[Cell]) -> dict[int, Coordinate] | None:
     slots = [{"x": 0, "lat": 0, "y": 1, "lon": 1}.get(axis, 2) for axis in axes]
     if len(set(slots)) < len(slots):
         listed = ", ".join(repr(str(names[index])) for index in found)
-        level = ("lat", "lon") if {"lat", "lon"} <= set(axes) else ("x", "y")
-        first = [
-            sorted(k for k, each in found.items() if each.axis in own)[:1]
-            for own in (level[:1], level[1:], ("z", "depth"))
-        ]
-        raise ValueError(
-            f"the coordinates are ambiguous among {listed}: name two or three, "
-            f"such as --columns {option_for(names, itertools.chain(*first))}"
-        )
+        raise Ambiguous(f"the coordinates are ambiguous among {listed}", _sets(names, found))
     return dict(item for _, item in sorted(zip(slots, found.items(), strict=True)))
+
+
+def _sets(names: list[Cell], found: dict[int, Coordinate]) -> list[Choice]:
+    """Each pair of level coordinates with each height, or with its own if each pair has one."""
+
+    def places(*axes: str) -> list[int]:
+        return sorted(index for index, each in found.items() if each.axis in axes)
+
+    pairs = [
+        pair
+        for a, b in (("lat", "lon"), ("x", "y"))
+        for pair in zip(places(a), places(b), strict=False)
+    ]
+    heights = places("z", "depth")
+    if len(heights) == len(pairs):
+        own = dict(zip(sorted(pairs), heights, strict=True))
+        return [Choice(option_for(names, [*pair, own[pair]])) for pair in pairs]
+    every = itertools.product(pairs, [[each] for each in heights] or [[]])
+    return [Choice(option_for(names, [*pair, *height])) for pair, height in every]
 
 
 def _has_pair(axes: Iterable[str]) -> bool:

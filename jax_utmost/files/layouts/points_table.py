@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from jax_utmost.common.types import Cell, Tree
 from jax_utmost.files.formats import angles, table
 from jax_utmost.files.formats.table import Row, Sheet
+from jax_utmost.files.formats.text import TooLarge
 from jax_utmost.files.formats.units import METRES
 from jax_utmost.files.layouts import headers
+from jax_utmost.files.layouts.choices import LIKELY, POSSIBLE, ROWS, Ambiguous, Choice
 from jax_utmost.files.layouts.headers import Coordinate
 
 # A header is looked for in this many rows from the top.
@@ -28,9 +31,24 @@ class Points(NamedTuple):
     notes: list[str]
     labels: list[str]  # the coordinates, as --columns would name them
     delimiter: str | None = None
+    others: Sequence[Choice] = ()  # other ways to take its points
+    header: Sequence[str] = ()
 
 
 Where = dict[str, list[str]]  # the values that each column may have
+
+
+class Rows(NamedTuple):
+    """Which to take, and how many may be."""
+
+    where: Where
+    most: float
+
+    def check(self, count: int) -> None:
+        if count > self.most:
+            raise TooLarge(
+                f"it has too many positions: the limit is {self.most:,}. Choose some with --where"
+            )
 
 
 def matches(fields: dict[Any, Tree], where: Where) -> bool:
@@ -80,7 +98,20 @@ def _cell(row: Row, index: int) -> Cell:
     return row.cells[index] if index < len(row.cells) else ""
 
 
-def find_points(sheet: Sheet, columns: str | None, unit: str | None, where: Where) -> Points:
+def find_points(sheet: Sheet, wanted: Rows, choice: Choice) -> Points:
+    (columns, unit, *_), where = choice, wanted.where
+    if columns == ROWS or (not columns and sheet.row == "row" and _lies_down(sheet.rows)):
+        turned = zip(
+            *(row.cells for row in _data_rows([x for x in sheet.rows if not x.comment])),
+            strict=False,
+        )
+        rows = [Row(line, list(cells)) for line, cells in enumerate(turned, 1)]
+        points = find_points(
+            Sheet(rows, sheet.delimiter, "", "column"),
+            wanted,
+            choice._replace(columns="1,2,3"[: 2 * len(rows[0].cells) - 1] if rows else "1,2"),
+        )
+        return points._replace(source="its rows")
     rows = _upright(_one_row_a_station(sheet.rows))
     header, found = _header(rows, columns)
     body = [row for row in rows if not row.comment and (header is None or row.line > header.line)]
@@ -101,13 +132,18 @@ def find_points(sheet: Sheet, columns: str | None, unit: str | None, where: Wher
         raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
     if unit is None and not any(each.unit for each in found.values()):
         _refuse_stray_unit([row for row in rows if row.line < body[0].line and row is not header])
+    if not where:
+        wanted.check(len(body) - TOP)
     label = _name_column(header, body, found)
     names = header.cells if header else []
     labels = [headers.label(_cell(header, index) if header else "", index) for index in found]
     source, notes = _source(header, found, sheet), _left_out(rows, body, header, found)
     points = Points([], [], [], list(found.values()), source, notes, labels, sheet.delimiter)
-    if len(found) == 2 and not columns:
-        notes += _unused_column(names, body, [*found, label], labels)
+    if not columns:
+        others = _heights(names, body, [*found, label], labels) if len(found) == 2 else []
+        others += _turned(body, POSSIBLE) if header is None and not _counts(body, 0) else []
+        points = points._replace(others=others)
+    points = points._replace(header=[str(each) for each in names])
     everyone = body
     if where:
         fields = [
@@ -145,9 +181,17 @@ def find_points(sheet: Sheet, columns: str | None, unit: str | None, where: Wher
                 f"line {row.line} has more cells than the header, perhaps from decimal commas or "
                 "a space in a name: quote them, or separate the cells with semicolons"
             )
-        points.names.append(table.as_text(_cell(row, label)) if label is not None else "")
+        name = _cell(row, label) if label is not None else ""
+        points.names.append(
+            table.as_typed(name)
+            if sheet.delimiter
+            else name
+            if sheet.row != "line" and isinstance(name, str)
+            else table.as_text(name)
+        )
         points.cells.append(cells)
         points.places.append(f"{sheet.row} {row.line}")
+        wanted.check(len(points.places))
     return points
 
 
@@ -185,22 +229,36 @@ def _left_out(
     return notes
 
 
-def _unused_column(
+def _heights(
     names: list[Cell], body: list[Row], used: list[Cell], labels: list[str]
-) -> list[str]:
-    spare = [
-        index
-        for index, name in enumerate(names[:200])
-        if index not in used and not headers.is_name(name) and is_length(_cell(body[0], index))
-    ]
-    if not spare:
-        return []
-    listed = ", ".join(repr(str(names[k])) for k in spare[:8])
-    example = headers.option_for(names, spare[:1])
+) -> list[Choice]:
+    """A layout in 2-D may have its heights in a column that is not named as one."""
     return [
-        f"it is read in 2-D, without {listed}: for a height, give such as --columns "
-        f"{','.join(labels)},{example}"
-    ]
+        Choice(",".join([*labels, headers.label(name, index)]), doubt=POSSIBLE)
+        for index, name in enumerate(names[:200])
+        if index not in used and headers.may_be_length(name) and is_length(_cell(body[0], index))
+    ][:4]
+
+
+def _counts(rows: list[Row], index: int) -> bool:
+    """Whether a column numbers the rows."""
+    texts = [table.as_text(_cell(row, index)) for row in rows]
+    return all(map(str.isdecimal, texts)) and all(
+        int(b) - int(a) == 1 for a, b in itertools.pairwise(texts)
+    )
+
+
+def _turned(rows: list[Row], doubt: int) -> list[Choice]:
+    """Two or three rows of nothing but numbers may be x, y and z."""
+    widths = {len(row.cells) for row in rows[:4]}
+    plain = len(rows) in (2, 3) and all(is_length(cell) for row in rows for cell in row.cells[:99])
+    return [Choice(ROWS, doubt=doubt)] if plain and len(widths) == 1 and min(widths) > 2 else []
+
+
+def _lies_down(rows: list[Row]) -> bool:
+    """An array seldom has a column of ids, so a wide one has a row for each axis."""
+    width = len(rows[0].cells) if rows else 0
+    return len(rows) in (2, 3) and (width > 4 or (width == 4 and not _counts(rows, 0)))
 
 
 def _sums_up(row: Row, body: list[Row], found: dict[int, Coordinate]) -> bool:
@@ -296,13 +354,15 @@ def _guess_columns(
         if row.line < body[0].line and len(row.cells) == width and not row.comment
     ]
     if above and delimiter != " ":
-        names = ", ".join(repr(str(cell)) for cell in above[-1].cells[:12])
-        example = headers.option_for(
-            above[-1].cells, [k for k in range(width) if is_length(_cell(full[0], k))][-3:]
-        )
-        raise ValueError(
-            f"none of the columns {names} is named as x and y are: name them, such as --columns "
-            f"{example}"
+        names = above[-1].cells
+        lengths = [
+            k
+            for k in range(width)
+            if is_length(_cell(full[0], k)) and headers.may_be_length(names[k])
+        ]
+        listed = ", ".join(repr(str(cell)) for cell in names[:12])
+        raise Ambiguous(
+            f"none of the columns {listed} is named as x and y are", _runs(names, lengths)
         )
     numeric = [
         i
@@ -316,9 +376,7 @@ def _guess_columns(
         )
     first = [table.as_text(_cell(row, numeric[0])) for row in full] if numeric else []
     ids = all(text.isdecimal() for text in first) and len(set(first)) == len(first)
-    counting = (
-        ids and len(first) > 2 and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(first))
-    )
+    counting = len(first) > 2 and _counts(full, numeric[0])
     fractional = any(
         not table.as_text(_cell(row, i)).lstrip("-").isdecimal()
         for row in full
@@ -327,12 +385,24 @@ def _guess_columns(
     if len(numeric) == 4 and (counting or (ids and fractional and numeric[0] == 0)):
         numeric = numeric[1:]
     elif len(numeric) not in (2, 3) or (len(numeric) == 3 and counting and numeric[0] == 0):
-        example = ",".join(str(index + 1) for index in numeric[-3:])
-        raise ValueError(
+        raise Ambiguous(
             f"with no header it is ambiguous which of {len(numeric)} columns of numbers are an "
-            f"id, x, y and z: say so with --columns, such as --columns {example}"
+            "id, x, y and z",
+            _turned(full, LIKELY if len(numeric) > 4 else POSSIBLE) + _runs([""] * width, numeric),
         )
     return {index: Coordinate(axis, None) for index, axis in zip(numeric, "xyz", strict=False)}
+
+
+def _runs(names: list[Cell], numeric: list[int]) -> list[Choice]:
+    """Each three columns of numbers in a row, and each two, which leave more unexplained."""
+    return [
+        Choice(
+            headers.option_for(names, numeric[first : first + size]),
+            doubt=int(size < min(len(numeric), 3)),
+        )
+        for size in (3, 2)
+        for first in range(min(len(numeric) - size + 1, 8))
+    ]
 
 
 def _refuse_stray_unit(titles: list[Row]) -> None:
@@ -349,8 +419,8 @@ def _refuse_stray_unit(titles: list[Row]) -> None:
 def _name_column(header: Row | None, body: list[Row], found: dict[int, Coordinate]) -> int | None:
     others = [
         index
-        for index in range(min(len(body[0].cells), 50))
-        if index not in found and _cell(body[0], index) != ""
+        for index in range(min(max(len(row.cells) for row in body[:TOP]), 50))
+        if index not in found and any(_cell(row, index) != "" for row in body[:TOP])
     ]
     named = [index for index in others if header and headers.is_name(_cell(header, index))]
     texts = [index for index in named or others if not is_length(_cell(body[0], index))]
@@ -361,7 +431,7 @@ def _name_column(header: Row | None, body: list[Row], found: dict[int, Coordinat
 
 
 def _source(header: Row | None, found: dict[int, Coordinate], sheet: Sheet) -> str:
-    if sheet.row != "line" and header:
+    if sheet.row not in ("line", "row", "column") and header:
         return f"the {', '.join(str(header.cells[index]) for index in found)} of each {sheet.row}"
     names = [str(_cell(header, index)) if header else str(index + 1) for index in found]
     return f"columns {', '.join(names)}" + (f" of sheet {sheet.name}" if sheet.name else "")

@@ -7,17 +7,13 @@ from typing import Any, NamedTuple
 from jax_utmost.common.types import Cell, Tree
 from jax_utmost.files.formats import table
 from jax_utmost.files.layouts import headers
+from jax_utmost.files.layouts.choices import POSSIBLE, Ambiguous, Choice
 from jax_utmost.files.layouts.headers import Coordinate
-from jax_utmost.files.layouts.points_table import (
-    Points,
-    Where,
-    is_length,
-    matches,
-    refuse_unmatched,
-)
+from jax_utmost.files.layouts.points_table import Points, Rows, is_length, matches, refuse_unmatched
 
 _POSITION = re.compile(
-    r"pos|position|location|loc|coordinates?|coords?|xyz|point|translation|value|pose|geometry"
+    r"pos|position|location|loc|coordinates?|coords?|xyz|point|translation|value|pose|geometry|"
+    r"origin|cent(?:re|er)|transform"
 )
 
 
@@ -54,6 +50,38 @@ def _with_unit(point: _Point, unit: str | None) -> _Point:
     return point._replace(axes=[each._replace(unit=each.unit or unit) for each in point.axes])
 
 
+def _is_pose(rows: list[Tree]) -> bool:
+    """Whether it is a 4 x 4 matrix of a rotation and a position."""
+    square = len(rows) == 4 and all(isinstance(row, list) and len(row) == 4 for row in rows)
+    return square and [table.number(str(each), ".") for each in rows[3]] == [0, 0, 0, 1]
+
+
+def with_matrices(tree: Tree) -> Tree:
+    """OpenCV's matrices as lists: of a position's numbers, or of rows with a position in each."""
+    if isinstance(tree, list):
+        return [with_matrices(each) for each in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if not ({"rows", "cols", "data"} <= set(tree) and isinstance(tree["data"], str | list)):
+        return {key: with_matrices(each) for key, each in tree.items()}
+    data = tree["data"].split() if isinstance(tree["data"], str) else tree["data"]
+    count, width = (table.number(str(tree[key]), ".") for key in ("rows", "cols"))
+    # With several channels, as in dt: 3f, each entry is a position.
+    channels = re.match(r'"?([23])', str(tree.get("dt")))
+    if not (
+        count
+        and width
+        and count * width * int(channels[1] if channels else 1) == len(data)
+        and width >= 1
+    ):
+        raise ValueError(f"a matrix of {tree['rows']} x {tree['cols']} has {len(data)} numbers")
+    step = int(channels[1] if channels else width)
+    rows = [data[first : first + step] for first in range(0, len(data), step)]
+    if 1 in (len(rows), step):
+        return data
+    return [list(each) for each in zip(*rows, strict=False)] if len(rows) < 4 <= step else rows
+
+
 def _point(tree: Tree, columns: str | None) -> _Point | None:
     if isinstance(tree, str):
         tree = (
@@ -62,6 +90,8 @@ def _point(tree: Tree, columns: str | None) -> _Point | None:
             else tree.strip("()[]").split(",")
         )
     if isinstance(tree, list):
+        if _is_pose(tree):
+            return _point([row[3] for row in tree[:3]], None)
         if len(tree) > (200 if columns else 4) or not all(map(_is_scalar, tree)) or not tree:
             return None
         name, cells = (
@@ -116,7 +146,8 @@ def _point(tree: Tree, columns: str | None) -> _Point | None:
         labels = tuple(headers.label(keys[i], i) for i in (*found, *spare))
         point = _Point([tree[keys[i]] for i in found], list(found.values()), name, labels)
         return _with_unit(point, _stated_unit(tree))
-    for key, value in tree.items():
+    # A position by that name comes before an origin, which may be the frame's.
+    for key, value in sorted(tree.items(), key=lambda item: "origin" in str(item[0]).lower()):
         if _POSITION.fullmatch((headers.words(key) or [""])[0]) and (
             inner := _point(value, columns)
         ):
@@ -128,9 +159,10 @@ def _groups(tree: Tree, path: str, unit: str | None, columns: str | None) -> Ite
     """Every collection of which at least half are points."""
 
     def mostly_points(members: list[tuple[str, Tree]]) -> bool:
-        return len(members) > 1 and 2 * sum(
-            _point(each, columns) is not None for _, each in members
-        ) >= len(members)
+        some = members[:: 1 + len(members) // 200]
+        return len(some) > 1 and 2 * sum(_point(x, columns) is not None for _, x in some) >= len(
+            some
+        )
 
     if isinstance(tree, list):
         members = [("", each) for each in tree]
@@ -213,7 +245,8 @@ def _numbered(children: list[tuple[str, Tree]]) -> dict[str, list[tuple[str, Tre
     return {stem: list(members.items()) for stem, members in stems.items()}
 
 
-def find_points(tree: Tree, key: str | None, columns: str | None, where: Where) -> Points:
+def find_points(tree: Tree, wanted: Rows, choice: Choice) -> Points:
+    columns, key, where = choice.columns, choice.key, wanted.where
     groups = list(_groups(tree, "", None, columns))
     if not groups:
         raise ValueError(
@@ -234,10 +267,8 @@ def find_points(tree: Tree, key: str | None, columns: str | None, where: Where) 
             if chosen
             else f"there are no positions under {key!r}"
         )
-        raise ValueError(
-            f"{cause}: "
-            f"choose one of {', '.join(repr(each.path) for each in groups[:12])} with --key"
-        )
+        keys = (Choice(key=each.path) for each in chosen or groups)
+        raise Ambiguous(cause, keys, alone=bool(chosen))
     path, members, unit = chosen[0]
     points = Points([], [], [], [], f"key {path}" if path else "the top level", [], [])
     if where:
@@ -246,6 +277,7 @@ def find_points(tree: Tree, key: str | None, columns: str | None, where: Where) 
         ]
         refuse_unmatched(fields, where)
         members = [each for each, own in zip(members, fields, strict=True) if matches(own, where)]
+    wanted.check(len(members))
     for index, (name, member) in enumerate(members):
         place = f"entry {name or index + 1}" + (f" of {path}" if path else "")
         point = _point(member, columns)
@@ -254,11 +286,10 @@ def find_points(tree: Tree, key: str | None, columns: str | None, where: Where) 
         axes = _with_unit(point, unit).axes
         if points.axes and [each[:2] for each in axes] != [each[:2] for each in points.axes]:
             raise ValueError(f"{place} has other coordinates or units than the first entry")
-        if len(axes) == 2 and point.keys[2:] and not (columns or points.notes):
-            points.notes.append(
-                f"it is read in 2-D, without {', '.join(point.keys[2:10])}: for a height, "
-                f"give such as --columns {','.join(point.keys[:3])}"
-            )
+        if len(axes) == 2 and not (columns or index):
+            spare = filter(headers.may_be_length, point.keys[2:6])
+            others = [Choice(",".join([*point.keys[:2], each]), doubt=POSSIBLE) for each in spare]
+            points = points._replace(others=others)
         points.axes[:], points.labels[:] = axes, point.keys[: len(axes)] or "123"[: len(axes)]
         points.names.append(point.name or name)
         points.cells.append(point.cells)

@@ -15,6 +15,7 @@ import shapely
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
+from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Geometry, Tree
 from jax_utmost.files.formats import units
@@ -229,8 +230,12 @@ class Site:
                 options = FileKeys.of(
                     {"file": value} if isinstance(value, str) else value
                 ).model_dump()
+                limit = MAX_SENSORS if name in ("installed", "current") else None
+                limit = limit if most == math.inf else int(most)
                 with as_keys(f", in {name} = {{ file = ..., ... }}"):
-                    found = read_layout(self.folder / options.pop("file"), **options)
+                    found = read_layout(
+                        self.folder / options.pop("file"), **options, max_rows=limit
+                    )
                 for note in found.notes[1:]:
                     warnings.warn(f"{name}: {note}", stacklevel=2)
                 self.names[name] = found.names

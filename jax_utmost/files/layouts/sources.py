@@ -1,0 +1,113 @@
+"""Parsing a layout file of any format, once, for all its readings."""
+
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from jax_utmost.files.formats import arrays, table, trees
+from jax_utmost.files.formats.table import Row, Sheet
+from jax_utmost.files.formats.text import read_text
+from jax_utmost.files.layouts import geo, points_table, points_tree
+from jax_utmost.files.layouts.choices import POSSIBLE, Choice
+from jax_utmost.files.layouts.points_table import Points, Rows
+
+# Formats that hold positions in no fixed place, by a mark in their text.
+_UNREAD = {
+    "a ROS launch file": r"<launch[\s>]|def generate_launch_description",
+    "a libconfig file": r"(?m)^\s*[\w-]+\s*[=:]\s*[({\[][^;]{0,100000}+;",
+}
+# The station lines of HYPO71 and SEISAN: a name, degrees and minutes in fixed columns, and metres.
+_STATION = re.compile(
+    r"(.{4,6})([ \d]\d)([ \d]{2}\.\d\d)([NS])"
+    r"([ \d]{2}\d)([ \d]{2}\.\d\d)([EW])([- \d]{0,4})(?:\s.*)?"
+)
+_FIXED_WIDTH = re.compile(
+    r"[^,;\t]{0,12}(?:\d{4}|\d \d)[\d. ]{2,6}[NS] {0,2}\d[\d .]{5,10}[EW][^,;\t]*"
+)
+
+
+def _fixed_width(text: str) -> Sheet | None:
+    lines = [x.rstrip() for x in text.split("\n") if len(x) < 200 and _FIXED_WIDTH.fullmatch(x)]
+    glued = [x for x in lines if re.search(r"\d{4}(?:\.\d+|\d{2,3})[NS]", x)]
+    found = [_STATION.fullmatch(each) for each in lines]
+    if len(lines) < 2 or not (glued or all(found)):
+        return None
+    if not all(found):
+        raise ValueError(
+            "this is a station file with degrees and minutes in fixed-width columns, and only "
+            "those of HYPO71 and SEISAN with decimal points are read: copy it into a CSV file "
+            "with the columns name,lat,lon,altitude"
+        )
+    rows = [Row(0, ["name", "latitude", "longitude", "altitude [m]"])]
+    for name, *parts, height in (each.groups() for each in found if each):
+        angles = (f"{a.strip()}°{b.strip()}'{c}" for a, b, c in (parts[:3], parts[3:]))
+        rows.append(Row(len(rows), [name.strip(), *angles, height.strip() or "0"]))
+    return Sheet(rows, None, "", "fixed-width station")
+
+
+def _array(path: Path, key: str | None) -> Sheet:
+    array = arrays.read_array(path, key, "sensors")
+    if array.ndim != 2 or array.size > 300_000:
+        raise ValueError(f"its array must be a list of positions, but has shape {array.shape}")
+    return Sheet(
+        [Row(line, cells) for line, cells in enumerate(array.tolist(), 1)], None, "", "row"
+    )
+
+
+def _drawn(path: Path) -> Sheet:
+    """The sensors of a DXF file that `place` wrote."""
+    from jax_utmost.files.layouts.export import MARK
+    from jax_utmost.files.plans.dxf import Dxf
+
+    rows: list[Row] = []
+    for each in Dxf(path).document.modelspace().query("POINT"):
+        if each.has_xdata(MARK):
+            size, dim, *name = (tag.value for tag in each.get_xdata(MARK))
+            place = [size * x for x in each.dxf.location.xyz[:dim]]
+            rows.append(Row(len(rows) + 1, [bytes.fromhex("".join(name)).decode(), *place]))
+    if not rows:
+        raise ValueError("of DXF files, only those that place wrote are layouts: export it as CSV")
+    header = ["name", "x [m]", "y [m]", "z [m]"][: len(rows[0].cells)]
+    return Sheet([Row(0, header), *rows], None, "", "DXF point")
+
+
+def _from_places(tree: object, rows: Rows, choice: Choice) -> Points:
+    sheet, notes, may_be_local = geo.as_sheet(tree, choice.unit)
+    points = points_table.find_points(sheet, rows, choice)
+    others = [Choice(unit="m", doubt=POSSIBLE)] * may_be_local
+    return points._replace(notes=notes + points.notes, others=[*points.others, *others])
+
+
+def open_layout(
+    path: Path, key: str | None, delimiter: str | None, rows: Rows
+) -> Callable[[Choice], Points]:
+    kind, suffix, text = trees.kind_of(path), path.suffix.lower(), ""
+    if suffix in (*arrays.BINARY, ".dxf"):
+        return functools.partial(
+            points_table.find_points, _drawn(path) if suffix == ".dxf" else _array(path, key), rows
+        )
+    if kind in (None, "XML") and suffix not in (*table.WORKBOOKS, *table.UNREAD, ".kmz"):
+        text = read_text(path, table.LIMIT)
+    top = "" if suffix == ".csv" else text[:100_000]
+    if not kind and re.match(r"\s*<[?\w][^\n,;]*>", top):
+        kind = "XML"
+    elif not kind and re.match(r'\s*(\{\s*"|\[\s*[\[{])', top):
+        kind = "JSON"
+    for name, mark in _UNREAD.items():
+        if (kind is None or "launch" in name) and re.search(mark, top):
+            raise ValueError(
+                f"this is {name}, which is not read: copy the positions into a CSV file with the "
+                "columns name,x,y,z"
+            )
+    if kind is None:
+        # A station's channels may each have a line, so only far too many lines are sure to be.
+        if not rows.where and text.count("\n") > min(30 * rows.most, rows.most + 50_000):
+            rows.check(len(re.findall(r"(?m)^[^#%\n\d]*\d", text)) - points_table.TOP)
+        sheet = top and _fixed_width(text)
+        sheet = sheet or table.one_sheet(table.read_sheets(path, delimiter), key, "--key")
+        return functools.partial(points_table.find_points, sheet, rows)
+    tree = trees.read_document(path, True, kind)
+    if geo.holds_places(tree):
+        return functools.partial(_from_places, tree, rows)
+    return functools.partial(points_tree.find_points, points_tree.with_matrices(tree), rows)
