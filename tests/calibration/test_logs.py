@@ -99,6 +99,7 @@ def test_a_truth_with_its_own_ticks():
     [
         ("the id '001' matches no sensor", lambda: read(LONG.replace({"anchor": {"01": "001"}}))),
         ("give --columns.*The first row is 1: 100", lambda: read(LONG, {"header": False})),
+        ("'B2' matches no sensor", lambda: read(WIDE.rename(columns={"A2": "B2"}))),
         ("there is no column 9", lambda: read(LONG, columns="reading=9")),
         ("line 2 has 'far' in column 5", lambda: read(LONG.assign(range="far"))),
         ("no row meets --where", lambda: read(LONG, where={"anchor": ["B"]})),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_utmost.common.text import number
-from jax_utmost.files.formats import units
+from jax_utmost.files.formats import table, units
 from jax_utmost.files.formats.text import TooLarge, reading
 from jax_utmost.files.formats.units import METRES, SECONDS
 from jax_utmost.files.layouts.points_table import Where
@@ -106,6 +106,16 @@ def _log_columns(records: Records, names: tuple[str, ...], options: LogOptions) 
             f"no column is known to hold the {', '.join(lacking)}: give --columns, such as "
             "time=1,x=2,y=3,z=4,reading=5,sensor=6 for a row for each reading, or reading=5:12 "
             f"for a row for each round. The first row is {records.shown()}"
+        )
+    used = {each.place for each in (*found.roles.values(), *found.sensors.values())}
+    cells = zip(records.header, records.first.cells, strict=False)
+    spare = [name for k, (name, x) in enumerate(cells) if k not in used and table.is_number(x)]
+    unheard = [name for index, name in enumerate(names) if index not in found.sensors]
+    # Differences leave out their reference.
+    if found.sensors and spare and len(unheard) > (options.kind == "tdoa") and not options.columns:
+        raise ValueError(
+            f"the column {spare[0]!r} matches no sensor, and sensor {unheard[0]} has no column: "
+            f"rename it, or give --columns {unheard[0]}=COLUMN"
         )
     if options.truth:
         found = found._replace(roles={x: own for x, own in found.roles.items() if x not in "xyz"})

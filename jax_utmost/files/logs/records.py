@@ -39,7 +39,9 @@ class Texts(NamedTuple):
 
 def _seconds(cell: Cell) -> float | None:
     """From a date and time, or a time of day."""
-    if not (match := _MOMENT.fullmatch(str(cell))):
+    # With points the day comes first. With slashes it may or may not, so that is not read.
+    text = re.sub(r"^(\d\d?)\.(\d\d?)\.(\d{4})", r"\3-\2-\1", str(cell))
+    if not (match := _MOMENT.fullmatch(text)):
         return None
     *day, hour, minute, second, zone = match.groups()
     seconds = 3600 * int(hour) + 60 * int(minute) + float(second.replace(",", "."))
