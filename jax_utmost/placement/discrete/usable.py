@@ -12,19 +12,21 @@ from jax_utmost.placement.discrete.visibility import VisibilityTable
 from jax_utmost.placement.problem import Attempt
 
 # The first and last temperature, as a share of each sensor's part in the cost.
-TEMPERATURES = 0.25, 0.02
+TEMPERATURES = 0.35, 0.08
 # A search that starts from a layout of another size keeps most of it.
 WARM = 0.4
 # The first slope of a missed target's cost towards being usable. It is flattened as the run cools.
-SLOPE = 0.6
+SLOPE = 1.0
 # Single precision must not call a target usable that is not.
 MARGIN = 0.999
 
 
 class UsableCooling(Cooling):
-    moves_each, finer_spots = 800, 24
+    finer_spots = 24
 
     def __init__(self, visibility: VisibilityTable, attempt: Attempt) -> None:
+        # The search for the fewest sensors tries many counts, each from the last one's layout.
+        self.moves_each = 2000 if attempt.enough is None else 800
         super().__init__(visibility, attempt)
         accuracy, self.slope = self.objective.accuracy, SLOPE
         self.reference = MARGIN * (accuracy**2 / self.scale if accuracy else USABLE_DOP**2)
