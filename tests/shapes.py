@@ -1,4 +1,4 @@
-"""Most of a test run is compilation, so tests share kernels, and hurry those that see little work.
+"""Most of a test run is compilation, so tests share kernels, and optimize only the busy ones.
 
 A test takes six sensors in 3-D unless it needs others. The main stages of that shape, and all those
 of many sensors, are compiled as users get them. The rest are compiled as the `solve` command does,

@@ -78,7 +78,7 @@ def evaluate(
             backdrop = Backdrop.of_site(own)
             if target or region:
                 backdrop = backdrop._replace(floor=Backdrop.of(own.plans).floor)
-        tables += tables_of(*own.plans)
+        tables += tables_of(own.storey)
     else:
         models, settings = for_layout(hybrid, noise, found)
     settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)

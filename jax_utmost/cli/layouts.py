@@ -80,7 +80,7 @@ def read_document(layout: SensorFile, result: Accuracy | Trial) -> dict[str, Any
 
 def say_floor(site: Site) -> None:
     """Before the work, as a wrong unit or a wrong guess shows here."""
-    from jax_utmost.files.plans.read import floor_words
-
     for plan in site.plans:
-        print(printable(f"Read {plan.notes[0]}. Floor: {floor_words(plan)}"), file=sys.stderr)
+        print(printable(f"Read {plan.notes[0]}"), file=sys.stderr)
+    if site.plans:
+        print(f"Floor: {site.storey.about_floor()}", file=sys.stderr)

@@ -38,7 +38,7 @@ def plan(
     """Show the floor and the walls that are read from a drawing."""
     import numpy as np
 
-    from jax_utmost.files.plans.read import floor_words
+    from jax_utmost.files.plans.storey import Storey
     from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
@@ -52,21 +52,18 @@ def plan(
         page=page,
     )
     plans, obstacles = _read(file, given)
-    backdrop, notes = Backdrop.of(plans), [note for each in plans for note in each.notes]
+    backdrop, storey = Backdrop.of(plans), Storey(plans)
+    notes = [each.notes[0] for each in plans] + storey.notes()
     if show.json:
         corners = np.concatenate([each.bounds for each in plans])
         bounds = corners.min(axis=0), corners.max(axis=0)
         shared.print_json({"floor_area": backdrop.floor.area, "bounds": bounds, "notes": notes})
     else:
-        shared.print_tables(tables_of(*plans))
+        shared.print_tables(tables_of(storey))
     if report:
         from jax_utmost.plot.page import write_page
 
-        facts = []
-        for each in plans:
-            facts += [["read", each.notes[0]], ["floor", floor_words(each)]]
-            facts += [["note", note] for note in each.notes[1:]]
-        write_page(report, file.name, backdrop, obstacles, views=[{"facts": facts}])
+        write_page(report, file.name, backdrop, obstacles, views=[{"facts": storey.facts()}])
     if show.plot:
         from jax_utmost.plot.plans import draw_plan
 

@@ -28,8 +28,8 @@ Watch = Callable[[range, Runs], None]
 
 _PROOF = "lower_bound", "gap", "witness", "witness_block"
 _WHOLE = "converged", "iterations", "starts"
-# Set by a program that solves once and ends. A small problem is then compiled in a hurry, which
-# can change the last bits of its answer.
+# Set by a program that solves once and ends. A small problem is then compiled with fewer
+# optimizations, which can change the last bits of its answer.
 one_off = contextvars.ContextVar("one_off", default=False)
 
 

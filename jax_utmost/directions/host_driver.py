@@ -30,7 +30,7 @@ MANY_SCENARIOS = 16
 
 
 def compiles_fast(static: StaticShape, stage: Callable[..., Any]) -> bool:
-    """Tests replace this, to hurry what they run little."""
+    """Tests replace this, to compile quickly what they run little."""
     return static.tiling.fast_compile
 
 

@@ -50,7 +50,8 @@ def draw_plan(ax: Axis, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Ax
     ax.margins(0.08)
     ax.autoscale_view()
     ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    title = f"{backdrop.plans[0].notes[0]}\nfloor {backdrop.floor.area:,.1f} m²"
+    read = "".join(f"{each.notes[0]}\n" for each in backdrop.plans[:3])
+    title = f"{read}floor {backdrop.floor.area:,.1f} m²"
     ax.set_title(literal(title), fontsize="small", pad=24)
     legend_above(ax)
     return ax

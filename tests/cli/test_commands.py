@@ -18,7 +18,12 @@ def cli(capsys, monkeypatch, tmp_path):
 
     def call(line, code=0):
         with pytest.raises(SystemExit) as stop:
-            main([word.format(examples=EXAMPLES, layouts=LAYOUTS) for word in line.split()])
+            main(
+                [
+                    word.format(examples=EXAMPLES, layouts=LAYOUTS, data=oracles.DATA)
+                    for word in line.split()
+                ]
+            )
         output = capsys.readouterr()
         assert stop.value.code == code, output
         return output.err if code else json.loads(output.out) if "--json" in line else output.out

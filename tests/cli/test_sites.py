@@ -26,7 +26,7 @@ targets = { low = [48.0001, 11.0001, 501], high = [48.0002, 11.0003, 501], step 
 
 
 def test_from_a_plan_to_a_report(cli):  # noqa: F811
-    site = "{examples}/office.toml"
+    site = "{data}/open_office.toml"
     placed = cli(f"place {site} --count 14 --effort 0.1 -o a.geojson --report a.html --json")
     again = cli(f"evaluate a.geojson --site {site} --accuracy 30cm --json")
     assert placed["served"] == again["share_served"] == 1
@@ -42,7 +42,7 @@ def test_ctrl_c_in_the_search_still_writes_the_layout(cli, monkeypatch):  # noqa
 
     draw = Cooling._draw
     monkeypatch.setattr(Cooling, "_draw", lambda *given: interrupts._stop.set() or draw(*given))
-    cli("place {examples}/office.toml --count 14 --effort 0.1 -o a.csv", 130)
+    cli("place {data}/open_office.toml --count 14 --effort 0.1 -o a.csv", 130)
     assert ju.read_layout("a.csv").sensors.shape == (14, 3)
 
 

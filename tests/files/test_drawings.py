@@ -13,7 +13,7 @@ import jax_utmost as ju
 from jax_utmost.files.settings.site import load_site
 from tests.cli.test_commands import cli  # noqa: F401
 from tests.files.test_plans import blocked
-from tests.oracles import DATA, ROOT
+from tests.oracles import DATA
 
 FAULTS = DATA / "faults" / "drawings"
 pytestmark = pytest.mark.filterwarnings("ignore:plan:UserWarning")
@@ -175,7 +175,7 @@ def test_the_plan_command_loads_no_jax(tmp_path):
         "import sys, atexit; from jax_utmost.cli.main import main;"
         "atexit.register(lambda: print('jax' in sys.modules)); main()"
     )
-    words = "plan", ROOT / "examples/office.toml", "--json", "--plot", "a.png", "--report", "a.html"
+    words = "plan", DATA / "open_office.toml", "--json", "--plot", "a.png", "--report", "a.html"
     found = subprocess.run(
         [sys.executable, "-c", script, *words], cwd=tmp_path, capture_output=True, text=True
     )
@@ -185,8 +185,16 @@ def test_the_plan_command_loads_no_jax(tmp_path):
 
 
 def test_a_written_dxf_lies_on_the_drawing(cli):  # noqa: F811
-    placed = cli("place {examples}/office.toml --count 14 --effort 0.05 -o a.dxf --json")
+    placed = cli("place {data}/open_office.toml --count 14 --effort 0.05 -o a.dxf --json")
     document = ezdxf.readfile("a.dxf")
     points = [each.dxf.location.xyz for each in document.modelspace().query("POINT")]
     np.testing.assert_allclose(points, 1000 * np.array(placed["sensors"]))
-    assert document.units == ezdxf.readfile(ROOT / "examples/office.dxf").units
+    assert document.units == ezdxf.readfile(DATA / "open_office.dxf").units
+
+
+def test_the_kinds_of_wall_of_a_site_make_one_floor(cli):  # noqa: F811
+    both = cli("plan {examples}/office.toml --json")
+    solid = cli("plan {examples}/office.dxf --layers WALLS,COLUMNS --json")
+    assert both["floor_area"] == pytest.approx(solid["floor_area"])
+    assert len(both["notes"]) == 2
+    assert cli("plan {examples}/office.toml").count("m²") == 1

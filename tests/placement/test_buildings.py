@@ -70,7 +70,7 @@ def test_fewest_for_a_share_of_the_floor():
 
 
 def test_a_share_is_no_harder_to_serve_than_all():
-    plan = ju.read_plan(oracles.ROOT / "examples" / "office.dxf", layers="WALLS")
+    plan = ju.read_plan(oracles.DATA / "open_office.dxf", layers="WALLS")
     targets = ju.Box([0.4, 0.4], [23.6, 13.6]).grid(step=1)
     site = {"obstacles": plan.obstacles, "max_range": 20, "min_in_view": 3, "effort": 0.1}
     every, share = (

@@ -73,7 +73,7 @@ def tightening(count: int) -> Round:
 def default_plan(count: int, structure: Structure, free: int) -> list[Round]:
     """Large problems have fewer poor minima, and dearer starts."""
     random, tighten = functools.partial(Round, Kind.RANDOM), tightening(count)
-    # A last climb closes the gaps that only an inexact witness leaves.
+    # A last tightening closes the gaps that only an inexact witness leaves.
     last = tighten._replace(widest=1e-4)
     if structure != Structure():
         return [*_unguided(count), *[tighten, tighten] * (not structure.angular)]

@@ -79,6 +79,7 @@ class Drawing:
     voids: list[Geometry] = field(default_factory=list)  # within the building, and no floor
     inside: Geometry = None  # the floor and the walls, where the file or the user gives them
     source: str = ""  # where ``inside`` comes from, in words
+    doubts: list[str] = field(default_factory=list)  # about ``inside``
     is_vector: bool = True
     unit: float = 1.0  # the metres in one unit of a drawing
     unit_code: int | None = None  # of a DXF file's header

@@ -59,7 +59,7 @@ def _is_rooms(inside: Geometry, walls: np.ndarray) -> bool:
     return bool(loose < 0.25 * inside.length)
 
 
-def _left_out(inside: Geometry, walls: np.ndarray) -> list[str]:
+def left_out(inside: Geometry, walls: np.ndarray) -> list[str]:
     """Notes on the spaces outside it that have walls on most sides, or within them."""
     hull = shapely.geometrycollections([*walls, inside]).convex_hull
     least = max(SIZEABLE[0], SIZEABLE[1] * inside.area)
@@ -97,5 +97,5 @@ def building(drawing: Drawing, walls: np.ndarray) -> tuple[Geometry, str, list[s
         if rooms and shapely.union_all(rooms).area > 0.6 * inside.area:
             inside = grown(grown([*rooms, *walls, *drawing.openings], DOUBLE / 2), -DOUBLE / 2)
             source, notes = "from its rooms", []
-        notes += _left_out(inside, walls)
+        notes += left_out(inside, walls)
     return inside - shapely.union_all(drawing.voids) if drawing.voids else inside, source, notes

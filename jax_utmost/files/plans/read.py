@@ -57,7 +57,7 @@ class Plan(Printable):
         drawing: What the plots and the report need of the file. It may change.
 
     >>> round(ju.read_plan("examples/office.dxf", layers="WALLS").floor.area)
-    336
+    308
     """
 
     obstacles: list[Obstacle]
@@ -73,14 +73,15 @@ class Plan(Printable):
         return Prism(self.drawing.inside, heights)
 
     def _tables(self) -> list[Table]:
-        facts = [["floor", floor_words(self)], *(["note", note] for note in self.notes[1:])]
+        facts = [["floor", floor_words(self.floor, self.drawing.source)]]
+        facts += [["note", note] for note in self.notes[1:]]
         return [Table(f"Read {self.notes[0]}", [], facts)]
 
 
-def floor_words(plan: Plan) -> str:
-    parts = len(areas_of(plan.floor))
-    area = number(plan.floor.area, 3) if plan.floor.area < 100 else f"{plan.floor.area:,.0f}"
-    return f"{area} m²" + f" in {parts:,} parts" * (parts > 1) + f", {plan.drawing.source}"
+def floor_words(floor: Geometry, source: str) -> str:
+    parts = len(areas_of(floor))
+    area = number(floor.area, 3) if floor.area < 100 else f"{floor.area:,.0f}"
+    return f"{area} m²" + f" in {parts:,} parts" * (parts > 1) + f", {source}"
 
 
 def read_plan(
@@ -224,7 +225,7 @@ def _plan(
             "its filled areas cover it, so they are taken as rooms with walls at their edges"
         )
     every = np.concatenate([solids, lines])
-    inside, drawing.source, doubts = floors.building(drawing, every)
+    inside, drawing.source, drawing.doubts = floors.building(drawing, every)
     drawing.inside, walls = inside, shapely.union_all(every)
     floor = areas_of(
         inside - shapely.union_all(solids), LEAST_FLOOR * min(longest / PLAUSIBLE[0], 1) ** 2
@@ -242,10 +243,11 @@ def _plan(
             f', such as unit="{x}"' for x in fitting[:1]
         )
         cure += "".join(f' or unit="{x}"' for x in fitting[1:])
-        doubts = [
+        drawing.doubts = []
+        notes.append(
             f"{size} is too {'small' if longest < PLAUSIBLE[0] else 'large'} for a building: check "
             + (cure if drawing.is_vector else "its scale")
-        ]
+        )
     return Plan(
         obstacles=obstacles,
         floor=floor[0] if len(floor) == 1 else shapely.multipolygons(floor) or shapely.Polygon(),
@@ -254,7 +256,7 @@ def _plan(
         notes=(
             f"{path.name}: {len(obstacles):,} obstacles over {size}, {drawing.scale}",
             *notes,
-            *doubts,
+            *drawing.doubts,
         ),
         origin=drawing.frame and drawing.frame[:2],
         drawing=drawing,

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 import shapely
 
+from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.types import Geometry
 from jax_utmost.files.plans import floors
-from jax_utmost.files.plans.read import LEAST_FLOOR, Plan
+from jax_utmost.files.plans.read import LEAST_FLOOR, Plan, floor_words
 from jax_utmost.files.plans.walls import areas_of, grown, parts_of, segments
 from jax_utmost.geometry.shapes import Prism, span
 
@@ -19,17 +20,39 @@ NEAR_WALL, SHORTEST = 0.1, 0.15
 Heights = list[float] | None
 
 
-class Storey:
+class Storey(Printable):
     def __init__(self, plans: list[Plan]) -> None:
         self.plans = plans
 
     @functools.cached_property
-    def inside(self) -> Geometry:
+    def _building(self) -> tuple[Geometry, str, list[str]]:
         """What a plan knows comes before what all the walls suggest."""
         known = [each for each in self.plans if each.drawing.source != floors.GUESSED]
         if known or len(self.plans) == 1:
-            return (known or self.plans)[0].drawing.inside
-        return floors.guess(parts_of([each.walls for each in self.plans]))[0]
+            drawing = (known or self.plans)[0].drawing
+            return drawing.inside, drawing.source, drawing.doubts
+        walls = parts_of([each.walls for each in self.plans])
+        inside, doubts = floors.guess(walls)
+        return inside, floors.GUESSED, doubts + floors.left_out(inside, walls)
+
+    @property
+    def inside(self) -> Geometry:
+        return self._building[0]
+
+    def notes(self) -> list[str]:
+        """One kind of wall need not enclose anything, so only the joint floor is doubted."""
+        own = [x for each in self.plans for x in each.notes[1:] if x not in each.drawing.doubts]
+        return list(dict.fromkeys(own + self._building[2])) if self.plans else []
+
+    def about_floor(self) -> str:
+        return floor_words(self.floor(), self._building[1])
+
+    def facts(self) -> list[list[str]]:
+        read = [["read", each.notes[0]] for each in self.plans]
+        return [*read, ["floor", self.about_floor()], *(["note", x] for x in self.notes())]
+
+    def _tables(self) -> list[Table]:
+        return [Table("", [], self.facts())] if self.plans else []
 
     def walls(self, heights: Heights) -> Geometry:
         """Those that fill all these heights: a ceiling spans the racks below it."""

@@ -82,9 +82,9 @@ class Site:
                 raise ValueError("plan: a site in latitude and longitude needs a plan in them too")
             self.frame = self.frame or (plan.origin and Frame(*plan.origin))
             self.plans.append(plan)
-            for note in plan.notes[1:]:
-                warnings.warn(f"plan: {note}", stacklevel=2)
         self.storey = Storey(self.plans)
+        for note in self.storey.notes():
+            warnings.warn(f"plan: {note}", stacklevel=2)
         self.obstacles = [each for plan in self.plans for each in plan.obstacles]
         for index, entry in enumerate(keys.obstacles):
             with _within(f"obstacles.{index}"):
