@@ -19,6 +19,8 @@ LEFT_OVER = {"float64": 1e-9, "float32": 1e-5}
 MOST_SWEEPS, SWEEPS = 20, 2
 # Of a large matrix, so many leading eigenvectors are followed through small changes.
 TRACKED = 6
+# If the last one's eigenvalue passes this share of a wanted one, others may overtake them unseen.
+CROWDED = 0.9
 
 
 class Roots(NamedTuple):
@@ -153,8 +155,14 @@ def towards_leading(M: Array, Z: Array, wanted: int) -> Array:
     """`leading_columns` of one matrix from those of a near one, in a third of the time or less.
 
     It is the best in the span of the columns, their products with M, and their solutions with M
-    shifted to the last ``wanted`` eigenvalue. These tell apart the eigenvalues that crowd there.
+    shifted to the last ``wanted`` eigenvalue. These tell apart the eigenvalues that meet there.
     """
+    squares = _squares(Z)[:, 0]
+    crowded = squares[0] > CROWDED * squares[-wanted]
+    return lax.cond(crowded, lambda: leading_columns(M), lambda: _tracked(M, Z, wanted))
+
+
+def _tracked(M: Array, Z: Array, wanted: int) -> Array:
     A, V = M[..., 0], lanes.unit(Z[..., 0].T + lanes.tiny(Z)).T
     pushed = lanes.product(V, A)
     shift = (1 + 1e-4) * lanes.dot(V[-wanted], pushed[-wanted])

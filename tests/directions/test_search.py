@@ -107,3 +107,13 @@ def test_a_verdict_never_claims_more_than_is_proved():
     assert verdict(9e-7) == "globally optimal"
     assert verdict(0.01201) == "within 1.3 % of optimal"
     assert "no bound" in verdict(np.nan)
+
+
+def test_a_long_chain_of_correlated_sensors_is_proved():
+    """Its leading eigenvalues crowd, so the bound must not follow just a few of them."""
+    rng, index = np.random.default_rng(0), np.arange(100)
+    cov = rng.uniform(0.2, 0.85, (24, 1, 1)) ** abs(index[:, None] - index)
+    ranges = rng.uniform(50, 300, (24, 100)) * np.exp(rng.uniform(-0.7, 0.7, (24, 100)))
+    design = ju.solve(ju.RSS(cov), ranges=ranges)
+    bounds = ju.check_bound(ju.RSS(cov), design.witness, ranges=ranges)
+    assert np.sum(bounds > (1 - 1e-6) * design.value) >= 23
