@@ -177,8 +177,12 @@ def main():
         500 if options.quick else 20_000,
     )
     for model in (ju.TOA(sigma=0.1), ju.TDOA(sigma=0.1), ju.RSS(sigma=0.5), ju.AOA(sigma=0.02)):
-        seconds = harness.timed(ju.simulate, model, sensors, [3, 2, 1], trials=trials)[1]
-        report.add("simulate", model=type(model).__name__, trials_per_second=trials / seconds)
+        first, seconds = (
+            harness.timed(ju.simulate, model, sensors, [3, 2, 1], trials=trials)[1]
+            for _ in range(2)
+        )
+        rate = {"trials_per_second": trials / seconds, "first_call_s": first}
+        report.add("simulate", model=type(model).__name__, **rate)
 
 
 if __name__ == "__main__":

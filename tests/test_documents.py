@@ -1,6 +1,7 @@
 """The examples in docstrings, docs and notebooks run, and so does each benchmark's quick mode."""
 
 import doctest
+import inspect
 import json
 import operator
 import re
@@ -15,9 +16,10 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from nbclient import NotebookClient
+from typer.main import get_command
 
 import jax_utmost as ju
-from jax_utmost.cli.main import main
+from jax_utmost.cli.main import app, main
 from tests.oracles import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,8 +63,11 @@ def test_pages(page, checkout, capsys):
                 main(shlex.split(line))
             printed = capsys.readouterr().out
             assert stop.value.code == 0, line
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists()
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles]
 
 
 @pytest.mark.slow
@@ -114,3 +119,16 @@ def test_the_comparison_with_a_commit(tmp_path):
     report = json.loads((tmp_path / "compare.json").read_text())
     assert [row["false_bounds"] for row in report["quality"]] == [0, 0]
     assert min(row["proved"] for row in report["quality"]) > 32
+
+
+def test_the_reference_lists_every_public_name_once():
+    sections = (ROOT / "docs" / "reference.md").read_text("utf-8").split("\n## ")[1:]
+    listed = {
+        each.partition("\n")[0].strip("`"): sorted(re.findall(r"^\| `(.+?)` ", each, re.M))
+        for each in sections
+    }
+    public = {"Commands": sorted(f"jax-utmost {name}" for name in get_command(app).commands)}
+    for module in ju, ju.plot, ju.admm, ju.admm.paper:
+        own = (name for name in module.__all__ if not inspect.ismodule(getattr(module, name)))
+        public[module.__name__] = sorted(own)
+    assert listed == public
