@@ -30,7 +30,7 @@ def room_for(count: int) -> int:
 
     The steps are as wide as leaves the smallest count of each about two thirds of its speed.
     """
-    for size in (3, 4, 6, 8, 12, 16, 20, 24, 28, 32):
+    for size in (3, 4, 6, 8, 11, 14, 16, 20, 24, 28, 32):
         if count <= size:
             return size
     step = 2 ** ((count - 1).bit_length() - 4) if count <= 256 else 25
@@ -53,7 +53,8 @@ class Tiling(NamedTuple):
         and tests are rare, as each one waits for the host.
         """
         if platform == "cpu":
-            for most, tile, block in ((8, 32, 2048), (16, 32, 512), (lanes.SMALL, 8, 128)):
+            steps = (8, 32, 2048), (14, 32, 512), (16, 16, 512), (lanes.SMALL, 8, 128)
+            for most, tile, block in steps:
                 if size <= most:
                     return cls(tile, block, block, 1)
             block = int(np.clip(2**18 // 4 ** (size - 1).bit_length(), 1, 32))
