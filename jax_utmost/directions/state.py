@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
@@ -170,7 +171,7 @@ def blank(static: StaticShape, scenarios: Scenarios, used: Array) -> State:
     m, n, k, rows = static.sensors, static.dim, static.unknowns, len(scenarios.scale)
     block = np.eye(k)[: k * static.structure.block].ravel()
 
-    def zeros(*shape: int, dtype: type = scenarios.scale.dtype) -> Array:
+    def zeros(*shape: int, dtype: DTypeLike = scenarios.scale.dtype) -> Array:
         return jnp.zeros((rows, *shape), dtype)
 
     no, none, never = zeros(dtype=bool), zeros(dtype=jnp.int32), zeros() + jnp.inf

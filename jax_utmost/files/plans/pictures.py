@@ -153,7 +153,7 @@ def read_map(path: Path) -> Drawing:
     if (free | occupied).all() and areas.sum() / 2 > areas[rim].sum() > 0:
         notes.append(f"{areas[rim].sum():,.0f} m² of free cells around the walls count as outdoors")
         areas[rim] = 0
-    free = (areas >= min(STRAY, areas.max()))[patches] & (areas > 0)[patches]
+    free = (areas >= min(STRAY, float(areas.max())))[patches] & (areas > 0)[patches]
     shown = np.where(occupied, 0, np.where(free, 255, UNKNOWN)).astype(np.uint8)
     picture = Picture(shown, size, tuple(pose.tolist()))
     walls, inside = (picture.placed(traced(each)) for each in (occupied, free | occupied))
