@@ -111,7 +111,8 @@ def zeros(shape: tuple[int, ...], device: Device) -> jax.Array:
 @functools.lru_cache(32)
 def _sent(data: bytes | None, dtype: np.dtype, shape: tuple[int, ...], device: Device) -> jax.Array:
     array = np.zeros(shape, dtype) if data is None else np.frombuffer(data, dtype).reshape(shape)
-    with jax.ensure_compile_time_eval():
+    # The array is kept, so its dtype must not follow the settings of whoever asks first.
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         return jax.device_put(array, device)
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jax_utmost.engine import factors, lanes, small
+from jax_utmost.engine import devices, factors, lanes, small
 from jax_utmost.models.criteria import CRITERIA
 from tests import oracles
 
@@ -83,3 +83,8 @@ def test_leading_columns_are_followed_through_a_small_change():
     np.testing.assert_allclose(
         np.sum(Z[-3:] ** 2, axis=1), np.linalg.eigvalsh(near)[-3:], rtol=1e-7
     )
+
+
+def test_a_kept_constant_has_its_own_dtype_whoever_asks_first():
+    with jax.enable_x64(False):
+        assert devices.constant(np.array([0.1, 0.7]), jax.devices()[0]).dtype == np.float64
