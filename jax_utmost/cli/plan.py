@@ -52,7 +52,8 @@ def plan(
         page=page,
     )
     plans, obstacles = _read(file, given)
-    backdrop, storey = Backdrop.of(plans), Storey(plans)
+    storey = Storey(plans)
+    backdrop = Backdrop(plans, storey.floor())
     notes = [each.notes[0] for each in plans] + storey.notes()
     if show.json:
         corners = np.concatenate([each.bounds for each in plans])

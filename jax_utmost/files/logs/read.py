@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_utmost.calibration.survey import MAX_ENTRIES
 from jax_utmost.common.text import number
 from jax_utmost.files.formats import table, units
 from jax_utmost.files.formats.text import TooLarge, reading
@@ -15,8 +16,6 @@ from jax_utmost.files.logs import rounds
 from jax_utmost.files.logs.columns import Column, Columns, columns_of
 from jax_utmost.files.logs.records import Records, Texts, where_in
 from jax_utmost.geometry.globe import SensorFile
-
-MAX_ENTRIES = 20_000_000
 
 
 class LogOptions(NamedTuple):
