@@ -21,6 +21,8 @@ from jax_utmost.engine.lanes import Operator
 SOFTEST = 0.01
 # The guess falls short on purpose: a step that is too long is wasted.
 CAUTION = 0.5
+# A run whose residual is below this at its `first_step` ends sooner than the matrix would be made.
+SLOW = 3e-7
 
 
 def first_step(sensors: int, smooth: bool) -> int:

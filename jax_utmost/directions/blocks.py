@@ -20,7 +20,7 @@ from jax_utmost.directions.search.answers import Answers
 from jax_utmost.directions.state import Runs
 from jax_utmost.directions.status import Status
 from jax_utmost.engine import devices, lanes
-from jax_utmost.engine.tiles import FAST_COMPILE, Tiling
+from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, is_large, tuned_room_for
 from jax_utmost.models import faults
 
 # Is shown each block's rows and their best runs, as they ended and with their padding.
@@ -139,13 +139,18 @@ def solve_checked(
     advance: Callable[[int], None] = lambda amount: None,
     watch: Watch | None = None,
 ) -> Design:
-    if options.method == "paper":
-        problem = dataclasses.replace(problem, padded=False)
-    gathered, device = _Gathered(problem, options, watch), options.device
-    work = problem.size * (options.starts or 1)
-    tiling = Tiling.of(device.platform, problem.width, work, devices.memory_of(device))
-    small = problem.size == 1 and work <= 256 and problem.width <= lanes.SMALL
-    if small and one_off.get() and device.platform == "cpu" and options.method == "auto":
+    runs, device = problem.size * (options.starts or 1), options.device
+    tuned = is_large(runs, problem.count) if options.tuned is None else options.tuned
+    if options.method == "paper":  # its updates have no place for padding
+        problem = dataclasses.replace(problem, tuned=True, room=int)
+    elif tuned:
+        problem = dataclasses.replace(problem, tuned=True, room=tuned_room_for)
+    gathered = _Gathered(problem, options, watch)
+    tiling = Tiling.of(
+        device.platform, problem.width, runs if tuned else None, devices.memory_of(device)
+    )
+    small = problem.size == 1 and runs <= 256 and problem.width <= lanes.SMALL
+    if small and one_off.get() and device.platform == "cpu" and not problem.tuned:
         tiling = FAST_COMPILE
     threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
     blocks = _split(range(problem.size), tiling, threads)

@@ -46,31 +46,6 @@ class Found(NamedTuple):
     sensitivity: Array  # (k, k), minus the value's derivative in their information, for scale one
 
 
-def _play(
-    static: StaticShape,
-    shared: SharedInputs,
-    scenarios: Scenarios,
-    state: State,
-    guide: Array,
-    batch: StartBatch,
-) -> State:
-    """One round, from the first ``batch`` on."""
-    total, most, dtype = state.open.size * batch.starts, static.tiling.jobs, guide.dtype
-
-    def one(number: Array, later: State) -> State:
-        place, first = jnp.divmod(number * most, batch.starts)
-        own = batch.at(place, first, jnp.minimum(total - number * most, most))
-        H = given = starts.propose(static, shared, scenarios, state, guide, own)
-        if runs.opening_steps(static):
-            cold = own.at(place, first, jnp.where(own.cold > 0, own.used, 0))
-            opened = runs.open_runs(static, dtype, shared, scenarios.factor, state, H, cold)
-            H = jnp.where(own.cold > 0, opened, H)
-        ended = runs.finish_runs(static, dtype, shared, scenarios, state, H, own)
-        return runs.choose(static, later, given, ended, own)
-
-    return lax.fori_loop(jnp.int32(0), -(-total // most), one, state)
-
-
 def _search(
     static: StaticShape, recipe: Recipe, shared: SharedInputs, scenarios: Scenarios, used: Array
 ) -> State:
@@ -81,7 +56,8 @@ def _search(
             tightening = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
             tightened, vectors = tighten_bound.tighten(static, shared, scenarios, tightening, steps)
             state, guide = tightened._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
-        return (_play(static, shared, scenarios, state, guide, StartBatch(packed)), guide), None
+        state = runs.play(static, guide.dtype, shared, scenarios, state, guide, StartBatch(packed))
+        return (state, guide), None
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
     batches = [
@@ -104,7 +80,8 @@ def _search(
 
 def _found(recipe: Recipe, platform: str, shared: SharedInputs, scenarios: Scenarios) -> Found:
     shape, (n, m, _) = scenarios.scale.shape, shared.fixed.shape
-    size, tiling = scenarios.scale.size, Tiling.of(platform, m, scenarios.scale.size)
+    size = scenarios.scale.size
+    tiling = Tiling.within_caller(platform, m, size)
     block, used = -(-size // tiling.tile) * tiling.tile, jnp.int32(size)
     jobs = max(block, min(tiling.jobs, 8 * tiling.tile)) if platform == "cpu" else tiling.jobs
     static = StaticShape(

@@ -27,6 +27,8 @@ from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
 EVERY = tuple(CRITERIA.values())
 # Among so many scenarios with correlated noise, one is all but sure to need its bound raised.
 MANY_SCENARIOS = 16
+# A large call with no more starts than this has scenarios enough for every thread.
+FEW_STARTS = 4
 
 
 def compiles_fast(static: StaticShape, stage: Callable[..., Any]) -> bool:
@@ -34,8 +36,23 @@ def compiles_fast(static: StaticShape, stage: Callable[..., Any]) -> bool:
     return static.tiling.fast_compile
 
 
+def only_changes(stage: Callable[..., State], *fields: str) -> Callable[..., dict[str, Tree]]:
+    """A stage that gives only these fields of the state. A kernel would copy all the others."""
+
+    @functools.wraps(stage)
+    def changes(*arguments: Tree) -> dict[str, Tree]:
+        state = stage(*arguments)
+        return {name: getattr(state, name) for name in fields}
+
+    return changes
+
+
+check = only_changes(certificate.check, "proof", "unchecked", "open")
+play = only_changes(runs.play, "best", "spent", "hits", "unchecked")
+
+
 class Stage:
-    """A kernel that takes the count of sensors, and which of some criteria, as data."""
+    """A kernel that takes which of some criteria as data, and if ``padded`` the count too."""
 
     def __init__(
         self,
@@ -43,17 +60,18 @@ class Stage:
         function: Callable[..., Any],
         static: StaticShape,
         serves: tuple[Criterion, ...],
+        padded: bool,
         constants: tuple[Any, ...],
         key: Hashable,
     ) -> None:
-        sizes = static[2:]
-
         @functools.wraps(function)
         def traced(numbers: Array, *arguments: Tree) -> Tree:
             criterion: Any = Choice(serves, numbers[0]) if serves[1:] else serves[0]
-            return function(StaticShape(criterion, numbers[1], *sizes), *constants, *arguments)
+            count = numbers[1] if padded else static.count
+            own = static._replace(criterion=criterion, count=count)
+            return function(own, *constants, *arguments)
 
-        key = serves, sizes, constants, key
+        key = serves, padded, static._replace(criterion=serves[0], count=None), constants, key
         self.kernel = Kernel(device, traced, key=key, fast_compile=compiles_fast(static, function))
         numbers = np.array([place_of(static.criterion), static.count], np.int32)
         self.numbers = devices.constant(numbers, device)
@@ -83,7 +101,8 @@ class Stages:
         # Where E has more parts than A and D, they would be slowed by sharing its kernel.
         self.kindred = tuple(each for each in EVERY if each.smooth == static.criterion.smooth)
         branched = EVERY
-        if tiling.stride > 1:  # on an accelerator, these stages would take more launches
+        # A branch costs a tuned kernel some of its speed, and an accelerator more launches.
+        if problem.tuned or tiling.stride > 1:
             branched = self.kindred = (static.criterion,)
         self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
         self.propose = self.kernel(
@@ -92,7 +111,8 @@ class Stages:
         self.open = self.kernel(runs.open_runs, self.dtype, serves=branched)
         self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
         self.choose = self.kernel(runs.choose)
-        self.check = self.kernel(certificate.check)
+        self.play = self.kernel(play, self.dtype, serves=self.kindred)
+        self.check = self.kernel(check)
         self.tighten = self.kernel(tighten_bound.tighten)
         self.surround = self.kernel(sides.surround)
         self.report = self.kernel(answers.report, problem.crossed, serves=branched)
@@ -108,7 +128,18 @@ class Stages:
         serves: tuple[Criterion, ...] = EVERY,
         key: Hashable = None,
     ) -> Stage:
-        return Stage(self.options.device, function, self.static, serves, constants, key)
+        device, padded = self.options.device, not self.problem.tuned
+        return Stage(device, function, self.static, serves, padded, constants, key)
+
+    @property
+    def whole_rounds(self) -> bool:
+        """Whether a round is one call, which saves half of the host's work.
+
+        Otherwise its stages compile side by side, and threads can share one scenario's starts.
+        """
+        options, few_starts = self.options, (self.options.starts or 1) <= FEW_STARTS
+        plain = options.method == "auto" and options.dtype == "float64" and not options.optima
+        return self.problem.tuned and few_starts and plain and not self.static.tiling.one_at_a_time
 
     @property
     def surely_independent(self) -> bool:
@@ -123,12 +154,15 @@ class Stages:
         found, state = self.prepare.ahead(given, shared, number)
         shape = self.static.tiling.jobs, self.static.dim, self.static.sensors
         first = jax.ShapeDtypeStruct(shape, np.float64)
-        if self.options.method != "paper":
+        if self.whole_rounds:
+            self.play.ahead(shared, found, state, self.no_guide, batch)
+        elif self.options.method != "paper":
             ended = self.finish.ahead(shared, found, state, first, batch)
             if runs.opening_steps(self.static):
                 self.open.ahead(shared, found.factor, state, first, batch)
             self.choose.ahead(state, first, ended, batch)
-        self.propose.ahead(shared, found, state, self.no_guide, batch)
+        if not self.whole_rounds:
+            self.propose.ahead(shared, found, state, self.no_guide, batch)
         if self.options.bounded:
             self.check.ahead(shared, found, state, number, np.float64(1))
         tightens = not (self.surely_independent or self.static.structure.angular)
@@ -213,7 +247,8 @@ class Search:
     def _check(self, round: Round) -> None:
         """Bound the new best runs, and open the scenarios that ``round`` is for."""
         limits = np.int32(round.enough), np.float64(round.widest)
-        self.state = self.stages.check(self.shared, self.scenarios, self.state, *limits)
+        changes = self.stages.check(self.shared, self.scenarios, self.state, *limits)
+        self.state = self.state._replace(**changes)
 
     def _given_start(self) -> int:
         """Run from ``init``, or from the start that the method has. Returns the starts spent."""
@@ -253,6 +288,11 @@ class Search:
         stages, before, shared = self.stages, self.state, exact or self.shared
         admm = self.options.roomy and self.options.method == "auto" and stages.static.structure.admm
         cold = round.cold and admm
+        if stages.whole_rounds:
+            batch = batch_of(round, stream, cold, races, 0, 0)
+            changes = stages.play(shared, self.scenarios, before, self.guide, batch)
+            self.state = before._replace(**changes)
+            return
         finish = stages.finish
         if exact:
             finish = stages.kernel(runs.finish_runs, "float64", serves=stages.kindred)

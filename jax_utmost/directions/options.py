@@ -30,6 +30,7 @@ class SolverOptions:
     dtype: str
     device: Device
     threads: int
+    tuned: bool | None
 
     @property
     def bounded(self) -> bool:
@@ -61,6 +62,7 @@ def check_options(
     dtype: DTypeLike = "float64",
     device: DeviceLike = None,
     threads: int | None = None,
+    tuned: bool | None = None,
 ) -> SolverOptions:
     paper = checks.one_of("method", method, ("auto", "paper")) == "paper"
     if paper and rho is None:
@@ -69,6 +71,8 @@ def check_options(
         raise ValueError("rho belongs to method 'paper': the default method finds its own")
     if optima and starts is None:
         raise ValueError("optima needs a number of starts to count over, such as starts=64")
+    if not isinstance(tuned, bool | np.bool_ | None):
+        raise ValueError(f"tuned must be True, False or None, not {tuned!r}")
     try:
         precision = np.dtype(dtype).name
     except TypeError:
@@ -94,4 +98,5 @@ def check_options(
         dtype=precision,
         device=devices.find_device(device),
         threads=check_threads(threads),
+        tuned=None if tuned is None else bool(tuned),
     )

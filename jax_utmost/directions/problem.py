@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -29,14 +30,12 @@ class DirectionProblem:
     structure: Structure
     fixed: np.ndarray  # (m, n), zero in the rows that are free
     open_axes: np.ndarray  # orthonormal rows; a turn among them leaves the problem as it is
-    padded: bool = True  # whether it shares the kernels of a slightly larger problem
+    tuned: bool = False  # whether its kernels are made for its own count and criterion
+    room: Callable[[int], int] = room_for  # the size that a count is padded to
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
-
-    def room(self, count: int) -> int:
-        return room_for(count) if self.padded else count
 
     @functools.cached_property
     def cores(self) -> tuple[tuple[int, ...], ...]:
@@ -90,13 +89,13 @@ class DirectionProblem:
 
     def default_start(self, method: str) -> np.ndarray | None:
         """``(n, m)``, where there is a start that comes before the random ones."""
-        start, free = starts.on_axes(self.dim, self.count), self.free
         bearings = self.structure._replace(held=False) == Structure(radial=False, angular=True)
-        if bearings and free.sum() < len(self.open_axes):
+        if bearings and self.free.sum() < len(self.open_axes):
             # Independent sensors that are too few to span space are best at right angles.
-            start[:, free] = self.open_axes[: free.sum()].T
+            start = starts.on_axes(self.dim, self.count)
+            start[:, self.free] = self.open_axes[: self.free.sum()].T
             return start
-        return start if method == "paper" else None
+        return starts.on_axes(self.dim, self.count) if method == "paper" else None
 
     def indexed(self, causes: faults.Faults) -> dict[tuple[int, ...], str]:
         """Causes by the scenario's index, from those by its flat row."""

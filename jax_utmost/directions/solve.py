@@ -42,6 +42,7 @@ def solve(
     device: DeviceLike = None,
     threads: int | None = None,
     progress: bool = False,
+    tuned: bool | None = None,
 ) -> Design:
     """Find the directions from which sensors locate a target best, and prove how good they are.
 
@@ -76,6 +77,9 @@ def solve(
         device: ``"cpu"``, ``"gpu"``, one such as ``"gpu:1"``, or a `jax.Device`.
         threads: Host threads, by default one for each core. The answer does not depend on it.
         progress: Whether to show a progress bar on a terminal.
+        tuned: False uses the general kernels, which serve every count up to 16. True compiles
+            faster ones for this count. By default a call of 2,048 runs or more is tuned. The two
+            can differ in the last bits.
 
     Raises:
         ValueError: For bad input. In a batch, a scenario with bad values instead gets
@@ -112,6 +116,7 @@ def solve(
         dtype=dtype,
         device=device,
         threads=threads,
+        tuned=tuned,
     )
     with progress_bar(progress, problem.size, "scenarios") as advance:
         design = solve_checked(problem, options, advance)

@@ -14,22 +14,22 @@ import pickle
 import platform
 import re
 import sys
-import tempfile
+import uuid
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jax_utmost.common.types import Tree
 from jax_utmost.engine import xla
-from jax_utmost.engine.devices import Device
+from jax_utmost.engine.devices import Device, kind_of
 
 # The most bytes on disk. Past that, the entries that were used longest ago are removed.
 LIMIT = 200_000_000
-# Set to anything but one of the words below, this variable turns the cache off.
-SWITCH, _NO = "JAX_UTMOST_NO_CACHE", ("", "0", "false", "f", "no", "n", "off")
+# This variable turns the cache off.
+SWITCH = "JAX_UTMOST_NO_CACHE"
 # Whether a command has been given --no-cache.
 declined = False
 
@@ -39,7 +39,7 @@ def folder() -> Path | None:
     import platformdirs
 
     given = jax.config.values["jax_compilation_cache_dir"]
-    if declined or os.environ.get(SWITCH, "").strip().lower() not in _NO or "://" in str(given):
+    if declined or xla.switched_on(SWITCH) or "://" in str(given):
         return None
     with contextlib.suppress(OSError, RuntimeError):  # the latter if there is no home
         found = Path(given) if given else platformdirs.user_cache_path("jax-utmost")
@@ -75,13 +75,13 @@ def _circumstances() -> bytes:
     features = re.search(r"(flags|Features).*", info.read_text()) if info.exists() else None
     processor = platform.machine(), features[0] if features else platform.node()
     versions = sys.version, __version__, jax.__version__, jaxlib.__version__, np.__version__
-    return _SOURCE + repr((processor, versions, os.environ.get("XLA_FLAGS"))).encode()
+    return _SOURCE + repr((processor, versions)).encode()
 
 
 def path_for(name: str, key: Hashable, device: Device) -> Path | None:
     if (home := folder()) is None:
         return None
-    where = device.id, device.device_kind, device.client.platform_version
+    where = kind_of(device), device.client.platform_version, xla.compiler_settings()
     words = re.sub(r" at 0x\w+", "", repr((key, where)))
     return home / f"{name}-{hashlib.sha256(_circumstances() + words.encode()).hexdigest()}.kernel"
 
@@ -93,7 +93,7 @@ def _seal(path: Path, data: bytes) -> bytes:
 
 class Stored(NamedTuple):
     shapes: Tree  # of the results
-    code: Any  # for `xla.deserialize`
+    code: xla.Code
 
 
 def load(path: Path | None) -> Stored | None:
@@ -112,21 +112,19 @@ def load(path: Path | None) -> Stored | None:
     return xla.optional(lambda: pickle.loads(data), lambda: None)
 
 
-def save(path: Path | None, shapes: Tree, compiled: jax.stages.Compiled) -> None:
+def save(path: Path | None, stored: Stored) -> None:
     """An entry appears whole or not at all, so processes can share the folder."""
-    if path is None or not os.access(path.parent, os.W_OK):
+    if path is None or (data := xla.optional(lambda: pickle.dumps(stored), lambda: None)) is None:
         return
-    data = xla.optional(lambda: pickle.dumps(Stored(shapes, xla.serialize(compiled))), lambda: None)
-    if data is None:
-        return
-    with contextlib.suppress(OSError):
-        handle, draft = tempfile.mkstemp(".kernel", dir=path.parent)
-        try:
-            with open(handle, "wb") as file:
-                file.write(_seal(path, data) + data)
-            os.replace(draft, path)
-        except OSError:
-            os.unlink(draft)
+    # Not `tempfile`, which on Windows tries for hours in a folder that denies writing.
+    draft = path.with_name(f"{uuid.uuid4().hex}.kernel")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(_seal(path, data) + data)
+        os.replace(draft, path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
     _trim(path.parent)
 
 

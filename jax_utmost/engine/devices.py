@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from typing import Any, TypeAlias
@@ -74,24 +76,52 @@ def _first_failure(attempts: Sequence[Callable[[], Any]]) -> Exception | None:
     return None
 
 
+def kind_of(device: Device) -> tuple[str, ...]:
+    """Devices of one kind run the same machine code."""
+    return device.platform, device.device_kind, str(getattr(device, "compute_capability", ""))
+
+
 def memory_of(device: Device) -> float:
     """The bytes that JAX may use on a device."""
     return float((device.memory_stats() or {}).get("bytes_limit", np.inf))
 
 
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def _outside_any_mesh() -> contextlib.AbstractContextManager[object]:
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
+
+
+def is_out_of_memory(message: str) -> bool:
+    return "RESOURCE_EXHAUSTED" in message or "out of memory" in message.lower()
+
+
 @contextlib.contextmanager
 def working_on(device: Device) -> Iterator[None]:
     """The settings under which kernels are called and read, for this thread only."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "this process was forked after JAX had started its threads, so it would hang: start "
+            'workers with multiprocessing.get_context("spawn"), or give one call the whole batch'
+        )
     try:
         with (
             jax.enable_x64(True),
+            _outside_any_mesh(),
             jax.default_device(device),
+            jax.transfer_guard("allow"),
             jax.debug_nans(False),
             jax.debug_infs(False),
         ):
             yield
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+    # From a kernel's second call on, jaxlib reports a failure as a ValueError.
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not is_out_of_memory(str(error)):
             raise
         raise MemoryError(
             f"{device} is out of memory: use fewer sensors or threads, free the device, "
@@ -112,12 +142,12 @@ def zeros(shape: tuple[int, ...], device: Device) -> jax.Array:
 def _sent(data: bytes | None, dtype: np.dtype, shape: tuple[int, ...], device: Device) -> jax.Array:
     array = np.zeros(shape, dtype) if data is None else np.frombuffer(data, dtype).reshape(shape)
     # The array is kept, so its dtype must not follow the settings of whoever asks first.
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+    with jax.ensure_compile_time_eval(), working_on(device):
         return jax.device_put(array, device)
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """An empty float64 array on a 64-byte boundary, which a CPU device reads without a copy."""
-    raw = np.empty(int(np.prod(shape)) + 8)
-    first = -raw.ctypes.data % 64 // 8
+    raw = np.empty(math.prod(shape) + 8)
+    first = -raw.__array_interface__["data"][0] % 64 // 8
     return raw[first : first + len(raw) - 8].reshape(shape)

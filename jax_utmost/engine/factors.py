@@ -21,6 +21,8 @@ MOST_SWEEPS, SWEEPS = 20, 2
 TRACKED = 6
 # If the last one's eigenvalue passes this share of a wanted one, others may overtake them unseen.
 CROWDED = 0.9
+# A triangle with at least this side is inverted in two halves.
+HALVED = 100
 
 
 class Roots(NamedTuple):
@@ -52,10 +54,20 @@ def cholesky(A: Array) -> Roots:
 
 def _on_device(stack: Array) -> Roots:
     """LAPACK stores by columns, so these transposes save it copies."""
-    lower = lax.linalg.cholesky(stack.mT, symmetrize_input=False)
-    eye = jnp.broadcast_to(jnp.eye(stack.shape[-1], dtype=stack.dtype), stack.shape)
-    inverse = lax.linalg.triangular_solve(lower, eye.mT, lower=True, transpose_a=True)
-    return Roots(lower.mT, inverse.mT)
+    upper = lax.linalg.cholesky(stack.mT, symmetrize_input=False).mT
+    return Roots(upper, _inverse_transpose(upper))
+
+
+def _inverse_transpose(upper: Array) -> Array:
+    """By halves. LAPACK's solve would work through the identity's zeros, at thrice the cost."""
+    side, half = upper.shape[-1], upper.shape[-1] // 2
+    if side < HALVED or lanes.for_accelerator.get():
+        eye = jnp.broadcast_to(jnp.eye(side, dtype=upper.dtype), upper.shape)
+        return lax.linalg.triangular_solve(upper.mT, eye.mT, lower=True, transpose_a=True).mT
+    first = _inverse_transpose(upper[:, :half, :half])
+    last = _inverse_transpose(upper[:, half:, half:])
+    corner = -lanes.product(last, lanes.product(upper[:, :half, half:].mT, first))
+    return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, last]])
 
 
 def _on_host(A: np.ndarray) -> Roots:

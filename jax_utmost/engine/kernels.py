@@ -17,14 +17,19 @@ from jax_utmost.engine import cache, devices, xla
 from jax_utmost.engine.devices import Device
 
 
+class _Program(NamedTuple):
+    compiled: jax.stages.Compiled
+    code: xla.Code | None  # from which another device of the same kind can load it
+
+
 class _Entry(NamedTuple):
     shapes: Tree  # of the results
-    compiled: Future[Any]
     stored: bool  # whether it comes from the disk
+    programs: dict[Device, Future[_Program]]  # the first is compiled, and the others are its copies
 
 
-# The most kernels in memory, each of a few MB. Those used longest ago make way, and are then read
-# from disk if they are needed again.
+# The most kernels in memory, each of a few MB for each device. Those used longest ago make way,
+# and are then read from disk if they are needed again.
 KEPT = 64
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
@@ -35,7 +40,7 @@ _compilers = threading.Semaphore(core_count())
 
 def lower(
     function: Callable[..., Any], platform: str, *arguments: Tree, fast_compile: bool = False
-) -> Tree:
+) -> jax.stages.Lowered:
     with xla.plain_settings(), xla.brisk_tracing():
         return (
             jax.jit(xla.with_hints(function, platform, fast_compile))
@@ -62,60 +67,84 @@ class Kernel:
         self.device, self.function = device, functools.partial(function, *static)
         self.fast_compile = fast_compile
         self.name, self.key = function.__name__, static if key is None else key
+        self._compiled: jax.stages.Compiled | None = None
 
     def _entry(self, arguments: tuple[Any, ...]) -> _Entry:
-        key = self.name, self.key, self.fast_compile, self.device
-        if entry := _recalled(key):
+        """With a program for this device, which may not be ready yet."""
+        key = self.name, self.key, self.fast_compile, devices.kind_of(self.device)
+        if (entry := _recalled(key)) and self.device in entry.programs:
             return entry
         with _tracing, devices.working_on(self.device):
-            return _recalled(key) or _remembered(key, self._made(arguments))
+            given = _shapes(arguments)
+            entry = _recalled(key) or _remembered(key, self._made(given))
+            if self.device not in entry.programs:
+                first = next(iter(entry.programs.values()))
+                entry.programs[self.device] = self._started(
+                    lambda: self._loaded(first.result().code) or self._built(None, given)
+                )
+            return entry
 
-    def _made(self, arguments: tuple[Any, ...]) -> _Entry:
+    def _made(self, given: Tree) -> _Entry:
         """Trace here, and leave the compiling or the loading to a thread."""
-        key = self.key, self.fast_compile
-        path, given = cache.path_for(self.name, key, self.device), _shapes(arguments)
-        stored, future = cache.load(path), Future[Any]()
+        path = cache.path_for(self.name, (self.key, self.fast_compile), self.device)
+        stored = cache.load(path)
         lowered: Any = None if stored else self._lowered(given)
         shapes = stored.shapes if stored else _shapes(lowered.out_info)
 
-        def obtained() -> Tree:
-            if stored:
-                load = functools.partial(xla.deserialize, stored.code, self.device)
-                if loaded := xla.optional(load, lambda: None):
-                    return loaded
-            with contextlib.nullcontext() if lowered else _tracing:
-                program = lowered or self._lowered(given)
-            hits = xla.hits_in_jax_cache()
-            compiled = self._compiled(program, given)
-            if xla.hits_in_jax_cache() == hits:
-                cache.save(path, shapes, compiled)
-            return compiled
+        def obtained() -> _Program:
+            if stored and (program := self._loaded(stored.code)):
+                return program
+            program = self._built(lowered, given)
+            if program.code:
+                cache.save(path, cache.Stored(shapes, program.code))
+            return program
+
+        return _Entry(shapes, stored is not None, {self.device: self._started(obtained)})
+
+    def _started(self, obtain: Callable[[], _Program]) -> Future[_Program]:
+        future = Future[_Program]()
 
         def work() -> None:
             try:
-                with _compilers, devices.working_on(self.device):
-                    future.set_result(obtained())
+                with devices.working_on(self.device):
+                    future.set_result(obtain())
             except Exception as error:
                 future.set_exception(error)
 
         threading.Thread(target=work, name=f"compile {self.name}").start()
-        return _Entry(shapes, future, stored is not None)
+        return future
 
-    def _lowered(self, given: Tree) -> Tree:
+    def _loaded(self, code: xla.Code | None) -> _Program | None:
+        if code is None:
+            return None
+        with _compilers:
+            return xla.optional(
+                lambda: _Program(xla.deserialize(code, self.device), code), lambda: None
+            )
+
+    def _lowered(self, given: Tree) -> jax.stages.Lowered:
         with compiling:
             return lower(
                 self.function, self.device.platform, *given, fast_compile=self.fast_compile
             )
 
-    def _compiled(self, lowered: Any, given: Tree) -> Tree:
-        def plainly() -> Tree:
+    def _built(self, lowered: jax.stages.Lowered | None, given: Tree) -> _Program:
+        def plainly() -> jax.stages.Compiled:
             with xla.plain_settings():
                 return jax.jit(self.function).lower(*given).compile()
 
-        platform = self.device.platform
-        return xla.optional(
-            lambda: xla.compile_lowered(lowered, platform, self.fast_compile), plainly
-        )
+        with contextlib.nullcontext() if lowered else _tracing:
+            program = lowered or self._lowered(given)
+        with _compilers:
+            hits = xla.hits_in_jax_cache()
+            compiled = xla.optional(
+                lambda: xla.compile_lowered(program, self.device.platform, self.fast_compile),
+                plainly,
+            )
+            if xla.hits_in_jax_cache() != hits:
+                return _Program(compiled, None)
+            code = xla.optional(lambda: xla.serialize(compiled, self.device), lambda: None)
+            return _Program(compiled, code)
 
     def ahead(self, *arguments: Tree) -> Tree:
         """Start compiling for such arguments, and give the shapes of the results."""
@@ -123,11 +152,12 @@ class Kernel:
 
     def __call__(self, *arguments: Tree) -> Tree:
         """Call it within `devices.working_on`."""
-        _, compiled, stored = self._entry(arguments)
-        if not (stored or compiled.done()):
-            with compiling:
-                compiled.result()
-        return compiled.result()(*arguments)
+        if self._compiled is None:
+            entry = self._entry(arguments)
+            program = entry.programs[self.device]
+            with contextlib.nullcontext() if entry.stored or program.done() else compiling:
+                self._compiled = program.result().compiled
+        return self._compiled(*arguments)
 
 
 def _shapes(tree: Tree) -> Tree:
@@ -138,7 +168,9 @@ def _recalled(key: Hashable) -> _Entry | None:
     """A kernel that is in memory, unless its compilation has failed."""
     with _listing:
         entry = _entries.get(key)
-        if entry is None or (entry.compiled.done() and entry.compiled.exception()):
+        if entry is None or any(
+            program.done() and program.exception() for program in list(entry.programs.values())
+        ):
             return None
         _entries.move_to_end(key)
         return entry

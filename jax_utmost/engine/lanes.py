@@ -26,6 +26,9 @@ Carried = TypeVar("Carried")
 UNROLLED = 16
 # Past this size one matrix is work enough for a library call.
 SMALL = 32
+# The numbers in a vector register, and the sides of the matrices that `Operator` cuts into strips.
+STRIP = 8
+STRIPPED = range(96, 257, 2 * STRIP)
 # Set while tracing for an accelerator, which does better with its own reductions and whole stacks.
 for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
 
@@ -237,7 +240,8 @@ class Operator(NamedTuple):
     """A ``(k, m)`` matrix in each lane: ``(k, m, lanes)``, or ``(k, m)`` for one problem.
 
     A lone matrix is applied to one vector at a time. XLA emits those products inline, and they
-    are five times as fast as its matrix product with three columns.
+    are five times as fast as its matrix product with three columns. One that is too large for the
+    nearest cache is read only once for all the vectors, in strips.
     """
 
     entries: Array
@@ -246,16 +250,28 @@ class Operator(NamedTuple):
     def of(cls, entries: Array) -> Operator:
         return cls(entries[..., 0] if entries.shape[-1] == 1 else entries)
 
+    def _in_strips(self, x: Array) -> bool:
+        lone = self.entries.ndim == 2 and namespace(x) is jnp and not for_accelerator.get()
+        return lone and len(x) > 1 and all(side in STRIPPED for side in self.entries.shape)
+
     def times(self, x: Array) -> Array:
         """Apply to each of ``x``'s ``n`` vectors: ``(n, m, ...) -> (n, k, ...)``."""
         if self.entries.ndim == 2 and x.size > x.shape[0] * x.shape[1]:
             return product(self.entries, x)
+        if self._in_strips(x):
+            strips = self.entries.reshape(len(self.entries), 1, -1, STRIP)
+            sums = total(dot(strips, x.reshape(1, len(x), -1, STRIP), 2), 2)
+            return sums.T.reshape(len(x), -1, *x.shape[2:])
         if self.entries.ndim == 2:
             return _each(lambda vector: product(self.entries, vector), x)
         return dot(self.entries[None], x[:, None], 2)
 
     def transposed_times(self, x: Array) -> Array:
         """Apply the transpose: ``(n, k, ...) -> (n, m, ...)``."""
+        if self._in_strips(x):
+            strips = self.entries.reshape(-1, 2 * STRIP, 1, self.entries.shape[1])
+            sums = total(dot(strips, x.reshape(len(x), -1).T.reshape(-1, 2 * STRIP, len(x), 1), 1))
+            return sums.reshape(len(x), -1, *x.shape[2:])
         if self.entries.ndim == 2:
             return _each(lambda vector: product(vector, self.entries), x)
         return matmul(x, self.entries)

@@ -19,22 +19,33 @@ from jax_utmost.engine import lanes
 
 # The most bytes that a block may take on an accelerator, and the share of its memory.
 MOST_BYTES, MEMORY_SHARE = 2**29, 1 / 8
-
-
 # Steps in one pass of an accelerator's loop, as each pass costs a counter and some copies.
 PAIRED = 2
+# Refilling costs about half a step, so it waits until this share of the lanes is done.
+REFILL = 3 / 8
+# General kernels serve every count up to this.
+GENERAL = 16
+# From so many runs of that size on, kernels are tuned for the count. Fewer runs take less time on
+# the general kernels than a tenth of that compilation does.
+TUNED_RUNS = 2048
 
 
 def room_for(count: int) -> int:
-    """The size that ``count`` sensors are padded to, so that nearby counts share kernels.
-
-    The steps are as wide as leaves the smallest count of each about two thirds of its speed.
-    """
-    for size in (3, 4, 6, 8, 11, 14, 16, 20, 24, 28, 32):
-        if count <= size:
-            return size
+    """The size that ``count`` sensors are padded to, so that counts share general kernels."""
+    if count <= 2 * GENERAL:
+        return max(-(-count // 4) * 4, GENERAL)
     step = 2 ** ((count - 1).bit_length() - 4) if count <= 256 else 25
     return -(-count // step) * step
+
+
+def tuned_room_for(count: int) -> int:
+    """The same for tuned kernels, where padding remains only if it makes them faster."""
+    return room_for(count) if room_for(count) in lanes.STRIPPED else count
+
+
+def is_large(runs: int, count: int) -> bool:
+    """Whether so many runs are worth kernels that are tuned for ``count`` sensors."""
+    return runs * max(count, GENERAL) >= TUNED_RUNS * GENERAL
 
 
 class Tiling(NamedTuple):
@@ -45,25 +56,41 @@ class Tiling(NamedTuple):
     fast_compile: bool = False  # whether the work is so small that compiling is all that counts
 
     @classmethod
-    def of(cls, platform: str, size: int, work: int, memory: float = np.inf) -> Tiling:
-        """For ``work`` runs with matrices of ``size``, on a device with ``memory`` bytes.
+    def of(cls, platform: str, size: int, runs: int | None, memory: float = np.inf) -> Tiling:
+        """For matrices of ``size`` and so many ``runs``, or with None for the general kernels.
 
         On a CPU a tile fits the cache, and loops end where the work does, so one shape serves
-        every batch. Elsewhere a tile is a whole block, as large as the work and the memory allow,
-        and tests are rare, as each one waits for the host.
+        every batch. Elsewhere a tile is a whole block, and tests are rare, as each one waits for
+        the host. There a tuned block is the most that fits in ``memory`` bytes, or an eighth of it.
         """
         if platform == "cpu":
-            steps = (8, 32, 2048), (14, 32, 512), (16, 16, 512), (lanes.SMALL, 8, 128)
-            for most, tile, block in steps:
-                if size <= most:
-                    return cls(tile, block, block, 1)
-            block = int(np.clip(2**18 // 4 ** (size - 1).bit_length(), 1, 32))
-            return cls(1, block, 4 * block if size <= 512 else 1, 1)
+            if size > lanes.SMALL:
+                block = int(np.clip(2**18 // 4 ** (size - 1).bit_length(), 1, 64))
+                return cls(1, block, 4 * block if size <= 512 else 1, 1)
+            if runs is None:
+                return cls(8, 256, 256, 1)
+            block = 4096 if size <= 8 else 1024 if size <= GENERAL else 256
+            return cls(8, block, block, 1)
         lane = 8 * (8 * size**2 + 128 * size)  # bytes, with room for the compiler's copies
-        room = max(min(MOST_BYTES, MEMORY_SHARE * memory) // lane, 1)
-        wanted = max(work, 2**11 // size**2, 1)
-        tile = 2 ** min(int(room).bit_length() - 1, (wanted - 1).bit_length())
+        room = min(MOST_BYTES, MEMORY_SHARE * memory) // lane
+        if runs is None:
+            room = min(room, TUNED_RUNS * GENERAL // (4 * size))
+        tile = 2 ** (int(max(room, 1)).bit_length() - 1)
+        if runs is not None and 8 * runs <= tile:
+            tile //= 8
         return cls(tile, tile, 4 * tile, 8)
+
+    @classmethod
+    def within_caller(cls, platform: str, size: int, runs: int) -> Tiling:
+        """For a program that the caller compiles, for this one batch and with JAX's own options.
+
+        LLVM then vectorizes only the loops over lanes that are too long to unroll.
+        """
+        tiling = cls.of(platform, size, runs)
+        if platform == "cpu":
+            return tiling._replace(tile=32) if size <= GENERAL else tiling
+        tile = min(tiling.tile, 2 ** (max(runs, 2**11 // size**2, 1) - 1).bit_length())
+        return tiling._replace(tile=tile, block=tile, jobs=4 * tile)
 
     @property
     def at_once(self) -> int:
@@ -174,8 +201,7 @@ def queue(
         rank = jnp.cumsum(state.done, dtype=jnp.int32)
         job, waiting = jnp.where(state.done, waiting + rank - 1, job), waiting + rank[-1]
         problem, new = load(jnp.minimum(job, used - 1))
-        # Refilling costs about half a step, so wait until it pays.
-        enough = jnp.where(waiting < used, max(tile // 4, 1), tile)
+        enough = jnp.where(waiting < used, max(int(tile * REFILL), 1), tile)
         state = lax.while_loop(
             lambda state: jnp.sum(state.done, dtype=jnp.int32) < enough,
             lambda state: (

@@ -8,13 +8,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import io
 import logging
+import os
 import threading
+import types
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_utmost.common.types import Array, Tree
 from jax_utmost.engine import lanes
@@ -22,11 +26,31 @@ from jax_utmost.engine.devices import Device
 
 Output = TypeVar("Output")
 
+# The releases of jaxlib on which the tests have run with the marks of `xla_hints`.
+MARKED_RELEASES: tuple[str, ...] = "0.10.2", "0.12.1"
+# This variable turns the marks off.
+NO_MARKS = "JAX_UTMOST_NO_MARKS"
 # Barriers last only while the pass that drops them is off. Host threads spread the work.
 CPU_OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
+
+# LLVM unrolls a short loop over lanes before it would vectorize it, and then leaves it scalar. Kept
+# rolled, a tile of eight lanes runs over twice as fast, and compiles in two thirds of the time.
+KEEP_LOOPS = "xla_cpu_disable_loop_unrolling"
+# JAX's settings that change the machine code, and that `plain_settings` leaves as they are.
+_COMPILER_SETTINGS = (
+    "jax_disable_most_optimizations",
+    "jax_enable_pgle",
+    "jax_compiler_enable_remat_pass",
+    "jax_exec_time_optimization_effort",
+    "jax_memory_fitting_effort",
+    "jax_memory_fitting_level",
+    "jax_optimization_level",
+    "jax_use_shardy_partitioner",
+    "jax_xla_profile_version",
+)
 
 _log, _counts = logging.getLogger("jax_utmost"), threading.local()
 
@@ -71,11 +95,64 @@ def brisk_tracing() -> Iterator[None]:
             gc.enable()
 
 
-def compile_lowered(lowered: Any, platform: str, fast_compile: bool) -> Any:
+def compiler_settings() -> list[object]:
+    """What a kernel on disk depends on, besides its source and the versions."""
+    chosen = [jax.config.values.get(name) for name in _COMPILER_SETTINGS]
+    return [*chosen, os.environ.get("XLA_FLAGS"), marks_are_safe()]
+
+
+def marks_are_safe() -> bool:
+    """Whether `xla_hints` may mark whole functions. XLA aborts on a mark that it cannot follow."""
+    import jaxlib
+
+    return jaxlib.__version__ in MARKED_RELEASES and not switched_on(NO_MARKS)
+
+
+def switched_on(variable: str) -> bool:
+    word = os.environ.get(variable, "").strip().lower()
+    return word not in ("", "0", "false", "f", "no", "n", "off")
+
+
+def compile_lowered(
+    lowered: jax.stages.Lowered, platform: str, fast_compile: bool
+) -> jax.stages.Compiled:
     if platform != "cpu":
         return lowered.compile()
     options = CPU_OPTIONS | {"xla_backend_optimization_level": int(not fast_compile)}
-    return optional(lambda: lowered.compile(options), lowered.compile)
+
+    def with_loops_kept() -> jax.stages.Compiled:
+        _accept_keep_loops()
+        return lowered.compile(options | {KEEP_LOOPS: True})
+
+    return optional(
+        with_loops_kept, lambda: optional(lambda: lowered.compile(options), lowered.compile)
+    )
+
+
+@functools.cache
+def _accept_keep_loops() -> None:
+    """Let `KEEP_LOOPS` be an option of one compilation. Others pass through as they are.
+
+    It is a key in a map of XLA's options, which JAX can set only for the whole process. Protocol
+    buffers merge when they are joined, so the key is appended to the serialized options.
+    """
+    from jax._src import compiler
+
+    # Fields executable_build_options, debug_options, xla_backend_extra_options and key.
+    entry = KEEP_LOOPS.encode()
+    for tag in (b"\x0a", b"\xa2\x1f", b"\x1a", b"\x1a"):
+        entry = tag + bytes([len(entry)]) + entry
+    original = compiler.get_compile_options
+
+    @functools.wraps(original)
+    def get_compile_options(*arguments: Any, **named: Any) -> Any:
+        overrides = dict(named.get("env_options_overrides") or {})
+        if not overrides.pop(KEEP_LOOPS, False):
+            return original(*arguments, **named)
+        options = original(*arguments, **named | {"env_options_overrides": overrides})
+        return type(options).ParseFromString(options.SerializeAsString() + entry)
+
+    compiler.get_compile_options = get_compile_options
 
 
 def with_hints(
@@ -86,7 +163,7 @@ def with_hints(
     def rewritten(*arguments: Tree) -> Output:
         from jax_utmost.engine import xla_hints
 
-        return xla_hints.call(function, fast_compile, *arguments)
+        return xla_hints.call(function, marks_are_safe(), fast_compile, *arguments)
 
     def accelerated(*arguments: Tree) -> Output:
         token = lanes.for_accelerator.set(True)
@@ -105,15 +182,23 @@ def _listen() -> None:
     """One listener that stays, as JAX's list of them must not shrink under another thread."""
 
     def listen(event: str, **_: Any) -> None:
-        _counts.hits = hits_in_jax_cache() + event.endswith("cache_hits")
+        _counts.hits = getattr(_counts, "hits", 0) + event.endswith("cache_hits")
 
     jax.monitoring.register_event_listener(listen)
 
 
-def hits_in_jax_cache() -> int:
-    """This thread's so far. A kernel out of that cache serializes without its machine code."""
-    _listen()
-    return int(getattr(_counts, "hits", 0))
+def hits_in_jax_cache() -> float:
+    """This thread's so far. A kernel out of that cache serializes without its machine code.
+
+    If they cannot be counted and that cache is in use, this is NaN, which equals no other count.
+    """
+
+    def counted() -> float:
+        _listen()
+        return float(getattr(_counts, "hits", 0))
+
+    settings = "jax_enable_compilation_cache", "jax_compilation_cache_dir"
+    return optional(counted, lambda: np.nan if all(map(jax.config.values.get, settings)) else 0)
 
 
 def can_serialize() -> bool:
@@ -126,15 +211,49 @@ def _serializer() -> Any:
     return serialize_executable
 
 
-def serialize(compiled: jax.stages.Compiled) -> Any:
-    return _serializer().serialize(compiled)
+class Code(NamedTuple):
+    """A compiled function, away from any device."""
+
+    data: bytes
+    arguments: jax.tree_util.PyTreeDef
+    results: jax.tree_util.PyTreeDef
+    device: int  # the id of the one that it was compiled for
 
 
-def deserialize(stored: Any, device: Device) -> Any:
-    if any(name in stored[0] for name in (b"lapack_", b"cusolver", b"hipsolver")):
+def serialize(compiled: jax.stages.Compiled, device: Device) -> Code:
+    data, arguments, results = _serializer().serialize(compiled)
+    return Code(data, arguments, results, device.id)
+
+
+def deserialize(code: Code, device: Device) -> jax.stages.Compiled:
+    if any(name in code.data for name in (b"lapack_", b"cusolver", b"hipsolver")):
         # JAX binds LAPACK only when it lowers a call of it.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-    return _serializer().deserialize_and_load(*stored, device.client, [device])
+    if code.device != device.id:
+        return _moved(code, device)
+    load = _serializer().deserialize_and_load
+    loaded: jax.stages.Compiled = load(
+        code.data, code.arguments, code.results, device.client, [device]
+    )
+    return loaded
+
+
+def _moved(code: Code, device: Device) -> jax.stages.Compiled:
+    """Load onto another device of the same kind, with a new assignment as JAX's own cache does."""
+    from jax._src import compiler
+
+    reader = _serializer()._JaxPjrtUnpickler(io.BytesIO(code.data), device.client, [device])
+    reader.devices_by_id = {code.device: device}
+    options = compiler.get_compile_options(1, 1, np.array([[device.id]]))
+    reader.backend = types.SimpleNamespace(
+        deserialize_executable=functools.partial(
+            device.client.deserialize_executable, compile_options=options
+        )
+    )
+    unloaded, leaves, no_kwargs = reader.load()
+    unloaded.backend = device.client
+    arguments = code.arguments.unflatten(leaves)
+    return jax.stages.Compiled(unloaded.load(), [], arguments, code.results, no_kwargs=no_kwargs)
 
 
 def store_of_processes() -> tuple[Any, int, int]:

@@ -24,8 +24,6 @@ from jax_utmost.engine import storage
 
 Output = TypeVar("Output")
 
-# The releases on which the marks are known to be safe: XLA aborts on one that it cannot follow.
-MARKED_RELEASES: tuple[str, ...] = "0.10.", "0.12."
 # A call or a stretch of more equations than this is worth a hint.
 LONG = 30
 # XLA hands a reduction of so many numbers to a library, which a whole function cannot call.
@@ -51,11 +49,13 @@ class _Mode(NamedTuple):
     fast_compile: bool  # whether the time to compile counts, and not the time to run
 
 
-def call(function: Callable[..., Output], fast_compile: bool, *arguments: Tree) -> Output:
+def call(
+    function: Callable[..., Output], marks: bool, fast_compile: bool, *arguments: Tree
+) -> Output:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # A mark on a value that nothing reads would be dropped with it, which XLA cannot follow.
     live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
-    mode = _Mode(jax.__version__.startswith(MARKED_RELEASES), fast_compile)
+    mode = _Mode(marks, fast_compile)
     with_hints = _rewrite(core.ClosedJaxpr(live, traced.consts), mode, False)
     results = core.jaxpr_as_fun(with_hints)(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -9,7 +9,6 @@ import json
 import platform
 import re
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ import pyarrow.parquet as pq
 
 from jax_utmost import __version__
 from jax_utmost.common.types import Tree
-from jax_utmost.files.formats.writing import UNFINISHED, check_writable, replacing
+from jax_utmost.files.formats.writing import UNFINISHED, check_writable, replacing, scratch_file
 
 OUTPUT_VERSION = 1
 METADATA_KEY = b"jax_utmost"
@@ -152,7 +151,7 @@ def _require_locks(folder: Path) -> None:
         return
     import fcntl
 
-    with tempfile.TemporaryFile(dir=folder) as probe:
+    with scratch_file(folder) as probe:
         try:
             fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost.admm import updates
-from jax_utmost.bfgs import descent
+from jax_utmost.bfgs import coupling, descent
 from jax_utmost.bfgs.charts import Angles, Spheres
 from jax_utmost.bfgs.coupling import Coupling, first_step
-from jax_utmost.directions.search.starts import StartBatch, as_guide
+from jax_utmost.directions.search.starts import StartBatch, as_guide, propose
 from jax_utmost.directions.state import Best, Runs, Scenarios, SharedInputs, State, StaticShape
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.lanes import Operator
@@ -86,14 +86,15 @@ def coupled_from(static: StaticShape) -> int | None:
 def coupling_at(
     static: StaticShape, problem: descent.Problem, now: descent.State, before: Coupling
 ) -> Coupling:
-    """A new one if the run has just reached that step, and otherwise the one ``before``."""
+    """A new one if the run has just reached that step and is slow, or else the one ``before``."""
 
     def made() -> Coupling:
         assert problem.roots.radial
         y, scale = now.point.y[: static.sensors, 0], now.point.scale[0, :, 0]
         return Coupling.of(problem.roots.radial.entries, y, scale, static.dim)
 
-    found: Coupling = lax.cond(now.iterations[0] == coupled_from(static), made, lambda: before)
+    due = (now.iterations == coupled_from(static)) & (now.residual > coupling.SLOW)
+    found: Coupling = lax.cond(due[0], made, lambda: before)
     return found
 
 
@@ -128,10 +129,10 @@ def finish_runs(
 
     def stretch(problem: descent.Problem, first: descent.State) -> descent.State:
         """Up to the pause, or from there to the end."""
-        coupling = coupling_at(static, problem, first, Coupling.unused(static.sensors))
+        guess = coupling_at(static, problem, first, Coupling.unused(static.sensors))
         return lax.while_loop(
             lambda now: (~now.done & ((now.iterations != pause) | (first.iterations > 0)))[0],
-            lambda now: advance(problem, now, coupling),
+            lambda now: advance(problem, now, guess),
             first,
         )
 
@@ -169,6 +170,33 @@ def choose(
         spent=state.spent.at[owners].add(1, mode="drop"),
         unchecked=state.unchecked | better,
     )
+
+
+def play(
+    static: StaticShape,
+    dtype: str,
+    shared: SharedInputs,
+    scenarios: Scenarios,
+    state: State,
+    guide: Array,
+    batch: StartBatch,
+) -> State:
+    """A whole round as one stage: all its waves, each from `propose` to `choose`."""
+    total, most = state.open.size * batch.starts, static.tiling.jobs
+
+    def wave(number: Array, later: State) -> State:
+        place, first = jnp.divmod(number * most, batch.starts)
+        own = batch.at(place, first, jnp.minimum(total - number * most, most))
+        H = given = propose(static, shared, scenarios, state, guide, own)
+        if opening_steps(static):
+            cold = own.at(place, first, jnp.where(own.cold > 0, own.used, 0))
+            opened = open_runs(static, dtype, shared, scenarios.factor, state, H, cold)
+            H = jnp.where(own.cold > 0, opened, H)
+        ended = finish_runs(static, dtype, shared, scenarios, state, H, own)
+        return choose(static, later, given, ended, own)
+
+    played: State = lax.fori_loop(jnp.int32(0), -(-total // most), wave, state)
+    return played
 
 
 def keep_start(

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,7 +25,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as device:  # such as a pipe, which cannot be replaced
             yield device
         return
-    hidden = path.with_name(UNFINISHED.replace("*", uuid.uuid4().hex))
+    hidden = _hidden_name(path.parent)
     try:
         _refuse_read_only(path)
         descriptor, named = _open_unnamed(path.parent), False
@@ -69,10 +68,26 @@ def check_writable(path: Path) -> None:
                 f"there is no folder {real.parent if path.is_symlink() else path.parent}",
             )
         if real.is_file() or not real.exists():
-            with tempfile.TemporaryFile(dir=real.parent):
+            with scratch_file(real.parent):
                 pass
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def scratch_file(folder: Path) -> Iterator[BinaryIO]:
+    """In place of `tempfile`, which on Windows tries for hours in a folder that denies writing."""
+    descriptor, hidden = _open_unnamed(folder), _hidden_name(folder)
+    try:
+        with hidden.open("xb") if descriptor is None else os.fdopen(descriptor, "wb") as file:
+            yield file
+    finally:
+        with contextlib.suppress(OSError):
+            hidden.unlink()
+
+
+def _hidden_name(folder: Path) -> Path:
+    return folder / UNFINISHED.replace("*", uuid.uuid4().hex)
 
 
 def _open_unnamed(folder: Path) -> int | None:

@@ -18,6 +18,11 @@ from jax_utmost.models.criteria import Criterion, Multiplier
 from jax_utmost.models.sensing import Sensing
 
 
+def _room(count: int) -> int:
+    """Finer steps than `solve` takes: here every sensor costs a derivative at every target."""
+    return next((size for size in (3, 4, 6, 8, 11, 14) if count <= size), room_for(count))
+
+
 @dataclass(frozen=True)
 class Surrogate:
     """The `Objective` as a smooth function, to descend on: the mean or the worst, within limits.
@@ -46,7 +51,7 @@ class Surrogate:
         count = len(self.movable)
 
         def padded(x: np.ndarray) -> np.ndarray:
-            return np.pad(x, [(0, room_for(max(side, count)) - side) for side in x.shape])
+            return np.pad(x, [(0, _room(max(side, count)) - side) for side in x.shape])
 
         roots, present = tuple(map(padded, self.sensing.roots)), padded(np.ones(count))
         limits = np.float64(self.min_spacing), np.float64(self.min_distance)
