@@ -25,11 +25,13 @@ ROWS = {
     "default, 16 sensors, E": (16, "E", 512, {}),
     "one start, 16 sensors, A": (16, "A", 8192, ONE_START),
     "one start, 16 sensors, E": (16, "E", 2048, ONE_START),
-    # The count that padding suits least.
+    "default, 6 sensors, A, one scenario": (6, "A", 1, {}),
+    "default, 6 sensors, A, 100 scenarios": (6, "A", 100, {}),
     "default, 9 sensors, A": (9, "A", 2048, {}),
     "one start, 9 sensors, A": (9, "A", 16384, ONE_START),
     "default, 64 sensors, A": (64, "A", 96, {}),
-    "one start, 256 sensors, A, mixed": (256, "A", 48, ONE_START | {"mixed": True}),
+    "one start, 256 sensors, A, Wishart": (256, "A", 48, ONE_START | {"noise": "wishart"}),
+    "one start, 256 sensors, A, chains": (256, "A", 48, ONE_START | {"noise": "chains"}),
 }
 SECTIONS = "rates", "startup", "study", "sweep"
 
@@ -42,10 +44,13 @@ from benchmarks import problems
 
 for line in sys.stdin:
     count, criterion, scenarios, options = json.loads(line)
-    root = np.random.default_rng(count).normal(size=(scenarios, count, count + 2))
+    noise = options.pop("noise", None)
+    # More columns make a milder Wishart matrix, on which a run takes more steps.
+    columns = 2 * count if noise == "wishart" else count + 2
+    root = np.random.default_rng(count).normal(size=(scenarios, count, columns))
     cov = root @ root.swapaxes(1, 2) / count
-    if options.pop("mixed", False):
-        cov = problems.draw("toa", scenarios, count).cov
+    if noise == "chains":
+        cov = problems.draw("toa", 3 * scenarios, count).cov[1::3]
     clocks = time.perf_counter, time.thread_time, time.process_time
     before = [clock() for clock in clocks]
     design = ju.solve(ju.TOA(cov), criterion, **options)

@@ -14,13 +14,13 @@ import numpy as np
 import jax_utmost as ju
 from benchmarks import harness
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.directions.blocks import tier_of
 from jax_utmost.directions.host_driver import Stages, batch_of
 from jax_utmost.directions.options import check_options
 from jax_utmost.directions.search import runs
 from jax_utmost.directions.search.plan import Kind, Round
 from jax_utmost.directions.validation import check_problem
 from jax_utmost.engine import kernels, xla
-from jax_utmost.engine.tiles import Tiling
 from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.placement.continuous import adam, surrogate
 
@@ -77,8 +77,9 @@ CARDS = {
 def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"):
     """The tiling on a GPU, and each stage with the shapes of its arguments."""
     problem = check_problem(ju.TOA(np.eye(count)[None]), criterion, 3)
-    tiling = Tiling.of("gpu", problem.width, scenarios, memory)
-    stages = Stages(problem, check_options(count, dtype=dtype, device="cpu"), tiling)
+    options = check_options(count, dtype=dtype, device="cpu")
+    problem, tiling = tier_of(problem, options, scenarios, "gpu", memory)
+    stages = Stages(problem, options, tiling)
     shared, used, batch, found = (
         stages.host_shared,
         np.int32(1),

@@ -14,12 +14,20 @@ def gradient_tolerance(count):
     return 1.2e-3 / max(count, 6) ** 1.5
 
 
-def log_value_and_gradient(criterion, W, H):
+def sharpnesses(criterion):
+    """E has a kink at its optimum, so the peers minimize p-norms of the CRLB's eigenvalues, each
+    from the minimum of the one before. The last is within 2e-6 of E."""
+    return (8.0, 128.0, 2048.0, 32768.0, 524288.0) if criterion == "E" else (1.0,)
+
+
+def log_value_and_gradient(criterion, W, H, sharpness):
     """The logarithm of the criterion as a variance, and its gradient in H."""
     WH = W @ H
     if criterion == "E":
         values, vectors = np.linalg.eigh(H.T @ WH)
-        return -np.log(abs(values[0])), -2 / values[0] * np.outer(WH @ vectors[:, 0], vectors[:, 0])
+        shares = abs(values[0] / values) ** sharpness
+        slope = (vectors * (-2 * shares / (shares.sum() * values))) @ vectors.T
+        return np.log(shares.sum()) / sharpness - np.log(abs(values[0])), WH @ slope
     C = np.linalg.inv(H.T @ WH)
     if criterion == "D":
         return np.log(abs(np.linalg.det(C))) / len(C), WH @ (C * (-2 / len(C)))
@@ -28,17 +36,18 @@ def log_value_and_gradient(criterion, W, H):
 
 
 def scipy_lbfgs(criterion, W, start, deadline=None):
-    def objective(x):
+    def objective(x, sharpness):
         x = x.reshape(start.shape)
         lengths = np.sqrt((x * x).sum(axis=1))[:, None]
         H = x / lengths
-        value, G = log_value_and_gradient(criterion, W, H)
+        value, G = log_value_and_gradient(criterion, W, H, sharpness)
         return value, ((G - H * (G * H).sum(axis=1)[:, None]) / lengths).ravel()
 
     options = {"gtol": gradient_tolerance(len(W)) / 2, "ftol": 1e-13, "maxiter": 3000}
-    return optimize.minimize(
-        objective, start.ravel(), jac=True, method="L-BFGS-B", options=options
-    ).x.reshape(start.shape)
+    x = start.ravel()
+    for sharpness in sharpnesses(criterion):
+        x = optimize.minimize(objective, x, sharpness, "L-BFGS-B", True, options=options).x
+    return x.reshape(start.shape)
 
 
 def pymanopt_cg(criterion, W, start, deadline):
@@ -48,21 +57,23 @@ def pymanopt_cg(criterion, W, start, deadline):
 
     @pymanopt.function.numpy(manifold)
     def cost(X):
-        return log_value_and_gradient(criterion, W, X.T)[0]
+        return log_value_and_gradient(criterion, W, X.T, sharpness)[0]
 
     @pymanopt.function.numpy(manifold)
     def gradient(X):
-        return log_value_and_gradient(criterion, W, X.T)[1].T
+        return log_value_and_gradient(criterion, W, X.T, sharpness)[1].T
 
-    optimizer = pymanopt.optimizers.ConjugateGradient(
-        verbosity=0,
-        min_gradient_norm=gradient_tolerance(len(W)),
-        max_iterations=2000,
-        max_time=max(deadline - time.time(), 0.1),
-    )
-    return optimizer.run(
-        pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=start.T
-    ).point.T
+    point = start.T
+    for sharpness in sharpnesses(criterion):  # noqa: B007  (the two functions read it)
+        optimizer = pymanopt.optimizers.ConjugateGradient(
+            verbosity=0,
+            min_gradient_norm=gradient_tolerance(len(W)),
+            max_iterations=2000,
+            max_time=max(deadline - time.time(), 0.1),
+        )
+        problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+        point = optimizer.run(problem, initial_point=point).point
+    return point.T
 
 
 class ConvexE:

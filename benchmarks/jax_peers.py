@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from benchmarks.host_peers import gradient_tolerance
+from benchmarks.host_peers import gradient_tolerance, sharpnesses
 from jax_utmost import admm
 from jax_utmost.engine import lanes, small
 
 
-def _log_value(criterion, W, x):
+def _log_value(criterion, W, sharpness, x):
     H = x / jnp.linalg.norm(x, axis=1, keepdims=True)
     F = H.T @ (W @ H)
     if criterion == "E":
-        return -jnp.log(jnp.linalg.eigvalsh(F)[0])
+        return jax.nn.logsumexp(-sharpness * jnp.log(jnp.linalg.eigvalsh(F))) / sharpness
     # Closed forms, which are faster here than LAPACK.
     minors = [F[j - 1, j - 1] * F[j - 2, j - 2] - F[j - 1, j - 2] ** 2 for j in range(3)]
     log_determinant = jnp.log(jnp.linalg.det(F))
@@ -27,10 +27,17 @@ def _log_value(criterion, W, x):
 
 
 def optax_lbfgs(criterion, W, start):
-    objective, optimizer = functools.partial(_log_value, criterion, W), optax.lbfgs()
+    def stage(x, sharpness):
+        return _minimized(functools.partial(_log_value, criterion, W, sharpness), W, x), None
+
+    return lax.scan(stage, start, jnp.array(sharpnesses(criterion), W.dtype))[0]
+
+
+def _minimized(objective, W, start):
+    optimizer = optax.lbfgs()
     value_and_grad = optax.value_and_grad_from_state(objective)
     tolerance = gradient_tolerance(len(W)) * (1 if W.dtype == jnp.float64 else 10)
-    # At E's kink the gradient never falls, so a run also ends when the value stops falling.
+    # Rounding can keep a sharp function's gradient up, so a run also ends when the value stalls.
     stall = 1e-13 if W.dtype == jnp.float64 else 0.0
 
     def step(carry):

@@ -132,7 +132,7 @@ def scipy_angles(W, start, low, high):
         cos, sin = np.cos(x).reshape(2, -1), np.sin(x).reshape(2, -1)
         H = np.array([cos[0] * cos[1], sin[0] * cos[1], sin[1]]).T
         try:
-            value, G = log_value_and_gradient("A", W, H)
+            value, G = log_value_and_gradient("A", W, H, 1.0)
         except np.linalg.LinAlgError:  # a step has put the sensors in two corners
             return 40.0, 0 * x
         tilt = G[:, 2] * cos[1] - sin[1] * (G[:, 0] * cos[0] + G[:, 1] * sin[0])

@@ -135,10 +135,12 @@ def main():
     best = np.min([found[:, 0] for *_, found in rows[:-1]], axis=0)
     best[:, :SAMPLE] = np.minimum(best[:, :SAMPLE], sizes)
     for name, platform, cost, found in rows:
-        at_best = float(np.mean(found[:, 0] <= best[:, : found.shape[-1]] * (1 + 1e-5)))
+        close = found[:, 0] <= best[:, : found.shape[-1]] * (1 + 1e-5)
+        shares = close.reshape(len(study[0]), len(study[1]), -1).mean(axis=(0, 2)).tolist()
+        at_best = {f"at_best_{each}": share for each, share in zip(study[1], shares, strict=True)}
         proved = float(found[:, 1:].sum() / found[:, 0].size)
         slower = cost["seconds"] / rows[0][2]["seconds"]
-        quality = {"times_our_first": slower, "at_best": at_best, "proved": proved}
+        quality = {"times_our_first": slower, **at_best, "proved": proved}
         report.add("study", solver=name, device=platform, **cost, **quality)
 
 

@@ -1,44 +1,53 @@
 """Most of a test run is compilation, so tests share kernels, and optimize only the busy ones.
 
-A test takes six sensors in 3-D unless it needs others. The main stages of that shape, and all those
-of many sensors, are compiled as users get them. The rest are compiled as the `solve` command does,
-and counts are padded in wider steps. `pytest --optimized` turns all that off.
+Up to 16 sensors share the general kernels. Those of the paper's problem in 3-D, and all those of
+many sensors, are compiled as users get them. For the rest a test takes six sensors unless it needs
+others: they are padded no further, and are compiled as the `solve` command does it.
+`pytest --optimized` turns all that off.
 """
 
 import contextlib
+import dataclasses
 from unittest import mock
 
-from jax_utmost.directions import blocks, host_driver, problem
+from jax_utmost.directions import blocks, host_driver
 from jax_utmost.directions.state import Structure
 from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, room_for
 
-MAIN = {"propose", "open_runs", "finish_runs", "choose", "check", "tighten", "report"}
-_COMPILES_FAST, _USUAL = host_driver.compiles_fast, Tiling.of("cpu", 6, 1)
+_COMPILES_FAST, _TIER_OF = host_driver.compiles_fast, blocks.tier_of
 
 
-def _compiles_fast(static, stage):
-    shape = static.sensors, static.dim, static.structure._replace(limited=False), static.tiling
-    common = shape == (6, 3, Structure(), _USUAL) and stage.__name__ in MAIN
-    return not (common or static.sensors > 32)
+def _is_main(shape):
+    return (shape.dim, shape.structure) == (3, Structure())
+
+
+def _compiles_fast(static, stage, padded):
+    busy = static.dim == 3 and static.structure._replace(limited=False) == Structure()
+    as_released = (busy and static.sensors <= 16) or static.sensors > 32
+    return _COMPILES_FAST(static, stage, padded) if as_released else True
 
 
 def _room_for(count):
     return next((size for size in (6, 16, 32) if count <= size), room_for(count))
 
 
+def _tier_of(problem, options, *rest):
+    if not _is_main(problem):
+        problem = dataclasses.replace(problem, room=_room_for)
+    return _TIER_OF(problem, dataclasses.replace(options, tuned=bool(options.tuned)), *rest)
+
+
 def share():
-    host_driver.compiles_fast, problem.room_for, blocks.FAST_COMPILE = (
-        _compiles_fast,
-        _room_for,
-        _USUAL,
-    )
+    host_driver.compiles_fast = _compiles_fast
+    blocks.tier_of = _tier_of
+    blocks.FAST_COMPILE = Tiling.of("cpu", 6, None)
 
 
 @contextlib.contextmanager
 def as_released():
     with (
         mock.patch.object(host_driver, "compiles_fast", _COMPILES_FAST),
-        mock.patch.object(problem, "room_for", room_for),
+        mock.patch.object(blocks, "tier_of", _TIER_OF),
         mock.patch.object(blocks, "FAST_COMPILE", FAST_COMPILE),
     ):
         yield

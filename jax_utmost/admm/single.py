@@ -155,10 +155,12 @@ def run(
 ) -> Result:
     """A whole run from ``H``: up to ``admm_steps`` ADMM steps, and then the ``finish``.
 
-    ADMM alone needs some hundreds of steps, and stalls when a few sensors dominate.
+    The rows of ``H`` are scaled to unit length first. ADMM alone needs some hundreds of steps,
+    and stalls when a few sensors dominate.
     """
     _check_shapes(W, H)
     rule = criterion_named(criterion)
+    H = lanes.unit(H.T / jnp.abs(H).max(axis=1)[None]).T
     # W may be singular, so it has no Cholesky factor. Scaling first keeps the weak sensors exact.
     roots = jnp.sqrt(jnp.diag(W))
     safe = jnp.where(roots > 0, roots, 1)

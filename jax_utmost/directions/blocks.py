@@ -133,6 +133,21 @@ def _split(rows: range, tiling: Tiling, threads: int) -> list[range]:
     return list(itertools.starmap(range, itertools.pairwise(edges)))
 
 
+def tier_of(
+    problem: DirectionProblem, options: SolverOptions, runs: int, platform: str, memory: float
+) -> tuple[DirectionProblem, Tiling]:
+    """The problem as its general or tuned kernels take it. The call alone decides which."""
+    tuned = is_large(runs, problem.count) if options.tuned is None else options.tuned
+    if options.method == "paper":  # its updates have no place for padding
+        problem = dataclasses.replace(problem, tuned=True, room=int)
+    elif tuned:
+        problem = dataclasses.replace(problem, tuned=True, room=tuned_room_for)
+    small = problem.size == 1 and runs <= 256 and problem.width <= lanes.SMALL
+    if small and one_off.get() and platform == "cpu" and not problem.tuned:
+        return problem, FAST_COMPILE
+    return problem, Tiling.of(platform, problem.width, runs if tuned else None, memory)
+
+
 def solve_checked(
     problem: DirectionProblem,
     options: SolverOptions,
@@ -140,18 +155,8 @@ def solve_checked(
     watch: Watch | None = None,
 ) -> Design:
     runs, device = problem.size * (options.starts or 1), options.device
-    tuned = is_large(runs, problem.count) if options.tuned is None else options.tuned
-    if options.method == "paper":  # its updates have no place for padding
-        problem = dataclasses.replace(problem, tuned=True, room=int)
-    elif tuned:
-        problem = dataclasses.replace(problem, tuned=True, room=tuned_room_for)
+    problem, tiling = tier_of(problem, options, runs, device.platform, devices.memory_of(device))
     gathered = _Gathered(problem, options, watch)
-    tiling = Tiling.of(
-        device.platform, problem.width, runs if tuned else None, devices.memory_of(device)
-    )
-    small = problem.size == 1 and runs <= 256 and problem.width <= lanes.SMALL
-    if small and one_off.get() and device.platform == "cpu" and not problem.tuned:
-        tiling = FAST_COMPILE
     threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
     blocks = _split(range(problem.size), tiling, threads)
     stages = functools.cache(functools.partial(Stages, problem, options))

@@ -21,7 +21,7 @@ from jax_utmost.directions.state import Runs, SharedInputs, State, StaticShape
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
-from jax_utmost.engine.tiles import Tiling
+from jax_utmost.engine.tiles import GENERAL, Tiling
 from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
 
 EVERY = tuple(CRITERIA.values())
@@ -31,9 +31,10 @@ MANY_SCENARIOS = 16
 FEW_STARTS = 4
 
 
-def compiles_fast(static: StaticShape, stage: Callable[..., Any]) -> bool:
-    """Tests replace this, to compile quickly what they run little."""
-    return static.tiling.fast_compile
+def compiles_fast(static: StaticShape, stage: Callable[..., Any], padded: bool) -> bool:
+    """In small work, the stages without a loop of steps take far longer to compile than to run."""
+    brief = padded and static.sensors <= GENERAL and stage in (runs.choose, answers.report)
+    return static.tiling.fast_compile or brief
 
 
 def only_changes(stage: Callable[..., State], *fields: str) -> Callable[..., dict[str, Tree]]:
@@ -72,7 +73,8 @@ class Stage:
             return function(own, *constants, *arguments)
 
         key = serves, padded, static._replace(criterion=serves[0], count=None), constants, key
-        self.kernel = Kernel(device, traced, key=key, fast_compile=compiles_fast(static, function))
+        fast_compile = compiles_fast(static, function, padded)
+        self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile)
         numbers = np.array([place_of(static.criterion), static.count], np.int32)
         self.numbers = devices.constant(numbers, device)
 
@@ -88,11 +90,6 @@ class Stages:
 
     def __init__(self, problem: DirectionProblem, options: SolverOptions, tiling: Tiling) -> None:
         self.problem, self.options = problem, options
-        if options.method == "paper" and (problem.given.models[1:] or not problem.structure.admm):
-            raise ValueError(
-                "method 'paper' does not hold for AOA in 3-D, a hybrid, limits, a prior or known "
-                "axes: use the default method"
-            )
         self.static = static = problem.static(tiling)
         self.dtype = problem.precision(options)
         self.host_shared = problem.shared(options)

@@ -11,7 +11,7 @@ from jax_utmost.directions.blocks import solve_checked
 from jax_utmost.directions.options import check_options
 from jax_utmost.directions.result import Design
 from jax_utmost.directions.status import ScenarioWarning
-from jax_utmost.directions.validation import check_problem
+from jax_utmost.directions.validation import check_method, check_problem
 from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.models import Model
 
@@ -118,6 +118,7 @@ def solve(
         threads=threads,
         tuned=tuned,
     )
+    check_method(problem, options)
     with progress_bar(progress, problem.size, "scenarios") as advance:
         design = solve_checked(problem, options, advance)
     warn_of(design.causes, problem.size)

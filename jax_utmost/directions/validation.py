@@ -10,6 +10,7 @@ import numpy as np
 from jax_utmost.bfgs.limits import check_arc
 from jax_utmost.common import checks
 from jax_utmost.common.types import Array, Known, Tree
+from jax_utmost.directions.options import SolverOptions
 from jax_utmost.directions.problem import DirectionProblem
 from jax_utmost.directions.search import scenarios
 from jax_utmost.directions.search.scenarios import RawInputs
@@ -70,6 +71,14 @@ def check_problem(
         _refuse_singular(problem)
     _refuse_shared(given, problem)
     return problem
+
+
+def check_method(problem: DirectionProblem, options: SolverOptions) -> None:
+    if options.method == "paper" and (problem.given.models[1:] or not problem.structure.admm):
+        raise ValueError(
+            "method 'paper' does not hold for AOA in 3-D, a hybrid, limits, a prior or known "
+            "axes: use the default method"
+        )
 
 
 def _arrays(models: list[Model], dim: int, values: dict[str, Any]) -> RawInputs:

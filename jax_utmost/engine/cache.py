@@ -81,7 +81,9 @@ def _circumstances() -> bytes:
 def path_for(name: str, key: Hashable, device: Device) -> Path | None:
     if (home := folder()) is None:
         return None
-    where = kind_of(device), device.client.platform_version, xla.compiler_settings()
+    if (driver := xla.optional(lambda: device.client.platform_version, lambda: None)) is None:
+        return None
+    where = kind_of(device), driver, xla.compiler_settings()
     words = re.sub(r" at 0x\w+", "", repr((key, where)))
     return home / f"{name}-{hashlib.sha256(_circumstances() + words.encode()).hexdigest()}.kernel"
 

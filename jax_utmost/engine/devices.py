@@ -46,6 +46,13 @@ def find_device(device: DeviceLike = None) -> Device:
     return found[int(index or 0)]
 
 
+def host_or(device: Device) -> Device:
+    """The CPU, unless JAX has been told to leave it out."""
+    with contextlib.suppress(RuntimeError):
+        return device if device.platform == "cpu" else jax.local_devices(backend="cpu")[0]
+    return device
+
+
 def _plugin_fault(error: RuntimeError) -> str | None:
     """Why an installed GPU plugin gave no device, if there is one."""
     for plugin in metadata.entry_points(group="jax_plugins"):

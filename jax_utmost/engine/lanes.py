@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import DTypeLike
 
 from jax_utmost.common.types import Array, Tree
@@ -43,41 +44,39 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     On a CPU that is three to ten times as fast as XLA's own reduction. A long axis is first
     folded in `UNROLLED` chunks, which keeps the code short at any length.
     """
-    length = factors[0].shape[axis]
+    # `lax` traces in a third of the time that the operators do, but promotes no types.
+    dtype, length = jnp.result_type(*factors), factors[0].shape[axis]
+    factors = tuple(jnp.asarray(x, dtype) for x in factors)
     if length <= UNROLLED and for_accelerator.get():
-        reduce = jnp.sum if combine is operator.add else jnp.max
-        return reduce(functools.reduce(operator.mul, factors), axis)
+        reduce = jnp.sum if combine is lax.add else jnp.max
+        return reduce(functools.reduce(lax.mul, factors), axis)
     chunk = -(-length // UNROLLED)
-    parts = [
-        functools.reduce(
-            operator.mul,
-            (jax.lax.slice_in_dim(x, at, min(at + chunk, length), axis=axis) for x in factors),
-        )
-        for at in range(0, length, chunk)
-    ]
+    sizes = [min(chunk, length - at) for at in range(0, length, chunk)]
+    slices = (lax.split(x, sizes, axis) for x in factors)
+    parts = [functools.reduce(lax.mul, each) for each in zip(*slices, strict=True)]
     if length % chunk:
         widths = [(0, -length % chunk if each == axis else 0) for each in range(parts[-1].ndim)]
-        neutral = 0 if combine is operator.add else -np.inf
+        neutral = 0 if combine is lax.add else -np.inf
         parts[-1] = jnp.pad(parts[-1], widths, constant_values=neutral)
     folded = functools.reduce(combine, parts)
-    return jnp.squeeze(folded, axis) if chunk == 1 else _fold(combine, (folded,), axis)
+    return lax.squeeze(folded, [axis]) if chunk == 1 else _fold(combine, (folded,), axis)
 
 
 def total(x: Array, axis: int = 0) -> Array:
     """Sum over a leading axis."""
-    return x.sum(axis) if namespace(x) is np else _fold(operator.add, (x,), axis)
+    return x.sum(axis) if namespace(x) is np else _fold(lax.add, (x,), axis)
 
 
 def largest(x: Array, axis: int = 0) -> Array:
     """Maximum over a leading axis."""
-    return x.max(axis) if namespace(x) is np else _fold(jnp.maximum, (x,), axis)
+    return x.max(axis) if namespace(x) is np else _fold(lax.max, (x,), axis)
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
     """Sum of ``a * b`` over an axis; the other axes broadcast. The product is never stored."""
     if namespace(a, b) is np:
         return np.einsum("i...,i...->...", np.moveaxis(a, axis, 0), np.moveaxis(b, axis, 0))
-    return _fold(operator.add, (a, b), axis)
+    return _fold(lax.add, (a, b), axis)
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -98,7 +97,7 @@ def in_turn(function: Callable[..., Carried], *stacks: Array) -> Carried:
     """
     if namespace(*stacks) is np or len(stacks[0]) == 1 or for_accelerator.get():
         return function(*stacks)
-    results = jax.lax.map(lambda ones: function(*ones), [each[:, None] for each in stacks])
+    results = lax.map(lambda ones: function(*ones), [each[:, None] for each in stacks])
     return jax.tree.map(lambda x: x[:, 0], results)
 
 
@@ -191,20 +190,20 @@ def repeat(count: int, body: Callable[[Array, Carried], Carried], first: Carried
     """``body(index, carry)`` ``count`` times, as one loop in JAX."""
     if namespace(*jax.tree.leaves(first)) is np:
         return functools.reduce(lambda carry, index: body(index, carry), range(count), first)
-    return jax.lax.fori_loop(0, count, body, first)
+    return lax.fori_loop(0, count, body, first)
 
 
 def for_each(function: Callable[[Array], tuple[Array, ...]], arrays: list[Array]) -> Tree:
     """Each result, for all the ``arrays``. A CPU compiles it once, and a GPU launches less."""
     if for_accelerator.get():
         return list(zip(*map(function, arrays), strict=True))
-    return jax.lax.map(function, jnp.stack(arrays))
+    return lax.map(function, jnp.stack(arrays))
 
 
 def only_if(condition: Array, compute: Callable[[], Carried], otherwise: Carried) -> Carried:
     """A branch, as a loop of one pass or none, which XLA can emit within a whole function."""
     passes = condition.astype(np.int32)
-    return jax.lax.fori_loop(np.int32(0), passes, lambda *_: compute(), otherwise)
+    return lax.fori_loop(np.int32(0), passes, lambda *_: compute(), otherwise)
 
 
 def loop(
@@ -212,7 +211,7 @@ def loop(
 ) -> Carried:
     """`lax.while_loop`, for NumPy too."""
     if namespace(*jax.tree.leaves(first)) is jnp:
-        return jax.lax.while_loop(goes_on, body, first)
+        return lax.while_loop(goes_on, body, first)
     while goes_on(first):
         first = body(first)
     return first

@@ -14,7 +14,7 @@ WORTH = 12
 # or when spelling it out for each reader would add this many to the code.
 LONGEST = 150
 
-_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice"}
+_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "split"}
 _COSTS = {
     **dict.fromkeys(["div", "sqrt", "rsqrt", "exp", "log", "pow"], 8),
     **dict.fromkeys(["gather", "transpose", "concatenate", "stack", "pad"], 8),
@@ -44,8 +44,8 @@ def worth_storing(jaxpr: Any, fast_compile: bool) -> set[Any]:
     # XLA turns a division by a root into its own inverse root, which it does not vectorize.
     divisors = set(variables(each.invars[1] for each in jaxpr.eqns if each.primitive.name == "div"))
     for equation in reversed(jaxpr.eqns):
-        for out in equation.outvars[:1]:
-            view = equation.primitive.name in _VIEWS
+        view = equation.primitive.name in _VIEWS
+        for out in equation.outvars if view else equation.outvars[:1]:
             for source in variables(equation.invars):
                 share = out.aval.size / max(source.aval.size, 1)
                 reads[source] += share * reads[out] if view else max(share, 1)
@@ -60,12 +60,13 @@ def worth_storing(jaxpr: Any, fast_compile: bool) -> set[Any]:
         name, sources = equation.primitive.name, variables(equation.invars)
         if constant.issuperset(sources):
             constant.update(equation.outvars)
+        elif name in _VIEWS:
+            costs |= dict.fromkeys(equation.outvars, costs[sources[0]])
         elif name not in _STORED and len(equation.outvars) == 1:
             (out,) = equation.outvars
-            own = 0 if name in _VIEWS else _COSTS.get(name, 1)
-            cost = own + sum(costs[source] for source in set(sources))
+            cost = _COSTS.get(name, 1) + sum(costs[source] for source in set(sources))
             dear = cost * (reads[out] - 1) > WORTH or (name == "sqrt" and out in divisors)
-            if own and (cost * (places[out] - 1) > LONGEST or (dear and not fast_compile)):
+            if cost * (places[out] - 1) > LONGEST or (dear and not fast_compile):
                 stored.add(out)
             else:
                 costs[out] = cost

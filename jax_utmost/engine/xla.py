@@ -256,6 +256,10 @@ def _moved(code: Code, device: Device) -> jax.stages.Compiled:
     return jax.stages.Compiled(unloaded.load(), [], arguments, code.results, no_kwargs=no_kwargs)
 
 
+def set_if_known(setting: str, value: object) -> None:
+    optional(lambda: jax.config.update(setting, value), lambda: None)
+
+
 def store_of_processes() -> tuple[Any, int, int]:
     """The key-value client of `jax.distributed`, this process's number, and how many there are."""
     from jax._src.distributed import global_state

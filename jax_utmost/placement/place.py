@@ -92,7 +92,8 @@ def place(
         spare: With 1, each target is judged after the worst loss of one sensor.
         time_limit: Seconds after which the search returns its best layout, as it does on Ctrl-C.
         effort: Multiplies the length of the search.
-        device: ``"cpu"``, ``"gpu"`` or a `jax.Device`.
+        device: ``"cpu"``, ``"gpu"`` or a `jax.Device`. By default the search among walls runs
+            on the CPU, and the search on open sites on JAX's default device.
         progress: Whether to show progress on a terminal.
         standoff: The least distance from a placed sensor to any obstacle.
 
@@ -136,7 +137,9 @@ def place(
 
     with status_line(progress) as show, serial_blas:
         clock = Clock(limit, show)
-        planner = Planner(problem, SearchOptions(seed, effort, devices.find_device(device), clock))
+        found = devices.find_device(device)
+        annealer = devices.host_or(found) if device is None else found
+        planner = Planner(problem, SearchOptions(seed, effort, found, annealer, clock))
         layout = (
             planner.spread(planner.best(count, today)) if count else Fewest(planner, most).run()
         )

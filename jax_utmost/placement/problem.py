@@ -101,6 +101,7 @@ class SearchOptions(NamedTuple):
     seed: int
     effort: float
     device: Device
+    annealer: Device  # its moves come one after another, so by default this is the CPU
     clock: Clock
 
 

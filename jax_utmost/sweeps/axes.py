@@ -127,7 +127,10 @@ def stack_axis(name: str, value: Tree, folder: Path, decimal: str | None) -> Axi
 
     def rows(indices: np.ndarray, count: int = 0) -> np.ndarray:
         # Mapped anew each time, so that pages which were read once do not stay resident.
-        source = arrays.read_array(path) if path and mapped else whole
+        try:
+            source = arrays.read_array(path) if path and mapped else whole
+        except ValueError as error:  # no fault of these rows, as the file was sound at the start
+            raise OSError(f"an input can no longer be read: {error}") from None
         return np.asarray(source[indices], np.float64)
 
     if square:

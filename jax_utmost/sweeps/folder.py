@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 
 from jax_utmost import __version__
 from jax_utmost.common.types import Tree
+from jax_utmost.engine.devices import is_out_of_memory
 from jax_utmost.files.formats.writing import UNFINISHED, check_writable, replacing, scratch_file
 
 OUTPUT_VERSION = 1
@@ -80,7 +81,7 @@ def survey(folder: Path, verify: bool = False) -> tuple[Manifest | None, list[in
     """The folder's manifest and its finished parts. A part that was cut short is not one.
 
     With ``verify`` each part is read against its checksums, and a damaged one is not finished
-    either.
+    either. Nor is one in which a lack of memory stands as a fault of the input.
     """
     manifest, finished = None, []
     for path in sorted(folder.glob("*.parquet")):
@@ -96,6 +97,8 @@ def survey(folder: Path, verify: bool = False) -> tuple[Manifest | None, list[in
                     part = file.read(use_threads=False)
                 part.validate(full=True)
                 if not np.array_equal(part["scenario"], part_range(own, int(path.stem[5:]))):
+                    own = {}
+                if "cause" in part.column_names and _blames_memory(part["cause"]):
                     own = {}
             if (
                 own is not None
@@ -120,6 +123,10 @@ def survey(folder: Path, verify: bool = False) -> tuple[Manifest | None, list[in
         if footer.num_rows == len(part_range(manifest, int(named[1]))):
             finished.append(int(named[1]))
     return manifest, finished
+
+
+def _blames_memory(causes: pa.ChunkedArray) -> bool:
+    return any(map(is_out_of_memory, causes.drop_null().unique().to_pylist()))
 
 
 def difference(stored: Manifest, wanted: Manifest) -> str | None:

@@ -1,7 +1,7 @@
 """One part of a sweep: its scenarios grouped by shape, solved, and laid out as a table."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from jax_utmost.common import checks
 from jax_utmost.common.checks import AXES
 from jax_utmost.directions.blocks import solve_checked
 from jax_utmost.directions.options import check_options
-from jax_utmost.directions.result import Design
+from jax_utmost.directions.problem import DirectionProblem
 from jax_utmost.directions.status import Status
-from jax_utmost.directions.validation import check_problem
+from jax_utmost.directions.validation import check_method, check_problem
 from jax_utmost.engine.devices import Device
 from jax_utmost.files.settings import schema
 from jax_utmost.files.settings.keys import indexed
@@ -21,7 +21,8 @@ from jax_utmost.files.settings.scenario import ARCS, prior_of
 from jax_utmost.models.base import check_size
 from jax_utmost.models.faults import Faults, positive, worded
 from jax_utmost.sweeps.axes import Columns, Ragged, Stack
-from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS, RAGGED, TEXTS
+from jax_utmost.sweeps.groups import groups
+from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS
 from jax_utmost.sweeps.plan import Plan
 
 _FLOATS = "value", "lower_bound", "gap", "rms", "gain"
@@ -32,31 +33,39 @@ def solve_part(
     plan: Plan, scenarios: np.ndarray, device: Device, threads: int, advance: Callable[[int], None]
 ) -> pa.Table:
     columns, size, dim = plan.columns(scenarios), len(scenarios), plan.keys.dim
-    columns["count"] = counts = _counts(columns, size)
+    counts = columns["count"]
     results = {name: np.full(size, np.nan) for name in _FLOATS} | {
         name: np.zeros(size, np.int64) for name in _COUNTS
     }
     status, causes = np.full(size, int(Status.INVALID_INPUT)), np.full(size, None, object)
     errors, directions = np.full((size, dim), np.nan), np.full((size, plan.width, dim), np.nan)
     drawn = np.full((size, plan.width**2 if "wishart" in columns else 0), np.nan)
-    for rows in _groups(columns, size):
+    for rows in groups(columns, size):
         # Usually all rows are one group, and sound. Then nothing needs picking out.
         whole = len(rows) == size
         own = columns if whole else {name: column[rows] for name, column in columns.items()}
+        count = int(counts[rows[0]])
+        # Only a fault of the input is stored. Any other ends the sweep, which can then be resumed.
         try:
-            design, faults, correlation = _solve(plan, own, device, threads, advance)
+            problem, faults, correlation = _posed(plan, own)
+            options = check_options(
+                count, **plan.keys.search(), device=device, threads=threads, tuned=plan.tuned
+            )
+            check_method(problem, options)
         except ValueError as error:
             causes[rows] = str(error)
             advance(len(rows))
             continue
+        design = solve_checked(problem, options, advance)
+        faults = {index[0]: cause for index, cause in design.causes.items()} | faults
         good: Any = np.delete(np.arange(len(rows)), list(faults)) if faults else slice(None)
-        kept, count = good if whole else rows[good], counts[rows[0]]
+        kept = good if whole else rows[good]
         for name, column in results.items():
             column[kept] = getattr(design, name)[good]
         status[kept], errors[kept] = design.status[good], design.sigma[good]
         directions[kept, :count] = design.directions[good]
         causes[rows[list(faults)]] = list(faults.values())
-        if "wishart" in columns:
+        if "wishart" in columns and correlation is not None:
             drawn[rows, : count**2] = correlation.reshape(len(rows), -1)
     if "fault" in columns:
         causes = np.where(columns["fault"].astype(bool), columns["fault"], causes)
@@ -83,38 +92,8 @@ def solve_part(
     return pa.table(table | outputs)
 
 
-def _counts(columns: Columns, size: int) -> np.ndarray:
-    """Each row's number of sensors, from whatever gives it. Zero if nothing does."""
-    counts = columns.get("count", np.zeros(size, np.int64))
-    for name, column in columns.items():
-        if name in BY_SENSOR:
-            counts = np.where((counts == 0) & (column.lengths > 1), column.lengths, counts)
-        elif isinstance(column, Stack):
-            counts = np.where(counts == 0, column.sensors, counts)
-    return np.asarray(counts)
-
-
-def _groups(columns: Columns, size: int) -> Iterator[np.ndarray]:
-    """The rows that one call of the solver can take."""
-    keys = [columns[name] for name in (*TEXTS, "count")]
-    keys += [columns[name].lengths for name in RAGGED if name in columns]
-    code = np.zeros(size, np.int64)
-    for key in keys:
-        if (key != key[0]).any():
-            inverse = (
-                pa.array(key).dictionary_encode().indices.to_numpy()
-                if key.dtype == object
-                else np.unique(key, return_inverse=True)[1]
-            )
-            code = np.unique(code * size + inverse, return_inverse=True)[1]
-    order = np.argsort(code, kind="stable")
-    yield from np.split(order, np.flatnonzero(np.diff(code[order])) + 1)
-
-
-def _solve(
-    plan: Plan, columns: Columns, device: Device, threads: int, advance: Callable[[int], None]
-) -> tuple[Design, Faults, Any]:
-    """For rows that share a shape: the design, the invalid ones' causes, the correlations."""
+def _posed(plan: Plan, columns: Columns) -> tuple[DirectionProblem, Faults, np.ndarray | None]:
+    """For rows that share a shape: the problem, the invalid ones' causes, the correlations."""
     keys, size = plan.keys, len(columns["count"])
     kind, count = schema.model_kind(columns["model"][0]), int(columns["count"][0])
     if not count:
@@ -169,16 +148,12 @@ def _solve(
         prior=prior,
         **arcs,
     )
-    design = solve_checked(
-        problem, check_options(count, **keys.search(), device=device, threads=threads), advance
-    )
-    faults = {index[0]: cause for index, cause in design.causes.items()} | faults
     if "fault" in columns:
         faults |= {
             int(row): columns["fault"][row] for row in np.flatnonzero(columns["fault"].astype(bool))
         }
-    assert design.value.shape == (size,)
-    return design, faults, correlation
+    assert problem.shape == (size,)
+    return problem, faults, correlation
 
 
 def _lists(values: np.ndarray, lengths: np.ndarray) -> pa.Array:

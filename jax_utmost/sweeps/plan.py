@@ -18,6 +18,7 @@ from jax_utmost.common import checks
 from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.types import Array, Tree
 from jax_utmost.directions.options import check_options
+from jax_utmost.engine.tiles import is_large
 from jax_utmost.files.formats import arrays
 from jax_utmost.files.formats.inputs import watching
 from jax_utmost.files.formats.text import as_keys, reading
@@ -29,6 +30,7 @@ from jax_utmost.models import Model, faults
 from jax_utmost.models.sensing import free_axes
 from jax_utmost.sweeps import axes
 from jax_utmost.sweeps.axes import MAX_SCENARIOS, Axis, Columns, Ragged, Stack
+from jax_utmost.sweeps.groups import groups, sensor_counts
 from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS, RAGGED, TEXTS, named
 from jax_utmost.sweeps.rows import table_axis
 
@@ -224,6 +226,14 @@ class Plan:
     def phi(self) -> Array:
         return self.keys.array("phi", self.folder)
 
+    @functools.cached_property
+    def tuned(self) -> bool:
+        """Whether each shape has work enough for its own kernels. It holds for the whole sweep,
+        so that no result depends on the part that it is in. A sample of the rows has the shapes."""
+        sample = np.random.default_rng(0).integers(self.size, size=min(self.size, 1024))
+        shapes = sum(1 for _ in groups(self.columns(sample), len(sample)))
+        return is_large(self.size * (self.keys.starts or 1) // shapes, self.width)
+
     def partners(self, count: int) -> list[Model]:
         """The models of a hybrid after the first."""
         return [each.build(self.folder, count) for each in self.others]
@@ -313,6 +323,7 @@ class Plan:
         for group, index in zip(self.groups, indices, strict=True):
             for name in group:
                 columns |= self.axes[name].at(index)
+        columns["count"] = sensor_counts(columns, len(scenarios))
         return columns
 
     def _hash(self, path: Path, name: str | None) -> None:

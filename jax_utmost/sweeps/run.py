@@ -95,7 +95,7 @@ def sweep(
         try:
             with progress_bar(progress and team.rank == 0, plan.size, "scenarios", done) as advance:
                 _Workers(plan, manifest, folder, team, set(finished), advance).run(devices, threads)
-        except (ValueError, OSError) as error:
+        except Exception as error:
             team.gather("end", str(error))
             raise
         for rank, failure in enumerate(team.gather("end", None)):
@@ -155,12 +155,14 @@ class _Workers:
                 self._progress(len(rows))
 
     def run(self, devices: list[Device], threads: int) -> None:
-        count = max(min(max(threads, len(devices)), self.waiting), 1)
+        # A card takes two parts, so that one is written while the other is solved.
+        busy = threads if devices[0].platform == "cpu" else min(threads, 2 * len(devices))
+        count = max(min(max(busy, len(devices)), self.waiting), 1)
+        share = max(threads // count, 1) if devices[0].platform == "cpu" else 1
         with futures.ThreadPoolExecutor(count) as pool:
             try:
                 jobs = [
-                    pool.submit(self._work, devices[k % len(devices)], max(threads // count, 1))
-                    for k in range(count)
+                    pool.submit(self._work, devices[k % len(devices)], share) for k in range(count)
                 ]
                 for job in futures.as_completed(jobs):
                     job.result()

@@ -26,6 +26,8 @@ from jax_utmost.engine import xla
 HEARTBEAT = 20
 # Seconds for which a task waits for the others of its SLURM step to start.
 PATIENCE = 30
+# SLURM's number for the step in which `salloc` opens a shell.
+INTERACTIVE_STEP = str(0xFFFFFFFA)
 _WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000
 _sweeps = itertools.count()
 
@@ -34,7 +36,8 @@ def _step_is_here(output: Path, tasks: int) -> bool:
     """Whether every task of the SLURM step runs this sweep, as it does not if one was started by
     hand. `jax.distributed` would abort the process, so they meet beside the output first."""
     setting = os.environ.get
-    if "SLURM_PTY_PORT" in os.environ:
+    # Steps that are started from an interactive one inherit its port, but not its terminal.
+    if setting("SLURM_STEP_ID") == INTERACTIVE_STEP or (setting("SLURM_PTY_PORT") and os.isatty(0)):
         warnings.warn("this is an interactive SLURM step, so the sweep runs alone", stacklevel=2)
         return False
     folder, step = output.absolute().parent, f"{setting('SLURM_JOB_ID')}.{setting('SLURM_STEP_ID')}"
@@ -86,8 +89,8 @@ def join(
     if processes is None and not _step_is_here(output, tasks):
         return
     # Neither is needed: one would open a port for collectives, and the other swallows SIGTERM.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update("jax_enable_preemption_service", False)
+    xla.set_if_known("jax_cpu_collectives_implementation", None)
+    xla.set_if_known("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
         processes,

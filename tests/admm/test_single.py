@@ -77,3 +77,10 @@ def test_steps_shrink_the_residuals_without_x64():
 def test_a_batch_without_vmap_is_refused():
     with pytest.raises(ValueError, match=r"use vmap. The shapes are \(5, 6, 6\), \(6, 3\)"):
         admm.run(np.zeros((5, 6, 6)), np.ones((6, 3)))
+
+
+def test_a_start_that_is_not_of_unit_length_is_scaled_first():
+    H = np.concatenate([np.eye(3), -np.eye(3)]) * np.arange(2.0, 8)[:, None]
+    result = admm.run(np.eye(6), H, finish=False)
+    np.testing.assert_allclose(np.linalg.norm(result.H, axis=1), 1, rtol=1e-6)
+    assert float(result.value) == pytest.approx(9 / 6, rel=1e-5)

@@ -1,4 +1,4 @@
-"""Five sensors run on the kernels of six, and nothing shows it."""
+"""Few sensors run on the kernels of more, and nothing shows it."""
 
 from unittest import mock
 
@@ -29,7 +29,7 @@ PROBLEMS = {
 
 @given(st.integers(1, 2000))
 def test_padding_is_slight(count):
-    assert count <= room_for(count) == room_for(room_for(count)) <= max(4 * count / 3, 3)
+    assert count <= room_for(count) == room_for(room_for(count)) <= max(5 * count / 4, 16)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -81,7 +81,7 @@ def test_no_pickle_is_kept_or_read_where_others_can_write(run, tmp_path):  # noq
     "fault",
     [
         mock.patch.object(os, "replace", side_effect=OSError(errno.ENOSPC, "full")),
-        mock.patch.object(cache.tempfile, "mkstemp", side_effect=OSError(errno.EROFS, "read-only")),
+        mock.patch.object(cache.os, "open", side_effect=PermissionError(errno.EACCES, "denied")),
         mock.patch.object(cache, "LIMIT", 100),
         mock.patch.dict(os.environ, {cache.SWITCH: "1"}),
     ],
@@ -130,6 +130,15 @@ def test_a_kernel_out_of_the_cache_of_jax_is_not_kept(run, tmp_path):  # noqa: F
         for name, value in before.items():
             jax.config.update(name, value)
         compilation_cache.reset_cache()
+
+
+def test_the_key_covers_the_settings_of_the_compiler(run):  # noqa: F811
+    before = cache.path_for("name", None, CPU)
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert cache.path_for("name", None, CPU) != before
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 def test_the_key_covers_nested_source_files(tmp_path):

@@ -1,10 +1,12 @@
 """Each private feature of JAX can fail, and memory can run out."""
 
+import os
 from collections import OrderedDict
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 
@@ -62,6 +64,8 @@ def run(tmp_path, monkeypatch):
         mock.patch.object(xla_hints, "_rewrite", side_effect=AttributeError),
         mock.patch.object(xla_hints, "set_xla_metadata", None),
         mock.patch.object(xla, "_serializer", side_effect=ImportError),
+        mock.patch.object(xla, "_accept_keep_loops", side_effect=ImportError),
+        mock.patch.object(xla, "_listen", side_effect=AttributeError),
     ],
 )
 def test_a_kernel_gives_the_same_numbers_without_a_feature(broken, run, caplog, tmp_path):
@@ -71,17 +75,40 @@ def test_a_kernel_gives_the_same_numbers_without_a_feature(broken, run, caplog, 
     assert "going on without" in caplog.text
 
 
-@pytest.mark.parametrize("releases", [xla_hints.MARKED_RELEASES, ()])
+@pytest.mark.parametrize("releases", [xla.MARKED_RELEASES, ()])
 def test_this_release_needs_no_fallback(releases, run, caplog, tmp_path):
-    with (
-        mock.patch.object(xla_hints, "MARKED_RELEASES", releases),
-        caplog.at_level("INFO", "jax_utmost"),
-    ):
+    with mock.patch.object(xla, "MARKED_RELEASES", releases), caplog.at_level("INFO", "jax_utmost"):
         assert cache.folder() == tmp_path
         run()
         with mock.patch.object(kernels, "lower", side_effect=AssertionError("not from the cache")):
             run()
     assert not caplog.text
+
+
+def test_marks_need_a_tested_jaxlib_and_can_be_turned_off(monkeypatch):
+    monkeypatch.setattr(jaxlib, "__version__", xla.MARKED_RELEASES[-1])
+    path = cache.path_for("name", None, CPU)
+    assert xla.marks_are_safe()
+    with mock.patch.dict(os.environ, {xla.NO_MARKS: "1"}):
+        assert not xla.marks_are_safe()
+        assert cache.path_for("name", None, CPU) != path
+    monkeypatch.setattr(jaxlib, "__version__", xla.MARKED_RELEASES[-1] + "0")
+    assert not xla.marks_are_safe()
+
+
+def test_loops_are_kept_only_in_our_own_compilations():
+    from jax._src import compiler
+
+    xla._accept_keep_loops()
+    for overrides in ({xla.KEEP_LOOPS: True}, {}):
+        options = compiler.get_compile_options(1, 1, env_options_overrides=overrides)
+        assert (xla.KEEP_LOOPS.encode() in options.SerializeAsString()) == bool(overrides)
+
+
+def test_a_setting_that_jax_has_dropped_is_skipped(caplog):
+    with caplog.at_level("INFO", "jax_utmost"):
+        xla.set_if_known("jax_no_such_setting", None)
+    assert "going on without" in caplog.text
 
 
 def test_an_operation_works_without_its_primitive():
@@ -102,13 +129,13 @@ def test_without_the_store_the_first_process_does_the_work(rank):
         assert Team().idle == bool(rank)
 
 
-@pytest.mark.parametrize("fits", [1024, 0])
-def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits):
+@pytest.mark.parametrize(("fits", "error"), [(128, ValueError), (0, jax.errors.JaxRuntimeError)])
+def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits, error):
     model, run = ju.TOA(oracles.covariance(0, 6, 1500)), Search.run
 
     def limited(search):
         if search.stages.static.tiling.block > fits:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+            raise error("RESOURCE_EXHAUSTED: Out of memory while allocating")
         return run(search)
 
     options = {"starts": 1, "certify": False, "threads": 1}

@@ -162,20 +162,26 @@ def test_slurm_starts_a_team(spec, whole, tmp_path):
     assert_whole(tmp_path, whole)
 
 
-@pytest.mark.parametrize("interactive", [False, True])
+@pytest.mark.parametrize(
+    ("step", "terminal", "interactive"),
+    [("0", True, True), ("4294967290", False, True), ("0", False, False)],
+    ids=["srun --pty", "salloc", "srun from such a shell"],
+)
 def test_a_sweep_started_by_hand_in_a_slurm_step_runs_alone(
-    interactive, tmp_path, monkeypatch, capsys
+    step, terminal, interactive, tmp_path, monkeypatch, capsys
 ):
+    monkeypatch.setattr(teams.os, "isatty", lambda _: terminal)
     for name, value in {
         "STEP_NUM_TASKS": "3",
         "PROCID": "0",
-        **({"PTY_PORT": "1"} if interactive else {}),
+        "PTY_PORT": "1",
+        "STEP_ID": step,
     }.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     monkeypatch.setattr(teams, "PATIENCE", 0.3)
     with mock.patch("jax.distributed.initialize") as start, pytest.warns(match="runs alone"):
         teams.join(tmp_path / "out", None, None, None)
-    assert interactive or "for tasks 1, 2 of" in capsys.readouterr().err
+    assert interactive != ("for tasks 1, 2 of" in capsys.readouterr().err)
     assert not start.called
     assert not list(tmp_path.iterdir())
 

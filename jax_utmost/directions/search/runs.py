@@ -189,9 +189,8 @@ def play(
         own = batch.at(place, first, jnp.minimum(total - number * most, most))
         H = given = propose(static, shared, scenarios, state, guide, own)
         if opening_steps(static):
-            cold = own.at(place, first, jnp.where(own.cold > 0, own.used, 0))
-            opened = open_runs(static, dtype, shared, scenarios.factor, state, H, cold)
-            H = jnp.where(own.cold > 0, opened, H)
+            inputs = shared, scenarios.factor, state, given, own
+            H = lanes.only_if(own.cold > 0, lambda: open_runs(static, dtype, *inputs), given)
         ended = finish_runs(static, dtype, shared, scenarios, state, H, own)
         return choose(static, later, given, ended, own)
 

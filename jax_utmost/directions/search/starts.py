@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from enum import IntEnum
 from typing import Any
 
@@ -148,13 +149,11 @@ def propose(
     """Starts ``(jobs, n, m)``. ``guide`` is ``(block, guide_rows, m)``."""
     n = static.dim
 
-    def start(jobs: Array) -> Array:
-        number, owners = batch.numbers(jobs), batch.owners(state, jobs)
-        noise = draw(static, shared.seed, batch.stream, number).astype(guide.dtype)
+    def informed(number: Array, owners: Array, noise: Array) -> Array:
         rows, best = tiles.gather((guide, state.best.run.directions), owners)
         H = rows[:n]
         if static.structure.on_angles:
-            drawn = changed = _shuffled(
+            changed = _shuffled(
                 static, shared, tiles.gather(scenarios, owners), best, batch, number
             )
         else:
@@ -163,10 +162,18 @@ def propose(
             order = jnp.cumsum(shared.free, axis=0)
             chosen = number * order[-1].astype(np.int32) // batch.starts
             turned = order - 1 == chosen.astype(H.dtype)
-            drawn, changed = noise, jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
+            changed = jnp.where(turned[None], -best, best) + FLIP_SHAKE * noise
         H = H / (lanes.length(H) + lanes.tiny(H))[None] + SHAKE * noise
-        H = jnp.where(batch.kind == Kind.CHANGED, changed, H)
-        return shared.unit(jnp.where(batch.kind == Kind.RANDOM, drawn, H))
+        return jnp.where((batch.kind == Kind.GIVEN) | (batch.kind == Kind.BOUND), H, changed)
+
+    def start(jobs: Array) -> Array:
+        number, owners = batch.numbers(jobs), batch.owners(state, jobs)
+        noise = draw(static, shared.seed, batch.stream, number).astype(guide.dtype)
+        compute = functools.partial(informed, number, owners, noise)
+        # On angles a random start is shuffled too.
+        if static.structure.on_angles:
+            return shared.unit(compute())
+        return shared.unit(lanes.only_if(batch.kind != Kind.RANDOM, compute, noise))
 
     return tiles.each_tile(start, static.tiling.at_once, static.tiling.jobs, batch.used)
 

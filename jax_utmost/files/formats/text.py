@@ -55,7 +55,7 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one plain error."""
     try:
         yield
-    except (FileNotFoundError, PermissionError, IsADirectoryError, TooLarge):
+    except (FileNotFoundError, PermissionError, IsADirectoryError, TooLarge, MemoryError):
         raise
     except RecursionError:
         raise ValueError(f"this {kind} file is nested too deeply") from None

@@ -44,7 +44,8 @@ class ContinuousSearch:
         )
 
     def run(self, attempt: Attempt) -> Candidates | None:
-        (seed, effort, device, clock), (count, start, *_) = self.options, attempt
+        seed, effort, device, _, clock = self.options
+        count, start, *_ = attempt
         population = Population(self.problem, count, seed, device)
         _refuse_singular(population)
         others = from_solve(self.problem, population, seed)

@@ -56,11 +56,8 @@ class Cooling:
     moves_each, finer_spots = 3000, 64
 
     def __init__(self, visibility: VisibilityTable, attempt: Attempt) -> None:
-        problem, count, (_, effort, self.device, self.clock) = (
-            visibility.problem,
-            attempt.sensors,
-            visibility.options,
-        )
+        problem, count = visibility.problem, attempt.sensors
+        _, effort, _, self.device, self.clock = visibility.options
         self.visibility, self.attempt, self.count, self.rng = (
             visibility,
             attempt,
