@@ -1,6 +1,7 @@
 """Files of format version 1, as released commits wrote or read them, keep their meaning.
 
-`version_1` is from da7ca83, and `version_1_more_keys` from 4ea0c12, with the values that they gave.
+`version_1` is from da7ca83, `version_1_more_keys` from 4ea0c12 and `version_1_noise` from 946191c,
+with the values that they gave.
 """
 
 import shutil
@@ -15,6 +16,7 @@ from tests import oracles
 from tests.cli.test_commands import cli  # noqa: F401
 
 OLD, MORE = oracles.DATA / "version_1", oracles.DATA / "version_1_more_keys"
+NOISE = oracles.DATA / "version_1_noise"
 
 
 @pytest.mark.parametrize(
@@ -49,7 +51,15 @@ def test_a_building_and_its_layout(cli):  # noqa: F811
     assert cli(f"place {MORE}/site.toml --json")["value"] == pytest.approx(stored, rel=0.05)
 
 
-@pytest.mark.parametrize("release", [OLD, MORE], ids=lambda path: path.name)
+@pytest.mark.filterwarnings("ignore:the noise is taken as it is")
+def test_a_noise_file_and_walls_that_weaken(cli):  # noqa: F811
+    assert cli(f"solve {NOISE}/scenario.toml --json")["value"] == pytest.approx(0.0055066673332)
+    stored = cli(f"evaluate {NOISE}/layout.csv --site {NOISE}/site.toml --json")["value"]
+    assert stored == pytest.approx(2.139360078)
+
+
+@pytest.mark.filterwarnings("ignore:the noise is taken as it is")
+@pytest.mark.parametrize("release", [OLD, MORE, NOISE], ids=lambda path: path.name)
 def test_a_sweep_opens_and_resumes(release, tmp_path):
     folder = shutil.copytree(release / "output", tmp_path / "output")
     stored = ju.load_sweep(folder).read().to_pandas()

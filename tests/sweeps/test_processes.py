@@ -118,7 +118,7 @@ def test_several_devices_all_work_and_give_the_same_table(spec, whole, tmp_path)
     script = (
         "import sys, jax_utmost as ju; ju.sweep(*sys.argv[1:]);"
         "from jax_utmost.engine import kernels;"
-        "print(len({device for *_, device in kernels._entries}))"
+        "print(len({device for each in kernels._entries.values() for device in each.programs}))"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     assert (
