@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from jax_utmost.analysis.simulate import Trial, simulate
     from jax_utmost.calibration.calibrate import calibrate
     from jax_utmost.calibration.result import Calibration
+    from jax_utmost.custom.crlb import crlb
+    from jax_utmost.custom.model import Custom
+    from jax_utmost.custom.optimize import optimize
+    from jax_utmost.custom.solution import Solution
+    from jax_utmost.custom.variables import Angle, Direction, Interval, Subset
     from jax_utmost.directions.pure import best_directions, optimal_value
     from jax_utmost.directions.recheck import check_bound
     from jax_utmost.directions.result import Design, History, Optimum
@@ -37,6 +42,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "calibration.calibrate": "calibrate",
     "calibration.result": "Calibration",
+    "custom.crlb": "crlb",
+    "custom.model": "Custom",
+    "custom.optimize": "optimize",
+    "custom.solution": "Solution",
+    "custom.variables": "Angle Direction Interval Subset",
     "directions.pure": "best_directions optimal_value",
     "directions.recheck": "check_bound",
     "directions.result": "Design History Optimum",
@@ -62,11 +72,15 @@ __all__ = [
     "TDOA",
     "TOA",
     "Accuracy",
+    "Angle",
     "Box",
     "Calibration",
+    "Custom",
     "Design",
+    "Direction",
     "General",
     "History",
+    "Interval",
     "Layout",
     "Model",
     "Obstacle",
@@ -75,16 +89,20 @@ __all__ = [
     "Prism",
     "ScenarioWarning",
     "SensorFile",
+    "Solution",
     "Status",
+    "Subset",
     "SweepResult",
     "Trial",
     "admm",
     "best_directions",
     "calibrate",
     "check_bound",
+    "crlb",
     "evaluate",
     "load_sweep",
     "optimal_value",
+    "optimize",
     "place",
     "plot",
     "read_layout",

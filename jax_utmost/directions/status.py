@@ -6,6 +6,8 @@ from enum import IntEnum
 class Status(IntEnum):
     """How a scenario ended. In a batch, ``status`` is an integer array of these.
 
+    Only `optimize` gives ``INFEASIBLE`` and ``SINGULAR``.
+
     >>> print(ju.solve(ju.TOA(sigma=1.0), count=6).status)
     converged
     """
@@ -13,6 +15,8 @@ class Status(IntEnum):
     CONVERGED = 0
     NOT_CONVERGED = 1
     INVALID_INPUT = 2
+    INFEASIBLE = 3
+    SINGULAR = 4
 
     @property
     def message(self) -> str:
@@ -30,6 +34,8 @@ _MESSAGES = {
         "Raise max_iterations, or use the default method in float64."
     ),
     Status.INVALID_INPUT: "The scenario's values are not valid, and its results are NaN.",
+    Status.INFEASIBLE: "No design was found that meets the constraints. This one comes nearest.",
+    Status.SINGULAR: "No design was found from which the interest can be estimated.",
 }
 
 

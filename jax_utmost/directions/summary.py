@@ -77,7 +77,8 @@ def _span(arc: tuple[np.ndarray, np.ndarray]) -> str:
 
 
 def _overview(design: Design) -> list[list[str]]:
-    rows = [[str(status), f"{np.sum(design.status == status):,}"] for status in Status]
+    solved = Status.CONVERGED, Status.NOT_CONVERGED, Status.INVALID_INPUT
+    rows = [[str(status), f"{np.sum(design.status == status):,}"] for status in solved]
     values = design.value[np.isfinite(design.value)]
     if values.size:
         rows.append(["value", f"{number(values.min(), 7)} to {number(values.max(), 7)}"])

@@ -21,6 +21,7 @@ from jax.interpreters import partial_eval
 
 from jax_utmost.common.types import Tree
 from jax_utmost.engine import storage
+from jax_utmost.engine.programs import inner_programs
 
 Output = TypeVar("Output")
 
@@ -81,7 +82,9 @@ def _hinted(equation: core.JaxprEqn, stored: set[Any], mode: _Mode, marked: bool
     kept = not stored.isdisjoint(outputs) or (marked and equation.primitive.name == "dot_general")
     raw = outputs if not kept else [core.Var(outputs[0].aval)]
     if _is_nested(equation):
-        inner = {name: _rewrite(each, mode, marked) for name, each in _programs(equation).items()}
+        inner = {
+            name: _rewrite(each, mode, marked) for name, each in inner_programs(equation).items()
+        }
         new = [equation.replace(params=equation.params | inner, outvars=raw)]
     elif not mode.fast_compile and _selects_lanes(equation):
         new = _spliced(_blend, marked, inputs, raw)
@@ -90,10 +93,6 @@ def _hinted(equation: core.JaxprEqn, stored: set[Any], mode: _Mode, marked: bool
     else:
         new = [equation.replace(outvars=raw)]
     return new if raw is outputs else new + _spliced(_stored, marked, raw, outputs)
-
-
-def _programs(equation: core.JaxprEqn) -> dict[str, Any]:
-    return {name: each for name, each in equation.params.items() if hasattr(each, "consts")}
 
 
 def _is_nested(equation: core.JaxprEqn) -> bool:
@@ -117,7 +116,7 @@ def _fits(equation: Any) -> bool:
         return bool(source.dtype.kind != "f" or source.size < LIBRARY_REDUCES)
     if _scatters_rows(equation):
         return True
-    inner = (each for program in _programs(equation).values() for each in program.jaxpr.eqns)
+    inner = (each for program in inner_programs(equation).values() for each in program.jaxpr.eqns)
     return name in _FIT and all(map(_fits, inner))
 
 

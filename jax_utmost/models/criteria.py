@@ -109,6 +109,11 @@ class Criterion(ABC):
     def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
         """The merit of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
 
+    @abstractmethod
+    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+        """The size of root root', for a ``root`` ``(n, k, ...)`` with any n, and the gradient of
+        its logarithm in the root. A kink is rounded off, by less with each of the ``doublings``."""
+
 
 def _quartic_root(s: Array, a: Array, shared: bool) -> Array:
     """Solve g^3 max(a g - s, 0) = 2 for each entry, or if ``shared`` one g for their sum.
@@ -152,6 +157,10 @@ class _A(Criterion):
         level = lanes.trace(C)
         return Merit(level, C / level[None, None], multiplier.S)
 
+    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+        size = lanes.inner(root, root)
+        return size, root * (2 / size)[None, None]
+
 
 class _D(Criterion):
     name, meaning, unit, degree = "D", "log determinant of the CRLB", "", 1
@@ -178,6 +187,14 @@ class _D(Criterion):
 
     def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
         return Merit(self.pooled_level(pivots), lanes.identity(C) / len(C), multiplier.S)
+
+    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+        factors = small.orthogonalize(root)
+        slope = factors.pull(lanes.identity(root) / len(root))[0]
+        # The logarithm of a determinant that is all rounding would pass for a fine one.
+        left = lanes.largest(factors.inverse * lanes.dot(root, root, 1))
+        size = jnp.where(left < lanes.epsilon(root) ** -1.5, 1 / self.pool(factors.inverse), np.nan)
+        return size, slope
 
 
 class _E(Criterion):
@@ -228,6 +245,25 @@ class _E(Criterion):
         cost = jnp.where(gain > 0, lanes.inner(move, move) / (2 * gain), 0)
         level = lanes.trace(SC) - cost
         return Merit(level, SC / level[None, None], S)
+
+    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+        """The p-norm of the eigenvalues for p = q + 1, where C^q comes from repeated squaring."""
+        C = lanes.dot(root[:, None], root[None], 2)
+        whole = lanes.trace(C)
+
+        def squared(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            power, logarithm, share = carry
+            square = lanes.dot(power[:, :, None], power[:, None])
+            trace, goes_on = lanes.trace(square), done < doublings
+            later = square * (1 / trace)[None, None], logarithm + share * jnp.log(trace) / 2
+            return lanes.choose(goes_on, (*later, share / 2), carry)
+
+        # C^q over its trace, the logarithm of that trace over q, and 1 / q.
+        first = C * (1 / whole)[None, None], jnp.zeros_like(whole), jnp.ones_like(whole)
+        power, logarithm, share = lax.fori_loop(jnp.int32(0), doublings.max(), squared, first)
+        top = lanes.inner(power, C)
+        size = whole * jnp.exp((logarithm + share * jnp.log(top / whole)) / (1 + share))
+        return size, lanes.dot(power[:, :, None], root[:, None]) * (2 / top)[None, None]
 
 
 CRITERIA: dict[str, Criterion] = {each.name: each for each in (_A(), _D(), _E())}

@@ -1,0 +1,74 @@
+"""The bound G F⁻¹ G' from a whitened Jacobian A, where F = A'A may be singular. All in lanes.
+
+Gram-Schmidt works on the columns of A, each scaled to unit length, so the units of the unknowns do
+not matter, and F's condition number is never squared. A column that depends on the earlier ones
+is a combination of unknowns that no reading sees. It does no harm unless the interest needs it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_utmost.engine import lanes
+
+# A column depends on the others if less than so many roundings of it are left,
+DEPENDENT = 256
+# and below this power of one rounding, what is left has too few digits to search by.
+DOUBTFUL = 2 / 3
+
+
+class Elimination(NamedTuple):
+    """For p unknowns, r readings and k numbers of interest. A T' = Q is orthonormal."""
+
+    Q: Array  # (p, r, ...), with zeros for the columns that are dependent
+    T: Array  # (p, p, ...), likewise
+    root: Array  # (k, p, ...); the bound is root root'
+    blind: Array  # (k, ...), one for each number of interest that cannot be estimated
+    unseen: Array  # (p, ...), a change of the unknowns that shows this, or zeros
+    doubtful: Array  # whether the bound rests on rounding
+
+    @property
+    def bound(self) -> Array:
+        """``(k, k, ...)``, and infinite between two numbers that cannot be estimated."""
+        finite = lanes.dot(self.root[:, None], self.root[None], 2)
+        return jnp.where(self.blind[:, None] * self.blind[None] > 0, jnp.inf, finite)
+
+    def pull(self, slope: Array) -> tuple[Array, Array]:
+        """The gradients in A and in G of a function of the bound, from its ``slope`` in the root."""
+        solved = lanes.matmul(self.root, self.T)
+        spread = lanes.dot(slope[:, :, None], self.Q[None], 1)
+        in_interest = lanes.dot(slope[:, :, None], self.T[None], 1)
+        return -lanes.dot(solved[:, :, None], spread[:, None]), in_interest.swapaxes(0, 1)
+
+
+def eliminate(A: Array, G: Array) -> Elimination:
+    """For the derivatives in each unknown: ``A`` ``(p, r, ...)`` and ``G`` ``(p, k, ...)``."""
+    eps, held = lanes.epsilon(A), lax.stop_gradient(A)
+    scale = 1 / (jnp.sqrt(lanes.dot(held, held, 1)) + lanes.tiny(A))
+    rest, G = A * scale[:, None], G * scale[:, None]
+    mixes = jnp.broadcast_to(lanes.identity(A), (len(A), len(A), *A.shape[2:]))
+    found = []
+    for _ in range(len(A)):
+        column, mix, rest, mixes = rest[0], mixes[0], rest[1:], mixes[1:]
+        square, weight = lanes.dot(column, column), lanes.dot(mix, mix)
+        seen = square > (DEPENDENT * eps) ** 2 * weight
+        inverse = jnp.where(seen, 1 / jnp.sqrt(jnp.where(seen, square, 1)), 0)
+        found.append((column, mix, inverse, weight))
+        if len(rest):
+            shares = (lanes.dot(rest, column[None], 1) * (inverse**2)[None])[:, None]
+            rest, mixes = rest - shares * column[None], mixes - shares * mix[None]
+    Q, T, inverse, weight = map(jnp.stack, zip(*found, strict=True))
+    needs = lanes.dot(G[:, :, None], T.swapaxes(0, 1)[:, None])
+    slight = jnp.sqrt(eps * weight)[None] * lanes.largest(abs(G))[:, None]
+    missed = ((inverse == 0)[None] & (abs(needs) > slight)).astype(A.dtype)
+    first = lanes.first_of(lanes.largest(missed) > 0) & (lanes.largest(missed) > 0)
+    unseen = lanes.total(jnp.where(first[:, None], T, 0))
+    return Elimination(
+        Q * inverse[:, None],
+        T * inverse[:, None] * scale[None],
+        needs * inverse[None],
+        lanes.largest(missed, 1),
+        jnp.where(abs(unseen) > eps**0.5 * lanes.largest(abs(unseen))[None], unseen, 0) * scale,
+        lanes.largest(inverse**2 * weight) > eps ** (-2 * DOUBTFUL),
+    )

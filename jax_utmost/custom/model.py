@@ -1,0 +1,266 @@
+"""`Custom`, and what it and the built-in models tell of the unknowns at one point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_utmost.common import checks
+from jax_utmost.common.types import Tree
+from jax_utmost.custom.functions import UserFunction, arrays, call, describe, flat, labels, title
+from jax_utmost.custom.noise import Covariance, Deviations, check_constant
+from jax_utmost.engine import lanes, programs
+from jax_utmost.models import Model, faults
+from jax_utmost.models.sensing import check_models
+
+MAX_UNKNOWNS, MAX_READINGS = 100, 10_000
+
+
+class Linearized(NamedTuple):
+    """Derivatives in each of the p unknowns, in the order of `flat`."""
+
+    readings: Array  # (p, r), whitened, and with the prior as further readings
+    interest: Array  # (p, k)
+    sound: Array  # whether what has no part in the derivatives is valid too
+
+
+def derivatives(function: Callable[[Tree], Tree], unknowns: Tree) -> Tree:
+    """Of each result, with the flat unknowns on a new first axis.
+
+    Each array of the unknowns is taken alone, so that JAX skips what does not depend on it.
+    """
+    leaves, tree = jax.tree.flatten(unknowns)
+    backward_only = programs.uses(
+        jax.make_jaxpr(lambda x: function(x))(unknowns), "custom_vjp_call"
+    )
+
+    def in_leaf(index: int) -> Tree:
+        def of_leaf(x: Array) -> Tree:
+            own = [*leaves[:index], x.reshape(leaves[index].shape), *leaves[index + 1 :]]
+            return function(jax.tree.unflatten(tree, own))
+
+        x = jnp.ravel(leaves[index])
+        if backward_only:
+            return jax.tree.map(lambda J: jnp.moveaxis(J, -1, 0), jax.jacrev(of_leaf)(x))
+        return jax.vmap(lambda dx: jax.jvp(of_leaf, (x,), (dx,))[1])(np.eye(len(x), dtype=x.dtype))
+
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(in_leaf, range(len(leaves))))
+
+
+class Custom:
+    """Your own measurement: what the sensors read, as a JAX function, and its noise.
+
+    ``design`` and ``unknowns`` are dicts of arrays, or single arrays. Where a dict is flattened,
+    its keys are sorted. With scenarios, ``readings`` and a function for the noise get theirs as a
+    third argument.
+
+    Args:
+        readings: ``readings(design, unknowns)`` gives what all the sensors read without noise,
+            as an array or a dict of arrays.
+        sigma: Standard deviations that broadcast against the readings, a dict of them with the
+            readings' keys, or a function of ``(design, unknowns)`` that returns either.
+        cov: Or the covariance of the flattened readings, a dict with one for each of their keys,
+            or such a function.
+        interest: What is to be estimated well: a key of the unknowns, a list of keys, or a
+            function of the unknowns. By default all of them. The others are estimated too.
+        prior_sigma: The standard deviation of what is known before, for some keys of the unknowns.
+        prior: Or its covariance, for some keys. A single matrix is for all the unknowns.
+        noise_informs: Whether the noise's dependence on the unknowns counts as information.
+
+    >>> ranges = ju.Custom(lambda sensors, x: jnp.linalg.norm(sensors - x, axis=1), sigma=0.1)
+    >>> print(ju.crlb(ranges, np.eye(2), np.zeros(2)).round(4).diagonal())
+    [0.01 0.01]
+    """
+
+    def __init__(
+        self,
+        readings: UserFunction,
+        *,
+        sigma: Tree = None,
+        cov: Tree = None,
+        interest: str | Sequence[str] | UserFunction | None = None,
+        prior_sigma: Tree = None,
+        prior: Tree = None,
+        noise_informs: bool = False,
+    ) -> None:
+        if not callable(readings):
+            raise ValueError("readings must be a function of (design, unknowns)")
+        if (sigma is None) == (cov is None):
+            raise ValueError("Custom needs its noise as exactly one of sigma and cov")
+        if not (interest is None or callable(interest) or isinstance(interest, str | list | tuple)):
+            raise ValueError("interest must be a key of the unknowns, a list of keys or a function")
+
+        def checked(name: str, given: Tree) -> Tree:
+            if given is None or (callable(given) and not name.startswith("prior")):
+                return given
+            given = arrays(name, given)
+            check_constant(name, given, matrix=not name.endswith("sigma"))
+            return given
+
+        self.readings, self.interest = readings, interest
+        self.sigma, self.cov = checked("sigma", sigma), checked("cov", cov)
+        self.prior_sigma, self.prior = checked("prior_sigma", prior_sigma), checked("prior", prior)
+        self.noise_informs = checks.flag("noise_informs", noise_informs)
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.readings, '__name__', 'readings')})"
+
+
+class OwnReadings(NamedTuple):
+    """A `Custom` as functions of one design, one point and one scenario."""
+
+    model: Custom
+
+    @property
+    def noise_title(self) -> str:
+        role = "sigma" if self.model.cov is None else "cov"
+        return title(role, getattr(self.model, role))
+
+    def readings(self, design: Tree, unknowns: Tree, scenario: Tree) -> Tree:
+        found = call("readings", self.model.readings, scenario, design=design, unknowns=unknowns)
+        if not 0 < (count := sum(x.size for x in jax.tree.leaves(found))) <= MAX_READINGS:
+            raise ValueError(
+                f"{title('readings', self.model.readings)} gives {count:,} readings: there must be "
+                f"from 1 to {MAX_READINGS:,}"
+            )
+        return found
+
+    def noise(self, design: Tree, unknowns: Tree, scenario: Tree) -> Deviations | Covariance:
+        role = "sigma" if self.model.cov is None else "cov"
+        if callable(given := getattr(self.model, role)):
+            given = call(role, given, scenario, design=design, unknowns=unknowns)
+        kind = Deviations if role == "sigma" else Covariance
+        return kind.of(self.noise_title, given, self.readings(design, unknowns, scenario))
+
+    def _keys(self, name: str, keys: Sequence[str], unknowns: Tree) -> Sequence[str]:
+        for key in keys:
+            if not isinstance(unknowns, Mapping) or key not in unknowns:
+                raise ValueError(
+                    f"{name} names {key!r}, which is no key of the unknowns: {describe(unknowns)}"
+                )
+        if len(set(keys)) < len(keys):
+            raise ValueError(f"{name} names an unknown twice: {list(keys)}")
+        return keys
+
+    def _of_interest(self, unknowns: Tree) -> list[tuple[str, Tree]]:
+        chosen = self.model.interest
+        if chosen is None:
+            return [("unknowns", unknowns)]
+        if callable(chosen):
+            return [("interest", call("interest", chosen, unknowns=unknowns))]
+        keys = self._keys("interest", [chosen] if isinstance(chosen, str) else chosen, unknowns)
+        return [(key, unknowns[key]) for key in keys]
+
+    def interest(self, unknowns: Tree) -> Array:
+        found = flat([part for _, part in self._of_interest(unknowns)])
+        if not 0 < found.size <= MAX_UNKNOWNS:
+            raise ValueError(f"interest has {found.size} numbers: give from 1 to {MAX_UNKNOWNS}")
+        return found
+
+    def interest_labels(self, unknowns: Tree) -> list[str]:
+        return [each for name, part in self._of_interest(unknowns) for each in labels(part, name)]
+
+    def prior_readings(self, unknowns: Tree) -> Array:
+        """A prior is a direct reading of the unknowns. These are whitened."""
+        found, taken = [], set[str | None]()
+        for name, kind in (("prior_sigma", Deviations), ("prior", Covariance)):
+            if (given := getattr(self.model, name)) is None:
+                continue
+            part = unknowns
+            if isinstance(given, Mapping):
+                part = {key: unknowns[key] for key in self._keys(name, list(given), unknowns)}
+            keys = set(part) if isinstance(part, Mapping) else {None}
+            if keys & taken:
+                raise ValueError("an unknown has both prior and prior_sigma: give it one")
+            taken |= keys
+            found += [kind.of(name, given, part, "unknowns").whiten(flat(part))] if keys else []
+        return flat(found)
+
+    def plainly(self, design: Tree, unknowns: Tree, scenario: Tree) -> dict[str, Array]:
+        """What the user's functions give, by their titles, before any derivative is taken."""
+        readings = flat(self.readings(design, unknowns, scenario))
+        noise = self.noise(design, unknowns, scenario)
+        weights = noise.whiten(jnp.ones_like(readings))
+        return {
+            title("readings", self.model.readings): readings,
+            self.noise_title: jnp.where(noise.symmetric, weights, jnp.nan),
+            title("interest", self.model.interest): self.interest(unknowns),
+            "the prior": self.prior_readings(unknowns),
+        }
+
+    @property
+    def traits(self) -> tuple[bool, ...]:
+        """What else the information depends on."""
+        return (self.model.noise_informs,)
+
+    def linearized(self, design: Tree, unknowns: Tree, scenario: Tree) -> Linearized:
+        def everything(unknowns: Tree) -> tuple[Array, Array, Array]:
+            readings = flat(self.readings(design, unknowns, scenario))
+            return readings, self.prior_readings(unknowns), self.interest(unknowns)
+
+        def noise_of(unknowns: Tree) -> Deviations | Covariance:
+            return self.noise(design, unknowns, scenario)
+
+        J, prior, G = derivatives(everything, unknowns)
+        noise = noise_of(unknowns)
+        rows = [noise.whiten(J), prior]
+        if self.model.noise_informs:
+            rows.append(noise.informing(derivatives(noise_of, unknowns)))  # type: ignore[arg-type]
+        sound = jnp.isfinite(flat(everything(unknowns))).all() & noise.symmetric
+        return Linearized(jnp.concatenate([x for x in rows if x.size], 1), G, sound)
+
+
+class BuiltInReadings(NamedTuple):
+    """The same for built-in models. The design is the sensors, and the unknowns are the target."""
+
+    models: list[Model]
+    traits: tuple[bool, ...] = ()
+
+    def plainly(self, design: Tree, unknowns: Tree, scenario: Tree) -> dict[str, Array]:
+        return {"the model": self.linearized(design, unknowns, scenario).readings}
+
+    def linearized(self, design: Tree, unknowns: Tree, scenario: Tree) -> Linearized:
+        shapes = [getattr(each, "shape", ()) for each in (design, unknowns)]
+        if len(shapes[0]) != 2 or shapes[1] not in ((2,), (3,)) or shapes[0][1:] != shapes[1]:
+            raise ValueError(
+                "for a built-in model the design is the sensors' positions (m, n), and a point of "
+                f"the unknowns is the target's (n,), with n 2 or 3. They have {describe(design)} "
+                f"and {describe(unknowns)}: to make positions from other variables, give build"
+            )
+        offsets, rows = (design - unknowns).T, []
+        nearness = 1 / jnp.sqrt((offsets**2).sum(0))
+        for model in self.models:
+            model.check_count(len(design))
+            whitened = model.alone(len(design)).whitener()
+            valid = faults.first_failed(whitened.checks) == 0
+            root = lanes.namespace(valid).where(valid, whitened.matrix, np.nan)[..., 0]
+            slope = nearness if model.decays_with_range else 1
+            for channel in model.rows(offsets * nearness):
+                rows.append((channel * slope) @ jnp.asarray(root.T, float))
+        return Linearized(jnp.concatenate(rows, 1), jnp.eye(len(offsets)), jnp.array(True))
+
+
+Readings = OwnReadings | BuiltInReadings
+
+
+def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
+    if isinstance(model, Custom):
+        return OwnReadings(model)
+    members = model if isinstance(model, list | tuple) else [model]
+    if not members or not all(isinstance(each, Model) for each in members):
+        raise ValueError(
+            "model must be a Custom, or a TOA, TDOA, RSS, AOA or General, or a list of those five"
+        )
+    return BuiltInReadings(check_models(model))
+
+
+def check_unknowns(point: Tree) -> None:
+    if not 0 < (count := sum(np.size(x) for x in jax.tree.leaves(point))) <= MAX_UNKNOWNS:
+        raise ValueError(
+            f"a point of the unknowns has {count} numbers: there must be from 1 to {MAX_UNKNOWNS}"
+        )

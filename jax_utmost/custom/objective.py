@@ -1,0 +1,83 @@
+"""What a run minimizes: the logarithm of the criterion over all the points. All in lanes.
+
+The kinks of E and of the worst point are rounded off by a p-norm, with p = 2 ** ``doublings``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_utmost.common.types import Tree
+from jax_utmost.custom.elimination import eliminate
+from jax_utmost.custom.problem import Problem
+from jax_utmost.custom.variables import Coordinates
+from jax_utmost.engine import lanes
+from jax_utmost.engine.lanewise import lanewise
+
+
+class Shared(NamedTuple):
+    """What all runs share. The points that count come in chunks ``(chunks, points, ...)``."""
+
+    data: Tree  # of the `Space`
+    points: Tree
+    weights: Array  # zero for the repeats that fill the last chunk
+
+    @classmethod
+    def of(cls, problem: Problem, most: int) -> Shared:
+        """With at most so many points in a chunk."""
+        counted = np.flatnonzero(problem.weights)
+        chunks = -(-len(counted) // most)
+        rows = np.resize(counted, (chunks, -(-len(counted) // chunks)))
+        weights = problem.weights[rows] * (np.arange(rows.size) < len(counted)).reshape(rows.shape)
+        return cls(problem.space.data, jax.tree.map(lambda x: x[rows], problem.points), weights)
+
+
+class _Sums(NamedTuple):
+    top: Array  # for the worst point, the largest logarithm so far, to which the rest are relative
+    total: Array
+    gradient: Array
+
+
+def level_of(
+    problem: Problem, shared: Shared, choice: Coordinates, scenario: Tree, doublings: Array
+) -> tuple[Array, Array]:
+    """The level and its gradient. It is not finite at a design that is singular or nearly so."""
+    criterion, sharpness = problem.criterion, (1 << doublings).astype(float)
+
+    def forward(given: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+        return jax.vjp(
+            lambda x: problem.linearized(*given, choice._replace(x=x), scenario)[:2], choice.x
+        )
+
+    def add(index: Array | int, sums: _Sums) -> _Sums:
+        points, weights = jax.tree.map(lambda x: x[index], (shared.points, shared.weights))
+        (A, G), backward = lanewise(forward, (shared.data, points), choice, scenario)
+        found, weights = eliminate(A, G), weights[:, None]
+        size, slope = criterion.softened(found.root, doublings[None])
+        size = jnp.where(found.doubtful | (lanes.largest(found.blind) > 0), jnp.nan, size)
+        top, kept = sums.top, jnp.ones_like(sums.top)
+        if problem.worst:
+            top = jnp.maximum(sums.top, lanes.largest(jnp.log(size)))
+            kept = jnp.exp(sharpness * (sums.top - top))
+            terms = shares = (weights > 0) * jnp.exp(sharpness[None] * (jnp.log(size) - top[None]))
+        elif criterion.logarithmic:
+            terms, shares = weights * jnp.log(size), weights
+        else:
+            terms = shares = weights * size
+        pulls = found.pull(slope * shares[None, None])
+        (gradient,) = lanewise(lambda _, pull, pulls: pull(pulls), None, backward, pulls)
+        return _Sums(
+            top, kept * sums.total + lanes.total(terms), kept[None] * sums.gradient + gradient
+        )
+
+    zero, chunks = jnp.zeros_like(choice.x[0]), len(shared.weights)
+    first = _Sums(zero - jnp.inf, zero, jnp.zeros_like(choice.x))
+    top, total, gradient = add(0, first) if chunks == 1 else lax.fori_loop(0, chunks, add, first)
+    if problem.worst:
+        return top + jnp.log(total) / sharpness, gradient / total[None]
+    return (total, gradient) if criterion.logarithmic else (jnp.log(total), gradient / total[None])

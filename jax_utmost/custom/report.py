@@ -1,0 +1,125 @@
+"""The best designs once more, without any smoothing: their bounds, and what is wrong with them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_utmost.common.types import Tree
+from jax_utmost.custom import diagnosis
+from jax_utmost.custom.elimination import eliminate
+from jax_utmost.custom.problem import Problem
+from jax_utmost.custom.variables import Coordinates
+from jax_utmost.engine import devices, tiles
+from jax_utmost.engine.devices import Device
+from jax_utmost.engine.kernels import Kernel
+from jax_utmost.engine.lanewise import lanewise
+
+# The most points in one call, and the lanes.
+POINTS, TILE = 32, 8
+# So many doublings leave nothing of a kink's rounding.
+EXACT = 52
+
+
+class AtPoints(NamedTuple):
+    """Each has axes of scenarios and of points."""
+
+    crlb: Tree  # (k, k)
+    size: Tree  # infinite if the interest cannot be estimated, and NaN if the input is bad
+    unseen: Tree  # (p,)
+
+
+def report(
+    problem: Problem,
+    jobs: int,
+    data: Tree,
+    points: Tree,
+    best: Coordinates,
+    scenarios: Tree,
+    used: Array,
+) -> tuple[Tree, Tree, AtPoints]:
+    """The kernel: the variables, the design, and the bound at these points."""
+
+    def plainly(given: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+        variables, design = (
+            problem.space.values(given[0], choice),
+            problem.design(given[0], choice, scenario),
+        )
+        return variables, design, problem.linearized(*given, choice, scenario)
+
+    def in_tile(rows: Array) -> Tree:
+        *both, (A, G, sound) = lanewise(
+            plainly, (data, points), *tiles.gather((best, scenarios), rows)
+        )
+        found = eliminate(A, G)
+        size = problem.criterion.softened(found.root, jnp.full((1, 1), EXACT, np.int32))[0]
+        size = jnp.where(found.blind.any(0) | jnp.isnan(size), jnp.inf, size)
+        sound &= jnp.isfinite(found.root).all((0, 1))
+        crlb, unseen = (jnp.moveaxis(x, -2, 0) for x in (found.bound, found.unseen))
+        return *both, AtPoints(crlb, jnp.where(sound, size, jnp.nan), unseen)
+
+    found: tuple[Tree, Tree, AtPoints] = tiles.each_tile(in_tile, TILE, jobs, used)
+    return found
+
+
+class Reporter:
+    def __init__(self, problem: Problem, device: Device) -> None:
+        self.problem, self.device = problem, device
+        self.count = len(problem.weights)
+        self.width = min(self.count, POINTS)
+        key, given = problem.traced[0], jax.tree.leaves(problem.example)
+        self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
+        self.kernel = Kernel(
+            device, report, problem, self.jobs, key=(key, problem.criterion, self.width, self.jobs)
+        )
+        with devices.working_on(device):
+            self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
+
+    def _arguments(self, best: Coordinates, rows: range, point: int) -> tuple[Tree, ...]:
+        def padded(tree: Tree, first: int, size: int) -> Tree:
+            return jax.tree.map(lambda x: x.take(range(first, first + size), 0, mode="clip"), tree)
+
+        problem = self.problem
+        own = padded((best, problem.scenarios), rows.start, self.jobs)
+        points = padded(problem.points, point, self.width)
+        return problem.space.data, points, *own, np.int32(len(rows))
+
+    def __call__(self, best: Coordinates) -> tuple[Tree, Tree, AtPoints]:
+        """For each scenario's best."""
+        every, parts = range(self.problem.size), []
+        with devices.working_on(self.device):
+            for rows in (every[first : first + self.jobs] for first in every[:: self.jobs]):
+                found = [
+                    self.kernel(*self._arguments(best, rows, point))
+                    for point in range(0, self.count, self.width)
+                ]
+                joined = jax.tree.map(
+                    lambda *x: np.concatenate(x, 1)[:, : self.count], *(each[2] for each in found)
+                )
+                used = len(rows)
+                parts.append(
+                    jax.tree.map(lambda x, used=used: np.asarray(x)[:used], (*found[0][:2], joined))
+                )
+        whole: tuple[Tree, Tree, AtPoints] = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return whole
+
+    def fault(self, best: Coordinates, row: int, suspect: int) -> str | None:
+        """Which function is not valid at a scenario's design, from the ``suspect`` point on."""
+        problem = self.problem
+        choice, scenario = jax.tree.map(lambda x: x[row], (best, problem.scenarios))
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(scenario)):
+            return "its values hold NaN or infinity"
+        numbers = (suspect + np.arange(min(self.count, 1024))) % self.count
+        points = jax.tree.map(lambda x: x[numbers], problem.points)
+
+        def plainly(x: Array, point: Tree, given: Tree) -> dict[str, Array]:
+            data, picks, scenario = given
+            return problem.plainly(data, point, Coordinates(x, picks), scenario)
+
+        given = problem.space.data, choice.picks, scenario
+        key = problem.traced[0], len(numbers)
+        return diagnosis.fault(plainly, key, self.device, choice.x, points, given, numbers)

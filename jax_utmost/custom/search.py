@@ -1,0 +1,228 @@
+"""The host's part in `optimize`: rounds of starts for a block of scenarios, on all threads."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jax_utmost.common.threads import core_count
+from jax_utmost.common.types import Tree
+from jax_utmost.custom import runs
+from jax_utmost.custom.objective import Shared
+from jax_utmost.custom.problem import Problem
+from jax_utmost.custom.runs import Ends
+from jax_utmost.custom.variables import Coordinates
+from jax_utmost.engine import devices, tiles
+from jax_utmost.engine.devices import Device
+from jax_utmost.engine.kernels import Kernel
+from jax_utmost.engine.tiles import Tiling
+
+# The default search takes so many random starts, then as many changes of its best design, and so on.
+ROUNDS = 64, 128, 256, 512
+# It ends when so many random starts have reached the best value, or when half as many starts of
+# any kind have and the last two rounds found nothing better.
+ENOUGH = 16
+# Levels this close are one optimum.
+SAME = 1e-5
+# Numbers in the Jacobians of one chunk of points. With eight lanes they stay in the nearest cache.
+CHUNK = 320
+# A call should take about so many seconds, as it cannot be interrupted.
+CALL_SECONDS = 0.2
+# The rank of a run that does not meet the constraints is this, and the log of its violation.
+_INFEASIBLE = 1e4
+
+
+class Options(NamedTuple):
+    starts: int | None
+    init: Coordinates | None  # with a row for each scenario
+    seed: int
+    device: Device
+    deadline: float
+    stop: threading.Event  # set by Ctrl-C, or when the time is up
+    advance: Callable[[int], None]
+
+
+class Descender:
+    """The kernel of the runs, and what they share."""
+
+    def __init__(self, problem: Problem, device: Device) -> None:
+        self.problem, self.device = problem, device
+        key, sizes = problem.traced
+        _, point, choice, scenario = problem.example
+        unknowns = sum(map(np.size, jax.tree.leaves(point)))
+        entries = unknowns * (sizes["readings"] + unknowns)
+        on_cpu = device.platform == "cpu"
+        shared = Shared.of(problem, max((CHUNK if on_cpu else 16 * CHUNK) // entries, 1))
+        given = sum(each.nbytes for each in jax.tree.leaves((choice, scenario)))
+        if on_cpu:
+            jobs = int(np.clip(2**20 // given, 1, 256)) * 8
+            self.tiling = Tiling(8, jobs, jobs, 1)
+        else:
+            lane = 4 * given + 32 * problem.space.size**2 + 256 * entries * shared.weights.shape[1]
+            room = min(tiles.MOST_BYTES, tiles.MEMORY_SHARE * devices.memory_of(device)) // lane
+            tile = 2 ** (int(np.clip(room, 1, 2048)).bit_length() - 1)
+            self.tiling = Tiling(tile, 4 * tile, 4 * tile, 8)
+        self.threads = core_count() if on_cpu else 2
+        self.jobs_in_call = 4 * self.tiling.tile
+        key = repr((key, problem.criterion, problem.worst, shared.weights.shape, self.tiling))
+        self.kernel = Kernel(device, runs.descend, problem, self.tiling, key=key)
+        with devices.working_on(device):
+            self.shared = jax.device_put(shared, device)
+            self.kernel.ahead(
+                *self._arguments(jax.tree.map(lambda x: x[None], choice), np.zeros(1))
+            )
+
+    def _arguments(self, starts: Coordinates, scenarios: np.ndarray) -> tuple[Tree, ...]:
+        rows = np.minimum(np.arange(self.tiling.jobs), len(scenarios) - 1)
+        own = jax.tree.map(lambda x: x[scenarios[rows].astype(int)], self.problem.scenarios)
+        return self.shared, jax.tree.map(lambda x: x[rows], starts), own, np.int32(len(scenarios))
+
+    def __call__(self, starts: Coordinates, scenarios: np.ndarray) -> Ends:
+        """The runs from ``starts``, each in the scenario of that number."""
+        with devices.working_on(self.device):
+            arguments = self._arguments(starts, scenarios)
+            running = self.kernel(*arguments)
+            began = time.monotonic()
+            ends: Ends = jax.tree.map(lambda x: np.asarray(x)[: len(scenarios)], running)
+        fitting = len(scenarios) * CALL_SECONDS / (time.monotonic() - began + 1e-4)
+        self.jobs_in_call = int(np.clip(fitting, self.tiling.tile, self.tiling.jobs))
+        return ends
+
+
+class Search:
+    """Each scenario gets the same starts, so its answer does not depend on the others."""
+
+    def __init__(self, descender: Descender, options: Options, rows: range) -> None:
+        self.descender, self.options, self.space = descender, options, descender.problem.space
+        self.scenarios = np.asarray(rows)
+        self.best = jax.tree.map(
+            lambda x: np.repeat(x, len(rows), axis=0), self.space.draw([options.seed, 0], 1)
+        )
+        self.rank = np.full(len(rows), np.inf)
+        self.number = np.full(len(rows), np.iinfo(int).max)  # of the best run, among the starts
+        self.converged = np.zeros(len(rows), bool)
+        # A column for each start so far, with NaN where it has not been run.
+        self.ranks = np.zeros((len(rows), 0))
+        self.random = np.zeros(0, bool)
+        self.lock = threading.Lock()
+
+    @property
+    def reached(self) -> np.ndarray:
+        return (self.ranks <= self.rank[:, None] + SAME) & (self.ranks < np.inf)
+
+    @property
+    def feasible(self) -> np.ndarray:
+        return self.rank < _INFEASIBLE / 2
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Infinite for a start that ended singular, or outside the constraints."""
+        return np.where(self.ranks > _INFEASIBLE / 2, np.inf, self.ranks)
+
+    def run(self) -> None:
+        options, every = self.options, np.arange(len(self.scenarios))
+        if (init := options.init) is not None:
+            self.best = jax.tree.map(lambda x: x[self.scenarios], init)
+            self._play(every, 1, lambda _, rows: _rows(init, self.scenarios[rows]), random=False)
+        if options.starts is not None:
+            self._play_random(every, options.starts - (init is not None), 0)
+            return
+        going = every
+        for stream, count in enumerate(ROUNDS):
+            before = self.rank[going]
+            self._play_random(going, count, stream)
+            self._play_changes(going, count, stream)
+            hits = self.reached[going]
+            steady = (before <= self.rank[going] + SAME) & (hits.sum(1) >= ENOUGH // 2)
+            going = going[~steady & (hits[:, self.random].sum(1) < ENOUGH)]
+
+    def _play_random(self, rows: np.ndarray, count: int, stream: int) -> None:
+        if count and len(rows):
+            drawn = self.space.draw([self.options.seed, stream], count)
+            self._play(rows, count, lambda starts, _: _rows(drawn, starts), random=True)
+
+    def _play_changes(self, rows: np.ndarray, count: int, stream: int) -> None:
+        """With many sensors few random starts find the best, but moving one or two often does."""
+        if not len(rows):
+            return
+        seed, best = [self.options.seed, stream + len(ROUNDS)], jax.tree.map(np.copy, self.best)
+        drawn, masks = self.space.draw(seed, count), self.space.redrawn(seed, count)
+
+        def changed(starts: np.ndarray, rows: np.ndarray) -> Coordinates:
+            old, new, mask = _rows(best, rows), _rows(drawn, starts), _rows(masks, starts)
+            unused = (new.picks[:, :, None] != old.picks[:, None]).all(axis=2)
+            picks = np.where(mask.picks & unused, new.picks, old.picks)
+            return Coordinates(np.where(mask.x, new.x, old.x), picks)
+
+        self._play(rows, count, changed, random=False)
+
+    def _play(
+        self,
+        rows: np.ndarray,
+        count: int,
+        starts_of: Callable[[np.ndarray, np.ndarray], Coordinates],
+        random: bool,
+    ) -> None:
+        """``count`` starts for these rows. Each row gets one before any gets another."""
+        descender, options, first = self.descender, self.options, len(self.random)
+        if options.stop.is_set():
+            return
+        self.ranks = np.pad(self.ranks, ((0, 0), (0, count)), constant_values=np.nan)
+        self.random = np.append(self.random, np.full(count, random))
+        total, taken = count * len(rows), 0
+        share = max(math.ceil(total / descender.threads), descender.tiling.tile)
+
+        def work() -> None:
+            nonlocal taken
+            while not options.stop.is_set():
+                with self.lock:
+                    jobs = np.arange(taken, min(taken + min(descender.jobs_in_call, share), total))
+                    taken += len(jobs)
+                if not len(jobs):
+                    return
+                starts, places = np.divmod(jobs, len(rows))
+                ends = descender(starts_of(starts, rows[places]), self.scenarios[rows[places]])
+                with self.lock:
+                    self._keep(ends, rows[places], first + starts)
+                options.advance(len(jobs))
+                if time.monotonic() > options.deadline:
+                    options.stop.set()
+
+        # This thread only waits, so that Ctrl-C never cuts into the keeping of results.
+        with futures.ThreadPoolExecutor(descender.threads) as pool:
+            try:
+                for job in futures.as_completed(
+                    pool.submit(work) for _ in range(descender.threads)
+                ):
+                    job.result()
+            except BaseException:
+                options.stop.set()
+                raise
+
+    def _keep(self, ends: Ends, rows: np.ndarray, numbers: np.ndarray) -> None:
+        """The result is the same in whatever order the runs come."""
+        with np.errstate(all="ignore"):
+            ranks = np.where(ends.violation == 0, ends.level, _INFEASIBLE + np.log(ends.violation))
+        ranks = np.where(ends.level < np.inf, ranks, np.inf)
+        self.ranks[rows, numbers] = ranks
+        # Of runs that tie, one that has converged stands for them.
+        ranks = ranks + np.where(ends.converged, 0, SAME / 10)
+        order = np.lexsort((numbers, ranks, rows))
+        jobs = order[np.unique(rows[order], return_index=True)[1]]
+        old = self.rank[rows[jobs]]
+        earlier = (ranks[jobs] == old) & (numbers[jobs] < self.number[rows[jobs]])
+        jobs = jobs[(ranks[jobs] < old) | earlier]
+        kept = self.rank, self.number, self.converged, *self.best
+        for whole, new in zip(kept, (ranks, numbers, ends.converged, *ends.choice), strict=True):
+            whole[rows[jobs]] = new[jobs]
+
+
+def _rows(choices: Coordinates, rows: np.ndarray) -> Coordinates:
+    return Coordinates(choices.x[rows], choices.picks[rows])

@@ -1,0 +1,85 @@
+"""Traced programs: what they compute, whatever the functions in them are called."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+# Parameters that only name a call, or that hold its rules for derivatives.
+_UNREAD = "name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
+
+
+def inner_programs(equation: core.JaxprEqn) -> dict[str, core.ClosedJaxpr]:
+    return {name: each for name, each in equation.params.items() if hasattr(each, "consts")}
+
+
+def evaluate(equation: core.JaxprEqn, within: core.Jaxpr, *arguments: Array) -> list[Array]:
+    """One equation of a program, for other arguments."""
+    inputs, outputs = (
+        [core.Var(each.aval) for each in side] for side in (equation.invars, equation.outvars)
+    )
+    alone = within.replace(
+        constvars=[],
+        invars=inputs,
+        outvars=outputs,
+        eqns=[equation.replace(invars=inputs, outvars=outputs)],
+        effects=equation.effects,
+    )
+    return list(core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*arguments))
+
+
+def _words(item: Any) -> Iterator[str | bytes]:
+    """All that a program or one of its parameters consists of."""
+    if hasattr(item, "eqns"):
+        jaxpr = getattr(item, "jaxpr", item)
+        yield from _words(getattr(item, "consts", ()))
+        numbers: dict[object, int] = {}
+
+        def atoms(row: list[Any]) -> Iterator[str | bytes]:
+            for atom in row:
+                if hasattr(atom, "val"):
+                    yield from _words(np.asarray(atom.val))
+                else:
+                    yield f"{numbers.setdefault(atom, len(numbers))} {atom.aval}"
+            yield "end"
+
+        yield from atoms([*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            yield from atoms([*equation.invars, *equation.outvars])
+            yield from _words([each for each in equation.params.items() if each[0] not in _UNREAD])
+        yield from atoms(jaxpr.outvars)
+    elif isinstance(item, list | tuple):
+        for each in item:
+            yield from _words(each)
+        yield "end"
+    elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+        yield from _words(jax.random.key_data(item))
+    elif hasattr(item, "__array__") and not isinstance(item, type | jax.core.Tracer):
+        array = np.asarray(item)
+        yield from (f"{array.dtype} {array.shape}", array.tobytes())
+    else:
+        # A call back into Python is known only by its identity.
+        yield f"callback {id(item)}" if hasattr(item, "callback_func") else repr(item)
+
+
+def uses(traced: core.ClosedJaxpr, *primitives: str) -> bool:
+    return any(word in primitives for word in _words(traced) if isinstance(word, str))
+
+
+def fingerprint(traced: core.ClosedJaxpr) -> str:
+    """The same for two programs only if they compute the same, with the same constants.
+
+    Custom rules for derivatives are not in it, unless the program is one of derivatives.
+    """
+    digest = hashlib.sha256()
+    for word in _words(traced):
+        data = word.encode() if isinstance(word, str) else word
+        digest.update(len(data).to_bytes(8) + data)
+    return digest.hexdigest()
