@@ -27,18 +27,20 @@ def _log_value(criterion, W, sharpness, x):
 
 
 def optax_lbfgs(criterion, W, start):
+    tolerance = gradient_tolerance(len(W)) * (1 if W.dtype == jnp.float64 else 10)
+
     def stage(x, sharpness):
-        return _minimized(functools.partial(_log_value, criterion, W, sharpness), W, x), None
+        objective = functools.partial(_log_value, criterion, W, sharpness)
+        return minimized(objective, x, tolerance, 3000), None
 
     return lax.scan(stage, start, jnp.array(sharpnesses(criterion), W.dtype))[0]
 
 
-def _minimized(objective, W, start):
+def minimized(objective, start, tolerance, most_steps):
     optimizer = optax.lbfgs()
     value_and_grad = optax.value_and_grad_from_state(objective)
-    tolerance = gradient_tolerance(len(W)) * (1 if W.dtype == jnp.float64 else 10)
     # Rounding can keep a sharp function's gradient up, so a run also ends when the value stalls.
-    stall = 1e-13 if W.dtype == jnp.float64 else 0.0
+    stall = 1e-13 if start.dtype == jnp.float64 else 0.0
 
     def step(carry):
         x, state, _ = carry
@@ -50,10 +52,10 @@ def _minimized(objective, W, start):
         _, state, before = carry
         count, grad, value = (optax.tree.get(state, name) for name in ("count", "grad", "value"))
         return (count == 0) | (
-            (count < 3000) & (optax.tree.norm(grad) > tolerance) & (before - value > stall)
+            (count < most_steps) & (optax.tree.norm(grad) > tolerance) & (before - value > stall)
         )
 
-    first = start, optimizer.init(start), jnp.array(jnp.inf, W.dtype)
+    first = start, optimizer.init(start), jnp.array(jnp.inf, start.dtype)
     return lax.while_loop(going, step, first)[0]
 
 

@@ -76,9 +76,9 @@ class Race:
         options = (
             {"starts": 1, "certify": False} | options | {"dtype": self.dtype, "device": self.device}
         )
-        first = timed(self.sets[0].first(1).solve, self.criterion, **options)[1]
+        first = timed(self.sets[0].solve, self.criterion, **options)[1]
         for each in self.sets[1:]:  # each model compiles its own first stage
-            each.first(1).solve(self.criterion, **options)
+            each.solve(self.criterion, **options)
         times = []
         with PeakMemory() as memory:
             while len(times) < repeats and (not times or sum(times) < 3 * self.seconds):

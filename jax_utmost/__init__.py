@@ -14,12 +14,13 @@ if TYPE_CHECKING:
     from jax_utmost import admm, plot
     from jax_utmost.analysis.accuracy import Accuracy
     from jax_utmost.analysis.evaluate import evaluate
-    from jax_utmost.analysis.simulate import Trial, simulate
+    from jax_utmost.analysis.trial import Trial
     from jax_utmost.calibration.calibrate import calibrate
     from jax_utmost.calibration.result import Calibration
     from jax_utmost.custom.crlb import crlb
     from jax_utmost.custom.model import Custom
     from jax_utmost.custom.optimize import optimize
+    from jax_utmost.custom.simulate import simulate
     from jax_utmost.custom.solution import Solution
     from jax_utmost.custom.variables import Angle, Direction, Interval, Subset
     from jax_utmost.directions.pure import best_directions, optimal_value
@@ -60,7 +61,8 @@ _HOMES = {
     "geometry.shapes": "Box Obstacle Prism",
     "files.plans.read": "Plan read_plan",
     "placement.place": "place",
-    "analysis.simulate": "Trial simulate",
+    "analysis.trial": "Trial",
+    "custom.simulate": "simulate",
     "directions.status": "ScenarioWarning Status",
     "sweeps.output": "SweepResult load_sweep",
     "sweeps.run": "sweep",

@@ -62,6 +62,6 @@ class Estimator:
             return Fit(*(each.T for each in found))
 
     def _kernel(self, batch: Batch) -> Kernel:
-        kinds = tuple(each.misfit.__qualname__ + each.measure.__qualname__ for each in self.models)
+        kinds = repr([(each.identity, each.options) for each in self.models])
         key = kinds, self.offset, repr(jax.tree.map(np.shape, (self.search, batch)))
         return Kernel(self.device, descent.locate, self.models, self.offset, key=key)

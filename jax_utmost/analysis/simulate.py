@@ -1,7 +1,7 @@
-"""`simulate`: does an estimator meet the bound?"""
+"""`simulate` for the built-in models: does an estimator meet the bound?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,123 +13,38 @@ from jax_utmost.analysis.descent import Batch
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.estimator import Estimator
 from jax_utmost.analysis.scene import Scene
+from jax_utmost.analysis.trial import Trial, trial_of
 from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
-from jax_utmost.common import checks
-from jax_utmost.common.checks import AXES
-from jax_utmost.common.tables import Printable, Table
-from jax_utmost.common.text import number, point
+from jax_utmost.common.text import point
 from jax_utmost.common.threads import core_count, in_threads, serial_blas
-from jax_utmost.common.types import Known
-from jax_utmost.engine import devices
-from jax_utmost.engine.devices import DeviceLike
+from jax_utmost.engine.devices import Device
 from jax_utmost.geometry.globe import Frame, SensorFile
-from jax_utmost.geometry.shapes import Obstacle, Shape, as_shape
+from jax_utmost.geometry.shapes import Shape, as_shape
 from jax_utmost.models import Model
 
-MAX_TRIALS = 100_000_000
 # Trials that share one random stream. A longer run begins with the trials of a shorter one.
 CHUNK = 2500
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Trial(Printable):
-    """Maximum-likelihood estimates under simulated noise. The statistics leave out failed fits.
-
-    Attributes:
-        mse: The mean squared distance from the target in m², to compare with the CRLB's trace.
-        mse_standard_error: Its standard error.
-        bias: The mean error along each axis in metres, ``(n,)``.
-        bias_standard_error: Its standard error, ``(n,)``.
-        crlb: The Cramér-Rao bound in m², ``(n, n)``.
-        estimates: ``(trials, n)``: ``target`` plus the errors, and NaN for failed fits.
-        failed: The number of fits that did not converge, or ran to the edge of the region.
-        notes: What a reader of these figures should know.
-        sensors: The sensors, ``(m, n)``.
-        target: The true position, ``(n,)``.
-
-    >>> ju.simulate(ju.TOA(sigma=0.01), [[1, 0], [0, 1], [-1, 0], [0, -1]], [0, 0]).estimates.shape
-    (1000, 2)
-    """
-
-    mse: float
-    mse_standard_error: float
-    bias: np.ndarray
-    bias_standard_error: np.ndarray
-    crlb: np.ndarray
-    estimates: np.ndarray
-    failed: int
-    notes: tuple[str, ...]
-    sensors: np.ndarray
-    target: np.ndarray
-
-    def _tables(self) -> list[Table]:
-        bound = np.trace(self.crlb)
-        errors = zip(AXES, self.bias, self.bias_standard_error, strict=False)
-        rows = [
-            ["mse", f"{number(self.mse)} ± {number(self.mse_standard_error, 2)} m²"],
-            ["bound", f"{number(bound)} m² (trace of the CRLB)"],
-            ["mse / bound", f"{self.mse / bound:.3f} ± {self.mse_standard_error / bound:.3f}"],
-            [
-                "bias",
-                ", ".join(f"{axis} {number(b, 2)} ± {number(e, 2)} m" for axis, b, e in errors),
-            ],
-            ["failed fits", f"{self.failed:,}"],
-            *(["note", note] for note in self.notes),
-        ]
-        return [
-            Table(
-                f"{len(self.estimates):,} estimates of a target at {point(self.target)}", [], rows
-            )
-        ]
+class Sampling(NamedTuple):
+    trials: int
+    seed: int
+    device: Device
 
 
-def simulate(
+def simulate_layout(
     model: Model | Sequence[Model],
     sensors: ArrayLike | SensorFile,
     target: ArrayLike,
-    *,
-    trials: int = 1000,
-    seed: int = 0,
-    known: Known = None,
-    region: Shape | None = None,
-    obstacles: Sequence[Obstacle | Shape] = (),
-    max_range: float | None = None,
-    min_in_view: int | None = None,
-    growth: float = 0.0,
-    reference_range: float = 1.0,
-    device: DeviceLike = None,
+    environment: Environment,
+    region: Shape | None,
+    sampling: Sampling,
 ) -> Trial:
-    """Draw noisy readings, locate the target from each, and compare the errors with the bound.
-
-    Args:
-        model: What the sensors measure. A list is a hybrid.
-        sensors: Positions in metres, ``(m, n)``, or what `read_layout` returns. If that is in
-            latitude and longitude, so are the target and the region, and errors are east, north
-            and up at the target.
-        target: The true position, ``(n,)``.
-        trials: The number of draws.
-        seed: Seeds the noise.
-        known: Axes on which the estimator is told the position, such as ``"z"``.
-        region: Where the estimator searches. By default, well around the sensors and the target.
-            Of a prism, it takes the box around it.
-        obstacles: As for `evaluate`, with ``max_range`` and ``min_in_view``. The estimator is told
-            which sensors are heard, and how well.
-        growth: As for `evaluate`, with ``reference_range``. The estimator is told each deviation.
-        device: ``"cpu"``, ``"gpu"`` or a `jax.Device`.
-
-    >>> trial = ju.simulate(ju.TOA(sigma=0.01), [[1, 0], [0, 1], [-1, 0], [0, -1]], [0, 0])
-    >>> round(trial.mse / 0.01**2)
-    1
-    """
-    environment = Environment.of(
-        model, obstacles, max_range, min_in_view, known, growth, reference_range
-    )
+    trials, seed, device = sampling
     scene = Scene.of(sensors, target, "target", environment)
     if scene.targets.size != scene.sensors.shape[1]:
         raise ValueError(f"target must be one point, but has shape {np.shape(target)}")
     scene = scene._replace(targets=scene.targets.reshape(1, -1))
-    trials = checks.whole_number("trials", trials, 2, MAX_TRIALS)
-    seed = checks.whole_number("seed", seed, 0)
     sensing = scene.sensing(model)
     accuracy = scene.accuracy(sensing)
     if accuracy.on_sensor[0]:
@@ -155,7 +70,7 @@ def simulate(
         local, roots = local[heard.sensors[:, 0]], noise.whiteners(heard)
     plane = ambiguity.best_plane(local, sensing.free)
     box = np.array(_search_box(scene, accuracy, local, region))
-    estimator = Estimator(models, local, box, devices.find_device(device))
+    estimator = Estimator(models, local, box, device)
     colours = [np.linalg.pinv(root, rtol=1e-13).T for root in roots]
 
     def work(chunk: int) -> np.ndarray:
@@ -185,7 +100,9 @@ def simulate(
     ):
         errors = own
         notes.append("The estimator was told which of the two solutions is the target.")
-    return _summary(errors[:, : scene.dim], accuracy, notes)
+    return trial_of(
+        errors[:, : scene.dim], accuracy.crlb[0], accuracy.sensors, accuracy.targets[0], notes
+    )
 
 
 def _search_box(
@@ -212,28 +129,3 @@ def _search_box(
         if not ((low < 0) & (high > 0))[free].all():
             raise ValueError("region must have the target inside it, and not on its edge")
     return low * free, high * free
-
-
-def _summary(errors: np.ndarray, accuracy: Accuracy, notes: list[str]) -> Trial:
-    good = errors[np.isfinite(errors[:, 0])]
-    failed = len(errors) - len(good)
-    if len(good) < 2:
-        good = np.full((2, errors.shape[1]), np.nan)
-    if failed:
-        notes.append(
-            f"{failed:,} fits did not converge or ran to the edge of the region. They are left "
-            "out, which makes the MSE look smaller than it is."
-        )
-    squares, root = (good**2).sum(axis=1), len(good) ** 0.5
-    return Trial(
-        mse=float(squares.mean()),
-        mse_standard_error=float(squares.std(ddof=1) / root),
-        bias=good.mean(axis=0),
-        bias_standard_error=good.std(axis=0, ddof=1) / root,
-        crlb=accuracy.crlb[0],
-        estimates=errors + accuracy.targets[0],
-        failed=failed,
-        notes=tuple(notes),
-        sensors=accuracy.sensors,
-        target=accuracy.targets[0],
-    )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from jax_utmost.analysis.accuracy import Accuracy
-    from jax_utmost.analysis.simulate import Trial
+    from jax_utmost.analysis.trial import Trial
     from jax_utmost.files.settings.site import Site
     from jax_utmost.geometry.globe import SensorFile
     from jax_utmost.geometry.shapes import Box

@@ -17,8 +17,18 @@ def is_traced(value: object) -> bool:
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
+class TracedError(ValueError):
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"{name} is traced by JAX, and this function needs numbers: under jit, vmap or grad, "
+            "use crlb for the bound of a layout, or optimal_value for that of the best directions"
+        )
+
+
 def real_array(name: str, value: Array) -> np.ndarray:
     """``value`` as an array of real numbers, not copied if it is one."""
+    if is_traced(value):
+        raise TracedError(name)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill them in or leave them out")
     try:
@@ -26,6 +36,8 @@ def real_array(name: str, value: Array) -> np.ndarray:
         if array.dtype == object and not any(entry is None for entry in array.flat):
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        if "Tracer" in type(error).__name__:
+            raise TracedError(name) from error
         raise ValueError(f"{name} must be numbers, in rows of equal length") from error
     if array.dtype.kind not in "iuf":
         kinds = {"c": "complex numbers", "b": "booleans", "U": "text", "S": "text"}

@@ -1,7 +1,7 @@
 """`crlb`: the bound at one point, as a pure JAX function."""
 
-import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,21 +40,33 @@ def crlb(
     >>> print(error(np.eye(2)), jax.grad(error)(jnp.array([[1.0, 0], [1, 1]])).round(3)[1])
     2.0 [ 4. -4.]
     """
-    readings = readings_of(model)
-    given = (
-        _design("design", design),
-        arrays("unknowns", unknowns),
-        scenario_arrays("scenario", scenario),
-    )
-    check_unknowns(given[1])
-    wide = jax.config.values["jax_enable_x64"]
-    if not any(map(checks.is_traced, jax.tree.leaves(given))):
-        with xla.plain_settings():
-            traced = jax.make_jaxpr(lambda *given: bound(readings, *given))(*given)
-        if not any(map(checks.is_traced, traced.consts)):
-            return jnp.asarray(_of_numbers(readings, programs.fingerprint(traced), given), float)
-    with xla.plain_settings(wide):
-        return bound(readings, *jax.tree.map(jnp.asarray, given))[0]
+    readings, given = readings_of(model), checked(design, unknowns, scenario)
+    # The model's functions may close over a traced value too.
+    if any(map(checks.is_traced, jax.tree.leaves(given))) or not (key := key_of(readings, given)):
+        with xla.plain_settings(jax.config.values["jax_enable_x64"]):
+            return bound(readings, jax.tree.map(jnp.asarray, given))[0]
+    return jnp.asarray(of_numbers(readings, given, key)[0], float)
+
+
+class Given(NamedTuple):
+    design: Tree
+    unknowns: Tree
+    scenario: Tree
+
+
+def checked(design: Tree, unknowns: Tree, scenario: Tree) -> Given:
+    point = arrays("unknowns", unknowns)
+    check_unknowns(point)
+    return Given(_design("design", design), point, scenario_arrays("scenario", scenario))
+
+
+def key_of(readings: Readings, given: Given) -> str:
+    """For what `bound` computes. It is empty if one of its constants is traced."""
+    with xla.plain_settings():
+        traced = jax.make_jaxpr(lambda given: bound(readings, given))(given)
+    if any(map(checks.is_traced, traced.consts)):
+        return ""
+    return repr((programs.fingerprint(traced), jax.tree.structure(given)))
 
 
 def _design(name: str, design: Tree) -> Tree:
@@ -65,34 +77,27 @@ def _design(name: str, design: Tree) -> Tree:
     return scenario_arrays(name, design) if whole else arrays(name, design)
 
 
-def bound(readings: Readings, design: Tree, unknowns: Tree, scenario: Tree) -> tuple[Array, Array]:
+def bound(readings: Readings, given: Given) -> tuple[Array, Array]:
     """The bound, and a change of the unknowns that spoils it unseen."""
-    linearized = readings.linearized(design, unknowns, scenario)
+    linearized = readings.linearized(*given)
     found = eliminate(linearized.readings, linearized.interest)
     sound = linearized.sound & jnp.isfinite(found.root).all()
     return jnp.where(sound, found.bound, jnp.nan), found.unseen
 
 
-def _of_numbers(readings: Readings, key: str, given: Tree) -> np.ndarray:
-    (design, unknowns, scenario), device = given, devices.find_device()
+def of_numbers(readings: Readings, given: Given, key: str) -> tuple[np.ndarray, np.ndarray]:
+    """`bound` in float64, by a kernel. A value that is not valid is refused."""
+    design, unknowns, scenario = given
+    device = devices.find_device()
 
     def plainly(_: Array, point: Tree, rest: Tree) -> dict[str, Array]:
         return readings.plainly(rest[0], point, rest[1])
 
-    key = repr((key, jax.tree.structure(given)))
-    # The caller may be tracing something else.
-    with jax.ensure_compile_time_eval():
-        with devices.working_on(device):
-            kernel = Kernel(device, bound, readings, key=key, fast_compile=True)
-            matrix, unseen = map(np.asarray, kernel(*given))
-        if np.isnan(matrix).any():
-            points = jax.tree.map(lambda x: x[None], unknowns)
-            cause = diagnosis.fault(plainly, key, device, np.zeros(1), points, (design, scenario))
-            raise ValueError(cause or "the information overflows: use other units")
-    if unseen.any():
-        change = diagnosis.combination(unseen, unknowns)
-        warnings.warn(
-            f"the bound is infinite, as the readings stay the same when this changes: {change}",
-            stacklevel=3,
-        )
-    return matrix
+    with devices.working_on(device):
+        kernel = Kernel(device, bound, readings, key=key, fast_compile=True)
+        matrix, unseen = map(np.asarray, kernel(given))
+    if np.isnan(matrix).any():
+        points = jax.tree.map(lambda x: x[None], unknowns)
+        cause = diagnosis.fault(plainly, key, device, np.zeros(1), points, (design, scenario))
+        raise ValueError(cause or "the information overflows: use other units")
+    return matrix, unseen

@@ -30,7 +30,7 @@ _NO_DERIVATIVE = (
 
 
 def validity(plainly: Plainly, x: Array, points: Tree, given: Tree) -> Array:
-    """``(points, functions, 2)``: whether the values are finite, and whether the derivatives are."""
+    """``(points, functions, 2)``: whether the values are finite, and the derivatives."""
 
     def at(point: Tree) -> Array:
         def valid(name: str) -> Array:

@@ -35,7 +35,7 @@ class Elimination(NamedTuple):
         return jnp.where(self.blind[:, None] * self.blind[None] > 0, jnp.inf, finite)
 
     def pull(self, slope: Array) -> tuple[Array, Array]:
-        """The gradients in A and in G of a function of the bound, from its ``slope`` in the root."""
+        """The gradients in A and G of a function of the bound, from its ``slope`` in the root."""
         solved = lanes.matmul(self.root, self.T)
         spread = lanes.dot(slope[:, :, None], self.Q[None], 1)
         in_interest = lanes.dot(slope[:, :, None], self.T[None], 1)

@@ -256,7 +256,7 @@ def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
         raise ValueError(
             "model must be a Custom, or a TOA, TDOA, RSS, AOA or General, or a list of those five"
         )
-    return BuiltInReadings(check_models(model))
+    return BuiltInReadings(check_models(model, traced=True))
 
 
 def check_unknowns(point: Tree) -> None:

@@ -92,6 +92,15 @@ class Deviations(NamedTuple):
         """Further whitened readings ``(p, r)``, from the noise's derivatives in the unknowns."""
         return 2**0.5 * self.whiten(change.sigma)
 
+    def colour(self, white: Array) -> Array:
+        """The inverse of `whiten`. A reading that is not taken gets no noise."""
+        return white * jnp.where(self.sigma < jnp.inf, self.sigma, 0)
+
+    @property
+    def log_size(self) -> Array:
+        """Half the log determinant of the covariance."""
+        return jnp.log(jnp.where(self.sigma < jnp.inf, self.sigma, 1)).sum()
+
     @property
     def symmetric(self) -> bool:
         return True
@@ -138,10 +147,19 @@ class Covariance(NamedTuple):
         ]
         return jnp.concatenate(rows, -1) / 2**0.5
 
+    def colour(self, white: Array) -> Array:
+        # Whitening multiplies by M, and its inverse is R M'.
+        back = white @ self.whiten(jnp.eye(len(white))).T
+        return jax.scipy.linalg.block_diag(*self.blocks) @ back
+
+    @property
+    def log_size(self) -> Array:
+        return -jnp.log(self.whiten(jnp.eye(sum(map(len, self.blocks)))).diagonal()).sum()
+
     @property
     def symmetric(self) -> Array:
         even = [
-            (R - R.T) ** 2 <= ASYMMETRY**2 * R.diagonal()[:, None] * R.diagonal()[None]
+            ASYMMETRY**2 * R.diagonal()[:, None] * R.diagonal()[None] >= (R - R.T) ** 2
             for R in self.blocks
         ]
         return flat(even).all()

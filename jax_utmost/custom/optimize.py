@@ -204,7 +204,7 @@ def _solution(
     note(
         (status == Status.NOT_CONVERGED) & ~missing,
         "The best run ended where the criterion still falls, as it does when a sensor nears a "
-        "point of the unknowns. Look at the design, and rule that out with a limit or a constraint.",
+        "point of the unknowns. Look at the design, and rule that out with a constraint.",
     )
     note(
         (status == Status.CONVERGED) & (found.reached < ENOUGH // 4) & by_default,

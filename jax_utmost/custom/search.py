@@ -24,7 +24,7 @@ from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import Tiling
 
-# The default search takes so many random starts, then as many changes of its best design, and so on.
+# The default search takes so many random starts, then as many changes of its best, and so on.
 ROUNDS = 64, 128, 256, 512
 # It ends when so many random starts have reached the best value, or when half as many starts of
 # any kind have and the last two rounds found nothing better.

@@ -20,7 +20,7 @@ from jax_utmost.models import Model, faults, noise
 from jax_utmost.models.base import check_size, scenario_shape, spread
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.information import Axes
-from jax_utmost.models.sensing import free_axes, list_models
+from jax_utmost.models.sensing import free_axes, has_own_rows, list_models
 
 # Directions that are closer than this angle count as one.
 RANK_TOLERANCE = 1e-9
@@ -45,6 +45,11 @@ def check_problem(
 ) -> DirectionProblem:
     """Check all that does not vary by scenario. ``values`` are the other fields of `RawInputs`."""
     models, rule, dim = list_models(model), criterion_named(criterion), check_dim(dim)
+    for each in filter(has_own_rows, models):
+        raise ValueError(
+            f"{type(each).__name__} has its own rows, and the search and the proof of solve hold "
+            "only for ranges and bearings: state its readings as a Custom, and use optimize"
+        )
     given, axes = _arrays(models, dim, values), free_axes(known, dim)
     count = _sensor_count(models, given._replace(models=()).named(), count)
     alone = len(models) == 1 and given.prior is None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
@@ -60,7 +61,7 @@ def check_size(count: int) -> None:
 
 
 class Model:
-    """The base of `TOA`, `TDOA`, `RSS`, `AOA` and `General`. It is not meant to be extended.
+    """The base of `TOA`, `TDOA`, `RSS`, `AOA` and `General`. For another kind, see `Custom`.
 
     A sensor in the unit direction h from the target gives one reading in each of its channels.
     `rows` is their derivative in the target's position, and `whitener` maps the m readings
@@ -71,6 +72,8 @@ class Model:
     True
     """
 
+    # Names the class in the keys of kernels.
+    identity: ClassVar[str]
     # Whether a reading's derivative falls as 1 / range.
     decays_with_range: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
@@ -108,17 +111,19 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         """A model is a tree of its arrays, so that it can enter a kernel."""
+        # Another class of the same name, here or in another process, may compute something else.
+        built_in = cls.__module__.startswith("jax_utmost.")
+        cls.identity = cls.__name__ if built_in else f"{cls.__name__} {uuid.uuid4()}"
 
         def rebuild(layout: Any, leaves: Any) -> Model:
-            model, (names, options) = object.__new__(cls), layout
+            model, (names, options) = object.__new__(cls), layout[1:]
             vars(model).update(options, arrays=dict(zip(names, leaves, strict=True)))
             return model
 
-        jax.tree_util.register_pytree_node(
-            cls,
-            lambda model: (model.arrays.values(), (tuple(model.arrays), model.options)),
-            rebuild,
-        )
+        def parts(model: Model) -> tuple[Any, Any]:
+            return model.arrays.values(), (cls.identity, tuple(model.arrays), model.options)
+
+        jax.tree_util.register_pytree_node(cls, parts, rebuild)
 
     def __repr__(self) -> str:
         parts = [

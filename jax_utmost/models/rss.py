@@ -44,7 +44,9 @@ class RSS(Model):
         if not checks.flag("known_power", known_power):
             self.known_power = False
         self.unit = checks.one_of("unit", unit, tuple(_PER_NEPER))
-        super().__init__(cov=cov, sigma=sigma, path_loss=checks.real_array("path_loss", path_loss))
+        if not checks.is_traced(path_loss):
+            path_loss = checks.real_array("path_loss", path_loss)
+        super().__init__(cov=cov, sigma=sigma, path_loss=path_loss)
 
     @property
     def spent(self) -> int:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jax_utmost.common.checks import AXES
+from jax_utmost.common.checks import AXES, TracedError, is_traced
 from jax_utmost.common.types import Array, Known
-from jax_utmost.engine import lanes
-from jax_utmost.models import Model
+from jax_utmost.engine import lanes, programs, xla
+from jax_utmost.models import AOA, Model
 
 
 class Term(NamedTuple):
@@ -32,7 +34,7 @@ class Sensing(NamedTuple):
     @property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled kernel depends on, besides the values of ``roots``."""
-        kinds = tuple((term.model.rows.__qualname__, *term[1:]) for term in self.terms)
+        kinds = tuple((rows_key(term.model), *term[1:]) for term in self.terms)
         return kinds, tuple(root.shape for root in self.roots), *self[2:]
 
     def geometry(self) -> Sensing:
@@ -163,6 +165,26 @@ class Sensing(NamedTuple):
         return np.asarray(np.sqrt(squares))
 
 
+def has_own_rows(model: Model) -> bool:
+    """Whether this is a subclass whose readings are neither ranges nor bearings."""
+    return model.rows is not (Model if model.by_range else AOA).rows
+
+
+def rows_key(model: Model) -> str | bool:
+    """What a model's `rows` compute."""
+    if not has_own_rows(model):
+        return model.by_range
+
+    def rows(directions: Array) -> list[Array]:
+        return model.rows(directions)
+
+    with xla.plain_settings():
+        for dim in (3, 2):
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                return programs.fingerprint(jax.make_jaxpr(rows)(np.ones((dim, 1, 1))))
+    return model.identity
+
+
 def triangle(size: int) -> list[tuple[int, int]]:
     """The entries on and above a diagonal, row by row."""
     return list(itertools.combinations_with_replacement(range(size), 2))
@@ -185,14 +207,19 @@ def list_models(model: Model | Sequence[Model]) -> list[Model]:
     """One model, or a list of them for a hybrid."""
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(each, Model) for each in models):
-        raise ValueError("model must be a TOA, TDOA, RSS, AOA or General, or a list of them")
+        raise ValueError(
+            "model must be a TOA, TDOA, RSS, AOA or General, or a list of them. A Custom is for "
+            "optimize, crlb and simulate"
+        )
     return models
 
 
-def check_models(model: Model | Sequence[Model]) -> list[Model]:
-    """`list_models`, each with a single scenario."""
+def check_models(model: Model | Sequence[Model], traced: bool = False) -> list[Model]:
+    """`list_models`, each with a single scenario, and with known numbers unless ``traced``."""
     models = list_models(model)
     for each in models:
+        if not traced and any(map(is_traced, each.arrays.values())):
+            raise TracedError("the model's noise")
         if each.shape:
             raise ValueError(
                 f"the model has scenario axes of shape {each.shape}, which only solve takes: "

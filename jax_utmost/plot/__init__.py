@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jax_utmost.plot.calibration import correlations, real_against_predicted, residuals
+    from jax_utmost.plot.custom import starts
     from jax_utmost.plot.directions import convergence, paths, placement
     from jax_utmost.plot.plans import plan
     from jax_utmost.plot.sheet import report
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # They load on first use, so that a plan is drawn without loading JAX.
 _HOMES = {
     "calibration": "correlations real_against_predicted residuals",
+    "custom": "starts",
     "directions": "convergence paths placement",
     "plans": "plan",
     "sheet": "report",
@@ -34,6 +36,7 @@ __all__ = [
     "real_against_predicted",
     "report",
     "residuals",
+    "starts",
     "sweep",
 ]
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import collections, colors, patches, ticker
 
 from jax_utmost.analysis.accuracy import Accuracy
-from jax_utmost.analysis.simulate import Trial
 from jax_utmost.analysis.summary import rounded_down
+from jax_utmost.analysis.trial import Trial
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Axis
@@ -256,11 +256,21 @@ def error_by_count(result: Layout, ax: Axis = None) -> Axis:
 def estimates(trial: Trial, ax: Axis = None) -> Axis:
     """The errors of simulated estimates, with the ellipse in which the bound puts 95 % of them.
 
-    In 3-D it shows the two axes with the largest errors.
+    Of more than two numbers it shows the two with the largest errors, and of one a histogram.
 
     >>> ax = ju.plot.estimates(ju.simulate(ju.TOA(sigma=0.01), np.eye(3, 2), [1, 1]))
     """
     ax = axis_for(ax)
+    labels = [f"error in {literal(name)}" for name in trial.names or ()]
+    labels = labels or [f"error in {axis} (m)" for axis in AXES]
+    if len(trial.crlb) == 1:
+        errors = (trial.estimates - trial.target)[:, 0]
+        ax.hist(errors[np.isfinite(errors)], 40, label="estimates")
+        reach = 1.96 * trial.crlb[0, 0] ** 0.5
+        ax.axvspan(-reach, reach, color="C3", alpha=0.15, label="95 % by the CRLB")
+        ax.set(xlabel=labels[0], ylabel="trials")
+        legend_above(ax)
+        return ax
     view = np.sort(np.argsort(np.diagonal(trial.crlb))[-2:])
     ax.plot(
         *(trial.estimates - trial.target)[:5000, view].T,
@@ -271,7 +281,7 @@ def estimates(trial: Trial, ax: Axis = None) -> Axis:
     )
     ellipse = np.sqrt(-2 * np.log(0.05)) * circle() @ root_of(trial.crlb[np.ix_(view, view)])
     ax.plot(*ellipse.T, color="C3", label="95 % by the CRLB")
-    ax.set(xlabel=f"error in {AXES[view[0]]} (m)", ylabel=f"error in {AXES[view[1]]} (m)")
-    ax.set_aspect("equal", adjustable="datalim")
+    ax.set(xlabel=labels[view[0]], ylabel=labels[view[1]])
+    ax.set_aspect("auto" if trial.names else "equal", adjustable="datalim")
     legend_above(ax)
     return ax

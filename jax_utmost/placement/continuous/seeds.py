@@ -3,6 +3,7 @@
 import numpy as np
 
 from jax_utmost.directions.solve import solve
+from jax_utmost.models.sensing import has_own_rows
 from jax_utmost.placement.continuous.population import Population
 from jax_utmost.placement.problem import PlacementProblem
 
@@ -23,6 +24,7 @@ def from_solve(
         len(problem.models) == 1
         and len(goal.sensing.free) == problem.dim
         and population.movable.all()
+        and not has_own_rows(model)
     )
     if not plain or goal.sensing.roots[0].ndim == 1:
         return []
