@@ -7,7 +7,9 @@ is a combination of unknowns that no reading sees. It does no harm unless the in
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_utmost.engine import lanes
@@ -16,6 +18,8 @@ from jax_utmost.engine import lanes
 DEPENDENT = 256
 # and below this power of one rounding, what is left has too few digits to search by.
 DOUBTFUL = 2 / 3
+# Up to so many unknowns the steps are spelt out, which halves their work but compiles for longer.
+SPELT_OUT = 8
 
 
 class Elimination(NamedTuple):
@@ -42,23 +46,37 @@ class Elimination(NamedTuple):
         return -lanes.dot(solved[:, :, None], spread[:, None]), in_interest.swapaxes(0, 1)
 
 
+def _inverse_length(column: Array, mix: Array, axis: int) -> tuple[Array, Array]:
+    """Zero for a column that is dependent. Also the square of ``mix``, which scales rounding."""
+    square, weight = lanes.dot(column, column, axis), lanes.dot(mix, mix, axis)
+    seen = square > (DEPENDENT * lanes.epsilon(column)) ** 2 * weight
+    return jnp.where(seen, 1 / jnp.sqrt(jnp.where(seen, square, 1)), 0), weight
+
+
+def _project_out(j: Array | int, both: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Take column j out of the later ones, and do the same to their mixes of the first columns."""
+    columns, mixes = both
+    shares = lanes.dot(columns, columns[j][None], 1)
+    shares = shares * (_inverse_length(columns[j], mixes[j], 0)[0] ** 2)[None]
+    shares = jnp.where(lanes.constant(np.arange(len(shares)), shares, 1) > j, shares, 0)[:, None]
+    return columns - shares * columns[j][None], mixes - shares * mixes[j][None]
+
+
 def eliminate(A: Array, G: Array) -> Elimination:
     """For the derivatives in each unknown: ``A`` ``(p, r, ...)`` and ``G`` ``(p, k, ...)``."""
     eps, held = lanes.epsilon(A), lax.stop_gradient(A)
     scale = 1 / (jnp.sqrt(lanes.dot(held, held, 1)) + lanes.tiny(A))
-    rest, G = A * scale[:, None], G * scale[:, None]
-    mixes = jnp.broadcast_to(lanes.identity(A), (len(A), len(A), *A.shape[2:]))
-    found = []
-    for _ in range(len(A)):
-        column, mix, rest, mixes = rest[0], mixes[0], rest[1:], mixes[1:]
-        square, weight = lanes.dot(column, column), lanes.dot(mix, mix)
-        seen = square > (DEPENDENT * eps) ** 2 * weight
-        inverse = jnp.where(seen, 1 / jnp.sqrt(jnp.where(seen, square, 1)), 0)
-        found.append((column, mix, inverse, weight))
-        if len(rest):
-            shares = (lanes.dot(rest, column[None], 1) * (inverse**2)[None])[:, None]
-            rest, mixes = rest - shares * column[None], mixes - shares * mix[None]
-    Q, T, inverse, weight = map(jnp.stack, zip(*found, strict=True))
+    G, eye = G * scale[:, None], jnp.broadcast_to(lanes.identity(A), (len(A), len(A), *A.shape[2:]))
+    rest = A * scale[:, None], eye
+    if len(A) > SPELT_OUT:
+        Q, T = lax.fori_loop(0, len(A) - 1, _project_out, rest)
+    else:
+        found = []
+        for _ in range(len(A)):
+            found.append((rest[0][0], rest[1][0]))
+            rest = jax.tree.map(lambda x: x[1:], _project_out(0, rest))
+        Q, T = map(jnp.stack, zip(*found, strict=True))
+    inverse, weight = _inverse_length(Q, T, 1)
     needs = lanes.dot(G[:, :, None], T.swapaxes(0, 1)[:, None])
     slight = jnp.sqrt(eps * weight)[None] * lanes.largest(abs(G))[:, None]
     missed = ((inverse == 0)[None] & (abs(needs) > slight)).astype(A.dtype)

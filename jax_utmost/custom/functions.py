@@ -1,7 +1,8 @@
 """Calling the user's functions, and taking their arrays. An error names the one at fault."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +63,18 @@ def call(role: str, function: UserFunction, scenario: Tree = None, **arguments: 
             f"{shapes}"
         ) from error
     return _real(name, result)
+
+
+@contextlib.contextmanager
+def differentiating(titles: Sequence[str]) -> Iterator[None]:
+    """For tracing the derivatives of functions that have themselves been traced."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(
+            f"JAX cannot take the derivatives of {' or '.join(titles)}: {cause}"
+        ) from error
 
 
 def _real(name: str, result: Tree) -> Tree:

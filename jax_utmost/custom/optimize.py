@@ -129,6 +129,7 @@ class _Found(NamedTuple):
     converged: np.ndarray
     starts: np.ndarray
     reached: np.ndarray
+    by_chance: np.ndarray  # the random starts among those
     levels: np.ndarray
 
 
@@ -144,9 +145,10 @@ def _searched(descender: Descender, options: Options) -> tuple[_Found, list[str]
             if not first and np.isnan(search.ranks).all():
                 raise
             notes.append("The search was interrupted, and this is the best that it had.")
-        spent, reached = (~np.isnan(search.ranks)).sum(1), search.reached.sum(1)
+        counted = ~np.isnan(search.ranks), search.reached, search.reached[:, search.random]
+        counts = [each.sum(axis=1) for each in counted]
         flags = search.rank < np.inf, search.feasible, search.converged
-        parts.append(_Found(search.best, *flags, spent, reached, search.levels[:, :kept].copy()))
+        parts.append(_Found(search.best, *flags, *counts, search.levels[:, :kept].copy()))
     if options.stop.is_set() and not notes:
         notes.append(
             "The search was cut short by its time limit, and this is the best that it had."
@@ -207,8 +209,8 @@ def _solution(
         "point of the unknowns. Look at the design, and rule that out with a constraint.",
     )
     note(
-        (status == Status.CONVERGED) & (found.reached < ENOUGH // 4) & by_default,
-        "Few starts reached this value, so more starts may find a better one.",
+        (status == Status.CONVERGED) & (found.by_chance < ENOUGH // 4) & by_default,
+        "Few random starts reached this value, so another seed may find a better one.",
     )
     fields = {"design": design, "variables": variables, "crlb": crlb, "values": values}
     counts = {"value": value, "status": status, "starts": found.starts, "reached": found.reached}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,25 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Tree
-from jax_utmost.custom.functions import UserFunction, call, describe, flat, title
-from jax_utmost.custom.model import BuiltInReadings, Linearized, Readings, check_unknowns
+from jax_utmost.custom.functions import UserFunction, call, describe, differentiating, flat, title
+from jax_utmost.custom.model import (
+    BuiltInReadings,
+    Linearized,
+    OwnReadings,
+    Readings,
+    check_unknowns,
+)
 from jax_utmost.custom.variables import Coordinates, Space
 from jax_utmost.engine import programs, xla
 from jax_utmost.models.criteria import Criterion
 
 MAX_POINTS, MAX_CONSTRAINTS = 100_000, 10_000
+
+
+class Traced(NamedTuple):
+    key: str  # for all that the kernels compute
+    readings: int
+    constraints: int
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,13 @@ class Problem:
     def size(self) -> int:
         """The number of scenarios."""
         return 1 if self.scenarios is None else len(jax.tree.leaves(self.scenarios)[0])
+
+    @property
+    def titles(self) -> list[str]:
+        """Of the user's functions."""
+        own = vars(self.readings.model) if isinstance(self.readings, OwnReadings) else {}
+        given = own | {"build": self.build, "constraints": self.constraints}
+        return [title(role, function) for role, function in given.items() if callable(function)]
 
     def design(self, data: Tree, choice: Coordinates, scenario: Tree) -> Tree:
         variables = self.space.values(data, choice)
@@ -84,11 +104,14 @@ class Problem:
         return self.space.data, *jax.tree.map(lambda x: x[0], every)
 
     @functools.cached_property
-    def traced(self) -> tuple[str, dict[str, int]]:
-        """A key for all that the kernels compute, and how many numbers each function gives.
+    def traced(self) -> Traced:
+        """It is traced at every call of `optimize`, as a function's constants may have changed."""
+        sizes: dict[str, int] = {}
 
-        It is traced at every call of `optimize`, as a function's constants may have changed.
-        """
+        def plainly(*given: Tree) -> list[Array]:
+            found = self.plainly(*given)
+            sizes.update({name: each.size for name, each in found.items()})
+            return list(found.values())
 
         def with_derivatives(data: Tree, point: Tree, choice: Coordinates, scenario: Tree) -> Tree:
             def results(x: Array) -> Tree:
@@ -100,21 +123,15 @@ class Problem:
             return found, pull(found)
 
         with xla.plain_settings():
-            plain, shapes = jax.make_jaxpr(
-                lambda *given: list(self.plainly(*given).values()), return_shape=True
-            )(*self.example)
-            whole = [plain]
-            if programs.uses(plain, "custom_jvp_call", "custom_vjp_call"):
-                whole.append(jax.make_jaxpr(with_derivatives)(*self.example))
-        sizes = {"readings": shapes[1].size, "constraints": shapes[-1].size}
-        layout = jax.tree.structure(self.example), self.space.tree, self.space.leaves
-        kinds = type(self.readings).__name__, self.readings.traits
-        return repr((list(map(programs.fingerprint, whole)), _kinds(layout), kinds)), sizes
-
-
-def _kinds(layout: tuple[object, object, list[object]]) -> list[object]:
-    *trees, leaves = layout
-    return [*trees, *(type(each).__name__ for each in leaves)]
+            whole = [jax.make_jaxpr(plainly)(*self.example)]
+            _, readings, *_, constraints = sizes.values()
+            if programs.uses(whole[0], "custom_jvp_call", "custom_vjp_call"):
+                with differentiating(self.titles):
+                    whole.append(jax.make_jaxpr(with_derivatives)(*self.example))
+        kinds = [type(each).__name__ for each in (self.readings, *self.space.leaves)]
+        layout = jax.tree.structure(self.example), self.space.tree, kinds, self.readings.traits
+        key = repr((list(map(programs.fingerprint, whole)), layout))
+        return Traced(key, readings, constraints)
 
 
 def check_points(readings: Readings, unknowns: Tree) -> Tree:

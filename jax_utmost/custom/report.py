@@ -71,13 +71,12 @@ class Reporter:
         self.problem, self.device = problem, device
         self.count = len(problem.weights)
         self.width = min(self.count, POINTS)
-        key, given = problem.traced[0], jax.tree.leaves(problem.example)
+        key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
         self.kernel = Kernel(
             device, report, problem, self.jobs, key=(key, problem.criterion, self.width, self.jobs)
         )
-        with devices.working_on(device):
-            self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
+        self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
 
     def _arguments(self, best: Coordinates, rows: range, point: int) -> tuple[Tree, ...]:
         def padded(tree: Tree, first: int, size: int) -> Tree:
@@ -121,5 +120,5 @@ class Reporter:
             return problem.plainly(data, point, Coordinates(x, picks), scenario)
 
         given = problem.space.data, choice.picks, scenario
-        key = problem.traced[0], len(numbers)
+        key = problem.traced.key, len(numbers)
         return diagnosis.fault(plainly, key, self.device, choice.x, points, given, numbers)

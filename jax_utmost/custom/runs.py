@@ -80,7 +80,7 @@ class _Run(NamedTuple):
 
 def _first_stage(problem: Problem) -> int:
     kinked = problem.worst or not problem.criterion.smooth
-    return 0 if kinked or problem.traced[1]["constraints"] else SHARPEST
+    return 0 if kinked or problem.traced.constraints else SHARPEST
 
 
 def _doublings(stage: Array) -> Array:
@@ -100,7 +100,7 @@ def _begin(
 ) -> tuple[_Task, _Run]:
     descent, lagrangian = Descent.at(start.x), None
     none, no, scales = descent.idle, ~descent.fresh, jnp.zeros((0, len(descent.idle)))
-    if problem.traced[1]["constraints"]:
+    if problem.traced.constraints:
 
         def spread(data: Tree, scenario: Tree, _: Array) -> Array:
             probes = problem.space.draw([0], PROBES)

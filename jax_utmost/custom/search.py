@@ -15,6 +15,7 @@ import numpy as np
 from jax_utmost.common.threads import core_count
 from jax_utmost.common.types import Tree
 from jax_utmost.custom import runs
+from jax_utmost.custom.functions import differentiating
 from jax_utmost.custom.objective import Shared
 from jax_utmost.custom.problem import Problem
 from jax_utmost.custom.runs import Ends
@@ -24,15 +25,17 @@ from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import Tiling
 
-# The default search takes so many random starts, then as many changes of its best, and so on.
-ROUNDS = 64, 128, 256, 512
-# It ends when so many random starts have reached the best value, or when half as many starts of
-# any kind have and the last two rounds found nothing better.
+# The default search goes in rounds. Each has random starts, twice as many in the first,
+# and then changes of the best design.
+ROUNDS, RANDOM, CHANGES = 20, 32, 64
+# It ends when so many random starts have reached the best value,
 ENOUGH = 16
+# or when so many rounds have found nothing better: few if a quarter of those have, or else more.
+PATIENCE, LONG_PATIENCE = 3, 8
 # Levels this close are one optimum.
 SAME = 1e-5
-# Numbers in the Jacobians of one chunk of points. With eight lanes they stay in the nearest cache.
-CHUNK = 320
+# Numbers in the Jacobians of one chunk of points. With eight lanes they stay in the cache.
+CHUNK = 700
 # A call should take about so many seconds, as it cannot be interrupted.
 CALL_SECONDS = 0.2
 # The rank of a run that does not meet the constraints is this, and the log of its violation.
@@ -54,10 +57,9 @@ class Descender:
 
     def __init__(self, problem: Problem, device: Device) -> None:
         self.problem, self.device = problem, device
-        key, sizes = problem.traced
         _, point, choice, scenario = problem.example
         unknowns = sum(map(np.size, jax.tree.leaves(point)))
-        entries = unknowns * (sizes["readings"] + unknowns)
+        entries = unknowns * (problem.traced.readings + unknowns)
         on_cpu = device.platform == "cpu"
         shared = Shared.of(problem, max((CHUNK if on_cpu else 16 * CHUNK) // entries, 1))
         given = sum(each.nbytes for each in jax.tree.leaves((choice, scenario)))
@@ -71,10 +73,17 @@ class Descender:
             self.tiling = Tiling(tile, 4 * tile, 4 * tile, 8)
         self.threads = core_count() if on_cpu else 2
         self.jobs_in_call = 4 * self.tiling.tile
-        key = repr((key, problem.criterion, problem.worst, shared.weights.shape, self.tiling))
+        key = (
+            problem.traced.key,
+            problem.criterion,
+            problem.worst,
+            shared.weights.shape,
+            self.tiling,
+        )
         self.kernel = Kernel(device, runs.descend, problem, self.tiling, key=key)
         with devices.working_on(device):
             self.shared = jax.device_put(shared, device)
+        with differentiating(problem.titles):
             self.kernel.ahead(
                 *self._arguments(jax.tree.map(lambda x: x[None], choice), np.zeros(1))
             )
@@ -134,14 +143,15 @@ class Search:
         if options.starts is not None:
             self._play_random(every, options.starts - (init is not None), 0)
             return
-        going = every
-        for stream, count in enumerate(ROUNDS):
+        going, idle = every, np.zeros(len(every), int)
+        for stream in range(ROUNDS):
             before = self.rank[going]
-            self._play_random(going, count, stream)
-            self._play_changes(going, count, stream)
-            hits = self.reached[going]
-            steady = (before <= self.rank[going] + SAME) & (hits.sum(1) >= ENOUGH // 2)
-            going = going[~steady & (hits[:, self.random].sum(1) < ENOUGH)]
+            self._play_random(going, RANDOM * (1 if stream else 2), stream)
+            self._play_changes(going, CHANGES, stream)
+            idle[going] = np.where(self.rank[going] < before - SAME, 0, idle[going] + 1)
+            hits = self.reached[going][:, self.random].sum(1)
+            patience = np.where(hits >= ENOUGH // 4, PATIENCE, LONG_PATIENCE)
+            going = going[(hits < ENOUGH) & (idle[going] < patience)]
 
     def _play_random(self, rows: np.ndarray, count: int, stream: int) -> None:
         if count and len(rows):
@@ -152,14 +162,15 @@ class Search:
         """With many sensors few random starts find the best, but moving one or two often does."""
         if not len(rows):
             return
-        seed, best = [self.options.seed, stream + len(ROUNDS)], jax.tree.map(np.copy, self.best)
-        drawn, masks = self.space.draw(seed, count), self.space.redrawn(seed, count)
+        seed, best = [self.options.seed, stream + ROUNDS], jax.tree.map(np.copy, self.best)
+        drawn, (masks, orders) = self.space.draw(seed, count), self.space.changes(seed, count)
 
         def changed(starts: np.ndarray, rows: np.ndarray) -> Coordinates:
             old, new, mask = _rows(best, rows), _rows(drawn, starts), _rows(masks, starts)
             unused = (new.picks[:, :, None] != old.picks[:, None]).all(axis=2)
             picks = np.where(mask.picks & unused, new.picks, old.picks)
-            return Coordinates(np.where(mask.x, new.x, old.x), picks)
+            x = np.take_along_axis(old.x, orders[starts], axis=1)
+            return Coordinates(np.where(mask.x, new.x, x), picks)
 
         self._play(rows, count, changed, random=False)
 

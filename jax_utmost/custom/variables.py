@@ -247,20 +247,27 @@ class Space:
         }
         return self._joined(parts, count)
 
-    def redrawn(self, seed: Sequence[int], count: int) -> Coordinates:
-        """Masks for ``count`` changes of a design: each marks a few rows, such as two sensors."""
+    def changes(self, seed: Sequence[int], count: int) -> tuple[Coordinates, np.ndarray]:
+        """``count`` changes of a design: masks of what to draw anew, and orders of the coordinates.
+
+        Each draws from one to three rows of every variable, such as two sensors. Every fourth
+        also exchanges two rows, which a descent cannot do for sensors that differ.
+        """
         variables = self._variables()
         most = max([(*each.shape, 1)[0] for each in variables.values()], default=1)
-        lots = np.random.default_rng(seed).random((count, most))
-        few = 1 + np.arange(count)[:, None] % 3
-        parts = {}
+        lots, few = np.random.default_rng(seed).random((count, most)), np.arange(count) % 4
+        masks, orders, at = {}, {}, 0
         for k, each in variables.items():
-            own = lots[:, : (*each.shape, 1)[0]]
-            marked = own.argsort(axis=1).argsort(axis=1) < few
+            rows = (*each.shape, 1)[0]
             width = 1 if isinstance(each, Subset) else math.prod(each.shape[1:])
-            parts[k] = np.repeat(marked, width, axis=1)
-        x, picks = self._joined(parts, count)
-        return Coordinates(x > 0, picks > self.firsts)
+            chosen, order = lots[:, :rows].argsort(axis=1), np.tile(np.arange(rows), (count, 1))
+            masks[k] = np.repeat(chosen.argsort(axis=1) < np.maximum(few, 1)[:, None], width, 1)
+            pairs = np.where(few[:, None] == 0, chosen[:, -2:], 0)
+            np.put_along_axis(order, pairs, pairs[:, ::-1], axis=1)
+            orders[k] = at + order[:, :, None] * width + np.arange(width)
+            at += rows * width * (not isinstance(each, Subset))
+        x, picks = self._joined(masks, count)
+        return Coordinates(x > 0, picks > self.firsts), self._joined(orders, count).x.astype(int)
 
     def choice_of(self, init: Tree, scenarios: int | None) -> Coordinates:
         """From values of the variables, for all the scenarios or with an axis of them."""

@@ -8,6 +8,7 @@ in `lanes`, and an operation that has been done before is not done again.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -32,6 +33,9 @@ _BY_AXIS = frozenset(
     reduce_prod rev split squeeze stack unstack""".split()  # noqa: SIM905
 )
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+# π / 2 in three parts, of which the first two are short enough for their multiples to be exact.
+_LEADING = math.floor(np.pi / 2 * 2**26) / 2**26
+_RIGHT_ANGLE = _LEADING, np.pi / 2 - _LEADING, math.cos(np.pi / 2)
 
 
 class _Value(NamedTuple):
@@ -52,6 +56,30 @@ def lanewise(function: Callable[..., Tree], shared: Tree, *laned: Tree) -> Tree:
     interpreter = _Interpreter(width)
     results = map(interpreter.with_lanes, interpreter.run(traced, values))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _sine(x: Array, quarter_turns: int) -> Array:
+    """Of x plus so many right angles, in vector instructions. XLA calls C for each number."""
+    quarters = jnp.floor(x * (2 / np.pi) + 0.5)
+    for part in _RIGHT_ANGLE:
+        x = x - quarters * part
+    quarters = quarters + quarter_turns
+    halves = jnp.floor(quarters / 2)
+    square, odd = x * x, quarters != 2 * halves
+    terms = (
+        jnp.where(odd, (-1) ** k / math.factorial(2 * k), (-1) ** k / math.factorial(2 * k + 1))
+        for k in range(8, -1, -1)
+    )
+    series = functools.reduce(lambda higher, term: higher * square + term, terms)
+    return series * jnp.where(odd, 1, x) * (1 - 2 * halves + 4 * jnp.floor(halves / 2))
+
+
+def _running_sum(x: Array, axis: int, reverse: bool) -> Array:
+    """XLA's own is not vectorized."""
+    x = jnp.moveaxis(x, axis, 0)
+    counted = np.tri(len(x), dtype=bool) if reverse else np.tri(len(x), dtype=bool).T
+    counted = counted.reshape(counted.shape + (1,) * (x.ndim - 1))
+    return jnp.moveaxis(lanes.total(jnp.where(counted, x[:, None], 0)), 0, axis)
 
 
 class _Interpreter:
@@ -108,6 +136,10 @@ class _Interpreter:
     def by_rule(self, equation: Any, inputs: list[_Value]) -> Array | list[Array] | None:
         name, given, x = equation.primitive.name, equation.params, inputs[0].array
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
+        if name in ("sin", "cos") and x.dtype == np.float64 and not lanes.for_accelerator.get():
+            return _sine(x, quarter_turns=int(name == "cos"))
+        if name == "cumsum" and 0 < shape[given["axis"]] <= lanes.SMALL:
+            return _running_sum(x, given["axis"], given["reverse"])
         if name in _ELEMENTWISE:
             operands = [self.with_lanes(each, shape) for each in inputs]
             return equation.primitive.bind(*operands, **given)  # type: ignore[no-any-return]

@@ -146,6 +146,7 @@ def test_lanewise_equals_vmap():
             "products": stack.sum((0, 2)) + jnp.pad(x[::-1, ::2], 1).max(),
             "rows": jnp.where(x > 0, x, shared[0, 0, 0])[index].cumsum() + steps,
             "library": jnp.linalg.inv(x @ x.T).trace() + jax.nn.relu(x).argmax(),
+            "waves": jnp.sin(1e3 * x) + jax.lax.cumsum(jnp.cos(5 * x), 1, reverse=True),
             "constant": shared.sum(),
         }
 
@@ -153,7 +154,7 @@ def test_lanewise_equals_vmap():
     with jax.numpy_dtype_promotion("standard"):
         found = jax.jit(lambda *x: lanewise(function, *x))(*given)
         expected = jax.jit(jax.vmap(function, (None, -1, -1), -1))(*given)
-    jax.tree.map(np.testing.assert_allclose, found, expected)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-11, 1e-14), found, expected)
 
 
 def in_numpy(sensors, unknowns):

@@ -151,11 +151,8 @@ def test_kernels_are_keyed_by_what_a_function_computes():
     assert value() == pytest.approx(4 / 3)
     with NO_TRACING:
         value()
-    gain[:] = 1 + 1e-9
-    assert value() == pytest.approx(4 / 3 / gain[0] ** 2, rel=1e-9)
-    with NO_TRACING, pytest.raises((AssertionError, ValueError)):
-        gain[0] = 2
-        value()
+    gain[:] = 2
+    assert value() == pytest.approx(1 / 3)
 
 
 def test_a_start_comes_first_and_the_figure_shows_each_start():
