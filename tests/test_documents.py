@@ -5,6 +5,7 @@ import inspect
 import json
 import operator
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -71,6 +72,15 @@ def test_pages(page, checkout, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda x: x.name)
+def test_scripts(path, capsys):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        best = runpy.run_path(str(path))["best"]
+    assert np.all(best.status == ju.Status.CONVERGED)
+    assert capsys.readouterr().out
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
@@ -98,6 +108,7 @@ def test_notebooks(path, monkeypatch):
         ("buildings", "buildings"),
         ("calibration", "calibration"),
         ("study", "study"),
+        ("custom", "against_scipy"),
     ],
 )
 def test_benchmarks(name, section, tmp_path):

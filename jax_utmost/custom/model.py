@@ -218,7 +218,7 @@ class OwnReadings(NamedTuple):
 class BuiltInReadings(NamedTuple):
     """The same for built-in models. The design is the sensors, and the unknowns are the target."""
 
-    models: list[Model]
+    models: tuple[Model, ...]
     traits: tuple[bool, ...] = ()
 
     def plainly(self, design: Tree, unknowns: Tree, scenario: Tree) -> dict[str, Array]:
@@ -256,7 +256,7 @@ def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
         raise ValueError(
             "model must be a Custom, or a TOA, TDOA, RSS, AOA or General, or a list of those five"
         )
-    return BuiltInReadings(check_models(model, traced=True))
+    return BuiltInReadings(tuple(check_models(model, traced=True)))
 
 
 def check_unknowns(point: Tree) -> None:

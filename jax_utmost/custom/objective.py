@@ -50,8 +50,9 @@ def level_of(
     criterion, sharpness = problem.criterion, (1 << doublings).astype(float)
 
     def forward(given: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+        data, points = given
         return jax.vjp(
-            lambda x: problem.linearized(*given, choice._replace(x=x), scenario)[:2], choice.x
+            lambda x: problem.linearized(data, points, choice._replace(x=x), scenario)[:2], choice.x
         )
 
     def add(index: Array | int, sums: _Sums) -> _Sums:

@@ -145,10 +145,18 @@ def _searched(descender: Descender, options: Options) -> tuple[_Found, list[str]
             if not first and np.isnan(search.ranks).all():
                 raise
             notes.append("The search was interrupted, and this is the best that it had.")
-        counted = ~np.isnan(search.ranks), search.reached, search.reached[:, search.random]
-        counts = [each.sum(axis=1) for each in counted]
-        flags = search.rank < np.inf, search.feasible, search.converged
-        parts.append(_Found(search.best, *flags, *counts, search.levels[:, :kept].copy()))
+        parts.append(
+            _Found(
+                best=search.best,
+                valid=search.rank < np.inf,
+                feasible=search.feasible,
+                converged=search.converged,
+                starts=(~np.isnan(search.ranks)).sum(axis=1),
+                reached=search.reached.sum(axis=1),
+                by_chance=search.reached[:, search.random].sum(axis=1),
+                levels=search.levels[:, :kept].copy(),
+            )
+        )
     if options.stop.is_set() and not notes:
         notes.append(
             "The search was cut short by its time limit, and this is the best that it had."
@@ -175,7 +183,7 @@ def _solution(
     status[~found.feasible] = Status.INFEASIBLE
     status[~found.valid] = Status.SINGULAR
     status[found.starts == 0] = Status.NOT_CONVERGED
-    faults = {}
+    faults: dict[int, str] = {}
     for row in np.flatnonzero((found.starts > 0) & (np.isnan(value) | ~found.valid)).tolist():
         if not np.isinf(value[row]):
             cause = reporter.fault(found.best, row, counted[np.argmax(np.isnan(each[row]))])

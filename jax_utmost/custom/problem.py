@@ -101,7 +101,8 @@ class Problem:
     def example(self) -> tuple[Tree, Tree, Coordinates, Tree]:
         """Arguments for `plainly`."""
         every = self.points, self.space.draw([0], 1), self.scenarios
-        return self.space.data, *jax.tree.map(lambda x: x[0], every)
+        point, choice, scenario = jax.tree.map(lambda x: x[0], every)
+        return self.space.data, point, choice, scenario
 
     @functools.cached_property
     def traced(self) -> Traced:

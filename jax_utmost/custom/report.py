@@ -45,11 +45,13 @@ def report(
     """The kernel: the variables, the design, and the bound at these points."""
 
     def plainly(given: Tree, choice: Coordinates, scenario: Tree) -> Tree:
-        variables, design = (
-            problem.space.values(given[0], choice),
-            problem.design(given[0], choice, scenario),
+        data, points = given
+        linearized = problem.linearized(data, points, choice, scenario)
+        return (
+            problem.space.values(data, choice),
+            problem.design(data, choice, scenario),
+            linearized,
         )
-        return variables, design, problem.linearized(*given, choice, scenario)
 
     def in_tile(rows: Array) -> Tree:
         *both, (A, G, sound) = lanewise(

@@ -231,7 +231,8 @@ class Search:
         earlier = (ranks[jobs] == old) & (numbers[jobs] < self.number[rows[jobs]])
         jobs = jobs[(ranks[jobs] < old) | earlier]
         kept = self.rank, self.number, self.converged, *self.best
-        for whole, new in zip(kept, (ranks, numbers, ends.converged, *ends.choice), strict=True):
+        found: list[np.ndarray] = [ranks, numbers, np.asarray(ends.converged), *ends.choice]
+        for whole, new in zip(kept, found, strict=True):
             whole[rows[jobs]] = new[jobs]
 
 

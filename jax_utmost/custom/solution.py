@@ -81,5 +81,5 @@ def _entries(name: str, tree: Tree) -> list[list[str]]:
     # What is left of a zero after the search is not worth showing.
     tidy = np.where(abs(tree) < 1e-5 * abs(tree).max(initial=0), 0, tree)
     rows = tidy.reshape(len(tidy), -1) if tidy.ndim > 1 else [tidy.ravel()]
-    texts = [", ".join(map(number, row)) for row in rows]
+    texts = [", ".join(number(x, 5) for x in row) for row in rows]
     return [[name, "  ".join(f"({text})" for text in texts) if tidy.ndim > 1 else texts[0]]]

@@ -28,7 +28,7 @@ def evaluate(equation: core.JaxprEqn, within: core.Jaxpr, *arguments: Array) -> 
         constvars=[],
         invars=inputs,
         outvars=outputs,
-        eqns=[equation.replace(invars=inputs, outvars=outputs)],
+        eqns=[equation.replace(invars=[*inputs], outvars=outputs)],
         effects=equation.effects,
     )
     return list(core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*arguments))

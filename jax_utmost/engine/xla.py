@@ -118,7 +118,9 @@ def compile_lowered(
 ) -> jax.stages.Compiled:
     if platform != "cpu":
         return lowered.compile()
-    options = CPU_OPTIONS | {"xla_backend_optimization_level": int(not fast_compile)}
+    options: dict[str, Any] = CPU_OPTIONS | {
+        "xla_backend_optimization_level": int(not fast_compile)
+    }
 
     def with_loops_kept() -> jax.stages.Compiled:
         _accept_keep_loops()
@@ -142,7 +144,7 @@ def _accept_keep_loops() -> None:
     entry = KEEP_LOOPS.encode()
     for tag in (b"\x0a", b"\xa2\x1f", b"\x1a", b"\x1a"):
         entry = tag + bytes([len(entry)]) + entry
-    original = compiler.get_compile_options
+    original: Callable[..., Any] = compiler.get_compile_options
 
     @functools.wraps(original)
     def get_compile_options(*arguments: Any, **named: Any) -> Any:
@@ -250,10 +252,14 @@ def _moved(code: Code, device: Device) -> jax.stages.Compiled:
             device.client.deserialize_executable, compile_options=options
         )
     )
-    unloaded, leaves, no_kwargs = reader.load()
+    # Newer releases put a version before these three, and constants after them.
+    items = reader.load()
+    unloaded, leaves, no_kwargs, constants = items[1:] if len(items) > 3 else (*items, [])
     unloaded.backend = device.client
     arguments = code.arguments.unflatten(leaves)
-    return jax.stages.Compiled(unloaded.load(), [], arguments, code.results, no_kwargs=no_kwargs)
+    return jax.stages.Compiled(
+        unloaded.load(), constants, arguments, code.results, no_kwargs=no_kwargs
+    )
 
 
 def set_if_known(setting: str, value: object) -> None:
