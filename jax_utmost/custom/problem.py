@@ -34,6 +34,7 @@ class Traced(NamedTuple):
     key: str  # for all that the kernels compute
     readings: int
     constraints: int
+    threads: int
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Problem:
         kinds = [type(each).__name__ for each in (self.readings, *self.space.leaves)]
         layout = jax.tree.structure(self.example), self.space.tree, kinds, self.readings.traits
         key = repr((list(map(programs.fingerprint, whole)), layout))
-        return Traced(key, readings, constraints)
+        return Traced(key, readings, constraints, programs.safe_threads(whole[0]))
 
 
 def check_points(readings: Readings, unknowns: Tree) -> Tree:

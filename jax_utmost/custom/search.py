@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_utmost.common.threads import core_count
 from jax_utmost.common.types import Tree
 from jax_utmost.custom import runs
 from jax_utmost.custom.functions import differentiating
@@ -52,45 +51,42 @@ class Options(NamedTuple):
     advance: Callable[[int], None]
 
 
+def _layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Tiling]:
+    """The chunks of points, and the lanes and jobs of a call, within ``memory`` bytes."""
+    _, point, choice, scenario = problem.example
+    unknowns = sum(map(np.size, jax.tree.leaves(point)))
+    entries = unknowns * (problem.traced.readings + unknowns)
+    given = sum(each.nbytes for each in jax.tree.leaves((choice, scenario)))
+    if platform == "cpu":
+        jobs = 8 * int(np.clip(2**20 // given, 1, 256))
+        return Shared.of(problem, max(CHUNK // entries, 1)), Tiling(8, jobs, jobs, 1)
+    shared = Shared.of(problem, max(16 * CHUNK // entries, 1))
+    lane = 4 * given + 32 * problem.space.size**2 + 256 * entries * shared.weights.shape[1]
+    room = min(tiles.MOST_BYTES, tiles.MEMORY_SHARE * memory) // lane
+    tile = 2 ** (int(np.clip(room, 1, 2048)).bit_length() - 1)
+    return shared, Tiling(tile, 4 * tile, 4 * tile, 8)
+
+
 class Descender:
     """The kernel of the runs, and what they share."""
 
     def __init__(self, problem: Problem, device: Device) -> None:
         self.problem, self.device = problem, device
-        _, point, choice, scenario = problem.example
-        unknowns = sum(map(np.size, jax.tree.leaves(point)))
-        entries = unknowns * (problem.traced.readings + unknowns)
-        on_cpu = device.platform == "cpu"
-        shared = Shared.of(problem, max((CHUNK if on_cpu else 16 * CHUNK) // entries, 1))
-        given = sum(each.nbytes for each in jax.tree.leaves((choice, scenario)))
-        if on_cpu:
-            jobs = int(np.clip(2**20 // given, 1, 256)) * 8
-            self.tiling = Tiling(8, jobs, jobs, 1)
-        else:
-            lane = 4 * given + 32 * problem.space.size**2 + 256 * entries * shared.weights.shape[1]
-            room = min(tiles.MOST_BYTES, tiles.MEMORY_SHARE * devices.memory_of(device)) // lane
-            tile = 2 ** (int(np.clip(room, 1, 2048)).bit_length() - 1)
-            self.tiling = Tiling(tile, 4 * tile, 4 * tile, 8)
-        self.threads = core_count() if on_cpu else 2
+        shared, self.tiling = _layout(problem, device.platform, devices.memory_of(device))
+        self.threads = problem.traced.threads if device.platform == "cpu" else 2
         self.jobs_in_call = 4 * self.tiling.tile
-        key = (
-            problem.traced.key,
-            problem.criterion,
-            problem.worst,
-            shared.weights.shape,
-            self.tiling,
-        )
+        self.has_run = False
+        criterion = problem.criterion, problem.worst
+        key = problem.traced.key, criterion, shared.weights.shape, self.tiling
         self.kernel = Kernel(device, runs.descend, problem, self.tiling, key=key)
         with devices.working_on(device):
             self.shared = jax.device_put(shared, device)
         with differentiating(problem.titles):
-            self.kernel.ahead(
-                *self._arguments(jax.tree.map(lambda x: x[None], choice), np.zeros(1))
-            )
+            self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), np.zeros(1, int)))
 
     def _arguments(self, starts: Coordinates, scenarios: np.ndarray) -> tuple[Tree, ...]:
         rows = np.minimum(np.arange(self.tiling.jobs), len(scenarios) - 1)
-        own = jax.tree.map(lambda x: x[scenarios[rows].astype(int)], self.problem.scenarios)
+        own = jax.tree.map(lambda x: x[scenarios[rows]], self.problem.scenarios)
         return self.shared, jax.tree.map(lambda x: x[rows], starts), own, np.int32(len(scenarios))
 
     def __call__(self, starts: Coordinates, scenarios: np.ndarray) -> Ends:
@@ -102,6 +98,7 @@ class Descender:
             ends: Ends = jax.tree.map(lambda x: np.asarray(x)[: len(scenarios)], running)
         fitting = len(scenarios) * CALL_SECONDS / (time.monotonic() - began + 1e-4)
         self.jobs_in_call = int(np.clip(fitting, self.tiling.tile, self.tiling.jobs))
+        self.has_run = True
         return ends
 
 
@@ -198,13 +195,14 @@ class Search:
                     taken += len(jobs)
                 if not len(jobs):
                     return
+                if descender.has_run and time.monotonic() > options.deadline:
+                    options.stop.set()
+                    return
                 starts, places = np.divmod(jobs, len(rows))
                 ends = descender(starts_of(starts, rows[places]), self.scenarios[rows[places]])
                 with self.lock:
                     self._keep(ends, rows[places], first + starts)
                 options.advance(len(jobs))
-                if time.monotonic() > options.deadline:
-                    options.stop.set()
 
         # This thread only waits, so that Ctrl-C never cuts into the keeping of results.
         with futures.ThreadPoolExecutor(descender.threads) as pool:

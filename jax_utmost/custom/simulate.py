@@ -12,7 +12,7 @@ from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.simulate import Sampling, simulate_layout
 from jax_utmost.analysis.trial import Trial, trial_of
 from jax_utmost.common import checks
-from jax_utmost.common.threads import core_count, in_threads
+from jax_utmost.common.threads import in_threads
 from jax_utmost.common.types import Known, Tree
 from jax_utmost.custom import diagnosis
 from jax_utmost.custom.crlb import Given, checked, key_of, of_numbers
@@ -131,7 +131,7 @@ def _simulate_own(readings: OwnReadings, given: Given, sampling: Sampling) -> Tr
         with devices.working_on(sampling.device):
             return np.asarray(kernel(given, draws))
 
-    chunks = in_threads(work, range(-(-sampling.trials // CHUNK)), core_count())
+    chunks = in_threads(work, range(-(-sampling.trials // CHUNK)), programs.safe_threads(traced))
     errors = np.concatenate(list(chunks))[: sampling.trials] - np.asarray(truth)
     notes = ["Each fit starts at the true values, so a second solution far away does not show."]
     if prior.size:

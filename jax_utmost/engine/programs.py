@@ -11,6 +11,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jax_utmost.common.threads import core_count
+
+_LAPACK = "cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"
 # Parameters that only name a call, or that hold its rules for derivatives.
 _UNREAD = "name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
 
@@ -71,6 +74,15 @@ def _words(item: Any) -> Iterator[str | bytes]:
 
 def uses(traced: core.ClosedJaxpr, *primitives: str) -> bool:
     return any(word in primitives for word in _words(traced) if isinstance(word, str))
+
+
+def safe_threads(traced: core.ClosedJaxpr) -> int:
+    """How many threads may run a program at once, in lanes on a CPU.
+
+    jaxlib shares a stack of matrices out to XLA's threads, and waits for it on one of them. So if
+    the program calls LAPACK, some of those must stay free.
+    """
+    return max(core_count() // 2, 1) if uses(traced, *_LAPACK) else core_count()
 
 
 def fingerprint(traced: core.ClosedJaxpr) -> str:

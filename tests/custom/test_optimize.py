@@ -1,6 +1,7 @@
 """`optimize` against closed forms, the proofs of `solve`, brute force and best known values."""
 
 import itertools
+from collections import OrderedDict
 from unittest import mock
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from benchmarks import custom_cases
 from benchmarks.custom_cases import along, distance
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.custom import search
-from jax_utmost.engine import kernels
+from jax_utmost.engine import kernels, xla
 from tests import oracles
 
 COV, RANGES, ORIGIN = oracles.covariance(0, 5), np.linspace(10, 30, 5), np.zeros((1, 2))
@@ -51,6 +52,17 @@ def test_a_copy_of_a_built_in_model_reaches_the_proved_optimum(name, criterion):
     assert proved.proved
     assert best.value == pytest.approx(proved.value, rel=1e-6)
     assert best.status == ju.Status.CONVERGED
+
+
+def test_the_arithmetic_of_an_accelerator(monkeypatch):
+    """Its reductions and its tiling, run on this device."""
+    layout, hints = search._layout, xla.with_hints
+    monkeypatch.setattr(kernels, "_entries", OrderedDict())
+    monkeypatch.setattr(kernels.cache, "path_for", lambda *_: None)
+    monkeypatch.setattr(xla, "with_hints", lambda function, *_: hints(function, "cuda"))
+    monkeypatch.setattr(search, "_layout", lambda problem, *_: layout(problem, "gpu", 4e6))
+    best = ju.optimize(**custom_cases.swarm(), starts=24)
+    assert best.value == pytest.approx(custom_cases.BEST[custom_cases.swarm], rel=1e-6)
 
 
 def test_one_transmitter_and_its_receivers():
