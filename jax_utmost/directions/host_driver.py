@@ -18,7 +18,7 @@ from jax_utmost.directions.search.plan import Round
 from jax_utmost.directions.search.scenarios import RawInputs
 from jax_utmost.directions.search.starts import Kind, StartBatch
 from jax_utmost.directions.state import Runs, SharedInputs, State, StaticShape
-from jax_utmost.engine import devices
+from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import GENERAL, Tiling
@@ -35,6 +35,14 @@ def compiles_fast(static: StaticShape, stage: Callable[..., Any], padded: bool) 
     """In small work, the stages without a loop of steps take far longer to compile than to run."""
     brief = padded and static.sensors <= GENERAL and stage in (runs.choose, answers.report)
     return static.tiling.fast_compile or brief
+
+
+def _is_light(static: StaticShape, stage: Callable[..., Any]) -> bool:
+    """Whether a general kernel spends so little time in sums that they need not be spelt out."""
+    light = stage in (scenarios.prepare, answers.report, sides.surround) or (
+        stage is starts.propose and not static.structure.on_angles
+    )
+    return static.sensors <= GENERAL and (light or static.tiling.fast_compile)
 
 
 def only_changes(stage: Callable[..., State], *fields: str) -> Callable[..., dict[str, Tree]]:
@@ -70,7 +78,8 @@ class Stage:
             criterion: Any = Choice(serves, numbers[0]) if serves[1:] else serves[0]
             count = numbers[1] if padded else static.count
             own = static._replace(criterion=criterion, count=count)
-            return function(own, *constants, *arguments)
+            with lanes.tracing(lanes.briefly, padded and _is_light(static, function)):
+                return function(own, *constants, *arguments)
 
         key = serves, padded, static._replace(criterion=serves[0], count=None), constants, key
         fast_compile = compiles_fast(static, function, padded)
@@ -101,6 +110,7 @@ class Stages:
         # A branch costs a tuned kernel some of its speed, and an accelerator more launches.
         if problem.tuned or tiling.stride > 1:
             branched = self.kindred = (static.criterion,)
+        bounded = self.kindred if problem.tuned else EVERY
         self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
         self.propose = self.kernel(
             starts.propose, serves=self.kindred if static.structure.on_angles else EVERY
@@ -109,8 +119,8 @@ class Stages:
         self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
         self.choose = self.kernel(runs.choose)
         self.play = self.kernel(play, self.dtype, serves=self.kindred)
-        self.check = self.kernel(check)
-        self.tighten = self.kernel(tighten_bound.tighten)
+        self.check = self.kernel(check, serves=bounded)
+        self.tighten = self.kernel(tighten_bound.tighten, serves=bounded)
         self.surround = self.kernel(sides.surround)
         self.report = self.kernel(answers.report, problem.crossed, serves=branched)
         self.no_guide = devices.zeros(

@@ -71,9 +71,7 @@ def _circumstances() -> bytes:
 
     from jax_utmost import __version__
 
-    info = Path("/proc/cpuinfo")
-    features = re.search(r"(flags|Features).*", info.read_text()) if info.exists() else None
-    processor = platform.machine(), features[0] if features else platform.node()
+    processor = platform.machine(), xla.processor_features() or platform.node()
     versions = sys.version, __version__, jax.__version__, jaxlib.__version__, np.__version__
     return _SOURCE + repr((processor, versions)).encode()
 

@@ -7,10 +7,11 @@ and compose with ``vmap``. They take NumPy and JAX arrays alike.
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -32,6 +33,17 @@ STRIP = 8
 STRIPPED = range(96, 257, 2 * STRIP)
 # Set while tracing for an accelerator, which does better with its own reductions and whole stacks.
 for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
+# Set while tracing what runs so little that a short program counts for more than a fast one.
+briefly = contextvars.ContextVar("briefly", default=False)
+
+
+@contextlib.contextmanager
+def tracing(mode: contextvars.ContextVar[bool], wanted: bool = True) -> Iterator[None]:
+    token = mode.set(wanted or mode.get())
+    try:
+        yield
+    finally:
+        mode.reset(token)
 
 
 def namespace(*arrays: Array) -> Any:
@@ -47,7 +59,7 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     # `lax` traces in a third of the time that the operators do, but promotes no types.
     dtype, length = jnp.result_type(*factors), factors[0].shape[axis]
     factors = tuple(jnp.asarray(x, dtype) for x in factors)
-    if length <= UNROLLED and for_accelerator.get():
+    if length <= UNROLLED and (for_accelerator.get() or (briefly.get() and length > 4)):
         reduce = jnp.sum if combine is lax.add else jnp.max
         return reduce(functools.reduce(lax.mul, factors), axis)
     chunk = -(-length // UNROLLED)

@@ -70,7 +70,7 @@ class Tiling(NamedTuple):
             if runs is None:
                 return cls(8, 256, 256, 1)
             block = 4096 if size <= 8 else 1024 if size <= GENERAL else 256
-            return cls(8, block, block, 1)
+            return cls(16 if size <= 8 else 8, block, block, 1)
         lane = 8 * (8 * size**2 + 128 * size)  # bytes, with room for the compiler's copies
         room = min(MOST_BYTES, MEMORY_SHARE * memory) // lane
         if runs is None:
@@ -91,6 +91,11 @@ class Tiling(NamedTuple):
             return tiling._replace(tile=32) if size <= GENERAL else tiling
         tile = min(tiling.tile, 2 ** (max(runs, 2**11 // size**2, 1) - 1).bit_length())
         return tiling._replace(tile=tile, block=tile, jobs=4 * tile)
+
+    @property
+    def narrow(self) -> Tiling:
+        """For the descent. Its state is so large that 16 lanes would not fit the nearest cache."""
+        return self._replace(tile=8) if self.tile == 16 and self.stride == 1 else self
 
     @property
     def at_once(self) -> int:

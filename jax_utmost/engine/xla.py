@@ -11,9 +11,11 @@ import gc
 import io
 import logging
 import os
+import re
 import threading
 import types
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -108,6 +110,14 @@ def marks_are_safe() -> bool:
     return jaxlib.__version__ in MARKED_RELEASES and not switched_on(NO_MARKS)
 
 
+@functools.cache
+def processor_features() -> str:
+    """As Linux lists them, or else nothing."""
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"(flags|Features).*", info.read_text()) if info.exists() else None
+    return found[0] if found else ""
+
+
 def switched_on(variable: str) -> bool:
     word = os.environ.get(variable, "").strip().lower()
     return word not in ("", "0", "false", "f", "no", "n", "off")
@@ -165,14 +175,13 @@ def with_hints(
     def rewritten(*arguments: Tree) -> Output:
         from jax_utmost.engine import xla_hints
 
-        return xla_hints.call(function, marks_are_safe(), fast_compile, *arguments)
+        blends = not fast_compile and "avx512f" not in processor_features()
+        mode = xla_hints.Mode(marks_are_safe(), blends, fast_compile)
+        return xla_hints.call(function, mode, *arguments)
 
     def accelerated(*arguments: Tree) -> Output:
-        token = lanes.for_accelerator.set(True)
-        try:
+        with lanes.tracing(lanes.for_accelerator):
             return function(*arguments)
-        finally:
-            lanes.for_accelerator.reset(token)
 
     if platform != "cpu":
         return accelerated

@@ -45,24 +45,22 @@ _SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-class _Mode(NamedTuple):
+class Mode(NamedTuple):
     marks: bool
+    blends: bool  # whether masked stores are slow, as they are without AVX-512
     fast_compile: bool  # whether the time to compile counts, and not the time to run
 
 
-def call(
-    function: Callable[..., Output], marks: bool, fast_compile: bool, *arguments: Tree
-) -> Output:
+def call(function: Callable[..., Output], mode: Mode, *arguments: Tree) -> Output:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # A mark on a value that nothing reads would be dropped with it, which XLA cannot follow.
     live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
-    mode = _Mode(marks, fast_compile)
     with_hints = _rewrite(core.ClosedJaxpr(live, traced.consts), mode, False)
     results = core.jaxpr_as_fun(with_hints)(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _rewrite(traced: core.ClosedJaxpr, mode: _Mode, marked: bool) -> core.ClosedJaxpr:
+def _rewrite(traced: core.ClosedJaxpr, mode: Mode, marked: bool) -> core.ClosedJaxpr:
     """``marked`` says that the program lies within a whole function."""
     jaxpr, equations = traced.jaxpr, []
     stored = storage.worth_storing(jaxpr, mode.fast_compile)
@@ -76,7 +74,7 @@ def _rewrite(traced: core.ClosedJaxpr, mode: _Mode, marked: bool) -> core.Closed
     return core.ClosedJaxpr(jaxpr.replace(eqns=equations), traced.consts)
 
 
-def _hinted(equation: core.JaxprEqn, stored: set[Any], mode: _Mode, marked: bool) -> list[Any]:
+def _hinted(equation: core.JaxprEqn, stored: set[Any], mode: Mode, marked: bool) -> list[Any]:
     inputs, outputs = equation.invars, equation.outvars
     # XLA would fuse a product with the sum that takes it, in a way that a whole function cannot.
     kept = not stored.isdisjoint(outputs) or (marked and equation.primitive.name == "dot_general")
@@ -86,7 +84,7 @@ def _hinted(equation: core.JaxprEqn, stored: set[Any], mode: _Mode, marked: bool
             name: _rewrite(each, mode, marked) for name, each in inner_programs(equation).items()
         }
         new = [equation.replace(params=equation.params | inner, outvars=raw)]
-    elif not mode.fast_compile and _selects_lanes(equation):
+    elif mode.blends and _selects_lanes(equation):
         new = _spliced(_blend, marked, inputs, raw)
     elif marked and _scatters_rows(equation):
         new = _spliced(_row_by_row, equation.primitive.name, inputs, raw)

@@ -85,6 +85,16 @@ def test_this_release_needs_no_fallback(releases, run, caplog, tmp_path):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("features", ["avx2", "avx2 avx512f"])
+def test_either_way_to_select_gives_the_same_numbers(features, run):
+    with (
+        mock.patch.object(xla, "processor_features", return_value=features),
+        mock.patch.object(xla_hints, "_selects_lanes", wraps=xla_hints._selects_lanes) as asked,
+    ):
+        run()
+    assert asked.called == (features == "avx2")
+
+
 def test_marks_need_a_tested_jaxlib_and_can_be_turned_off(monkeypatch):
     monkeypatch.setattr(jaxlib, "__version__", xla.MARKED_RELEASES[-1])
     path = cache.path_for("name", None, CPU)

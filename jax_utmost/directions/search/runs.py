@@ -138,7 +138,7 @@ def finish_runs(
 
     step = stretch if pause else advance
     runs = lanes.cast(
-        tiles.queue(load, step, result, static.tiling, len(starts), batch.used), starts.dtype
+        tiles.queue(load, step, result, static.tiling.narrow, len(starts), batch.used), starts.dtype
     )
     return runs._replace(size=criterion.size_at(runs.size, k))
 
