@@ -86,6 +86,7 @@ class Kernel:
 
     def _made(self, given: Tree) -> _Entry:
         """Trace here, and leave the compiling or the loading to a thread."""
+        devices.reuse_freed_memory()
         path = cache.path_for(self.name, (self.key, self.fast_compile), self.device)
         stored = cache.load(path)
         lowered: Any = None if stored else self._lowered(given)
