@@ -81,7 +81,8 @@ class Stage:
             with lanes.tracing(lanes.briefly, padded and _is_light(static, function)):
                 return function(own, *constants, *arguments)
 
-        key = serves, padded, static._replace(criterion=serves[0], count=None), constants, key
+        shape = static._replace(criterion=serves[0], count=None if padded else static.count)
+        key = serves, shape, constants, key
         fast_compile = compiles_fast(static, function, padded)
         self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile)
         numbers = np.array([place_of(static.criterion), static.count], np.int32)

@@ -57,6 +57,13 @@ def test_a_large_call_is_tuned_and_a_pinned_answer_does_not_depend_on_its_batch(
         ju.solve(ju.TOA(COV), tuned="yes")
 
 
+def test_tuned_counts_that_are_padded_alike_keep_their_own_kernels():
+    """Equal, independent sensors give 9 / m."""
+    for count in (96, 90):
+        design = ju.solve(ju.TOA(sigma=1), count=count, starts=1, certify=False, tuned=True)
+        assert design.value == pytest.approx(9 / count)
+
+
 @pytest.mark.parametrize(("draws", "tuned"), [(100, False), (4000, True)])
 def test_a_sweep_chooses_by_the_work_of_each_shape(draws, tuned):
     axes = {"count": list(range(4, 17)), "criterion": list("ADE"), "wishart": draws}
