@@ -61,18 +61,13 @@ class Objective:
         pooled: bool = True,
     ) -> Objective:
         """From the arguments of `place`. Unless ``pooled``, every target must be accurate."""
-        shares = np.ones(targets) if weights is None else checks.finite_array("weights", weights)
-        if shares.size != targets or (shares < 0).any() or not shares.any():
-            raise ValueError(
-                f"weights must be {targets} numbers, one for each target, none negative and not "
-                "all zero"
-            )
+        shares = checks.shares(weights, targets, "target")
         if not checks.positive_number("coverage", coverage) <= 1:
             raise ValueError(f"coverage is a share of at most 1, such as 0.95, not {coverage!r}")
         return cls(
             criterion_named(criterion),
             checks.one_of("over", over, ("mean", "worst")),
-            shares.ravel() / shares.sum(),
+            shares,
             None if accuracy is None else checks.positive_number("accuracy", accuracy),
             float(coverage) if coverage < 1 or not (accuracy is None or pooled) else None,
             checks.whole_number("spare", spare, 0, 1),

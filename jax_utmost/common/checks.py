@@ -77,6 +77,16 @@ def positive_number(name: str, value: Array, *, or_zero: bool = False) -> float:
     return float(array)
 
 
+def shares(weights: Array, count: int, entry: str) -> np.ndarray:
+    """Weights with sum one, for so many of ``entry``. By default they are equal."""
+    given = np.ones(count) if weights is None else finite_array("weights", weights)
+    if given.size != count or (given < 0).any() or not given.any():
+        raise ValueError(
+            f"weights must be {count} numbers, one for each {entry}, none negative and not all zero"
+        )
+    return np.asarray(given.ravel() / given.sum())
+
+
 def flag(name: str, value: Array) -> bool:
     if np.ndim(value) or value not in (True, False):
         raise ValueError(f"{name} must be True or False, not {value!r}")

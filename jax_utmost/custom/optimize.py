@@ -17,7 +17,7 @@ from jax_utmost.common.types import Tree
 from jax_utmost.custom import diagnosis
 from jax_utmost.custom.functions import UserFunction
 from jax_utmost.custom.model import Custom, readings_of
-from jax_utmost.custom.problem import Problem, check_points, check_scenarios, check_weights
+from jax_utmost.custom.problem import Problem, check_points, check_scenarios
 from jax_utmost.custom.report import Reporter
 from jax_utmost.custom.search import ENOUGH, Descender, Options, Search
 from jax_utmost.custom.solution import Solution
@@ -102,7 +102,7 @@ def optimize(
         criterion_named(criterion),
         checks.one_of("over", over, ("mean", "worst")) == "worst",
         points,
-        check_weights(weights, len(jax.tree.leaves(points)[0])),
+        checks.shares(weights, len(jax.tree.leaves(points)[0]), "point"),
         check_scenarios(scenarios),
     )
     if starts is not None:

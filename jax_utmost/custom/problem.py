@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Tree
@@ -155,15 +154,6 @@ def check_points(readings: Readings, unknowns: Tree) -> Tree:
         raise ValueError(f"unknowns has {count:,} points: the limit is {MAX_POINTS:,}")
     check_unknowns(jax.tree.map(lambda x: x[0], points))
     return points
-
-
-def check_weights(weights: ArrayLike | None, count: int) -> np.ndarray:
-    shares = np.ones(count) if weights is None else checks.finite_array("weights", weights)
-    if shares.size != count or (shares < 0).any() or not shares.any():
-        raise ValueError(
-            f"weights must be {count} numbers, one for each point, none negative and not all zero"
-        )
-    return np.asarray(shares.ravel() / shares.sum())
 
 
 def scenario_arrays(name: str, tree: Tree) -> Tree:

@@ -44,7 +44,6 @@ class Ends(NamedTuple):
     level: Array  # the logarithm of the criterion's size; infinite if no design was valid
     violation: Array  # zero if the constraints are met
     converged: Array
-    steps: Array
 
 
 class _Task(NamedTuple):
@@ -261,7 +260,7 @@ def _ends(run: _Run) -> Ends:
         violation = lanes.largest(run.lagrangian.violations) - MARGIN
         violation = jnp.where(violation <= MET, 0, violation)
     choice = Coordinates(run.descent.x, run.exchanges.picks)
-    return Ends(choice, run.level, violation, run.converged, run.steps)
+    return Ends(choice, run.level, violation, run.converged)
 
 
 def descend(

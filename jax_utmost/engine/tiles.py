@@ -25,8 +25,8 @@ PAIRED = 2
 REFILL = 3 / 8
 # General kernels serve every count up to this.
 GENERAL = 16
-# From so many runs of that size on, kernels are tuned for the count. Fewer runs take less time on
-# the general kernels than a tenth of that compilation does.
+# From so many runs of that size on, kernels are tuned for the count. Fewer runs take far less time
+# on the general kernels than that compilation does.
 TUNED_RUNS = 2048
 
 
