@@ -1,11 +1,13 @@
 """Strict JAX settings, and one compilation cache for all the processes of a test run."""
 
 import gc
+import json
 import os
 import shutil
 import tempfile
 
 import hypothesis
+import pytest
 
 _OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if _OWNS_CACHE:
@@ -18,7 +20,9 @@ gc.set_threshold(100_000)
 
 import jax  # noqa: E402
 
+from jax_utmost.cli.main import main  # noqa: E402
 from tests import shapes  # noqa: E402
+from tests.oracles import DATA, ROOT  # noqa: E402
 
 jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -44,3 +48,23 @@ def pytest_configure(config):
 def pytest_unconfigure():
     if _OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main(
+                [
+                    word.format(examples=ROOT / "examples", layouts=DATA / "layouts", data=DATA)
+                    for word in line.split()
+                ]
+            )
+        output = capsys.readouterr()
+        assert stop.value.code == code, output
+        return output.err if code else json.loads(output.out) if "--json" in line else output.out
+
+    return call

@@ -13,7 +13,6 @@ import pytest
 import jax_utmost as ju
 from jax_utmost.engine import kernels
 from tests import oracles
-from tests.cli.test_commands import cli  # noqa: F401
 
 OLD, MORE = oracles.DATA / "version_1", oracles.DATA / "version_1_more_keys"
 NOISE = oracles.DATA / "version_1_noise"
@@ -22,7 +21,7 @@ NOISE = oracles.DATA / "version_1_noise"
 @pytest.mark.parametrize(
     ("case", "name"), list(enumerate(["paper_toa.toml", "paper_tdoa.yaml", "paper_rss.json"]))
 )
-def test_scenario_files(cli, case, name):  # noqa: F811
+def test_scenario_files(cli, case, name):
     best = oracles.cases("paper")[case]["A"]["best_known"]
     assert cli(f"solve {OLD / name} --json")["value"] == pytest.approx(best)
 
@@ -31,11 +30,11 @@ def test_scenario_files(cli, case, name):  # noqa: F811
     ("name", "value"),
     [("scenario", 0.017078131765), ("tracking", 0.017086709887), ("height", 0.006873941361)],
 )
-def test_scenarios_with_a_hybrid_limits_a_prior_and_a_known_axis(cli, name, value):  # noqa: F811
+def test_scenarios_with_a_hybrid_limits_a_prior_and_a_known_axis(cli, name, value):
     assert cli(f"solve {MORE / name}.toml --json")["value"] == pytest.approx(value)
 
 
-def test_a_site_file(cli, caplog, monkeypatch):  # noqa: F811
+def test_a_site_file(cli, caplog, monkeypatch):
     # A fallback is logged only when a kernel is compiled, so none may be at hand.
     monkeypatch.setattr(kernels, "_entries", OrderedDict())
     monkeypatch.setenv("JAX_UTMOST_NO_CACHE", "1")
@@ -45,14 +44,14 @@ def test_a_site_file(cli, caplog, monkeypatch):  # noqa: F811
     assert not caplog.records, "a kernel needed a fallback"
 
 
-def test_a_building_and_its_layout(cli):  # noqa: F811
+def test_a_building_and_its_layout(cli):
     stored = cli(f"evaluate {MORE}/layout.csv --site {MORE}/site.toml --json")["value"]
     assert stored == pytest.approx(0.01296882272)
     assert cli(f"place {MORE}/site.toml --json")["value"] == pytest.approx(stored, rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:the noise is taken as it is")
-def test_a_noise_file_and_walls_that_weaken(cli):  # noqa: F811
+def test_a_noise_file_and_walls_that_weaken(cli):
     assert cli(f"solve {NOISE}/scenario.toml --json")["value"] == pytest.approx(0.0055066673332)
     stored = cli(f"evaluate {NOISE}/layout.csv --site {NOISE}/site.toml --json")["value"]
     assert stored == pytest.approx(2.139360078)

@@ -10,9 +10,9 @@ LAYERS = (
 )
 
 
-def imports_of(path, statements=ast.walk):
+def imports_of(path):
     """Each module of the package that a file imports, with the name that it takes from it."""
-    for node in statements(ast.parse(path.read_text("utf-8"))):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from ((x.name, "") for x in node.names if x.name.startswith("jax_utmost."))
         elif isinstance(node, ast.ImportFrom) and node.module.startswith("jax_utmost."):
@@ -36,11 +36,14 @@ def test_only_the_commands_and_the_version_reach_for_the_top():
 
 
 def test_no_modules_import_each_other():
+    """Imports inside functions count too, and so do those that are there only for types."""
+    files = PACKAGE.glob("*/**/*.py")
     modules = {
-        ".".join(x.relative_to(ROOT).with_suffix("").parts): x for x in PACKAGE.rglob("*.py")
+        ".".join(x.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): x
+        for x in files
     }
     graph = {
-        name: {each for a, b in imports_of(path, ast.iter_child_nodes) for each in (a, f"{a}.{b}")}
+        name: {f"{a}.{b}" if f"{a}.{b}" in modules else a for a, b in imports_of(path)}
         for name, path in modules.items()
     }
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(modules)

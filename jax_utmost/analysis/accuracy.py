@@ -1,24 +1,20 @@
 """What `evaluate` returns."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jax_utmost.analysis import summary
-from jax_utmost.analysis.objective import USABLE_DOP, Objective
+from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.twins import twin_moves
 from jax_utmost.common import checks
-from jax_utmost.common.tables import Printable, Table
+from jax_utmost.common.tables import Printable
 from jax_utmost.common.types import Sparse
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.sensing import Sensing
 
-if TYPE_CHECKING:
-    from jax_utmost.analysis.scene import Scene
+# With no accuracy to judge by, a target is usable up to this dilution of precision.
+USABLE_DOP = 5.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -33,9 +29,16 @@ class Accuracy(Printable):
         on_sensor: Targets on top of a sensor, ``(t,)``. They count as singular, with NaN errors.
         axis_dop: Dilution of precision along each axis, ``(t, n)``: the error that the geometry
             gives when every reading is worth one metre and independent.
+        tdop: The same for the unknown time of TDOA, times the speed, ``(t,)``. It is zero for the
+            other models, and pools the times of a hybrid that has several.
         bearing_error: The rms error in radians of the direction from the sensors' mean position to
-            the target, ``(t,)``. It can be finite where the range cannot be seen. At that mean it
-            is NaN. For sensors in a line, it is the error of the angle from that line.
+            the target, ``(t,)``. It can be finite where the range cannot be seen. For sensors in a
+            line, it is the error of the angle from that line. It and the next three are NaN for a
+            target among the sensors that cannot be told from their mean position.
+        range_error: The error in metres of the distance from that position, ``(t,)``.
+        azimuth_error: The error in radians of the azimuth from there, ``(t,)``. It is NaN for a
+            target that is straight above or below, or cannot be told from one.
+        elevation_error: That of the elevation, ``(t,)``. It is zero in 2-D.
         known: The indices of the known axes.
         notes: Warnings that no bound shows, such as a mirror solution.
         sensors: The sensors, ``(m, n)``.
@@ -55,7 +58,11 @@ class Accuracy(Printable):
     unseen: np.ndarray
     on_sensor: np.ndarray
     axis_dop: np.ndarray
+    tdop: np.ndarray
     bearing_error: np.ndarray
+    range_error: np.ndarray
+    azimuth_error: np.ndarray
+    elevation_error: np.ndarray
     known: tuple[int, ...]
     notes: tuple[str, ...]
     sensors: np.ndarray
@@ -63,7 +70,7 @@ class Accuracy(Printable):
     in_view: np.ndarray
     scene: Scene
     sensing: Sensing
-    gains: Sparse = None
+    gains: Sparse | None = None
     geodetic: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -78,8 +85,13 @@ class Accuracy(Printable):
 
     @property
     def dop(self) -> np.ndarray:
-        """The dilution of precision over all axes, ``(t,)``."""
+        """The dilution of precision over all axes, which GPS calls PDOP, ``(t,)``."""
         return np.asarray(np.linalg.norm(self.axis_dop, axis=-1))
+
+    @property
+    def gdop(self) -> np.ndarray:
+        """The dilution of precision over all axes and the time, as in GPS, ``(t,)``."""
+        return np.asarray(np.hypot(self.dop, self.tdop))
 
     @property
     def hdop(self) -> np.ndarray:
@@ -119,7 +131,7 @@ class Accuracy(Printable):
         gaps, step = np.empty(self.singular.size), 1 + 2**17 // len(self.sensors)
         for first in range(0, len(gaps), step):
             rows = slice(first, first + step)
-            x, y = self.scene.offsets(rows)[:2]
+            x, y = self.scene.paths(rows)[:2]
             # A sensor straight above or below has no azimuth.
             heard = np.hypot(x, y) > 1e-6
             heard &= True if self.gains is None else self.gains[rows].toarray().T > 0
@@ -155,13 +167,12 @@ class Accuracy(Printable):
         if error is None:
             within = self.dop <= USABLE_DOP
         else:
-            size = criterion_named(criterion).size(self.values(criterion), len(self.sensing.free))
-            within = np.sqrt(size) <= checks.real_array("error", error)
+            within = np.sqrt(self._sizes(criterion)) <= checks.real_array("error", error)
         return np.asarray(self.served & within & np.isnan(self.twin[..., 0]))
 
     def share_within(self, accuracy: float = np.inf, criterion: str = "A") -> float:
         """The share of the targets that are served with at most this error in metres."""
-        sizes = Objective.of(self.singular.size, criterion).sizes(self)
+        sizes = self._sizes(criterion)
         return float(np.mean(np.isfinite(sizes) & (np.sqrt(sizes) <= accuracy)))
 
     def values(self, criterion: str = "A") -> np.ndarray:
@@ -173,5 +184,7 @@ class Accuracy(Printable):
         values[~self.singular] = rule.value(rule.pool(np.linalg.eigvalsh(regular).T), len(free))
         return values
 
-    def _tables(self) -> list[Table]:
-        return summary.of_accuracy(self)
+    def _sizes(self, criterion: str) -> np.ndarray:
+        return np.asarray(
+            criterion_named(criterion).size(self.values(criterion), len(self.sensing.free))
+        )

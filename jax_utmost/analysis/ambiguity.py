@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.text import number
+from jax_utmost.models.hybrid import hides_ranges
 from jax_utmost.models.sensing import Sensing
 
 # A layout this thin, as a share of its width, is flat, or nearly so.
@@ -38,7 +39,7 @@ def best_plane(sensors: np.ndarray, free: tuple[int, ...]) -> Plane:
 
 
 def is_blind_to_mirrors(sensing: Sensing) -> bool:
-    return all(term.model.by_range for term in sensing.terms)
+    return all(each.by_range for each in sensing.models)
 
 
 def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
@@ -65,7 +66,9 @@ def mirror_notes(sensing: Sensing, sensors: np.ndarray) -> tuple[str, ...]:
 
 def can_have_twins(sensing: Sensing, count: int) -> bool:
     """TDOA can with no sensor to spare, and RSS of unknown power with its sensors on a sphere."""
-    kinds = {term.model.decays_with_range if term.model.spent else None for term in sensing.terms}
+    if not (is_blind_to_mirrors(sensing) and hides_ranges(sensing.models)):
+        return False
+    kinds = {each.decays_with_range for each in sensing.models}
     fewest = len(sensing.free) + 1
     return count == fewest if kinds == {False} else kinds == {True} and fewest <= count <= 200
 
@@ -89,34 +92,34 @@ def to_the_targets_side(
 
 
 def second_solution(
-    sensing: Sensing, offsets: np.ndarray, heard: np.ndarray
+    sensing: Sensing, paths: np.ndarray, heard: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The moves ``(t, n)`` that an unknown offset could hide, and the ranges that they should give.
 
-    ``offsets`` are sensors less targets, ``(t, m, n)``. Moving by x adds the same b to every range
+    ``paths`` are sensors less targets, ``(t, m, n)``. Moving by x adds the same b to every range
     r if 2 (s . x + r b) = |x|^2 - b^2 for each sensor s. It multiplies every square by 1 + 2 b if
     2 (s . x + r^2 b) = |x|^2.
     """
-    scaled = next(term.model for term in sensing.terms if term.model.spent).decays_with_range
-    ranges = np.linalg.norm(offsets, axis=-1, keepdims=True)
+    scaled = next(each for each in sensing.models if each.offset).decays_with_range
+    ranges = np.linalg.norm(paths, axis=-1, keepdims=True)
     growth = ranges**2 / ranges.max() if scaled else ranges
-    system = np.concatenate([offsets[..., sensing.free], growth], axis=-1) * heard[..., None]
+    system = np.concatenate([paths[..., sensing.free], growth], axis=-1) * heard[..., None]
     line = np.linalg.pinv(np.nan_to_num(system), rtol=1e-10).sum(axis=-1)
     found = 2 * line / (np.vecdot(line, line) - (2 - scaled) * line[:, -1] ** 2)[:, None]
-    moves, b = found[:, :-1] @ np.eye(offsets.shape[-1])[list(sensing.free)], found[:, -1:]
+    moves, b = found[:, :-1] @ np.eye(paths.shape[-1])[list(sensing.free)], found[:, -1:]
     return moves, ranges[..., 0] * np.sqrt(1 + 2 * b / ranges.max()) if scaled else ranges[
         ..., 0
     ] + b
 
 
 def twin_notes(
-    sensing: Sensing, offsets: np.ndarray, words: Callable[[int, np.ndarray], str]
+    sensing: Sensing, paths: np.ndarray, words: Callable[[int, np.ndarray], str]
 ) -> tuple[str, ...]:
     """Exact second solutions anywhere, where `can_have_twins`. ``words`` names a moved target."""
-    (count, m, _), ranges = offsets.shape, np.linalg.norm(offsets, axis=-1)
+    (count, m, _), ranges = paths.shape, np.linalg.norm(paths, axis=-1)
     with np.errstate(all="ignore"):
-        moves, shifted = second_solution(sensing, offsets, np.ones((count, m)))
-        misfit = np.abs(np.linalg.norm(offsets - moves[:, None], axis=-1) - shifted).max(axis=1)
+        moves, shifted = second_solution(sensing, paths, np.ones((count, m)))
+        misfit = np.abs(np.linalg.norm(paths - moves[:, None], axis=-1) - shifted).max(axis=1)
         apart = np.linalg.norm(moves, axis=1) / ranges.max()
         twins = np.flatnonzero(
             (misfit < 1e-7 * ranges.max(axis=1)) & (apart > 1e-6) & (apart < 1e7)

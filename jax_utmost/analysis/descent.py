@@ -11,7 +11,8 @@ from jax import lax
 
 from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes, small
-from jax_utmost.models import Model
+from jax_utmost.models import Model, offsets
+from jax_utmost.models.hybrid import offset_numbers
 
 STEPS = 100
 # A fit has converged when its next step is this many standard deviations.
@@ -36,6 +37,7 @@ class Batch(NamedTuple):
     gains: Array = None  # (m, lanes), one over each deviation; zero where nothing was heard
     known: Array = None  # (n, lanes), the position along the known axes
     scale: Array = None  # of the Cauchy loss, in deviations
+    effects: list[Array] | None = None  # without gains, that of each model's offset, (k,)
 
 
 class Fit(NamedTuple):
@@ -52,19 +54,27 @@ class Problem(NamedTuple):
 
     def misfits(self, positions: Array) -> list[list[Array]]:
         """Predicted less measured ``(m, k, lanes)``, at k positions ``(n, k, lanes)`` for each."""
-        offsets = self.search.sensors[:, :, None, None] - positions[:, None]
+        paths = self.search.sensors[:, :, None, None] - positions[:, None]
         return [
-            model.misfit([part[:, None] for part in own], offsets)
+            model.misfit([part[:, None] for part in own], paths)
             for model, own in zip(self.models, self.batch.readings, strict=True)
         ]
 
+    def whitened(self, values: list[list[Array]]) -> Array:
+        """Each model's values ``(m, ...)`` as one stack, less what the offsets can explain."""
+        parts = [
+            jnp.concatenate([jnp.tensordot(root, each, 1) for each in own])
+            for root, own in zip(self.batch.roots, values, strict=True)
+        ]
+        effects = [x.reshape(-1, *[1] * (parts[0].ndim - 1)) for x in self.batch.effects or ()]
+        return jnp.concatenate(offsets.eliminated(offset_numbers(self.models), effects, parts))
+
     def residuals(self, unknowns: Array) -> Array:
         """``(readings, k, lanes)``, whose squares sum to the cost."""
-        _, roots, gains, _, scale = self.batch
+        roots, gains, scale = self.batch.roots, self.batch.gains, self.batch.scale
         misfits = self.misfits(unknowns[: len(self.search.sensors)])
         if gains is None:
-            pairs = zip(roots, misfits, strict=True)
-            return jnp.concatenate([jnp.tensordot(a, x, 1) for a, own in pairs for x in own])
+            return self.whitened(misfits)
         z = (misfits[0][0] + unknowns[-1:] * self.offset) * gains[:, None]
         z = jnp.sign(z) * scale * jnp.sqrt(jnp.log1p((z / scale) ** 2))
         return z if roots[0] is None else lanes.dot(roots[0][:, :, None], z[None], 1)
@@ -81,13 +91,11 @@ class Problem(NamedTuple):
     def grid_costs(self) -> Array:
         """``(points, lanes)``. Shared noise makes them one product. Otherwise they are sums of
         absolute misfits, which a wild reading cannot rule."""
-        search, (readings, roots, gains, _, _) = self.search, self.batch
+        search, gains = self.search, self.batch.gains
         if gains is None:
-            offsets = search.sensors[:, :, None] - search.grid[:, None]
-            seen, expected = (
-                jnp.concatenate([a @ x for a, own in zip(roots, each, strict=True) for x in own])
-                for each in (readings, [model.measure(offsets) for model in self.models])
-            )
+            paths = search.sensors[:, :, None] - search.grid[:, None]
+            seen = self.whitened(self.batch.readings)
+            expected = self.whitened([model.measure(paths) for model in self.models])
             middle = expected.mean(axis=1, keepdims=True)
             expected = expected - middle
             return (expected**2).sum(axis=0)[:, None] - 2 * expected.T @ (seen - middle)

@@ -14,8 +14,9 @@ from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.geometry.sight import Sight
 from jax_utmost.models import Model, faults
 from jax_utmost.models.base import check_size
+from jax_utmost.models.hybrid import check_models, split_models
 from jax_utmost.models.noise import whiten_covariance
-from jax_utmost.models.sensing import Sensing, Term, check_models, compact, free_axes
+from jax_utmost.models.sensing import Sensing, compact, free_axes, terms_of
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Environment:
         cls,
         model: Model | Sequence[Model],
         obstacles: Sequence[Obstacle | Shape],
-        max_range: float | None,
+        max_range: ArrayLike | None,
         min_in_view: int | None,
         known: Known,
         growth: float = 0.0,
@@ -58,25 +59,22 @@ class Environment:
             )
         return replace(self, prior=matrix)
 
-    def prior_rows(self, free: tuple[int, ...]) -> np.ndarray:
-        """The prior as whitened readings ``(k, free axes)``, given the axes that are known."""
-        if self.prior is None:
-            return np.empty((0, len(free)))
-        return np.linalg.cholesky(np.linalg.inv(self.prior)[np.ix_(free, free)]).T
-
     def sensing(self, model: Model | Sequence[Model], count: int, dim: int) -> Sensing:
         """What so many sensors measure here."""
         check_size(count)
-        terms, roots = [], []
-        for each in check_models(model):
+        self.sight.check_count(count)
+        given = check_models(model)
+        for each in given:
             each.check_count(count)
-            root, offset, per_sensor = each.sensor_root(count)
-            if (self.growth or self.sight.muffles) and not per_sensor:
+            if (self.growth or self.sight.muffles) and not each.has_sensor_noise:
                 raise ValueError(
                     f"noise can grow {'with range' if self.growth else 'in an obstacle'} only if "
                     "it is given for each sensor, as cov or sigma"
                 )
-            terms.append(Term(each, each.decays_with_range, offset))
-            roots.append(compact(root))
+        models = split_models(given, dim)
+        roots = tuple(compact(each.sensor_root(count)) for each in models)
         free = free_axes(self.known, dim)
-        return Sensing(tuple(terms), tuple(roots), free, self.growth, self.reference_range)
+        prior = None
+        if self.prior is not None:
+            prior = np.linalg.cholesky(np.linalg.inv(self.prior)[np.ix_(free, free)]).T
+        return Sensing(terms_of(models), roots, free, self.growth, self.reference_range, prior)

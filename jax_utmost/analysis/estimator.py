@@ -46,7 +46,7 @@ class Estimator:
         """With positions ``(fixes, n)``. A fix does not depend on the others of its batch."""
         count, size = batch.readings[0][0].shape[1], LANES.get(self.device.platform, LANES["other"])
         shared = batch._replace(readings=[], gains=None, known=None)
-        own = batch._replace(roots=[], scale=None)
+        own = batch._replace(roots=[], scale=None, effects=None)
         if batch.gains is not None:
             shared, own = shared._replace(roots=[]), own._replace(roots=batch.roots)
         fits, kernel = [], None
@@ -55,7 +55,12 @@ class Estimator:
             for first in range(0, count, size):
                 lanes = np.minimum(np.arange(first, first + size), count - 1)
                 part = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, axis=-1), own)
-                part = part._replace(roots=part.roots or shared.roots, scale=shared.scale)
+                part = shared._replace(
+                    readings=part.readings,
+                    roots=part.roots or shared.roots,
+                    gains=part.gains,
+                    known=part.known,
+                )
                 kernel = kernel or self._kernel(part)
                 fits.append(kernel(search, part))
             found = (np.concatenate(each, axis=-1)[..., :count] for each in zip(*fits, strict=True))

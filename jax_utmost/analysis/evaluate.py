@@ -1,16 +1,21 @@
 """`evaluate`: the Cramér-Rao bound of sensors at given positions."""
 
+import dataclasses
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.crlb import bounds_at
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.notes import notes_on
 from jax_utmost.analysis.scene import Scene
-from jax_utmost.common.types import Known
+from jax_utmost.common.types import Known, Sparse
 from jax_utmost.geometry.globe import SensorFile
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
+from jax_utmost.models.sensing import Sensing
 
 
 def evaluate(
@@ -22,7 +27,7 @@ def evaluate(
     growth: float = 0.0,
     reference_range: float = 1.0,
     obstacles: Sequence[Obstacle | Shape] = (),
-    max_range: float | None = None,
+    max_range: ArrayLike | None = None,
     min_in_view: int | None = None,
     prior: ArrayLike | None = None,
 ) -> Accuracy:
@@ -38,7 +43,7 @@ def evaluate(
         reference_range: The range in metres at which the noise is as given.
         obstacles: Shapes that block each path that touches them, or multiply its noise. On the
             globe they are in metres, in the layout's local frame.
-        max_range: The longest path that is heard, in metres.
+        max_range: The longest path that is heard, in metres: one for all sensors, or one for each.
         min_in_view: The sensors that a target must hear to be served.
         prior: The covariance ``(n, n)`` of what is known of a target's position before the
             readings, as for `solve`. The dilutions of precision leave it out.
@@ -53,4 +58,32 @@ def evaluate(
     scene = Scene.of(sensors, targets, "targets", environment)
     if prior is not None:
         scene = scene._replace(environment=environment.with_prior(prior, scene.dim))
-    return scene.accuracy(scene.sensing(model))
+    return accuracy_of(scene, scene.sensing(model))
+
+
+def accuracy_of(
+    scene: Scene, sensing: Sensing, gains: Sparse | None = None, notes: bool = True
+) -> Accuracy:
+    """``gains`` stand in for the scene's own."""
+    if gains is None and not (scene.sight.is_open and sensing.takers().all()):
+        gains = scene.gains(sensing)
+    dim = scene.dim
+
+    def shaped(values: np.ndarray) -> np.ndarray:
+        """As the targets are, and without the third axis that the globe adds to two."""
+        inner = values.ndim - 1
+        return values[:, *[slice(dim)] * inner].reshape(*scene.targets.shape[:-1], *[dim] * inner)
+
+    bounds = bounds_at(sensing, scene, gains)
+    found = Accuracy(
+        **{name: shaped(values) for name, values in bounds._asdict().items()},
+        known=tuple(axis for axis in range(dim) if axis not in sensing.free),
+        notes=(),
+        sensors=scene.sensors[:, :dim],
+        targets=scene.targets[..., :dim],
+        scene=scene,
+        sensing=sensing,
+        gains=gains,
+        geodetic=scene.geodetic,
+    )
+    return dataclasses.replace(found, notes=notes_on(found)) if notes else found

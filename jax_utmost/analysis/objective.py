@@ -4,21 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jax_utmost.analysis.accuracy import USABLE_DOP, Accuracy
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.common import checks
 from jax_utmost.common.text import number, percent
 from jax_utmost.models.criteria import Criterion, criterion_named
 
-if TYPE_CHECKING:
-    from jax_utmost.analysis.accuracy import Accuracy
-
-
-# With no accuracy to judge by, a target is usable up to this dilution of precision.
-USABLE_DOP = 5.0
 # Why a target is not usable. Zero is for one that is.
 CAUSES = "usable", "too few in view", "poor geometry", "a twin"
 
@@ -79,9 +75,9 @@ class Objective:
 
     def pooled(self, sizes: np.ndarray, weights: np.ndarray) -> float:
         """The mean or the worst of the criterion's sizes. For D the mean is geometric."""
-        if self.criterion.logarithmic and not self.worst:
-            return float(np.exp(np.average(np.log(sizes), weights=weights)))
-        return float(sizes.max() if self.worst else np.average(sizes, weights=weights))
+        if self.worst or np.isinf(sizes).any():
+            return float(sizes.max())
+        return float(np.exp(self.criterion.mean(np.log(sizes), weights / weights.sum())[0]))
 
     def judged(self, sizes: np.ndarray, weights: np.ndarray) -> float:
         """The size that stands for a layout: that which the coverage reaches, or else `pooled`."""
@@ -96,12 +92,12 @@ class Objective:
         if not self.spare:
             return
         scene = found.scene.flat()
-        gains = scene.sight.gains(scene.sensors, scene.targets).T.tocsr()
+        gains = scene.gains(found.sensing)
         for rank in range(found.in_view.max()):
             left = gains[rows := np.flatnonzero(found.in_view > rank)]
             left.data[left.indptr[:-1] + rank] = 0
             left.eliminate_zeros()
-            yield rows, scene.only(rows).accuracy(found.sensing, left, notes=False)
+            yield rows, accuracy_of(scene.only(rows), found.sensing, left, notes=False)
 
     def sizes(self, found: Accuracy) -> np.ndarray:
         """The criterion's size at each flat target: infinite if not served, NaN on a sensor."""
@@ -110,8 +106,7 @@ class Objective:
 
     def _causes(self, found: Accuracy) -> np.ndarray:
         """The first that applies."""
-        free, dim = len(found.sensing.free), found.targets.shape[-1]
-        fewest = min(term.model.fewest(dim, free) for term in found.sensing.terms)
+        fewest = found.sensing.fewest(found.scene.dim)
         few = found.singular & (found.in_view < max(found.scene.environment.min_in_view, fewest))
         within = (
             np.sqrt(self.sizes(found)) <= self.accuracy

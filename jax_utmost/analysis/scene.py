@@ -4,27 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jax_utmost.analysis.accuracy import Accuracy
-from jax_utmost.analysis.ambiguity import can_have_twins, mirror_notes, twin_notes
-from jax_utmost.analysis.crlb import bounds_at, line_of
 from jax_utmost.analysis.environment import Environment
-from jax_utmost.analysis.twins import twin_moves
 from jax_utmost.common.checks import check_points
-from jax_utmost.common.text import percent, point
+from jax_utmost.common.text import point
 from jax_utmost.common.types import Array, Sparse
 from jax_utmost.geometry.globe import Frame, SensorFile, as_geodetic
-from jax_utmost.geometry.region import FEW, Region
+from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.sight import Sight
-from jax_utmost.models import Model
+from jax_utmost.models import Model, hybrid, offsets
 from jax_utmost.models.sensing import Sensing
-
-# The most targets at which a second solution is sought.
-TWINS = 2000
 
 
 class Scene(NamedTuple):
@@ -35,8 +28,9 @@ class Scene(NamedTuple):
     environment: Environment
     region: Region  # it stays when the targets are sampled or refined
     frame: Frame | None = None
-    geodetic: Any = None  # on the globe, the sensors and the targets as they were given
+    geodetic: tuple[np.ndarray, np.ndarray] | None = None  # on the globe, both as they were given
     remarks: tuple[str, ...] = ()
+    far: bool = False  # whether only the sensors' directions are real
 
     @classmethod
     def of(
@@ -54,7 +48,8 @@ class Scene(NamedTuple):
         given = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
         points = check_points(name, targets, given.shape[1])
         if not isinstance(sensors, SensorFile) or sensors.origin is None:
-            return cls(given, points, environment, Region(points))
+            far = isinstance(sensors, SensorFile) and sensors.far
+            return cls(given, points, environment, Region(points), far=far)
         frame = Frame(*sensors.origin)
         own = (
             frame.geodetic(given)[:, : given.shape[1]]
@@ -67,7 +62,7 @@ class Scene(NamedTuple):
 
     def at(self, targets: np.ndarray) -> Scene:
         """The same with other targets, in the user's coordinates."""
-        if self.frame is None:
+        if self.frame is None or self.geodetic is None:
             return self._replace(targets=targets)
         return self._replace(
             targets=self.frame.local(targets), geodetic=(self.geodetic[0], targets)
@@ -82,35 +77,50 @@ class Scene(NamedTuple):
     def sight(self) -> Sight:
         return self.environment.sight
 
+    @property
+    def spread(self) -> float:
+        """The rms distance of the sensors from their middle."""
+        return float(np.sqrt(np.var(self.sensors, axis=0).sum()))
+
+    @property
+    def given_targets(self) -> np.ndarray:
+        """Flat, and in the user's coordinates."""
+        return (self.geodetic[1] if self.geodetic else self.targets).reshape(-1, self.dim)
+
     def flat(self) -> Scene:
         return self.only(slice(None))
 
     def only(self, rows: np.ndarray | slice) -> Scene:
         """The same with some of the flat targets."""
-        given = self.geodetic and (self.geodetic[0], self.geodetic[1].reshape(-1, self.dim)[rows])
+        given = self.geodetic and (self.geodetic[0], self.given_targets[rows])
         targets = self.targets.reshape(-1, self.sensors.shape[1])[rows]
         return self._replace(targets=targets, geodetic=given)
 
     def sensing(self, model: Model | Sequence[Model]) -> Sensing:
         """With no altitudes, all is at sea level and known to be."""
-        return self.environment.sensing(model, len(self.sensors), self.dim)
+        sensing = self.environment.sensing(model, len(self.sensors), self.dim)
+        fading = sensing.growth or any(each.decays_with_range for each in sensing.models)
+        if self.far and (fading or self.sight.max_range is not None):
+            raise ValueError(
+                "the layout has only azimuths and elevations, and RSS, AOA, growth and max_range "
+                "depend on the distance: add a column named range"
+            )
+        return sensing
 
-    def offsets(self, rows: Array, heard: np.ndarray | None = None) -> np.ndarray:
-        """Sensors less flat targets ``(n, m, t)``, in each target's own axes.
+    def paths(self, rows: Array, heard: np.ndarray | None = None) -> np.ndarray:
+        """The vectors ``(n, m, t)`` from flat targets to the sensors, in each target's own axes.
 
         With ``heard`` ``(k, t)``, of those sensors for each.
         """
         flat = self.targets.reshape(-1, self.sensors.shape[1])[rows]
-        offsets = (
+        paths = (
             self.sensors.T[:, :, None] if heard is None else self.sensors.T[:, heard]
         ) - flat.T[:, None]
-        return (
-            offsets if self.frame is None else np.einsum("tij,jmt->imt", self._turns(rows), offsets)
-        )
+        return paths if self.frame is None else np.einsum("tij,jmt->imt", self._turns(rows), paths)
 
     def _turns(self, rows: Array) -> np.ndarray:
         assert self.frame is not None
-        return self.frame.turns(self.geodetic[1].reshape(-1, self.dim)[rows])
+        return self.frame.turns(self.given_targets[rows])
 
     def turned(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """A vector of the scene in the own axes ``(t, n)`` of some flat targets."""
@@ -123,7 +133,7 @@ class Scene(NamedTuple):
             return np.asarray(targets + moves)
         places = self.frame.geodetic(targets + np.einsum("ti,tij->tj", moves, self._turns(rows)))
         level = moves[:, 2] == 0
-        places[level, 2] = self.geodetic[1].reshape(-1, self.dim)[rows][level, 2:].sum(axis=1)
+        places[level, 2] = self.given_targets[rows][level, 2:].sum(axis=1)
         return self.frame.local(places)
 
     def settled(
@@ -135,14 +145,14 @@ class Scene(NamedTuple):
         """
         if self.frame is None or 2 in sensing.free:
             return moves
-        model, nudges = sensing.terms[0].model, np.eye(3)[list(sensing.free)]
-        offset = any(term.model.spent for term in sensing.terms) / heard.sum(axis=1, keepdims=True)
+        model = next(each for each in sensing.models if each.by_range)
+        nudges = np.eye(3)[list(sensing.free)]
+        numbers = [0 if hybrid.hides_ranges(sensing.models) else None]
 
         def readings(moves: np.ndarray) -> np.ndarray:
-            values = model.measure(self.sensors.T[:, None] - self.moved(rows, moves).T[..., None])[
-                0
-            ]
-            return np.asarray((values - offset * np.vecdot(values, heard)[:, None]) * heard)
+            paths = self.sensors.T[:, :, None] - self.moved(rows, moves).T[:, None]
+            values = model.measure(paths)[0] * heard.T
+            return np.asarray(offsets.eliminated(numbers, [heard.T], [values])[0].T)
 
         wanted = readings(0 * moves)
         for _ in range(4):
@@ -163,84 +173,13 @@ class Scene(NamedTuple):
             return point(place.round(max(3 - int(np.log10(np.ptp(self.sensors) or 1)), 0)))
         return point([*place[:2].round(5), *place[2:].round()])
 
-    def gains(self) -> Sparse:
-        """`Sight.gains` by flat target, ``(t, m)``, or None if all are heard."""
+    def gains(self, sensing: Sensing) -> Sparse:
+        """`Sight.gains` by flat target, ``(t, m)``. A sensor that takes no reading is not heard."""
         flat = self.targets.reshape(-1, self.sensors.shape[1])
-        return None if self.sight.is_open else self.sight.gains(self.sensors, flat).T.tocsr()
-
-    def _notes(self, sensing: Sensing, gains: Sparse, served: np.ndarray) -> tuple[str, ...]:
-        rows = np.unique(np.linspace(0, len(served) - 1, min(len(served), TWINS)).astype(int))
-        some, notes = self.only(rows), mirror_notes(sensing, self.sensors[:, : self.dim])
-
-        def words(row: int, move: np.ndarray) -> str:
-            everyone = np.ones((1, len(self.sensors)))
-            return some.words(row, some.settled(np.array([row]), move[None], sensing, everyone)[0])
-
-        if can_have_twins(sensing, len(self.sensors)):
-            notes += twin_notes(sensing, some.offsets(slice(None)).T, words)
-        if not notes or len(rows) >= FEW:
-            moves = twin_moves(some, sensing, None if gains is None else gains[rows], served[rows])
-            if len(twins := np.flatnonzero(~np.isnan(moves[:, 0]))):
-                first = twins[len(twins) // 2]
-                share = "about " * (len(rows) < len(served)) + percent(len(twins) / len(rows))
-                pair = f"{some.words(first)} and {some.words(first, moves[first])}"
-                notes += (
-                    f"Twins: {share} of the targets have a second place that fits their readings, "
-                    f"such as {pair}. They need to hear a sensor off the line or plane of the "
-                    "others.",
-                )
-        if (
-            self.dim == len(sensing.free) == 3
-            and line_of(self.sensors) is not None
-            and not served.any()
-        ):
-            notes += (
-                "The sensors lie in a line, so the bearing error is that of the angle from it.",
-            )
-        return self.remarks + notes + self.sight.notes(self.sensors)
-
-    def _beyond_the_bound(self, fields: dict[str, np.ndarray]) -> tuple[str, ...]:
-        """The bound is that of a linear model, which holds only well within the sensors' range."""
-        flat = self.targets.reshape(-1, self.sensors.shape[1])
-        spread = np.mean(np.var(self.sensors, axis=0)) * flat.shape[1]
-        ranges = np.sum((flat - self.sensors.mean(axis=0)) ** 2, axis=1)
-        squares = np.trace(fields["crlb"], axis1=1, axis2=2)
-        far = np.isfinite(squares) & (squares >= ranges + spread)
-        # Among the sensors a bearing from their middle means little, however good the fix.
-        turned = (ranges > spread) & np.isfinite(fields["bearing_error"])
-        turned &= fields["bearing_error"] > np.pi / 2
-        if not (lost := far | turned).any():
-            return ()
-        cause = (
-            "the error is as large as the range" if far.any() else "the bearing error passes 90°"
-        )
-        where = (
-            f"At {lost.sum():,} targets, such as {self.words(int(lost.argmax()))},"
-            if len(lost) > 1
-            else "Here"
-        )
-        return (f"{where} {cause}, so the bound no longer describes a real fix.",)
-
-    def accuracy(self, sensing: Sensing, gains: Sparse = None, notes: bool = True) -> Accuracy:
-        shape, k = self.targets.shape[:-1], self.dim
-        gains = self.gains() if gains is None else gains
-        fields = bounds_at(sensing, self, gains)
-        words = self._notes(sensing, gains, ~fields["singular"]) if notes else ()
-        words += self._beyond_the_bound(fields) if notes else ()
-        for name, values in fields.items():
-            inner = values.ndim - 1
-            fields[name] = values[:, *[slice(k)] * inner].reshape(*shape, *[k] * inner)
-        return Accuracy(
-            **fields,
-            known=tuple(axis for axis in range(k) if axis not in sensing.free),
-            notes=words,
-            sensors=self.sensors[:, :k],
-            targets=self.targets[..., :k],
-            scene=self,
-            sensing=sensing,
-            gains=gains,
-            geodetic=self.geodetic,
-        )
+        gains = self.sight.gains(self.sensors, flat).T.tocsr()
+        gains.data *= sensing.takers()[gains.indices]
+        gains.eliminate_zeros()
+        return gains
 
 
 def _needs_heights(layout: SensorFile, targets: np.ndarray) -> bool:
@@ -255,7 +194,17 @@ def _at_sea_level(layout: SensorFile) -> SensorFile:
     return dataclasses.replace(layout, sensors=sensors, geodetic=places)
 
 
-def check_sensors(sensors: ArrayLike, name: str = "sensors", dim: int | None = None) -> np.ndarray:
+def check_sensors(
+    sensors: ArrayLike | SensorFile, name: str = "sensors", dim: int | None = None
+) -> np.ndarray:
+    """Positions ``(m, n)`` in metres."""
+    if isinstance(sensors, SensorFile):
+        if sensors.origin is not None:
+            raise ValueError(
+                f"{name} is in latitude and longitude, and the rest in metres. If those are in the "
+                f"layout's own frame, give its .sensors as {name}"
+            )
+        sensors = sensors.sensors
     points = check_points(name, sensors, dim)
     if points.ndim != 2:
         raise ValueError(f"{name} must have shape (m, n), not {points.shape}")

@@ -12,6 +12,7 @@ from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.descent import Batch
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.estimator import Estimator
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.trial import Trial, trial_of
 from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
@@ -46,7 +47,7 @@ def simulate_layout(
         raise ValueError(f"target must be one point, but has shape {np.shape(target)}")
     scene = scene._replace(targets=scene.targets.reshape(1, -1))
     sensing = scene.sensing(model)
-    accuracy = scene.accuracy(sensing)
+    accuracy = accuracy_of(scene, sensing)
     if accuracy.on_sensor[0]:
         raise ValueError("the target is on top of a sensor, where no bound is defined: move it")
     if accuracy.in_view[0] < max(environment.min_in_view, 1):
@@ -58,9 +59,9 @@ def simulate_layout(
             "cannot be seen. Move or add a sensor, or mark that axis as known"
         )
     # The work is done about the target, so that map coordinates lose no digits.
-    local, models = scene.offsets([0])[..., 0].T, [term.model for term in sensing.terms]
-    roots = [each.alone(len(local)).whitener().matrix[..., 0] for each in models]
-    gains = scene.gains()
+    local = scene.paths(slice(1))[..., 0].T
+    models, gains = sensing.models, accuracy.gains
+    roots = [np.diag(each) if each.ndim == 1 else np.asarray(each) for each in sensing.roots]
     if environment.growth:
         trust = (environment.reference_range / np.linalg.norm(local, axis=1)) ** environment.growth
         gains = sparse.csr_array(trust[None] * (1 if gains is None else gains.toarray()))
@@ -71,6 +72,9 @@ def simulate_layout(
     plane = ambiguity.best_plane(local, sensing.free)
     box = np.array(_search_box(scene, accuracy, local, region))
     estimator = Estimator(models, local, box, device)
+    effects = [
+        term.rate * root.sum(axis=1) for term, root in zip(sensing.terms, roots, strict=True)
+    ]
     colours = [np.linalg.pinv(root, rtol=1e-13).T for root in roots]
 
     def work(chunk: int) -> np.ndarray:
@@ -80,7 +84,8 @@ def simulate_layout(
             shape = count, each.channels(local.shape[1]), len(colour)
             white = np.random.default_rng([seed, chunk, index]).standard_normal(shape)
             readings.append(each.disturb(local.T[:, None], list(white.swapaxes(0, 1) @ colour)))
-        fit = estimator.locate(Batch([[part.T for part in own] for own in readings], roots))
+        measured = [[part.T for part in own] for own in readings]
+        fit = estimator.locate(Batch(measured, roots, effects=effects))
         return np.where(fit.converged[:, None], fit.positions, np.nan)
 
     with serial_blas:
@@ -121,7 +126,7 @@ def _search_box(
             low, high = box.low - scene.targets[0], box.high - scene.targets[0]
         else:
             # Each side is measured along its own axis through the target.
-            target = scene.geodetic[1].ravel()
+            target = scene.given_targets[0]
             ends = [
                 np.where(np.eye(n, scene.dim) > 0, each, target) for each in (box.low, box.high)
             ]

@@ -1,73 +1,66 @@
 """What `evaluate` returns, as tables."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jax_utmost.analysis.objective import CAUSES, USABLE_DOP, Objective, Score
+from jax_utmost.analysis.accuracy import USABLE_DOP, Accuracy
+from jax_utmost.analysis.evaluate import accuracy_of
+from jax_utmost.analysis.objective import CAUSES, Objective, Score
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table, facts_table
 from jax_utmost.common.text import number, percent, point, range_of
 from jax_utmost.geometry.globe import COMPASS
 
-if TYPE_CHECKING:
-    from jax_utmost.analysis.accuracy import Accuracy
+
+def tables(accuracy: Accuracy) -> list[Table]:
+    n, count = accuracy.scene.dim, len(accuracy.sensors)
+    axes = (COMPASS if accuracy.geodetic else AXES)[:n]
+    errors = {f"{axis} m": accuracy.sigma[..., j] for j, axis in enumerate(axes)}
+    errors |= {"rms m": accuracy.rms, "DOP": accuracy.dop}
+    if n == 3 and 2 not in accuracy.known:
+        errors |= {"HDOP": accuracy.hdop, "VDOP": accuracy.vdop}
+    if accuracy.sensing.has_clock:
+        errors |= {"TDOP": accuracy.tdop, "GDOP": accuracy.gdop}
+    title = f"Least possible error with {count} sensor{'s' * (count > 1)}"
+    found = [_by_target(accuracy, title, errors, accuracy.known)]
+    if not accuracy.scene.far:
+        angles = {"azimuth °": accuracy.azimuth_error}
+        if n == 3:
+            angles |= {"elevation °": accuracy.elevation_error}
+        angles |= {"bearing °": accuracy.bearing_error}
+        polar = {"range m": accuracy.range_error} | {k: np.degrees(x) for k, x in angles.items()}
+        found.append(_by_target(accuracy, "As seen from the middle of the sensors", polar))
+    return [*found, *_ellipses(accuracy), *facts_table(accuracy_facts(accuracy))]
 
 
-def of_accuracy(accuracy: Accuracy) -> list[Table]:
-    n = accuracy.targets.shape[-1]
-    targets = (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets).reshape(-1, n)
-    figures = {
-        **{
-            f"{axis} m": accuracy.sigma[..., j]
-            for j, axis in enumerate((COMPASS if accuracy.geodetic else AXES)[:n])
-        },
-        "rms m": accuracy.rms,
-        "DOP": accuracy.dop,
-        **(
-            {"HDOP": accuracy.hdop, "VDOP": accuracy.vdop}
-            if n == 3 and 2 not in accuracy.known
-            else {}
-        ),
-        "bearing °": np.degrees(accuracy.bearing_error),
-    }
-    header, columns = ["target", *figures], np.column_stack([x.ravel() for x in figures.values()])
+def _by_target(
+    accuracy: Accuracy, title: str, figures: dict[str, np.ndarray], known: tuple[int, ...] = ()
+) -> Table:
+    """A row for each of a few targets, or else their best, median and worst."""
+    targets, regular = accuracy.scene.given_targets, accuracy.served.ravel()
+    columns = np.column_stack([each.ravel() for each in figures.values()])
 
     def row(name: str, entries: np.ndarray) -> list[str]:
-        return [
-            name,
-            *("known" if j in accuracy.known else number(x) for j, x in enumerate(entries)),
-        ]
+        cells = ("-" if np.isnan(x) else number(x) for x in entries)
+        return [name, *("known" if j in known else cell for j, cell in enumerate(cells))]
 
-    regular = accuracy.served.ravel()
     if len(targets) <= 10:
-        rows = [
-            row(point(target), entries) for target, entries in zip(targets, columns, strict=True)
-        ]
-    else:
-        summaries: dict[str, Any] = (
-            {"best": np.nanmin, "median": np.nanmedian, "worst": np.nanmax} if regular.any() else {}
-        )
-        header[0] = (
-            f"of {regular.sum():,} regular targets"
-            if not regular.all()
-            else f"of {len(targets):,} targets"
-        )
-        # A target at the sensors' centre has no bearing.
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            rows = [row(name, each(columns[regular], axis=0)) for name, each in summaries.items()]
-    count = len(accuracy.sensors)
-    title = f"Least possible error with {count} sensor{'s' * (count > 1)}"
-    facts = accuracy_facts(accuracy)
-    return [Table(title, header, rows), *_ellipses(accuracy, targets), *facts_table(facts)]
+        return Table(title, ["target", *figures], list(map(row, map(point, targets), columns)))
+    first = f"of {regular.sum():,} {'' if regular.all() else 'regular '}targets"
+    if not regular.any():
+        return Table(title, [first, *figures], [])
+    # A target at the sensors' centre has no bearing.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        own = columns[regular]
+        ranked = np.nanmin(own, axis=0), np.nanmedian(own, axis=0), np.nanmax(own, axis=0)
+    return Table(title, [first, *figures], list(map(row, ("best", "median", "worst"), ranked)))
 
 
-def _ellipses(accuracy: Accuracy, targets: np.ndarray) -> list[Table]:
+def _ellipses(accuracy: Accuracy) -> list[Table]:
     """Of a few targets, or else of the worst that is served."""
+    targets = accuracy.scene.given_targets
     n, served, rows = targets.shape[1], np.flatnonzero(accuracy.served), []
     title = f"Error {'ellipse' if n - len(accuracy.known) < 3 else 'ellipsoid'} of one deviation"
     if len(targets) > 10 and len(served):
@@ -77,7 +70,7 @@ def _ellipses(accuracy: Accuracy, targets: np.ndarray) -> list[Table]:
         )
     if not len(served):
         return []
-    own = accuracy.scene.only(served).accuracy(accuracy.sensing, notes=False)
+    own = accuracy_of(accuracy.scene.only(served), accuracy.sensing, notes=False)
     for row, target in enumerate(targets[served]):
         x, y, *z = own.ellipse_directions[row, 0]
         # An axis has no front, so the end that points down is taken, or else one of two halves.
@@ -101,8 +94,8 @@ def _ellipses(accuracy: Accuracy, targets: np.ndarray) -> list[Table]:
 
 
 def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
-    n, served, sight = accuracy.targets.shape[-1], accuracy.served.ravel(), accuracy.scene.sight
-    targets = (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets).reshape(-1, n)
+    n, served = accuracy.targets.shape[-1], accuracy.served.ravel()
+    targets = accuracy.scene.given_targets
     facts = []
     if len(targets) > 10 and served.any():
         facts.append(
@@ -112,7 +105,7 @@ def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
             ]
         )
     few = accuracy.in_view.ravel() < max(accuracy.scene.environment.min_in_view, 1)
-    if not sight.is_open or few.any():
+    if accuracy.gains is not None or few.any():
         least, middle, most = np.quantile(accuracy.in_view, [0, 0.5, 1], method="lower")
         spread = (
             f"{least} sensors" if least == most else f"{least} to {most} sensors, median {middle}"
@@ -195,10 +188,10 @@ def value_facts(objective: Objective, score: Score) -> list[list[str]]:
 def assumed_facts(accuracy: Accuracy) -> list[list[str]]:
     """The noise, the range and the walls that the figures rest on."""
     environment, sight = accuracy.scene.environment, accuracy.scene.sight
-    noise = " and ".join(term.model.words() for term in accuracy.sensing.terms)
+    noise = " and ".join(each.words() for each in accuracy.sensing.models)
     if environment.growth:
         noise += f", times (range / {environment.reference_range:.3g} m)^{environment.growth:.2g}"
-    reach = f"{sight.max_range:g} m" if sight.max_range else "no limit"
+    reach = "no limit" if sight.max_range is None else f"{range_of(np.ravel(sight.max_range))} m"
     if environment.min_in_view:
         reach += f"; a target must hear {environment.min_in_view} sensors"
     kinds = Counter(
@@ -210,7 +203,7 @@ def assumed_facts(accuracy: Accuracy) -> list[list[str]]:
     walls = "; ".join(f"{count:,} shapes that {kind}" for kind, count in kinds.most_common(6))
     facts = [["noise", noise], ["range", reach], ["walls", walls or "none in the way"]]
     if accuracy.targets.shape[-1] == 3:
-        heights = (accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets)[..., 2]
+        heights = accuracy.scene.given_targets[:, 2]
         known = "known" if 2 in accuracy.known else "estimated too"
         facts.append(["targets", f"at a height of {range_of(heights.ravel())} m, which is {known}"])
     return facts

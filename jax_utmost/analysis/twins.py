@@ -4,21 +4,15 @@ The candidates are its mirror image in the line or plane that fits those sensors
 second solution that an unknown offset allows. They move along the free axes only.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
-from jax_utmost.analysis.ambiguity import is_blind_to_mirrors, second_solution
+from jax_utmost.analysis.ambiguity import second_solution
+from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.common.types import Sparse
 from jax_utmost.models.sensing import Sensing
-
-if TYPE_CHECKING:
-    from jax_utmost.analysis.scene import Scene
 
 # A twin is more than so many deviations away, and its whitened readings differ by less in norm.
 APART, ALIKE = 10.0, 3.0
@@ -26,21 +20,24 @@ APART, ALIKE = 10.0, 3.0
 CHUNK = 2**16
 
 
-def _mirror(offsets: np.ndarray, heard: np.ndarray, free: list[int]) -> np.ndarray:
+def _mirror(paths: np.ndarray, heard: np.ndarray, free: list[int]) -> np.ndarray:
     """The moves ``(t, n)`` to the mirror images, from sensors less targets ``(t, m, n)``."""
-    own = offsets[..., free] * heard[..., None]
+    own = paths[..., free] * heard[..., None]
     centre = own.sum(axis=1) / np.maximum(heard.sum(axis=1), 1)[:, None]
     spread = own - centre[:, None] * heard[..., None]
     normal = np.linalg.eigh(spread.mT @ spread)[1][..., 0]
     return np.asarray(
-        2 * np.vecdot(centre, normal)[:, None] * normal @ np.eye(offsets.shape[-1])[free]
+        2 * np.vecdot(centre, normal)[:, None] * normal @ np.eye(paths.shape[-1])[free]
     )
 
 
-def twin_moves(scene: Scene, sensing: Sensing, gains: Sparse, served: np.ndarray) -> np.ndarray:
+def twin_moves(
+    scene: Scene, sensing: Sensing, gains: Sparse | None, served: np.ndarray
+) -> np.ndarray:
     """From each flat target to its twin, ``(t, n)`` in the target's own axes, or NaN."""
     moves, every = np.full(scene.targets.shape, np.nan), np.flatnonzero(served)
-    if not is_blind_to_mirrors(sensing) or not len(every):
+    ranging = sensing.takers(only_ranges=True)
+    if not ranging.any() or not len(every):
         return moves
     noise, m = VisibleNoise(sensing), len(scene.sensors)
     most = m if gains is None else np.diff(gains.indptr).max()
@@ -54,16 +51,16 @@ def twin_moves(scene: Scene, sensing: Sensing, gains: Sparse, served: np.ndarray
             )
         else:
             own = noise.of(heard := Visible.of(gains[rows], noise.every))
-        offsets = np.where(heard.gains > 0, scene.offsets(rows, heard.sensors), 1.0)
-        there = heard.gains.T > 0
+        paths = np.where(heard.gains > 0, scene.paths(rows, heard.sensors), 1.0)
+        there = (heard.gains.T > 0) & ranging[heard.sensors.T]
         with np.errstate(all="ignore"):
-            candidates = [_mirror(offsets.T, there, list(sensing.free))]
-            if any(term.model.spent for term in sensing.terms):
-                candidates.append(second_solution(sensing, offsets.T, there)[0])
-            deviation = own.deviation(offsets, heard.gains)
+            candidates = [_mirror(paths.T, there, list(sensing.free))]
+            if any(each.offset for each in sensing.models):
+                candidates.append(second_solution(sensing, paths.T, there)[0])
+            deviation = own.deviation(paths, heard.gains)
             for move in candidates:
                 far = np.linalg.norm(move, axis=1) > APART * deviation
-                alike = own.mismatch(offsets, offsets - move.T[:, None], heard.gains) < ALIKE
+                alike = np.linalg.norm(own.residuals(paths, move.T, heard.gains), axis=0) < ALIKE
                 found = np.flatnonzero(far & alike & np.isnan(moves[rows, 0]))
                 if len(found):
                     found = found[_is_possible(scene, gains, rows[found], move[found])]
@@ -72,11 +69,13 @@ def twin_moves(scene: Scene, sensing: Sensing, gains: Sparse, served: np.ndarray
     list(in_threads(work, range(0, len(every), size), core_count()))
     if scene.frame and len(rows := np.flatnonzero(~np.isnan(moves[:, 0]))):
         heard = np.ones((len(rows), m)) if gains is None else 1.0 * (gains[rows].toarray() > 0)
-        moves[rows] = scene.settled(rows, moves[rows], sensing, heard)
+        moves[rows] = scene.settled(rows, moves[rows], sensing, heard * ranging)
     return moves
 
 
-def _is_possible(scene: Scene, gains: Sparse, rows: np.ndarray, moves: np.ndarray) -> np.ndarray:
+def _is_possible(
+    scene: Scene, gains: Sparse | None, rows: np.ndarray, moves: np.ndarray
+) -> np.ndarray:
     """Whether each place is in the region, and hears all that its target does."""
     places = scene.moved(rows, moves)
     possible = scene.region.holds(places)

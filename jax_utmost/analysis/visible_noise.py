@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jax_utmost.common.types import Sparse
 from jax_utmost.models import General
-from jax_utmost.models.noise import without_offset
 from jax_utmost.models.sensing import Sensing
 
 
@@ -40,21 +39,18 @@ class Visible(NamedTuple):
 class VisibleNoise:
     """What it takes to narrow a `Sensing` to the sensors that are heard."""
 
-    def __init__(self, sensing: Sensing, plain: bool = False) -> None:
-        """If ``plain``, the sensing is a `Sensing.geometry`."""
+    def __init__(self, sensing: Sensing) -> None:
         self.sensing = sensing
-        self.noises: list[tuple[Any, Any]] = []  # each model's mix and covariance, if it has them
-        for term, root in zip(sensing.terms, sensing.roots, strict=True):
-            if isinstance(term.model, General):
-                given = term.model.arrays
-                self.noises.append(
-                    (root, np.eye(len(root))) if plain else (given["phi"], given["cov"])
-                )
+        # Each model's mix, if it has one, and its covariance, if that is not diagonal.
+        self.noises: list[tuple[np.ndarray | None, np.ndarray | None]] = []
+        for model, root in zip(sensing.models, map(np.asarray, sensing.roots), strict=True):
+            if isinstance(model, General) and sensing.in_metres:
+                self.noises.append((root, np.eye(len(root))))
+            elif isinstance(model, General):
+                self.noises.append((model.mix(root.shape[-1]), np.asarray(model.arrays["cov"])))
             elif root.ndim == 2:
-                # Differences alone give the sensors' covariance but for an offset, which is fitted.
-                inverse = np.linalg.pinv(root)
-                cov = inverse @ inverse.T
-                self.noises.append((None, cov + (len(root) < len(cov)) * cov.diagonal().mean()))
+                inverse = np.linalg.inv(root)
+                self.noises.append((None, inverse @ inverse.T))
             else:
                 self.noises.append((None, None))
         self.every = any(mix is not None for mix, _ in self.noises)
@@ -72,14 +68,9 @@ class VisibleNoise:
             whitener = np.linalg.inv(np.linalg.cholesky(own)) * kept[:, None]
             whitener = whitener if mix is None else whitener @ mix
             roots.append(np.pad(np.moveaxis(whitener, 0, -1), ((0, 1), (0, 0), (0, 0))))
-        terms = tuple(term._replace(offset=bool(term.model.spent)) for term in self.sensing.terms)
-        return self.sensing._replace(terms=terms, roots=tuple(roots))
+        return self.sensing._replace(roots=tuple(roots))
 
     def whiteners(self, heard: Visible) -> list[np.ndarray]:
-        """For a single target, each model's `Model.whitener` for the sensors that it hears."""
-        own, found = self.of(heard), []
-        for term, root in zip(own.terms, own.roots, strict=True):
-            root = np.eye(root.shape[1])[..., None] * root if len(root) == 1 else root
-            root = root * heard.gains[None]
-            found.append((without_offset(root) if term.offset else root)[..., 0])
-        return found
+        """For a single target, each model's whitener ``(k, m)`` for the sensors that it hears."""
+        roots = (np.asarray(each[..., 0]) for each in self.of(heard).roots)
+        return [(np.diag(x[0]) if len(x) == 1 else x) * heard.gains.T for x in roots]

@@ -5,6 +5,8 @@ Directions are ``(n, m, ...)``. Steps and gradients are ``(n - 1, m, ...)``.
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import Array
 
 from jax_utmost.bfgs.limits import Limits, direction_of
 from jax_utmost.engine import lanes
-from jax_utmost.models.aoa import across
+from jax_utmost.models.aoa import across, pull_on_angles
 from jax_utmost.models.information import Forces
 
 # A change of azimuth counts as at least this share of one of elevation, in squares.
@@ -95,18 +97,16 @@ class Angles(NamedTuple):
         return across(cos, sin, *flat, *height) if flat else [jnp.stack([-sin, cos])]
 
     def along(self, forces: Forces) -> Array:
-        (level, *upward), around = self.across(), self.circles[:, 0]
-        swing = tilt = jnp.zeros_like(around[0])
+        """Each angle moves a direction along a vector across it, and turns those vectors too."""
+        parts = []
         if forces.radial is not None:
+            level, *upward = self.across()
             swing = lanes.dot(level[:2], forces.radial[:2])
-            if upward:
-                swing, tilt = swing * self.circles[0, 1], lanes.dot(upward[0], forces.radial)
+            tilt = [lanes.dot(each, forces.radial) for each in upward]
+            parts.append([swing * self.circles[0, 1], *tilt] if upward else [swing])
         if forces.angular:
-            swing = swing - lanes.dot(around, forces.angular[0][:2])
-            if upward:
-                swing = swing - self.circles[1, 1] * lanes.dot(level[:2], forces.angular[1][:2])
-                tilt = tilt - lanes.dot(self.H, forces.angular[1])
-        return jnp.stack([swing, tilt]) if upward else swing[None]
+            parts.append(pull_on_angles(self.circles, forces.angular))
+        return jnp.stack([functools.reduce(operator.add, own) for own in zip(*parts, strict=True)])
 
     def scale(self, metric: Array, force: Array, limits: Limits | None) -> Array:
         """Coleman and Li's scaling: the force over the room that it has counts as curvature.

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.calibration import diagnosis, fitting, selection
 from jax_utmost.calibration.fitting import Parameters, Terms
@@ -125,4 +126,4 @@ def _bound(survey: Survey, fit: Parameters, model: Model) -> np.ndarray:
     known = [axis for axis in range(survey.sensors.shape[1]) if axis not in survey.free]
     environment = Environment.of(model, (), None, None, known, fit.growth, fit.reference_range)
     scene = Scene.of(survey.sensors, survey.positions, "positions", environment)
-    return scene.accuracy(scene.sensing(model), notes=False).rms ** 2
+    return accuracy_of(scene, scene.sensing(model), notes=False).rms ** 2

@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_utmost.calibration import fitting
 from jax_utmost.calibration.fitting import Parameters
-from jax_utmost.calibration.survey import Survey, law, median, ranges_between
+from jax_utmost.calibration.survey import Survey, median, nominal_reading, ranges_between
 from jax_utmost.common.text import number, percent, point
 
 # A sensor is noisy from this multiple of the median deviation.
@@ -23,7 +23,7 @@ def _spread(values: np.ndarray) -> np.ndarray:
 
 
 def _swapped(survey: Survey, slope: float, readings: np.ndarray) -> list[tuple[int, int]]:
-    expected = slope * law(survey.kind, survey.ranges)
+    expected = slope * nominal_reading(survey.kind, survey.ranges)
     # Row i has the spreads of sensor i's readings, if it stood in each one's place.
     spreads = np.array([_spread(own[:, None] - expected) for own in readings.T])
     fits = spreads < BETTER * spreads.diagonal()[:, None]
@@ -52,7 +52,9 @@ def _better_place(
 
     def errors(unknowns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         ranges = ranges_between(survey.positions[rows], (place + unknowns[1:] @ axes)[None])[:, 0]
-        return np.asarray(readings[rows] - unknowns[0] - slope * law(survey.kind, ranges))
+        return np.asarray(
+            readings[rows] - unknowns[0] - slope * nominal_reading(survey.kind, ranges)
+        )
 
     def fit(rows: np.ndarray) -> np.ndarray:
         start[0] = np.median(errors(0 * start, rows))
@@ -76,7 +78,7 @@ def _better_place(
 def sensor_notes(survey: Survey, fit: Parameters) -> list[str]:
     """``fit`` has a slope and a deviation for each sensor, and no growth."""
     names, heard, notes = survey.names, np.isfinite(fit.offset), []
-    expected = fit.slope * law(survey.kind, survey.ranges)
+    expected = fit.slope * nominal_reading(survey.kind, survey.ranges)
     readings = fitting.residuals(survey, fit).values + expected
     pairs = _swapped(survey, fit.slope, readings)
     for i, j in pairs:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_utmost.calibration.survey import Survey, law, median
+from jax_utmost.calibration.survey import Survey, median, nominal_reading
 from jax_utmost.models import RSS, TDOA, TOA, Model
 
 # A reading more than so many deviations off is wild, and counts for nothing in a fit.
@@ -70,7 +70,7 @@ def _less_offset(kind: str, values: np.ndarray, weights: np.ndarray) -> tuple[np
 
 
 def residuals(survey: Survey, fit: Parameters) -> Residuals:
-    values = survey.readings - fit.offset - fit.slope * law(survey.kind, survey.ranges)
+    values = survey.readings - fit.offset - fit.slope * nominal_reading(survey.kind, survey.ranges)
     deviations = fit.deviations(survey.ranges)
     if survey.kind == "tdoa":
         values = values - median(values, 1)
@@ -83,7 +83,7 @@ def residuals(survey: Survey, fit: Parameters) -> Residuals:
 def unfitted(survey: Survey) -> Parameters:
     """The readings as they are. RSS still needs a power, so it has one for all sensors."""
     m, slope = len(survey.sensors), NOMINAL[survey.kind][0]
-    power = median((survey.readings - slope * law("rss", survey.ranges)).ravel(), 0)
+    power = median((survey.readings - slope * nominal_reading("rss", survey.ranges)).ravel(), 0)
     return Parameters(
         survey.kind, np.zeros(m) + power * (survey.kind == "rss"), slope, np.ones(m), 0, 1
     )
@@ -92,7 +92,7 @@ def unfitted(survey: Survey) -> Parameters:
 def _first(survey: Survey, reference_range: float) -> Parameters:
     """From medians."""
     slope, offset = NOMINAL[survey.kind][0], np.zeros((1, len(survey.sensors)))
-    values = survey.readings - slope * law(survey.kind, survey.ranges)
+    values = survey.readings - slope * nominal_reading(survey.kind, survey.ranges)
     for _ in range(3 if survey.kind == "tdoa" else 1):
         values = values - (median(values - offset, 1) if survey.kind == "tdoa" else 0)
         offset = median(values, 0)
@@ -105,7 +105,7 @@ def _first(survey: Survey, reference_range: float) -> Parameters:
 def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> Parameters:
     """One step of weighted least squares for the offsets and the slope."""
     weights = found.kept / fit.deviations(survey.ranges) ** 2
-    f = _less_offset(survey.kind, law(survey.kind, survey.ranges), weights)[0] * slope
+    f = _less_offset(survey.kind, nominal_reading(survey.kind, survey.ranges), weights)[0] * slope
     errors, (nominal, spread) = np.where(found.kept, found.values, 0), NOMINAL[survey.kind]
     normal = np.diag(weights.sum(axis=0)) - weights.T @ found.leverage
     mixed, pull = (weights * f).sum(axis=0), (weights * errors).sum(axis=0)

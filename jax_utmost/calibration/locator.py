@@ -7,7 +7,7 @@ import numpy as np
 from jax_utmost.analysis.descent import Batch, Fit
 from jax_utmost.analysis.estimator import Estimator
 from jax_utmost.calibration.fitting import Parameters
-from jax_utmost.calibration.survey import Survey, median, ranges_between
+from jax_utmost.calibration.survey import NOMINAL_MODELS, Survey, median, ranges_between
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.engine.devices import Device
 
@@ -55,8 +55,8 @@ class Locator(NamedTuple):
     def locate(self, readings: np.ndarray, known: np.ndarray) -> np.ndarray:
         """``known`` ``(t, n)`` counts along the known axes. A round that hears too few gets NaN."""
         fit, survey, centre = self.fit, self.survey, self.survey.box.mean(axis=0)
-        # To the model's own terms: a range, or its logarithm.
-        unit = -np.log(10) / 10 / fit.slope if fit.kind == "rss" else 1 / fit.slope
+        # To the model's measure: a range, or its logarithm.
+        unit = 1 / (fit.slope * float(NOMINAL_MODELS[fit.kind].scale))
         values = (readings - fit.offset) * unit
         values -= median(values, 1) if fit.kind == "tdoa" else 0
         near, far = self._estimators()

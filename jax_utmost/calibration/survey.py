@@ -11,9 +11,12 @@ from jax_utmost.analysis.scene import check_sensors
 from jax_utmost.common import checks
 from jax_utmost.common.types import Known
 from jax_utmost.geometry.globe import SensorFile
+from jax_utmost.models import RSS, TDOA, TOA
 from jax_utmost.models.sensing import free_axes
 
-KINDS = "toa", "tdoa", "rss"
+# The models with a slope of one.
+NOMINAL_MODELS = {"toa": TOA(sigma=1), "tdoa": TDOA(sigma=1), "rss": RSS(sigma=1, path_loss=1)}
+KINDS = tuple(NOMINAL_MODELS)
 MAX_SENSORS, MAX_ENTRIES = 200, 20_000_000
 # The fewest rounds that give a fix, and the fewest readings that say something of a sensor.
 FEWEST_ROUNDS, FEWEST_READINGS = 20, 5
@@ -28,9 +31,9 @@ def ranges_between(positions: np.ndarray, sensors: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum(np.sqrt(squares), NEAREST))
 
 
-def law(kind: str, ranges: np.ndarray) -> np.ndarray:
+def nominal_reading(kind: str, ranges: np.ndarray) -> np.ndarray:
     """The f in reading = offset + slope * f(range)."""
-    return -10 * np.log10(ranges) if kind == "rss" else ranges
+    return np.asarray(NOMINAL_MODELS[kind].scale * NOMINAL_MODELS[kind].of_range(ranges))
 
 
 def median(values: np.ndarray, axis: int) -> np.ndarray:

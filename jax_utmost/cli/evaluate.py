@@ -55,7 +55,7 @@ def evaluate(
     from jax_utmost.analysis.objective import Objective
     from jax_utmost.analysis.summary import usable_facts, value_facts
     from jax_utmost.files.formats import units
-    from jax_utmost.files.settings.scenario import ScenarioKeys
+    from jax_utmost.files.settings.schema import PriorKeys
     from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
@@ -75,6 +75,7 @@ def evaluate(
                 targets = own.at(targets, found.origin is not None)
             else:
                 targets, asked["weights"] = own.targets().values()
+            settings["prior"] = own.keys.known_before(own.folder, np.shape(targets)[-1])
             backdrop = Backdrop.of_site(own)
             if target or region:
                 backdrop = backdrop._replace(floor=Backdrop.of(own.plans).floor)
@@ -83,8 +84,7 @@ def evaluate(
         models, settings = for_layout(hybrid, noise, found)
     settings |= layouts.known_from(hybrid) | layouts.visibility_from(visibility)
     if keys := before.keys():
-        dim = np.shape(targets[0])[-1]
-        settings["prior"] = ScenarioKeys.of(keys | {"dim": dim}).known_before(Path())
+        settings["prior"] = PriorKeys.of(keys).known_before(Path(), np.shape(targets[0])[-1])
     limit = accuracy and units.length("accuracy", accuracy)
     asked |= shared.given(criterion=criterion, over=over, accuracy=limit)
     result = ju.evaluate(models, sensors, targets, **settings)
@@ -97,7 +97,8 @@ def evaluate(
         write_sheet(report, layout.name, [view], backdrop)
     if show.json:
         names = "targets crlb sigma rms singular unseen on_sensor in_view served"
-        names += " dop axis_dop hdop vdop bearing_error twin"
+        names += " dop axis_dop hdop vdop gdop tdop twin"
+        names += " bearing_error range_error azimuth_error elevation_error"
         names += " ellipse_axes ellipse_directions azimuthal_gap"
         document = shared.fields(result, names) | layouts.read_document(found, result)
         document |= {

@@ -37,7 +37,7 @@ def known_from(hybrid: Hybrid) -> dict[str, Any]:
 def visibility_from(visibility: Visibility) -> dict[str, Any]:
     from jax_utmost.files.formats import units
 
-    reach = visibility.max_range and units.length("--max-range", visibility.max_range)
+    reach = visibility.max_range and units.lengths("--max-range", visibility.max_range)
     return shared.given(max_range=reach, min_in_view=visibility.min_in_view)
 
 

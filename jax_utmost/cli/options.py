@@ -15,7 +15,7 @@ def text(help: str, metavar: str | None = None) -> Any:
     return Option(help=help, metavar=metavar)
 
 
-SIGMA = "The noise, such as 0.1, 10cm, 0.3ns, 2deg or 4dB; or a list, one a sensor."
+SIGMA = "The noise, such as 0.1, 10cm, 0.3ns, 2deg or 4dB; or a list, with inf for no reading."
 Criterion = Annotated[
     str | None,
     text("A (trace of the CRLB, the default), D (log determinant) or E (largest eigenvalue)."),
@@ -47,6 +47,14 @@ class Noise(NamedTuple):
         list[float] | None, text("The correlation between any two sensors' errors.")
     ]
     path_loss: Annotated[list[float] | None, text("RSS's path-loss exponent, by default 2.")]
+    clock: Annotated[
+        list[str] | None, text("TDOA models with the same clock share the time of sending.", "NAME")
+    ]
+    elevation_sigma: Annotated[
+        list[str] | None,
+        text("AOA's noise in elevation, if --sigma is that in azimuth; inf for no elevation."),
+    ]
+    phi: Annotated[list[str] | None, text("The matrix that the model general mixes by.", "FILE")]
     decimal: Annotated[str | None, text("The decimal mark of a table, . or ,")]
     unknown_power: Annotated[
         bool, Option("--unknown-power", help="RSS does not know the source's power.")
@@ -88,7 +96,9 @@ class Hybrid(NamedTuple):
 
 
 class Visibility(NamedTuple):
-    max_range: Annotated[str | None, text("The longest path that is heard, such as 25m.")]
+    max_range: Annotated[
+        str | None, text("The longest path that is heard, such as 25m; or a list, one a sensor.")
+    ]
     min_in_view: Annotated[int | None, text("The sensors that a target must hear to be served.")]
 
 

@@ -45,6 +45,7 @@ def place(
         int | None, text("With 1, the layout must outlast the loss of any one sensor.")
     ] = None,
     visibility: options.Visibility,
+    before: options.Prior,
     criterion: options.Criterion = None,
     over: options.Over = None,
     current: Annotated[
@@ -68,9 +69,9 @@ def place(
     import jax_utmost as ju
     from jax_utmost.files.layouts import export
     from jax_utmost.files.settings.site import load_site
+    from jax_utmost.placement import summary
     from jax_utmost.placement.clock import stop_request
     from jax_utmost.placement.problem import MAX_TARGETS
-    from jax_utmost.placement.summary import of_layout
     from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
@@ -92,6 +93,7 @@ def place(
         spare=spare,
         time_limit=time_limit,
         **visibility._asdict(),
+        **before.keys(),
         current=current and str(current.absolute()),
     )
     with load_site(site, overrides) as own:
@@ -111,15 +113,15 @@ def place(
         more = {"names": names, "geodetic": places, "read": [plan.notes[0] for plan in own.plans]}
         shared.print_json(_document(layout) | more)
     else:
-        shared.print_tables(of_layout(layout, places, names))
+        shared.print_tables(summary.tables(layout, places, names))
     if report:
-        before = own.names.get("current")
+        names_before = own.names.get("current")
         ju.plot.report(
             layout,
             report,
             title=own.keys.name or site.stem,
             names=names,
-            names_before=before,
+            names_before=names_before,
             places=places,
             plan=backdrop,
         )
@@ -132,6 +134,7 @@ def place(
 def _document(layout: "Layout") -> dict[str, Any]:
     names = "sensors value error mount criterion over error_by_count served lower_bound gap notes"
     fields = "targets crlb sigma rms singular dop hdop vdop bearing_error notes in_view served twin"
+    fields += " gdop tdop range_error azimuth_error elevation_error"
     return shared.fields(layout, f"{names} bound_spots usable usable_error reached") | {
         "accuracy": shared.fields(layout.accuracy, fields),
         "before": layout.before and _document(layout.before),

@@ -47,8 +47,8 @@ def solve(
 ) -> None:
     """The best directions for sensors around one target, with a proof."""
     import jax_utmost as ju
+    from jax_utmost.directions import summary
     from jax_utmost.directions.blocks import one_off
-    from jax_utmost.directions.summary import of_design
     from jax_utmost.directions.validation import check_problem
     from jax_utmost.files.formats.text import reading
     from jax_utmost.files.formats.trees import read_document
@@ -93,7 +93,7 @@ def solve(
     if show.json:
         shared.print_json(_document(design, keys.target))
     else:
-        shared.print_tables(of_design(design, keys.target))
+        shared.print_tables(summary.tables(design, keys.target))
     if show.plot:
         panels = (ju.plot.placement, keys.dim), (ju.plot.paths, keys.dim), (ju.plot.convergence, 2)
         shared.draw(show.plot, [(functools.partial(panel, design), dim) for panel, dim in panels])
@@ -111,9 +111,6 @@ def _ends(name: str, given: str | None) -> list[Any] | None:
 def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, Any]:
     """Several models make a hybrid."""
     found = models.tables(hybrid, noise)
-    for each in found:
-        cov = each.get("cov") and str(Path(each["cov"]).absolute())
-        each |= shared.given(sigma=shared.array_key(each.get("sigma")), cov=cov)
     return models.file_key(hybrid, noise) | ({"models": found} if found[1:] else found[0])
 
 

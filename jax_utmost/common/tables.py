@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import importlib
 import io
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -58,7 +59,11 @@ class Printable:
     """A result that prints as its tables."""
 
     def _tables(self) -> list[Table]:
-        raise NotImplementedError
+        """By default those of `summary.tables` in the result's folder. That module imports the
+        result and what scores it, so the result itself stays data."""
+        folder = type(self).__module__.rpartition(".")[0]
+        tables: list[Table] = importlib.import_module(f"{folder}.summary").tables(self)
+        return tables
 
     def __repr__(self) -> str:
         return as_text(self._tables())

@@ -16,7 +16,7 @@ from jax_utmost.custom.functions import UserFunction, arrays, call, describe, fl
 from jax_utmost.custom.noise import Covariance, Deviations, check_constant
 from jax_utmost.engine import lanes, programs
 from jax_utmost.models import Model, faults
-from jax_utmost.models.sensing import check_models
+from jax_utmost.models.hybrid import check_models, split_models, whiteners
 
 MAX_UNKNOWNS, MAX_READINGS = 100, 10_000
 
@@ -232,17 +232,18 @@ class BuiltInReadings(NamedTuple):
                 f"the unknowns is the target's (n,), with n 2 or 3. They have {describe(design)} "
                 f"and {describe(unknowns)}: to make positions from other variables, give build"
             )
-        offsets, rows = (design - unknowns).T, []
-        nearness = 1 / jnp.sqrt((offsets**2).sum(0))
+        paths, rows = (design - unknowns).T, []
+        nearness = 1 / jnp.sqrt((paths**2).sum(0))
         for model in self.models:
             model.check_count(len(design))
-            whitened = model.alone(len(design)).whitener()
+        models = [each.alone(len(design)) for each in split_models(self.models, len(paths))]
+        for model, whitened in zip(models, whiteners(models), strict=True):
             valid = faults.first_failed(whitened.checks) == 0
             root = lanes.namespace(valid).where(valid, whitened.matrix, np.nan)[..., 0]
             slope = nearness if model.decays_with_range else 1
-            for channel in model.rows(offsets * nearness):
+            for channel in model.rows(paths * nearness):
                 rows.append((channel * slope) @ jnp.asarray(root.T, float))
-        return Linearized(jnp.concatenate(rows, 1), jnp.eye(len(offsets)), jnp.array(True))
+        return Linearized(jnp.concatenate(rows, 1), jnp.eye(len(paths)), jnp.array(True))
 
 
 Readings = OwnReadings | BuiltInReadings

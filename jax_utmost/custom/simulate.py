@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.simulate import Sampling, simulate_layout
@@ -40,7 +41,7 @@ def simulate(
     known: Known = None,
     region: Shape | None = None,
     obstacles: Sequence[Obstacle | Shape] = (),
-    max_range: float | None = None,
+    max_range: ArrayLike | None = None,
     min_in_view: int | None = None,
     growth: float = 0.0,
     reference_range: float = 1.0,

@@ -152,7 +152,9 @@ class Stages:
     @property
     def surely_independent(self) -> bool:
         models = self.problem.given.models
-        return all(not each.spent and set(each.arrays) <= {"sigma", "path_loss"} for each in models)
+        return all(
+            not each.offset and set(each.arrays) <= {"sigma", "path_loss"} for each in models
+        )
 
     def compile_ahead(self, given: RawInputs) -> None:
         """Start on the kernels of the first round, so that they compile side by side."""

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
-from jax_utmost.common.tables import Printable, Table
+from jax_utmost.common.tables import Printable
 from jax_utmost.common.types import Array
-from jax_utmost.directions import summary
 from jax_utmost.directions.bounds.certificate import PROVED
 
 
@@ -137,6 +136,3 @@ class Design(Printable):
                 f"are {centre.shape} and {distances.shape}"
             )
         return np.asarray(centre[..., None, :] + distances[..., None] * self.directions)
-
-    def _tables(self) -> list[Table]:
-        return summary.of_design(self)

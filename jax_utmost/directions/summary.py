@@ -1,23 +1,17 @@
 """The result of `solve` as tables."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common.tables import Table
 from jax_utmost.common.text import number, percent
 from jax_utmost.directions.bounds.certificate import PROVED
+from jax_utmost.directions.result import Design
 from jax_utmost.directions.status import Status
 from jax_utmost.models.criteria import CRITERIA
 
-if TYPE_CHECKING:
-    from jax_utmost.directions.result import Design
 
-
-def of_design(design: Design, target: ArrayLike | None = None) -> list[Table]:
+def tables(design: Design, target: ArrayLike | None = None) -> list[Table]:
     *shape, m, n = design.directions.shape
     title = f"{design.criterion}-optimal placement of {m} sensor{'s' * (m > 1)} in {n}-D"
     if shape:
@@ -36,11 +30,11 @@ def of_design(design: Design, target: ArrayLike | None = None) -> list[Table]:
         [str(i), *(f"{round(c[i], d) + 0.0:.{d}f}" for c, d in zip(columns, digits, strict=True))]
         for i in range(m)
     ]
-    tables = [Table(title, header, rows), Table("", [], _facts(design))]
+    found = [Table(title, header, rows), Table("", [], _facts(design))]
     if design.optima:
-        found = [[number(each.value, 7), str(each.reached)] for each in design.optima]
-        tables.append(Table("Local optima", ["value", "starts"], found))
-    return tables
+        optima = [[number(each.value, 7), str(each.reached)] for each in design.optima]
+        found.append(Table("Local optima", ["value", "starts"], optima))
+    return found
 
 
 def _facts(design: Design) -> list[list[str]]:

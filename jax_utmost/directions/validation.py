@@ -16,11 +16,11 @@ from jax_utmost.directions.search import scenarios
 from jax_utmost.directions.search.scenarios import RawInputs
 from jax_utmost.directions.state import Structure
 from jax_utmost.engine import lanes
-from jax_utmost.models import Model, faults, noise
+from jax_utmost.models import AOA, Model, faults, hybrid, noise, offsets
 from jax_utmost.models.base import check_size, scenario_shape, spread
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.information import Axes
-from jax_utmost.models.sensing import free_axes, has_own_rows, list_models
+from jax_utmost.models.sensing import free_axes, has_own_rows
 
 # Directions that are closer than this angle count as one.
 RANK_TOLERANCE = 1e-9
@@ -44,7 +44,13 @@ def check_problem(
     **values: Array,
 ) -> DirectionProblem:
     """Check all that does not vary by scenario. ``values`` are the other fields of `RawInputs`."""
-    models, rule, dim = list_models(model), criterion_named(criterion), check_dim(dim)
+    models, rule, dim = hybrid.list_models(model), criterion_named(criterion), check_dim(dim)
+    if dim == 3 and any(isinstance(each, AOA) and each.has_elevation_noise for each in models):
+        raise ValueError(
+            "solve takes no elevation_sigma: its search and its proof need the same noise in both "
+            "angles across the line of sight. Use optimize or place, which take this model"
+        )
+    models = hybrid.split_models(models, dim)
     for each in filter(has_own_rows, models):
         raise ValueError(
             f"{type(each).__name__} has its own rows, and the search and the proof of solve hold "
@@ -53,7 +59,7 @@ def check_problem(
     given, axes = _arrays(models, dim, values), free_axes(known, dim)
     count = _sensor_count(models, given._replace(models=()).named(), count)
     alone = len(models) == 1 and given.prior is None
-    if count < (fewest := models[0].fewest(dim, len(axes)) if alone else 1):
+    if count < (fewest := hybrid.fewest_sensors(models, dim, len(axes)) if alone else 1):
         raise ValueError(
             f"too few sensors: {' + '.join(type(each).__name__ for each in models)} in {dim}-D "
             f"needs at least {fewest}, and there are {count}"
@@ -208,8 +214,7 @@ def _refuse_singular(problem: DirectionProblem) -> None:
     H = problem.shared().held(scenarios.generic(problem.dim, problem.count))
     (model,) = problem.given.models
     rows = np.concatenate(model.rows(H[..., 0]), axis=1).T
-    if model.spent:
-        rows = rows - rows.mean(axis=0)
+    (rows,) = offsets.eliminated(hybrid.offset_numbers([model]), [np.ones((len(rows), 1))], [rows])
     _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
     if sizes[-1] < RANK_TOLERANCE:
         unseen = (axes[-1].round(3) + 0).tolist()

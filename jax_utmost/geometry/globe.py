@@ -101,6 +101,7 @@ class SensorFile(Printable):
         origin: The latitude, longitude and altitude of the local frame, or None.
         notes: Where in the file the positions stood, and then anything left out or doubtful.
         geodetic: With an ``origin``, the sensors' latitudes, longitudes and any altitudes.
+        far: Whether the file gave only directions, so that the distance is a stand-in.
 
     >>> ju.read_layout("examples/anchors.csv").local([3, 2, 1])
     array([3., 2., 1.])
@@ -111,6 +112,7 @@ class SensorFile(Printable):
     origin: tuple[float, float, float] | None
     notes: tuple[str, ...]
     geodetic: np.ndarray | None = None
+    far: bool = False
 
     def local(self, points: ArrayLike) -> np.ndarray:
         """Points ``(..., n)`` in the frame of ``sensors``.

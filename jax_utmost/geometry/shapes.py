@@ -118,11 +118,13 @@ class Spot(Box):
         self.name = name
 
 
-def as_box(name: str, box: Shape | ArrayLike, dim: int) -> Box:
+def as_box(name: str, box: Shape | ArrayLike, dim: int | None) -> Box:
     """A `Box` of ``dim`` dimensions, from one or from a pair of corners."""
     if not isinstance(box, Box):
         if not isinstance(box, list | tuple | np.ndarray) or len(box) != 2:
             raise ValueError(f"{name} must be a Box(low, high), not {box!r}")
+        for corner in box:
+            checks.finite_array(name, corner)
         box = Box(*box)
     check_points(name, box.low, dim)
     return box

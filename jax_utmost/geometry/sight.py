@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.threads import core_count, in_threads
@@ -19,18 +20,31 @@ from jax_utmost.geometry.solids import Solids
 PATHS = 2**15
 
 
+def _checked_range(max_range: ArrayLike) -> float | tuple[float, ...]:
+    ranges = checks.real_array("max_range", max_range).astype(float)
+    if not ranges.ndim or ranges.shape == (1,):
+        return checks.positive_number("max_range", ranges.item())
+    if ranges.ndim > 1 or not ranges.size or not (ranges > 0).all():
+        raise ValueError(
+            f"max_range must be one positive number, or one for each sensor, not {max_range!r}"
+        )
+    return tuple(ranges.tolist())
+
+
 @dataclasses.dataclass(frozen=True)
 class Sight:
     """Obstacles and a range. With a ``margin``, every obstacle is that much larger."""
 
     obstacles: tuple[Obstacle, ...] = ()
-    max_range: float | None = None
+    max_range: float | tuple[float, ...] | None = None  # for all sensors, or for each
     path_loss: float = 2.0  # the exponent by which a loss in dB shortens the range
     margin: float = 0.0
     _others: dict[float, Sight] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
-    def of(cls, obstacles: object, max_range: float | None = None, path_loss: float = 2.0) -> Sight:
+    def of(
+        cls, obstacles: object, max_range: ArrayLike | None = None, path_loss: float = 2.0
+    ) -> Sight:
         given = [obstacles] if isinstance(obstacles, Shape | Obstacle) else obstacles
         if not isinstance(given, list | tuple):
             raise ValueError(
@@ -38,7 +52,7 @@ class Sight:
             )
         return cls(
             tuple(each if isinstance(each, Obstacle) else Obstacle(each) for each in given),
-            None if max_range is None else checks.positive_number("max_range", max_range),
+            None if max_range is None else _checked_range(max_range),
             path_loss,
         )
 
@@ -50,6 +64,26 @@ class Sight:
     @property
     def muffles(self) -> bool:
         return any(1 < each.noise < np.inf for each in self.obstacles)
+
+    @property
+    def count(self) -> int | None:
+        """The number of sensors, if each has its own range."""
+        return len(self.max_range) if isinstance(self.max_range, tuple) else None
+
+    def check_count(self, count: int) -> None:
+        if self.count not in (None, count):
+            raise ValueError(
+                f"max_range has {self.count} values, but there are {count} sensors: give one for "
+                "all, or one for each"
+            )
+
+    def furthest(self) -> Sight:
+        """With the longest range for all, as for spots that any of the sensors may take."""
+        if not isinstance(self.max_range, tuple):
+            return self
+        longest = max(self.max_range)
+        reach = longest if longest < np.inf else None
+        return dataclasses.replace(self, max_range=reach, _others={})
 
     def grown(self, margin: float) -> Sight:
         if margin != self.margin and margin not in self._others:
@@ -83,34 +117,48 @@ class Sight:
         self, sources: np.ndarray, targets: np.ndarray, check: Callable[[], None] = lambda: None
     ) -> Sparse:
         """A sparse ``(sources, targets)`` matrix: one over the factor on each heard path's
-        deviation.
-        """
+        deviation. If the sensors have their own ranges, they are the sources."""
+        return self._traced(sources, targets, check, False)
+
+    def ranges_needed(
+        self, sources: np.ndarray, targets: np.ndarray, check: Callable[[], None] = lambda: None
+    ) -> Sparse:
+        """For the same paths, the least ``max_range`` at which each is heard."""
+        return self._traced(sources, targets, check, True)
+
+    def _traced(
+        self, sources: np.ndarray, targets: np.ndarray, check: Callable[[], None], for_range: bool
+    ) -> Sparse:
         from scipy import sparse, spatial
 
         tree = spatial.KDTree(targets) if self.max_range else None
         solids = self.solids if self.obstacles else None
+        reach = np.broadcast_to(self.max_range or np.inf, len(sources)) * (1 + 1e-12)
 
-        def heard(some: np.ndarray) -> tuple[np.ndarray, ...]:
+        def heard(first: int) -> tuple[np.ndarray, ...]:
             check()
-            near: Any = [np.arange(len(targets))] * len(some)
-            if tree is not None and self.max_range is not None:
-                reach = self.max_range * (1 + 1e-12)
-                near = tree.query_ball_point(some, reach, return_sorted=False)
-            by = np.repeat(np.arange(len(some)), list(map(len, near)))
-            near, gain = np.concatenate(near).astype(np.int32), np.ones(len(by))
+            some, own_reach = sources[first : first + step], reach[first : first + step]
+            lists = [np.arange(len(targets))] * len(some)
+            if tree is not None:
+                lists = list(tree.query_ball_point(some, own_reach, return_sorted=False))
+            by = np.repeat(np.arange(len(some)), list(map(len, lists)))
+            near = np.concatenate(lists).astype(np.int32)
+            gain, loss = np.ones(len(by)), np.zeros(1)
             if solids and len(near):
                 noise, loss = solids.crossed(some, by, targets[near])
                 gain = 1 / noise
-                if self.max_range and loss.any():
-                    left = self.max_range * (1 + 1e-12) * 10 ** (-loss / (10 * self.path_loss))
-                    gain[(loss > 0) & (np.linalg.norm(targets[near] - some[by], axis=1) > left)] = 0
-            return gain[gain > 0], near[gain > 0], np.bincount(by[gain > 0], minlength=len(some))
+            values = gain
+            if for_range or (self.max_range and loss.any()):
+                lengths = np.linalg.norm(targets[near] - some[by], axis=1) + 1e-300
+                needed = lengths * 10 ** np.minimum(loss / (10 * self.path_loss), 30)
+                gain[(loss > 0) & (needed > own_reach[by])] = 0
+                values = needed if for_range else gain
+            return values[gain > 0], near[gain > 0], np.bincount(by[gain > 0], minlength=len(some))
 
         size = len(targets) + (len(solids.owner) if solids else 0)
         step = int(np.clip(PATHS // size, 1, 256))
-        groups = [sources[first : first + step] for first in range(0, len(sources), step)]
         threads = core_count() if len(targets) * len(sources) > 500_000 else 1
-        found = zip(*in_threads(heard, groups, threads), strict=True)
-        gains, columns, counts = map(np.concatenate, found)
-        parts = gains, columns, np.append(0, np.cumsum(counts))
+        found = zip(*in_threads(heard, range(0, len(sources), step), threads), strict=True)
+        values, columns, counts = map(np.concatenate, found)
+        parts = values, columns, np.append(0, np.cumsum(counts))
         return sparse.csr_array(parts, shape=(len(sources), len(targets)))

@@ -17,10 +17,11 @@ from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults, noise
 from jax_utmost.models.noise import Whitened
+from jax_utmost.models.offsets import Offset
 
 # How many trailing axes of each parameter belong to one scenario.
 CORE_AXES = {"cov": 2, "pair_cov": 2, "phi": 2, "sigma": 1, "path_loss": 0, "ranges": 1, "init": 2}
-CORE_AXES |= {"prior": 2, "elevation": 1, "azimuth": 1}
+CORE_AXES |= {"prior": 2, "elevation": 1, "azimuth": 1, "elevation_sigma": 1, "speed": 0}
 
 
 def scenario_shape(arrays: Iterable[tuple[str, Any]]) -> tuple[int, ...]:
@@ -63,10 +64,10 @@ def check_size(count: int) -> None:
 class Model:
     """The base of `TOA`, `TDOA`, `RSS`, `AOA` and `General`. For another kind, see `Custom`.
 
-    A sensor in the unit direction h from the target gives one reading in each of its channels.
-    `rows` is their derivative in the target's position, and `whitener` maps the m readings
-    of a channel to independent ones of unit variance. The methods serve the package's own
-    solvers, and may change between releases.
+    A model states its readings once: reading = `scale` * (`measure` + any `offset`) + noise.
+    `rows` is the derivative of `measure`, written out for speed, and `whitener` makes the noise
+    independent and of unit variance. The methods serve the package's own solvers, and may change
+    between releases.
 
     >>> isinstance(ju.TOA(sigma=0.1), ju.Model)
     True
@@ -74,6 +75,7 @@ class Model:
 
     # Names the class in the keys of kernels.
     identity: ClassVar[str]
+    built_in: ClassVar[bool]
     # Whether a reading's derivative falls as 1 / range.
     decays_with_range: ClassVar[bool] = False
     # Whether readings depend on the ranges alone.
@@ -108,12 +110,17 @@ class Model:
             self.arrays = {name: array.astype(np.float64) for name, array in self.arrays.items()}
             with np.errstate(all="ignore"):
                 faults.refuse(faults.worded(self.alone(self.count or 2).whitener().checks))
+            if np.isposinf(self.arrays.get("sigma", 0)).all():
+                raise ValueError(
+                    "sigma is infinity for every sensor, so none takes this reading: give a "
+                    "finite one for at least one sensor, or leave the model out"
+                )
 
     def __init_subclass__(cls) -> None:
         """A model is a tree of its arrays, so that it can enter a kernel."""
         # Another class of the same name, here or in another process, may compute something else.
-        built_in = cls.__module__.startswith("jax_utmost.")
-        cls.identity = cls.__name__ if built_in else f"{cls.__name__} {uuid.uuid4()}"
+        cls.built_in = cls.__module__.startswith("jax_utmost.")
+        cls.identity = cls.__name__ if cls.built_in else f"{cls.__name__} {uuid.uuid4()}"
 
         def rebuild(layout: Any, leaves: Any) -> Model:
             model, (names, options) = object.__new__(cls), layout[1:]
@@ -139,9 +146,9 @@ class Model:
         """One scenario's noise, for a report."""
         sigma = self.arrays.get("sigma")
         if sigma is not None:
-            return (
-                f"{type(self).__name__} with a deviation of {range_of(sigma.ravel())} {self.unit}"
-            )
+            taken = sigma[np.isfinite(sigma)]
+            some = f" at {taken.size} of the sensors" if taken.size < sigma.size else ""
+            return f"{type(self).__name__} with a deviation of {range_of(taken)} {self.unit}{some}"
         cov = self.arrays["cov" if "cov" in self.arrays else "pair_cov"]
         kind = "correlated" if np.count_nonzero(cov) > len(cov) else "independent"
         sizes = range_of(cov.diagonal() ** 0.5)
@@ -150,11 +157,6 @@ class Model:
     @property
     def options(self) -> tuple[tuple[str, Any], ...]:
         return tuple(each for each in vars(self).items() if each[0] != "arrays")
-
-    @property
-    def spent(self) -> int:
-        """Readings that are spent on an unknown offset."""
-        return 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -198,36 +200,31 @@ class Model:
             return found
         return found._replace(matrix=found.matrix * self._present[None])
 
-    def with_known_offset(self) -> Whitened:
-        """`whitener`, if the readings' offset were known."""
-        return self.noise()
-
     def whitener(self) -> Whitened:
-        """``(k, m, lanes)``; times 1 / ranges if it decays with range, it is a root of W."""
-        root, error, found = whitened = self.with_known_offset()
-        if not self.spent:
-            return whitened
-        error = error + 8 * root.shape[1] * lanes.epsilon(root)
+        """``(k, m, lanes)``, from the sensors' measures to whitened readings."""
+        root, error, found = self.noise()
+        size = abs(self.scale)
         return Whitened(
-            root if "pair_cov" in self.arrays else noise.without_offset(root), error, found
+            root * (size if isinstance(size, float) else size[None, None]), error, found
         )
 
-    def sensor_root(self, count: int) -> tuple[np.ndarray, bool, bool]:
-        """A whitener of one scenario, whether an offset is left to fit, and whether its columns
-        are each sensor's own noise."""
-        own = not {"pair_cov", "phi"} & set(self.arrays)
-        return self.alone(count).with_known_offset().matrix[..., 0], own and self.spent > 0, own
+    @property
+    def has_sensor_noise(self) -> bool:
+        """Whether the noise is each sensor's own, and not that of differences or mixes."""
+        return not {"pair_cov", "phi"} & set(self.arrays)
+
+    def sensor_root(self, count: int) -> np.ndarray:
+        """The `whitener` ``(k, m)`` of a single scenario, with any offset still to be fitted."""
+        return np.asarray(self.alone(count).whitener().matrix[..., 0])
 
     def mix(self, count: int) -> np.ndarray:
-        """Which readings are taken, whatever their noise: ``(k, m)``, or ones for all."""
-        return np.ones(count)
+        """Which readings are taken, whatever their noise: ``(k, m)``, or one or zero for each."""
+        return np.ones(count) * np.isfinite(self.arrays.get("sigma", 1))
 
-    def unified(self) -> tuple[Array, Array]:
-        """The paper's Phi, before ranges, and its R."""
-        root = lanes.by_matrix(
-            lanes.namespace(*self.arrays.values()).linalg.inv, self.noise().matrix
-        )
-        return lanes.matmul(root, self.whitener().matrix), lanes.matmul(root, root.swapaxes(0, 1))
+    def unified(self, whitener: Array) -> tuple[Array, Array]:
+        """The paper's Phi, before ranges, and its R. The ``whitener`` has no offset left."""
+        root = lanes.by_matrix(lanes.namespace(whitener).linalg.inv, self.noise().matrix)
+        return lanes.matmul(root, whitener), lanes.matmul(root, root.swapaxes(0, 1))
 
     def check_count(self, count: int) -> None:
         """Refuse a number of sensors that does not suit the model."""
@@ -236,26 +233,43 @@ class Model:
                 f"the model's noise is for {self.count} sensors, but there are {count}"
             )
 
-    def fewest(self, dim: int, unknowns: int) -> int:
-        """The fewest sensors that can find so many of a target's coordinates."""
-        return -(-(unknowns + self.spent) // self.channels(dim))
+    # The readings. ``paths`` are sensors less targets, ``(n, ...)``.
+
+    def parts(self, dim: int) -> list[Model]:
+        """The same readings as models in which all channels have the same noise."""
+        return [self]
 
     def channels(self, dim: int) -> int:
+        """The readings that a sensor takes."""
         return 1
+
+    @property
+    def scale(self) -> float | Array:
+        """What a reading gains with a unit of its measure."""
+        return 1.0
+
+    @property
+    def offset(self) -> Offset | None:
+        return None
+
+    @staticmethod
+    def of_range(ranges: Array) -> Array:
+        """The measure, for a model that is `by_range`."""
+        return ranges
+
+    def measure(self, paths: Array) -> list[Array]:
+        """What the sensors measure, ``(...)`` each, before `scale`, offset and noise."""
+        return [self.of_range(lanes.length(paths))]
 
     @staticmethod
     def rows(directions: Array) -> list[Array]:
-        """For each channel ``(n, ...)``: the derivative at unit range, up to one sign."""
+        """For each channel ``(n, ...)``: the derivative of `misfit` in ``paths`` at unit range."""
         return [directions]
 
-    def measure(self, offsets: np.ndarray) -> list[np.ndarray]:
-        """For each channel ``(...)``: the readings, from sensors less targets ``(n, ...)``."""
-        return [lanes.length(offsets)]
+    def misfit(self, measured: list[Array], paths: Array) -> list[Array]:
+        """For each channel, what is predicted less what was measured."""
+        return [a - b for a, b in zip(self.measure(paths), measured, strict=True)]
 
-    def misfit(self, measured: list[np.ndarray], offsets: np.ndarray) -> list[np.ndarray]:
-        """Predicted less measured readings."""
-        return [a - b for a, b in zip(self.measure(offsets), measured, strict=True)]
-
-    def disturb(self, offsets: np.ndarray, errors: list[np.ndarray]) -> list[np.ndarray]:
-        """The readings with errors ``(trials, m)`` in each channel."""
-        return [a + b for a, b in zip(self.measure(offsets), errors, strict=True)]
+    def disturb(self, paths: np.ndarray, errors: list[np.ndarray]) -> list[Array]:
+        """The measures with errors ``(trials, m)`` in each channel."""
+        return [a + b for a, b in zip(self.measure(paths), errors, strict=True)]

@@ -85,6 +85,17 @@ class Criterion(ABC):
     def size_at(self, level: Array, dim: int) -> Array:
         return level ** (1 / dim) if self.logarithmic else level
 
+    def mean(self, logs: Array, weights: Array) -> tuple[Array, Array]:
+        """From the logarithms of the targets' sizes, that of their mean, and its gradient in them.
+
+        The mean is that of the values, so for D it is geometric. The ``weights`` sum to one.
+        """
+        if self.logarithmic:
+            return weights @ logs, weights
+        xp, top = namespace(logs), logs.max()
+        shares = weights * xp.exp(logs - top)
+        return top + xp.log(shares.sum()), shares / shares.sum()
+
     def steepness(self, information: Array) -> Array:
         """About how fast the value falls with more information on an axis that has this much."""
         return 1 / information**self.degree
@@ -92,6 +103,16 @@ class Criterion(ABC):
     def urgency(self, information: Array) -> Array:
         """The worth of more information on an axis with this multiple of the weakest one's."""
         return self.steepness(information)
+
+    @abstractmethod
+    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+        """The size of C = ``adjugate`` * ``scale``, for the 2 x 2 or 3 x 3 adjugate of the
+        information, with its ``trace``. It is rough, and the cheapest."""
+
+    @abstractmethod
+    def tangent(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For NumPy ``(t, n, n)``: a smooth size that is at most the criterion's and is convex in
+        the information, and the gradient of its logarithm in C."""
 
     @abstractmethod
     def relaxed(self, mu: Array) -> Array:
@@ -143,6 +164,13 @@ class _A(Criterion):
     def size_of(self, C: Array, pivots: Array) -> Array:
         return lanes.trace(C)
 
+    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+        return trace * scale
+
+    def tangent(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = np.linalg.trace(C)
+        return size, np.eye(C.shape[-1]) / size[:, None, None]
+
     def relaxed(self, mu: Array) -> Array:
         roots = 1 / namespace(mu).sqrt(mu)
         return roots * lanes.total(roots)[None]
@@ -176,6 +204,13 @@ class _D(Criterion):
     def size_of(self, C: Array, pivots: Array) -> Array:
         return self.pool(pivots)
 
+    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+        return jnp.sqrt(scale) if len(adjugate) == 2 else jnp.cbrt(scale)
+
+    def tangent(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n = C.shape[-1]
+        return np.exp(np.linalg.slogdet(C)[1] / n), np.linalg.inv(C) / n
+
     def relaxed(self, mu: Array) -> Array:
         return len(mu) / mu
 
@@ -207,6 +242,17 @@ class _E(Criterion):
     def size_of(self, C: Array, pivots: Array) -> Array:
         size = lanes.trace(C)
         return size * self.pool(small.spectrum(C / size[None, None]).values)
+
+    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+        top = small.rough_top(jnp.stack([jnp.stack(row) for row in adjugate]))
+        return jnp.maximum(top, trace / len(adjugate)) * scale
+
+    def tangent(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """<S, C> for an S of trace one, which leans towards the largest eigenvalue."""
+        S = np.linalg.matrix_power(C / np.linalg.trace(C)[:, None, None], 4)
+        S = S / np.linalg.trace(S)[:, None, None]
+        size = np.sum(S * C, axis=(1, 2))
+        return size, S / size[:, None, None]
 
     def urgency(self, information: Array) -> Array:
         return (information <= 1 + 4000 * lanes.epsilon(information)).astype(information.dtype)

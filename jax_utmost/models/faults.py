@@ -18,15 +18,19 @@ class Check(NamedTuple):
     words: Callable[[int], str]  # for a lane, if the arrays are NumPy's
 
 
-def positive(name: str, values: Array, entry: str = "sensor") -> Check:
+def positive(name: str, values: Array, entry: str = "sensor", or_infinite: bool = False) -> Check:
     """That all of ``(k, lanes)`` are usable positive numbers."""
     bad = ~((values >= SMALLEST) & (values <= LARGEST))
+    if or_infinite:
+        bad = bad & (values != np.inf)
 
     def words(lane: int) -> str:
         own, sensor = values[:, lane], int(np.argmax(bad[:, lane]))
         shared = np.array_equal(own[1:], own[:-1], True)
         found = f"it is {own[0]:g}" if shared else f"{entry} {sensor} has {own[sensor]:g}"
-        if not np.isfinite(own[sensor]):
+        if or_infinite and np.isnan(own[sensor]):
+            return f"{name} must not be NaN: {found}. Infinity stands for no reading"
+        if not (or_infinite or np.isfinite(own[sensor])):
             return f"{name} must be finite, not NaN or infinity: {found}"
         if own[sensor] <= 0:
             return f"{name} must be positive: {found}"

@@ -34,7 +34,7 @@ class General(Model):
     def count(self) -> int:
         return int(self.arrays["phi"].shape[-1])
 
-    def with_known_offset(self) -> Whitened:
+    def whitener(self) -> Whitened:
         (root, error, found), phi = self.noise(), self.arrays["phi"]
         error = error + 4 * len(phi) * lanes.epsilon(phi)
         return Whitened(lanes.matmul(root, phi), error, (*found, faults.finite("phi", phi)))

@@ -24,10 +24,10 @@ class Whitened(NamedTuple):
 
 
 def whiten_sigma(sigma: Array) -> Whitened:
-    """From deviations ``(m, lanes)``."""
+    """From deviations ``(m, lanes)``. A sensor with an infinite one takes no reading."""
     matrix = lanes.identity(sigma[:, None]) * (1 / sigma)[None]
     error = lanes.namespace(sigma).full_like(sigma[0], 4 * lanes.epsilon(sigma))
-    return Whitened(matrix, error, (faults.positive("sigma", sigma),))
+    return Whitened(matrix, error, (faults.positive("sigma", sigma, or_infinite=True),))
 
 
 def correlation_of(matrix: Array, scale: Array) -> tuple[Array, Array]:
@@ -72,17 +72,3 @@ def whiten_covariance(name: str, cov: Array, entry: str = "sensor") -> Whitened:
         Check(~(error < WORST_ERROR), indefinite),
     )
     return Whitened(inverse * scale[None], error, checks)
-
-
-def without_offset(root: Array) -> Array:
-    """A whitener ``(k, m, lanes)`` for readings that share an unknown offset.
-
-    Projecting the offset out gives the same W as differences from any reference sensor, and never
-    forms their ill-conditioned covariance.
-    """
-    xp, offset = lanes.namespace(root), lanes.unit(lanes.total(root, 1))[:, None]
-    matrix = root - offset * lanes.dot(offset, root)[None]
-    # The strongest sensor's column has cancelled, but the columns must sum to zero.
-    squares = lanes.dot(root, root)
-    strongest = lanes.first_of(squares == lanes.largest(squares)[None])[None]
-    return xp.where(strongest, -lanes.total(xp.where(strongest, 0, matrix), 1)[:, None], matrix)

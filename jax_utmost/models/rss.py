@@ -2,14 +2,15 @@
 
 import math
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
+from jax_utmost.models.offsets import Offset
 
 _PER_NEPER = {"dB": 10 / math.log(10), "ln": 1.0}
 
@@ -44,18 +45,23 @@ class RSS(Model):
         if not checks.flag("known_power", known_power):
             self.known_power = False
         self.unit = checks.one_of("unit", unit, tuple(_PER_NEPER))
-        if not checks.is_traced(path_loss):
-            path_loss = checks.real_array("path_loss", path_loss)
+        if path_loss is None:
+            raise ValueError("path_loss must be real numbers, not NoneType")
         super().__init__(cov=cov, sigma=sigma, path_loss=path_loss)
 
     @property
-    def spent(self) -> int:
-        return int(not self.known_power)
+    def scale(self) -> Array:
+        return -_PER_NEPER[self.unit] * self.arrays["path_loss"]
 
-    def with_known_offset(self) -> Whitened:
-        (root, error, found), path_loss = self.noise(), self.arrays["path_loss"][None]
-        matrix = _PER_NEPER[self.unit] * path_loss[None] * root
-        return Whitened(matrix, error, (*found, faults.positive("path_loss", path_loss)))
+    @property
+    def offset(self) -> Offset | None:
+        return None if self.known_power else Offset(is_time=False)
 
-    def measure(self, offsets: np.ndarray) -> list[np.ndarray]:
-        return [lanes.namespace(offsets).log(lanes.length(offsets))]
+    @staticmethod
+    def of_range(ranges: Array) -> Array:
+        return lanes.namespace(ranges).log(ranges)
+
+    def noise(self) -> Whitened:
+        root, error, found = super().noise()
+        path_loss = faults.positive("path_loss", self.arrays["path_loss"][None])
+        return Whitened(root, error, (*found, path_loss))

@@ -4,24 +4,47 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jax_utmost.common.checks import AXES, TracedError, is_traced
+from jax_utmost.common.checks import AXES
 from jax_utmost.common.types import Array, Known
 from jax_utmost.engine import lanes, programs, xla
-from jax_utmost.models import AOA, Model
+from jax_utmost.models import AOA, Model, hybrid, offsets
 
 
 class Term(NamedTuple):
     """How one model's readings enter."""
 
     model: Model
-    decays_with_range: bool  # the derivative falls as 1 / range
-    offset: bool  # the readings share an unknown offset
+    offset: int | None  # the number of its unknown offset, which other terms may have too
+    rate: float  # of that offset, against the first term that has it
+
+
+def terms_of(models: Sequence[Model]) -> tuple[Term, ...]:
+    numbers = hybrid.offset_numbers(models)
+    rates = [1.0 if not x.offset or x.offset.rate is None else float(x.offset.rate) for x in models]
+    return tuple(
+        Term(model, number, 1.0 if number is None else rate / rates[numbers.index(number)])
+        for model, number, rate in zip(models, numbers, rates, strict=True)
+    )
+
+
+class Derivatives(NamedTuple):
+    """Of one model's readings, each over its deviation."""
+
+    channels: list[list[Array]]  # for each channel, in each free axis
+    offset: Array  # in the model's offset, if it has one
+
+
+class Whitened(NamedTuple):
+    """The same after any correlation is taken out, with a model's channels one below another."""
+
+    columns: list[list[Array]]  # for each free axis, each model's (k, t)
+    effects: list[Array]  # of each model's offset, (k, t)
 
 
 class Sensing(NamedTuple):
@@ -30,139 +53,198 @@ class Sensing(NamedTuple):
     free: tuple[int, ...]  # the axes to estimate
     growth: float = 0.0  # noise grows as (range / reference_range) ** growth
     reference_range: float = 1.0
+    prior: Array | None = None  # as whitened readings, (k, free axes)
+    in_metres: bool = False  # whether each reading is scaled to be worth a metre, as for a DOP
 
     @property
-    def structure(self) -> tuple[Any, ...]:
-        """All that a compiled kernel depends on, besides the values of ``roots``."""
-        kinds = tuple((rows_key(term.model), *term[1:]) for term in self.terms)
-        return kinds, tuple(root.shape for root in self.roots), *self[2:]
+    def models(self) -> list[Model]:
+        return [term.model for term in self.terms]
 
-    def geometry(self) -> Sensing:
-        """The same with equal, independent noise at any range."""
-        roots = []
-        for term in self.terms:
-            mix = term.model.mix(self.roots[0].shape[-1])
-            roots.append(
-                mix / (np.linalg.norm(mix, axis=1, keepdims=True) + 1e-300)
-                if mix.ndim == 2
-                else mix
-            )
-        terms = tuple(Term(term.model, False, bool(term.model.spent)) for term in self.terms)
-        return Sensing(terms, tuple(roots), self.free)
+    @property
+    def offset_numbers(self) -> list[int | None]:
+        return [term.offset for term in self.terms]
+
+    @property
+    def structure(self) -> Hashable:
+        """All that a compiled kernel depends on, besides the values of the roots and the prior."""
+        kinds = tuple(
+            (rows_key(term.model), term.model.decays_with_range, term.offset, term.rate)
+            for term in self.terms
+        )
+        shapes = tuple(root.shape for root in self.roots)
+        noise = self.growth, self.reference_range, self.prior is None, self.in_metres
+        return kinds, shapes, self.free, noise
 
     @property
     def unknowns(self) -> int:
-        """The free axes, and then an offset for each model that has one."""
-        return len(self.free) + sum(term.offset for term in self.terms)
+        """The free axes, and then the offsets."""
+        return len(self.free) + len(set(self.offset_numbers) - {None})
 
     @property
     def independent(self) -> bool:
         return all(root.ndim == 1 for root in self.roots)
+
+    @property
+    def has_clock(self) -> bool:
+        return any(each.offset and each.offset.is_time for each in self.models)
+
+    def fewest(self, dim: int) -> int:
+        """The fewest sensors that can locate a target."""
+        unknowns = len(self.free) if self.prior is None else 0
+        return hybrid.fewest_sensors(self.models, dim, unknowns) if unknowns else 0
+
+    def takers(self, only_ranges: bool = False) -> np.ndarray:
+        """``(m,)``, true for the sensors that take any reading."""
+        count = self.roots[0].shape[-1]
+        mixes = [each.mix(count) for each in self.models if each.by_range or not only_ranges]
+        return np.asarray(sum((x if x.ndim == 1 else 1 for x in mixes), np.zeros(count)) > 0)
+
+    def geometry(self) -> Sensing:
+        """The same with equal, independent noise at any range, and no prior."""
+        roots = []
+        for model in self.models:
+            mix = model.mix(self.roots[0].shape[-1])
+            lengths = np.linalg.norm(mix, axis=1, keepdims=True) + 1e-300 if mix.ndim == 2 else 1
+            roots.append(mix / lengths)
+        return Sensing(self.terms, tuple(roots), self.free, in_metres=True)
 
     def as_independent(self, unit: float) -> tuple[Sensing, np.ndarray, float]:
         """For `information`, with lengths in ``unit``: without any correlations, and each sensor's
         strength ``(m, terms)``, scaled to about one. Sizes times the last result are in m²."""
         trust = (unit / self.reference_range) ** -self.growth
         columns = []
-        for term, root in zip(self.terms, self.roots, strict=True):
-            own = (
-                root
-                if root.ndim == 1
-                else 1 / (np.linalg.norm(np.linalg.pinv(root), axis=1) + 1e-300)
-            )
-            columns.append(
-                np.where(own < 1e299, abs(own), 0) * trust / (unit if term.decays_with_range else 1)
-            )
+        for model, root in zip(self.models, self.roots, strict=True):
+            own = np.abs(root)
+            if root.ndim == 2:
+                own = 1 / (np.linalg.norm(np.linalg.pinv(root), axis=1) + 1e-300)
+            nearness = 1 / unit if model.decays_with_range else 1
+            columns.append(np.where(own < 1e299, own, 0) * trust * nearness)
         strengths = np.stack(columns, axis=1)
         typical = float(np.mean(strengths**2) * len(columns))
-        terms = tuple(term._replace(offset=bool(term.model.spent)) for term in self.terms)
-        return Sensing(terms, (), self.free, self.growth), strengths / typical**0.5, 1 / typical
+        prior = None if self.prior is None else self.prior / typical**0.5
+        scaled = Sensing(self.terms, (), self.free, self.growth, prior=prior)
+        return scaled, strengths / typical**0.5, 1 / typical
 
     def derivatives(
-        self, directions: Array, nearness: Array, gain: Array, strengths: Array = None
-    ) -> Iterator[tuple[list[Array], Array]]:
-        """What a sensor tells of a target, before any correlation: for each model and channel, the
-        reading's derivative in each free axis and in the model's offset, over its deviation.
+        self,
+        directions: Array,
+        nearness: Array,
+        gain: Array | float,
+        strengths: Array | None = None,
+    ) -> Iterator[Derivatives]:
+        """What a sensor tells of a target by each model, before any correlation.
 
         ``nearness`` is one over the range, and ``gain`` divides the deviation.
         """
-        gain = gain * (nearness * self.reference_range) ** self.growth if self.growth else gain
-        for index, term in enumerate(self.terms):
-            level = gain if strengths is None else gain * strengths[index]
-            slope = level * nearness if term.decays_with_range else level
-            # A `geometry` has each decaying reading times its range, and so its offset too.
-            if term.model.decays_with_range and not term.decays_with_range:
-                level = level / nearness
-            channels = term.model.rows(directions)
-            yield [[rows[axis] * slope for axis in self.free] for rows in channels], level
+        if self.growth:
+            gain = gain * (nearness * self.reference_range) ** self.growth
+        for index, (model, _, rate) in enumerate(self.terms):
+            weight = gain if strengths is None else gain * strengths[index]
+            channels, slope = model.rows(directions), weight
+            if model.decays_with_range and self.in_metres:
+                weight = weight / nearness
+            elif model.decays_with_range:
+                slope = weight * nearness
+            if self.in_metres and not model.by_range:
+                channels = [rows / np.maximum(lanes.length(rows), 1) for rows in channels]
+            in_axes = [[rows[axis] * slope for axis in self.free] for rows in channels]
+            yield Derivatives(
+                in_axes, weight * rate * lanes.namespace(nearness).ones_like(nearness)
+            )
 
     def information(
-        self, offsets: Array, gain: Array, strengths: Array, bends: bool = False
+        self, paths: Array, gain: Array, strengths: Array, with_mirror: bool = False
     ) -> list[Array]:
-        """The `triangle` of the information that independent sensors at ``offsets`` ``(n, ...)``
-        each give of the `unknowns`. With ``bends`` there is one more, last: a change in the square
-        of every range by the same amount, as a mirror image has."""
-        nearness = lanes.namespace(offsets).sqrt(1 / (lanes.dot(offsets, offsets) + 1e-12))
-        found = self.derivatives(offsets * nearness[None], nearness, gain, strengths)
+        """The `triangle` of the information that independent sensors at ``paths`` ``(n, ...)``
+        each give of the `unknowns`. ``with_mirror`` adds one more, last: a change in the square of
+        every range by the same amount, as a mirror image has."""
+        nearness = lanes.namespace(paths).sqrt(1 / (lanes.dot(paths, paths) + 1e-12))
+        found = self.derivatives(paths * nearness[None], nearness, gain, strengths)
         entries: dict[tuple[int, int], Array] = {}
-        place = len(self.free)
-        for term, (channels, level) in zip(self.terms, found, strict=True):
-            for channel in channels:
-                row = [*enumerate(channel), *[(place, level)] * term.offset]
-                if bends:
-                    row.append((self.unknowns, level * nearness ** (1 + term.decays_with_range)))
+        for term, own in zip(self.terms, found, strict=True):
+            for channel in own.channels:
+                row = list(enumerate(channel))
+                if term.offset is not None:
+                    row.append((len(self.free) + term.offset, own.offset))
+                if with_mirror:
+                    power = 1 + term.model.decays_with_range
+                    row.append((self.unknowns, own.offset / term.rate * nearness**power))
                 for (i, a), (j, b) in itertools.combinations_with_replacement(row, 2):
                     entries[i, j] = entries[i, j] + a * b if (i, j) in entries else a * b
-            place += term.offset
-        return [entries.get(pair, 0 * gain) for pair in triangle(self.unknowns + bends)]
+        return [entries.get(pair, 0 * gain) for pair in triangle(self.unknowns + with_mirror)]
 
-    def jacobian(
-        self,
-        offsets: Array,
-        total: Callable[[Array], Array] = lanes.total,
-        nearest: Array = 0.0,
-        heard: Array = None,
-    ) -> Array:
-        """``(free axes, readings, t)``, from sensors less targets ``(n, m, t)``.
+    def whitened(
+        self, paths: Array, heard: Array | None = None, nearest: Array | float = 0.0
+    ) -> Whitened:
+        """From the ``paths`` ``(n, m, t)`` that lead from the targets to the sensors.
 
-        ``total`` sums over the first axis. Ranges below ``nearest`` earn no more information.
-        ``heard`` ``(m, t)`` divides each path's deviation.
+        ``heard`` ``(m, t)`` divides each path's deviation. Ranges below ``nearest`` earn no more
+        information.
         """
-        xp, ranges, blocks = lanes.namespace(offsets), lanes.length(offsets), []
-        ranges = ranges if heard is None else xp.where(heard > 0, ranges, 1)
-        directions, gain = offsets * (1 / ranges)[None], 1.0 if heard is None else heard
-        found = self.derivatives(directions, 1 / xp.maximum(ranges, nearest), gain)
-        for term, root, (channels, level) in zip(self.terms, self.roots, found, strict=True):
-            for channel in channels:
-                columns = [_whiten(root, each) for each in channel]
-                if term.offset:
-                    ones = _whiten(root, level * xp.ones_like(ranges))
-                    square = total(ones * ones) + 1e-300
-                    columns = [c - ones * (total(ones * c) / square)[None] for c in columns]
-                blocks.append(columns)
-        return xp.stack([xp.concatenate(parts) for parts in zip(*blocks, strict=True)])
+        xp, ranges = lanes.namespace(paths), lanes.length(paths)
+        if heard is not None:
+            ranges = xp.where(heard > 0, ranges, 1)
+        directions = paths * (1 / ranges)[None]
+        nearness = 1 / xp.maximum(ranges, nearest)
+        found = self.derivatives(directions, nearness, 1.0 if heard is None else heard)
+        columns: list[list[Array]] = [[] for _ in self.free]
+        effects = []
+        for term, root, own in zip(self.terms, self.roots, found, strict=True):
+            for column, channels in zip(columns, zip(*own.channels, strict=True), strict=True):
+                column.append(_stacked([_whiten(root, each) for each in channels]))
+            effects.append(own.offset if term.offset is None else _whiten(root, own.offset))
+        return Whitened(columns, effects)
 
-    def deviation(self, offsets: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    def jacobian(self, whitened: Whitened, total: Callable[[Array], Array] = lanes.total) -> Array:
+        """``(free axes, readings, t)``, with the offsets eliminated and the prior added.
+
+        ``total`` sums over the first axis.
+        """
+        xp, columns = lanes.namespace(*whitened.effects), []
+        for axis, own in enumerate(whitened.columns):
+            parts = offsets.eliminated(self.offset_numbers, whitened.effects, own, total)
+            if self.prior is not None:
+                shape = len(self.prior), parts[0].shape[-1]
+                parts.append(xp.broadcast_to(self.prior[:, axis, None], shape))
+            columns.append(_stacked(parts))
+        return xp.stack(columns)
+
+    def clock_variance(self, whitened: Whitened, bound: np.ndarray) -> np.ndarray:
+        """The variances of the unknown times, summed and in m², ``(t,)``. ``bound`` is that of the
+        free axes, ``(t, k, k)``, whose error carries over into the times."""
+        variance = np.zeros(len(bound))
+        for members in offsets.sharing(self.offset_numbers):
+            offset = self.models[members[0]].offset
+            if offset and offset.is_time:
+                effects = [whitened.effects[index][:, None] for index in members]
+                parts = [np.stack([own[index] for own in whitened.columns], 1) for index in members]
+                slopes, information = offsets.least_squares(effects, parts, lanes.total)
+                variance += 1 / information[0] + np.einsum("it,tij,jt->t", slopes, bound, slopes)
+        return np.where(variance >= 0, variance, np.inf)
+
+    def deviation(self, paths: np.ndarray, heard: np.ndarray) -> np.ndarray:
         """What one typical reading is worth in metres at each target ``(t,)``."""
-        every = self._replace(
-            free=tuple(range(len(offsets))),
-            terms=tuple(x._replace(offset=False) for x in self.terms),
-        )
-        squares = np.square(every.jacobian(offsets, heard=heard)).sum(axis=(0, 1))
+        columns = self._replace(free=tuple(range(len(paths)))).whitened(paths, heard).columns
+        squares = sum(lanes.dot(part, part) for column in columns for part in column)
         return np.asarray(np.sqrt(np.count_nonzero(heard, axis=0) / squares))
 
-    def mismatch(self, offsets: np.ndarray, moved: np.ndarray, heard: np.ndarray) -> np.ndarray:
-        """The norm ``(t,)`` of the whitened change in the readings between two ``offsets``."""
-        squares = np.zeros(offsets.shape[-1])
-        gain = heard * (self.reference_range / lanes.length(offsets)) ** self.growth
-        for term, root in zip(self.terms, self.roots, strict=True):
-            ones = _whiten(root, gain)
-            for change in term.model.misfit(term.model.measure(offsets), moved):
-                white = _whiten(root, change * gain)
-                if term.offset:
-                    white = white - ones * lanes.dot(ones, white) / (lanes.dot(ones, ones) + 1e-300)
-                squares += lanes.dot(white, white)
-        return np.asarray(np.sqrt(squares))
+    def residuals(self, paths: np.ndarray, moves: np.ndarray, heard: np.ndarray) -> np.ndarray:
+        """The whitened change ``(readings, t)`` in the readings if the targets make ``moves``
+        ``(n, t)``, less what the offsets explain. ``paths`` are as for `whitened`."""
+        gain = heard * (self.reference_range / lanes.length(paths)) ** self.growth
+        changes, effects = [], []
+        for (model, _, rate), root in zip(self.terms, self.roots, strict=True):
+            channels = model.misfit(model.measure(paths), paths - moves[:, None])
+            changes.append(_stacked([_whiten(root, each * gain) for each in channels]))
+            effects.append(_whiten(root, gain * rate))
+        parts = offsets.eliminated(self.offset_numbers, effects, changes)
+        if self.prior is not None:
+            parts.append(self.prior @ moves[list(self.free)])
+        return np.concatenate(parts)
+
+
+def _stacked(parts: list[Array]) -> Array:
+    return lanes.namespace(*parts).concatenate(parts) if parts[1:] else parts[0]
 
 
 def has_own_rows(model: Model) -> bool:
@@ -174,6 +256,8 @@ def rows_key(model: Model) -> str | bool:
     """What a model's `rows` compute."""
     if not has_own_rows(model):
         return model.by_range
+    if model.built_in:
+        return model.identity
 
     def rows(directions: Array) -> list[Array]:
         return model.rows(directions)
@@ -201,31 +285,6 @@ def compact(root: np.ndarray) -> np.ndarray:
     diagonal = np.diagonal(root)
     plain = root.shape[0] == root.shape[1] and np.count_nonzero(root) == np.count_nonzero(diagonal)
     return diagonal.copy() if plain else root
-
-
-def list_models(model: Model | Sequence[Model]) -> list[Model]:
-    """One model, or a list of them for a hybrid."""
-    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
-    if not models or not all(isinstance(each, Model) for each in models):
-        raise ValueError(
-            "model must be a TOA, TDOA, RSS, AOA or General, or a list of them. A Custom is for "
-            "optimize, crlb and simulate"
-        )
-    return models
-
-
-def check_models(model: Model | Sequence[Model], traced: bool = False) -> list[Model]:
-    """`list_models`, each with a single scenario, and with known numbers unless ``traced``."""
-    models = list_models(model)
-    for each in models:
-        if not traced and any(map(is_traced, each.arrays.values())):
-            raise TracedError("the model's noise")
-        if each.shape:
-            raise ValueError(
-                f"the model has scenario axes of shape {each.shape}, which only solve takes: "
-                "give one cov or sigma"
-            )
-    return models
 
 
 def free_axes(known: Known, dim: int) -> tuple[int, ...]:

@@ -6,8 +6,10 @@ from numpy.typing import ArrayLike
 from jax_utmost.common import checks
 from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
+from jax_utmost.models import faults
 from jax_utmost.models.base import Model
 from jax_utmost.models.noise import Whitened
+from jax_utmost.models.offsets import Offset
 
 
 class TDOA(Model):
@@ -19,10 +21,15 @@ class TDOA(Model):
         pair_cov: Or the covariance of the differences, ``(..., m - 1, m - 1)``, in the order of
             the sensors with the reference left out.
         reference: The reference sensor's index. It changes results only with ``pair_cov``.
+        speed: The signal's speed in m/s. It changes results only with ``clock``.
+        clock: A name for the unknown time of sending. The models of a hybrid that give the same
+            name share that time, and a reading in metres is then range + speed * time.
 
     >>> ju.TDOA(pair_cov=np.eye(3) + 1).count
     4
     """
+
+    clock: str | None = None
 
     def __init__(
         self,
@@ -31,15 +38,26 @@ class TDOA(Model):
         sigma: ArrayLike | None = None,
         pair_cov: ArrayLike | None = None,
         reference: int = 0,
+        speed: ArrayLike | None = None,
+        clock: str | None = None,
     ) -> None:
         self.reference = checks.whole_number("reference", reference, 0)
-        super().__init__(cov=cov, sigma=sigma, pair_cov=pair_cov)
+        if clock is not None:
+            if not isinstance(clock, str) or not clock:
+                raise ValueError(f'clock must be a name, such as "origin", not {clock!r}')
+            if pair_cov is not None:
+                raise ValueError(
+                    "differences have lost the time of sending, so pair_cov cannot share a clock: "
+                    "give each sensor's own noise as cov or sigma"
+                )
+            self.clock = clock
+        super().__init__(cov=cov, sigma=sigma, pair_cov=pair_cov, speed=speed)
         if self.count:
             self.check_count(self.count)
 
     @property
-    def spent(self) -> int:
-        return 1
+    def offset(self) -> Offset:
+        return Offset(is_time=True, name=self.clock, rate=self.arrays.get("speed"))
 
     @property
     def count(self) -> int | None:
@@ -64,16 +82,29 @@ class TDOA(Model):
         K = lanes.constant(np.delete(eye, self.reference, axis=0) - eye[self.reference], like, 2)
         return lanes.namespace(like).broadcast_to(K, (*K.shape[:2], like.shape[-1]))
 
-    def with_known_offset(self) -> Whitened:
-        """Differences have lost it for good."""
-        whitened = self.noise()
+    def noise(self) -> Whitened:
+        root, error, found = super().noise()
+        if "speed" in self.arrays:
+            found += (faults.positive("speed", self.arrays["speed"][None]),)
+        return Whitened(root, error, found)
+
+    def whitener(self) -> Whitened:
+        whitened = super().whitener()
         if "pair_cov" not in self.arrays:
             return whitened
         root = whitened.matrix
         return whitened._replace(matrix=lanes.matmul(root, self._differences(root)))
 
-    def unified(self) -> tuple[Array, Array]:
-        R = super().unified()[1]
+    def sensor_root(self, count: int) -> np.ndarray:
+        """Differences get a further reading, of the sensors' sum, which the offset takes whole."""
+        root = super().sensor_root(count)
+        if "pair_cov" not in self.arrays:
+            return root
+        variance_of_sum = count * self.arrays["pair_cov"].diagonal().mean() / 2
+        return np.vstack([root, np.full(count, variance_of_sum**-0.5)])
+
+    def unified(self, whitener: Array) -> tuple[Array, Array]:
+        R = super().unified(whitener)[1]
         K = self._differences(R)
         if "pair_cov" in self.arrays:
             return K, R

@@ -4,7 +4,6 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.models.base import Model
-from jax_utmost.models.noise import Whitened
 
 
 class TOA(Model):
@@ -12,7 +11,8 @@ class TOA(Model):
 
     Args:
         cov: Covariance of the range errors in m², ``(..., m, m)``.
-        sigma: Or their standard deviations in m, a scalar or ``(..., m)``.
+        sigma: Or their standard deviations in m, a scalar or ``(..., m)``. In every model, a sensor
+            with a ``sigma`` of infinity does not take the reading.
         round_trip: Whether the noise is that of the two-way path, which is twice the range.
 
     >>> ju.TOA(sigma=[0.1, 0.1, 0.2]).count
@@ -29,6 +29,6 @@ class TOA(Model):
         self.round_trip = checks.flag("round_trip", round_trip)
         super().__init__(cov=cov, sigma=sigma)
 
-    def with_known_offset(self) -> Whitened:
-        whitened = self.noise()
-        return whitened._replace(matrix=2 * whitened.matrix) if self.round_trip else whitened
+    @property
+    def scale(self) -> float:
+        return 2.0 if self.round_trip else 1.0

@@ -25,51 +25,42 @@ def lower_bound(problem: PlacementProblem, count: int, spots: np.ndarray, clock:
     free = np.sqrt(squares.mean(axis=0) if len(sensing.terms) == 1 else squares.max(axis=0))
     own = np.concatenate([strengths[:fixed], np.tile(free, (len(spots) - fixed, 1))])
     # A sparse matrix from weights on the spots to each target's triangle of information.
-    gains = problem.environment.sight.gains(spots, targets, clock.check)
+    gains = problem.environment.sight.furthest().gains(spots, targets, clock.check)
     spot = np.repeat(np.arange(len(spots)), np.diff(gains.indptr))
-    offsets = (spots[spot] - targets[gains.indices]).T / unit
-    entries = np.transpose(sensing.information(offsets, gains.data, own[spot].T))
+    paths = (spots[spot] - targets[gains.indices]).T / unit
+    entries = np.transpose(sensing.information(paths, gains.data, own[spot].T))
     shape = len(spots), len(targets) * entries.shape[1]
     matrix = sparse.bsr_array((entries[:, None], gains.indices, gains.indptr), shape=shape).tocsr()
 
-    k, q, budget = len(sensing.free), sensing.unknowns, count - fixed
-    upper, best = np.triu_indices(q), 0.0
+    k, q = len(sensing.free), sensing.unknowns
+    budget = count - fixed
+    before = np.zeros((q, q))
+    if sensing.prior is not None:
+        before[:k, :k] = sensing.prior.T @ sensing.prior
+    rows, columns = np.triu_indices(q)
     weights = np.append(np.ones(fixed), np.full(len(own) - fixed, budget / (len(own) - fixed)))
+    best = 0.0
     for step in range(STEPS):
         F = np.zeros((len(targets), q, q))
-        F[:, upper[1], upper[0]] = F[:, upper[0], upper[1]] = (weights @ matrix).reshape(
-            len(targets), -1
-        )
+        F[:, columns, rows] = F[:, rows, columns] = (weights @ matrix).reshape(len(targets), -1)
+        F += before
         # The tangent may be taken anywhere, so a ridge costs no truth.
-        inverse = np.linalg.inv(
-            F + 1e-9 * np.eye(q) * (np.trace(F, axis1=1, axis2=2) + 1e-9)[:, None, None]
-        )
-        C = inverse[:, :k, :k]
-        if criterion.logarithmic:
-            S, levels = np.linalg.inv(C) / k, np.linalg.slogdet(C)[1] / k
-        else:
-            S = (
-                np.eye(k)
-                if criterion.smooth
-                else np.linalg.matrix_power(C / np.trace(C, axis1=1, axis2=2)[:, None, None], 4)
-            )
-            S = S if criterion.smooth else S / np.trace(S, axis1=1, axis2=2)[:, None, None]
-            levels = np.sum(S * C, axis=(1, 2))
-        pull = (inverse[:, :, :k] @ S @ inverse[:, :k]) * (2 - np.eye(q)) * shares[:, None, None]
-        worth = matrix @ pull[:, upper[0], upper[1]].ravel()
-        most, level = worth[:fixed].sum() + budget * worth[fixed:].max(), shares @ levels
-        best = max(best, (np.exp(level) if criterion.logarithmic else level**2) / most)
+        ridge = 1e-9 * (np.linalg.trace(F) + 1e-9)
+        inverse = np.linalg.inv(F + np.eye(q) * ridge[:, None, None])
+        sizes, slopes = criterion.tangent(inverse[:, :k, :k])
+        log_mean, parts = criterion.mean(np.log(sizes), shares)
+        # Minus the gradient of that logarithm in each target's information.
+        pull = (inverse[:, :, :k] @ slopes @ inverse[:, :k]) * np.asarray(parts)[:, None, None]
+        worth = matrix @ (pull * (2 - np.eye(q)))[:, rows, columns].ravel()
+        most = np.sum(pull * before) + worth[:fixed].sum() + budget * worth[fixed:].max()
+        best = max(best, np.exp(log_mean) / most)
         if clock.over:
             break
-        weights[fixed:] *= (worth[fixed:] / worth[fixed:].max() + 1e-12) ** (
-            1 if step < STEPS / 2 else 0.7
-        )
+        power = 1 if step < STEPS / 2 else 0.7
+        weights[fixed:] *= (worth[fixed:] / (worth[fixed:].max() + 1e-300) + 1e-12) ** power
         weights[fixed:] *= budget / weights[fixed:].sum()
         if problem.objective.worst:
             # The worst target is no better than any weighted mean.
-            shares = (
-                shares
-                * (np.exp(levels - level) if criterion.logarithmic else levels / level) ** 0.5
-            )
+            shares = shares * np.sqrt(sizes / np.exp(log_mean))
             shares /= shares.sum()
     return float(best * scale * (1 - 1e-9))

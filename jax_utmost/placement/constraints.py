@@ -10,11 +10,24 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.scene import check_sensors
 from jax_utmost.common import checks
-from jax_utmost.geometry.shapes import Shape, as_shape, distances_to
+from jax_utmost.geometry.globe import SensorFile
+from jax_utmost.geometry.shapes import Obstacle, Shape, as_box, as_shape, distances_to
 from jax_utmost.geometry.sight import Sight
 
 # A sensor of today's layout is on a mount if it is this near to it, in metres.
 ON_MOUNT = 1e-6
+
+
+def _keep_out(given: Sequence[Shape]) -> tuple[Shape, ...]:
+    """Of any dimension, as one without heights holds at every height."""
+    listed = [given] if isinstance(given, Shape | Obstacle) else given
+    if not isinstance(listed, list | tuple):
+        raise ValueError("keep_out must be a list of Box(low, high) or Prism(points)")
+    shapes = (each.shape if isinstance(each, Obstacle) else each for each in listed)
+    return tuple(
+        each if isinstance(each, Shape) else as_box(f"keep_out {index}", each, None)
+        for index, each in enumerate(shapes)
+    )
 
 
 @dataclass(frozen=True)
@@ -33,7 +46,7 @@ class Constraints:
         cls,
         dim: int,
         mounts: Sequence[Shape],
-        installed: ArrayLike | None,
+        installed: ArrayLike | SensorFile | None,
         tied: Mapping[int, int] | None,
         keep_out: Sequence[Shape],
         distances: Mapping[str, float],
@@ -47,7 +60,7 @@ class Constraints:
         if tied is not None and not isinstance(tied, Mapping):
             raise ValueError("tied must map a sensor's index to its mount's, such as {0: 2}")
         kept, ties = np.empty((0, dim)), {}
-        if installed is not None and np.size(installed):
+        if installed is not None and (isinstance(installed, SensorFile) or np.size(installed)):
             kept = check_sensors(installed, "installed", dim)
         for sensor, mount in (tied or {}).items():
             name = "the index of a tied sensor (installed ones come first)"
@@ -55,7 +68,7 @@ class Constraints:
                 f"the mount of tied sensor {sensor}", mount, 0, len(given) - 1
             )
         shapes = [as_shape(f"mount {index}", each, dim) for index, each in enumerate(given)]
-        banned = tuple(each.shape for each in Sight.of(keep_out).obstacles)
+        banned = _keep_out(keep_out)
         lengths = {k: checks.positive_number(k, x, or_zero=True) for k, x in distances.items()}
         return cls(shapes, kept, ties, banned, **lengths)
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.common.text import number, percent
 from jax_utmost.placement.layout import Layout, rank
@@ -40,7 +41,7 @@ class Fewest:
         if error > self.wanted or self.between is None:
             return error, layout.usable
         scene = Scene(layout.sensors, self.between, problem.environment, problem.region)
-        score = self.check.score(scene.accuracy(layout.accuracy.sensing, notes=False))
+        score = self.check.score(accuracy_of(scene, layout.accuracy.sensing, notes=False))
         self.margin = max(layout.usable - score.usable - SLACK / 2, 0)
         return max(error, score.sure_error), min(layout.usable, score.usable + SLACK)
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.objective import Score
-from jax_utmost.common.tables import Printable, Table
+from jax_utmost.common.tables import Printable
 from jax_utmost.geometry.shapes import Shape
-from jax_utmost.placement import summary
 from jax_utmost.placement.problem import Candidates, PlacementProblem
 
 
@@ -70,9 +69,6 @@ class Layout(Printable):
     reached: bool = True
     problem: PlacementProblem
     score: Score
-
-    def _tables(self) -> list[Table]:
-        return summary.of_layout(self)
 
 
 def scored(problem: PlacementProblem, found: Candidates) -> Layout:

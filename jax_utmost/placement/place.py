@@ -16,17 +16,24 @@ from jax_utmost.common.threads import serial_blas
 from jax_utmost.common.types import Known
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import DeviceLike
+from jax_utmost.geometry.globe import SensorFile
 from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
-from jax_utmost.models.sensing import check_models
+from jax_utmost.models.hybrid import check_models
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
 from jax_utmost.placement.fewest import Fewest
 from jax_utmost.placement.layout import Layout, noting, scored
 from jax_utmost.placement.planner import Planner
-from jax_utmost.placement.problem import MAX_COUNT, Candidates, PlacementProblem, SearchOptions
+from jax_utmost.placement.problem import (
+    MAX_COUNT,
+    Candidates,
+    PlacementProblem,
+    SearchOptions,
+    own_count,
+)
 
 
 def place(
@@ -41,16 +48,16 @@ def place(
     weights: ArrayLike | None = None,
     accuracy: float | None = None,
     max_count: int | None = None,
-    installed: ArrayLike | None = None,
+    installed: ArrayLike | SensorFile | None = None,
     tied: Mapping[int, int] | None = None,
-    current: ArrayLike | None = None,
+    current: ArrayLike | SensorFile | None = None,
     min_spacing: float = 0.0,
     min_distance: float = 0.0,
     known: Known = None,
     growth: float = 0.0,
     reference_range: float = 1.0,
     obstacles: Sequence[Obstacle | Shape] = (),
-    max_range: float | None = None,
+    max_range: ArrayLike | None = None,
     min_in_view: int | None = None,
     clearance: float = 0.03,
     keep_out: Sequence[Shape] = (),
@@ -61,6 +68,7 @@ def place(
     device: DeviceLike = None,
     progress: bool = False,
     standoff: float = 0.0,
+    prior: ArrayLike | None = None,
 ) -> Layout:
     """Find where on ``mounts`` sensors serve ``targets`` ``(t, n)`` best.
 
@@ -96,6 +104,8 @@ def place(
             on the CPU, and the search on open sites on JAX's default device.
         progress: Whether to show progress on a terminal.
         standoff: The least distance from a placed sensor to any obstacle.
+        prior: The covariance ``(n, n)`` of what is known of a target's position before the
+            readings, as for `evaluate`.
 
     >>> layout = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
     >>> round(layout.error, 3)
@@ -106,11 +116,12 @@ def place(
     environment = Environment.of(
         model, obstacles, max_range, min_in_view, known, growth, reference_range
     )
-    models, today = (
-        check_models(model),
-        None if current is None else check_sensors(current, "current", dim),
-    )
-    count = next((each.count for each in models if each.count), None) if count is None else count
+    if prior is not None:
+        environment = environment.with_prior(prior, dim)
+    models = check_models(model)
+    today = None if current is None else check_sensors(current, "current", dim)
+    if count is None:
+        count = own_count(models, environment)
     if count is None and accuracy is None:
         if today is None:
             raise ValueError("give count, the number of sensors, or accuracy, the error in metres")

@@ -19,6 +19,7 @@ from jax_utmost.placement.problem import (
     Search,
     SearchOptions,
     Singular,
+    own_count,
 )
 
 # The most pairs of a sensor and a target that are scored to part clumps.
@@ -116,7 +117,7 @@ class Planner:
     def in_order(self, layout: Layout) -> Layout:
         """With the free sensors in the order of a walk, if nothing tells them apart."""
         limits, fixed = self.problem.constraints, len(self.problem.constraints.installed)
-        if limits.tied or any(each.count for each in self.problem.models):
+        if limits.tied or own_count(self.problem.models, self.problem.environment):
             return layout
         order = np.append(
             np.arange(fixed), fixed + walk(layout.sensors[fixed:], self.problem.environment.sight)

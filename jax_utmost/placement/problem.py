@@ -9,6 +9,7 @@ import numpy as np
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.objective import Objective
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.engine.devices import Device
@@ -29,6 +30,11 @@ class Singular(ValueError):
 
 class Crowded(ValueError):
     """No layout of this many sensors keeps the distances."""
+
+
+def own_count(models: list[Model], environment: Environment) -> int | None:
+    """The number of sensors, if each has its own noise or range."""
+    return next(filter(None, [*(each.count for each in models), environment.sight.count]), None)
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ class PlacementProblem:
 
     def accuracy(self, sensors: np.ndarray) -> Accuracy:
         scene = Scene(sensors, self.targets, self.environment, self.region)
-        return scene.accuracy(self.sensing(len(sensors)))
+        return accuracy_of(scene, self.sensing(len(sensors)))
 
 
 class Candidates(NamedTuple):

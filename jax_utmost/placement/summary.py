@@ -1,9 +1,6 @@
 """What `place` returns, as tables."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +8,7 @@ from jax_utmost.analysis.summary import rounded_down, usable_facts
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table, facts_table, tables_of
 from jax_utmost.common.text import number, percent
-
-if TYPE_CHECKING:
-    from jax_utmost.placement.layout import Layout
-
+from jax_utmost.placement.layout import Layout
 
 # A bound that leaves more than this share open tells nothing.
 WIDEST_GAP = 0.5
@@ -40,7 +34,7 @@ def layout_facts(layout: Layout) -> list[list[str]]:
     return [["bound", f"no {others} lower the value by more than {saving}"], *notes]
 
 
-def of_layout(
+def tables(
     layout: Layout, places: np.ndarray | None = None, names: Sequence[str] = ()
 ) -> list[Table]:
     (m, n), rows = layout.sensors.shape, []
@@ -64,12 +58,12 @@ def of_layout(
         [name, str(len(x.sensors)), rounded_down(x.usable), finite(x.value, 7), finite(x.error, 4)]
         for name, x in layouts.items()
     ]
-    tables = [
+    found = [
         Table(headline(layout), [], usable_facts(objective, layout.score, layout.accuracy)),
         Table(title, header, rows),
         Table("", ["layout", "sensors", "usable", "value", "error m"], scores),
     ]
     if len(layout.error_by_count) > 1:
         curve = [[str(count), finite(error, 4)] for count, error in layout.error_by_count.items()]
-        tables.append(Table("Accuracy against count", ["sensors", "error m"], curve))
-    return tables + facts_table(layout_facts(layout)) + tables_of(layout.accuracy)
+        found.append(Table("Accuracy against count", ["sensors", "error m"], curve))
+    return found + facts_table(layout_facts(layout)) + tables_of(layout.accuracy)

@@ -5,16 +5,11 @@ import shapely
 from scipy.spatial import KDTree
 
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.common.types import Geometry
 
 # A map that is coarser than this many cells along its longer side is worked out again.
 CELLS = 140
-
-
-def given_targets(accuracy: Accuracy) -> np.ndarray:
-    """Flat, and in the user's coordinates."""
-    targets = accuracy.geodetic[1] if accuracy.geodetic else accuracy.targets
-    return targets.reshape(-1, targets.shape[-1])
 
 
 def _without_gaps(line: np.ndarray) -> np.ndarray:
@@ -47,7 +42,7 @@ def refined(accuracy: Accuracy, floor: Geometry = None) -> Accuracy:
 
     It covers the targets' own cells, and on a known ``floor`` the strip from them to its edge.
     """
-    targets = given_targets(accuracy)
+    targets = accuracy.scene.given_targets
     lines, scene = lattice(targets[:, :2]), accuracy.scene
     heights = np.unique(targets[:, 2:], axis=0)
     if lines is None or max(map(len, lines)) > CELLS / 2 or len(heights) > 8:
@@ -73,14 +68,14 @@ def refined(accuracy: Accuracy, floor: Geometry = None) -> Accuracy:
     scene = scene.at(points)
     if scene.sight.obstacles:
         scene = scene.at(points[~scene.sight.solids.holds(scene.targets)])
-    return scene.accuracy(accuracy.sensing, notes=False) if len(scene.targets) else accuracy
+    return accuracy_of(scene, accuracy.sensing, notes=False) if len(scene.targets) else accuracy
 
 
 def worst_in_columns(accuracy: Accuracy, view: list[int], failed: np.ndarray) -> np.ndarray:
     """Of the flat targets that share their place in a view, the worst. ``failed`` ones are."""
     order = np.lexsort([-np.nan_to_num(accuracy.rms.ravel(), nan=0), ~failed])
     return np.asarray(
-        order[np.unique(given_targets(accuracy)[order][:, view], axis=0, return_index=True)[1]]
+        order[np.unique(accuracy.scene.given_targets[order][:, view], axis=0, return_index=True)[1]]
     )
 
 

@@ -107,7 +107,8 @@ def _map(view: View, backdrop: Backdrop) -> dict[str, Any]:
     causes = dataclasses.replace(view.objective, weights=np.ones(count)).score(fine).causes
     rows = maps.worst_in_columns(fine, [0, 1], causes > 0)
     scene, twins = fine.scene.only(rows), fine.twin.reshape(-1, n)[rows].round(3).tolist()
-    gains, points = scene.gains(), scene.targets[:, :n]
+    gains = None if fine.gains is None else fine.gains[rows]
+    points = scene.targets[:, :n]
     errors = fine.rms.ravel()[rows].tolist()
     return {
         "cell": maps.spacing(points[:, :2]).tolist(),

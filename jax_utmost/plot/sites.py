@@ -47,7 +47,7 @@ def accuracy_map(
     """
     backdrop = Backdrop.of(None if accuracy.geodetic else plan)
     ax, accuracy = axis_for(ax), maps.refined(accuracy, backdrop.floor)
-    sensors, targets = accuracy.sensors, maps.given_targets(accuracy)
+    sensors, targets = accuracy.sensors, accuracy.scene.given_targets
     n, labels, order = sensors.shape[1], [f"{axis} (m)" for axis in AXES], [0, 1, 2]
     if accuracy.geodetic:
         labels, order = ["longitude (°)", "latitude (°)", "altitude (m)"], [1, 0, 2]

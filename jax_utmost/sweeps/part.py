@@ -17,7 +17,7 @@ from jax_utmost.directions.validation import check_method, check_problem
 from jax_utmost.engine.devices import Device
 from jax_utmost.files.settings import schema
 from jax_utmost.files.settings.keys import indexed
-from jax_utmost.files.settings.scenario import ARCS, prior_of
+from jax_utmost.files.settings.scenario import ARCS
 from jax_utmost.models.base import check_size
 from jax_utmost.models.faults import Faults, positive, worded
 from jax_utmost.sweeps.axes import Columns, Ragged, Stack
@@ -127,7 +127,7 @@ def _posed(plan: Plan, columns: Columns) -> tuple[DirectionProblem, Faults, np.n
     ranges, prior = given.pop("ranges", None), given.pop("prior", None)
     if "prior_sigma" in columns:
         deviations = columns["prior_sigma"].values[:, : columns["prior_sigma"].lengths[0]]
-        prior = prior_of(deviations, keys.dim)
+        prior = schema.prior_of(deviations, keys.dim)
         bad = worded([positive("prior_sigma", deviations.T, "axis")])
         prior[list(bad)], faults = np.nan, faults | bad
     arcs = {

@@ -209,7 +209,9 @@ class Plan:
                 raise ValueError(f"{name} has several scenarios: move it into the sweep table")
             columns |= {f"{name}_low": Ragged.of([arc[0]]), f"{name}_high": Ragged.of([arc[1]])}
         matrices = {name: keys.array(name, self.folder) for name in COVARIANCES}
-        for name, matrix in (matrices | {"prior": keys.known_before(self.folder)}).items():
+        for name, matrix in (
+            matrices | {"prior": keys.known_before(self.folder, keys.dim)}
+        ).items():
             if matrix is not None:
                 if matrix.ndim != 2:
                     raise ValueError(

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_utmost as ju
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.oracles import ANCHORS
 
 TOA, LINE = ju.TOA(sigma=0.1), np.outer([-0.3, -0.1, 0.1, 0.3], [1, 0, 0])
@@ -82,7 +81,7 @@ def test_an_error_as_large_as_the_range_is_called_no_fix():
     assert "real fix" not in notes(0.001)
 
 
-def test_each_model_takes_its_own_options(cli):  # noqa: F811
+def test_each_model_takes_its_own_options(cli):
     start = "evaluate {layouts}/plain.csv --target 3,2,1 --prior-sigma 1m --json "
     hybrid = "--model rss --sigma 3 --path-loss 2 --model toa --sigma 1ms --speed 300 "
     hybrid += "--model rss --sigma 4 --path-loss 3"

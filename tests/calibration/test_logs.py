@@ -11,7 +11,6 @@ import jax_utmost as ju
 from jax_utmost.files.logs.read import LogOptions, read_log
 from tests import oracles
 from tests.calibration.logs import SENSORS, readings, walk
-from tests.cli.test_commands import cli  # noqa: F401
 
 NAMES = ["01", "1", "A2", "1e3", 'say "$x$"', "Küche"]
 WALK, TIMES = walk(300).round(4), 100 + np.arange(300) / 2
@@ -113,7 +112,7 @@ def test_bad_logs(cause, attempt):
 
 
 @pytest.mark.filterwarnings("default")
-def test_every_command_takes_the_noise_file(cli):  # noqa: F811
+def test_every_command_takes_the_noise_file(cli):
     LONG.to_csv("log.csv", index=False)
     fit = cli("calibrate log.csv --sensors s.csv --model toa -o n.toml --plot a.png --json")
     stored, cov = tomllib.loads(Path("n.toml").read_text("utf-8")), np.array(fit["model"]["cov"])
@@ -145,7 +144,7 @@ def test_every_command_takes_the_noise_file(cli):  # noqa: F811
     assert "one of the inputs" in cli("calibrate n.toml --sensors s.csv --model toa -o n.toml", 2)
 
 
-def test_a_stored_noise_file(cli):  # noqa: F811
+def test_a_stored_noise_file(cli):
     Path("two.csv").write_text("id,x,y\nB,0,10\nA,10,0\n")
     stored = oracles.DATA / "noise_version_1.toml"
     # At right angles and at the reference range, the bound is the covariance itself.

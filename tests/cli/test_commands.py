@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -6,29 +5,9 @@ import sys
 import numpy as np
 import pytest
 
-from jax_utmost.cli.main import main
 from tests import oracles
 
 EXAMPLES, LAYOUTS = oracles.ROOT / "examples", oracles.DATA / "layouts"
-
-
-@pytest.fixture
-def cli(capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main(
-                [
-                    word.format(examples=EXAMPLES, layouts=LAYOUTS, data=oracles.DATA)
-                    for word in line.split()
-                ]
-            )
-        output = capsys.readouterr()
-        assert stop.value.code == code, output
-        return output.err if code else json.loads(output.out) if "--json" in line else output.out
-
-    return call
 
 
 def test_importing_and_help_load_no_jax_and_change_nothing():

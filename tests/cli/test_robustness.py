@@ -9,7 +9,6 @@ import time
 import pytest
 
 from tests import oracles
-from tests.cli.test_commands import cli  # noqa: F401
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and modes")
 EVALUATE = "evaluate {examples}/anchors.csv --model toa --sigma 1 --target 3,2,1"
@@ -52,7 +51,7 @@ def test_files_are_written_when_nobody_reads_the_output_and_a_code_page_can(tmp_
     assert "\\u" not in text
 
 
-def test_a_link_is_written_through_and_a_read_only_file_is_kept(cli, tmp_path):  # noqa: F811
+def test_a_link_is_written_through_and_a_read_only_file_is_kept(cli, tmp_path):
     (tmp_path / "real.png").write_text("old")
     (tmp_path / "link.png").symlink_to("real.png")
     (tmp_path / "real.png").chmod(0o444)
@@ -65,11 +64,11 @@ def test_a_link_is_written_through_and_a_read_only_file_is_kept(cli, tmp_path): 
 
 
 @pytest.mark.parametrize("trials", ["1e12", "2.5", "many"])
-def test_too_many_trials_are_refused_in_one_line(cli, trials):  # noqa: F811
+def test_too_many_trials_are_refused_in_one_line(cli, trials):
     assert cli(f"{EVALUATE.replace('evaluate', 'simulate')} --trials {trials}", 2).count("\n") == 1
 
 
-def test_a_region_crosses_the_date_line_at_one_altitude(cli, tmp_path):  # noqa: F811
+def test_a_region_crosses_the_date_line_at_one_altitude(cli, tmp_path):
     (tmp_path / "a.csv").write_text(
         "lat,lon,alt\n-17,179,0\n-18,-179,900\n-19,179.5,10\n-17.2,-179.3,0"
     )

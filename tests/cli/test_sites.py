@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from tests.cli.test_commands import cli  # noqa: F401
 
 ON_THE_GLOBE = """
 geodetic = true
@@ -25,7 +24,7 @@ targets = { low = [48.0001, 11.0001, 501], high = [48.0002, 11.0003, 501], step 
 """
 
 
-def test_from_a_plan_to_a_report(cli):  # noqa: F811
+def test_from_a_plan_to_a_report(cli):
     site = "{data}/open_office.toml"
     placed = cli(f"place {site} --count 14 --effort 0.1 -o a.geojson --report a.html --json")
     again = cli(f"evaluate a.geojson --site {site} --accuracy 30cm --json")
@@ -36,7 +35,7 @@ def test_from_a_plan_to_a_report(cli):  # noqa: F811
     assert "S13" in Path("a.html").read_text()
 
 
-def test_ctrl_c_in_the_search_still_writes_the_layout(cli, monkeypatch):  # noqa: F811
+def test_ctrl_c_in_the_search_still_writes_the_layout(cli, monkeypatch):
     from jax_utmost.cli import interrupts
     from jax_utmost.placement.discrete.cooling import Cooling
 
@@ -46,7 +45,7 @@ def test_ctrl_c_in_the_search_still_writes_the_layout(cli, monkeypatch):  # noqa
     assert ju.read_layout("a.csv").sensors.shape == (14, 3)
 
 
-def test_a_site_in_latitude_and_longitude(cli):  # noqa: F811
+def test_a_site_in_latitude_and_longitude(cli):
     Path("site.toml").write_text(ON_THE_GLOBE)
     placed = cli("place site.toml -o a.geojson --json")
     first = json.loads(Path("a.geojson").read_text())["features"][0]["geometry"]["coordinates"]

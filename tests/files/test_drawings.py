@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 import jax_utmost as ju
 from jax_utmost.files.settings.site import load_site
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.files.test_plans import blocked
 from tests.oracles import DATA
 
@@ -83,7 +82,7 @@ def test_targets_and_mounts_are_on_the_floor(name, area, solid):
     assert solid is None or not shapely.intersects_xy(floor, *solid)
 
 
-def test_corners_of_double_lines_serve_every_target(cli):  # noqa: F811
+def test_corners_of_double_lines_serve_every_target(cli):
     found = cli(
         f"evaluate {FAULTS}/double_lines_corners.csv --site {FAULTS}/double_lines.toml --json"
     )
@@ -184,7 +183,7 @@ def test_the_plan_command_loads_no_jax(tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
-def test_a_written_dxf_lies_on_the_drawing(cli):  # noqa: F811
+def test_a_written_dxf_lies_on_the_drawing(cli):
     placed = cli("place {data}/open_office.toml --count 14 --effort 0.05 -o a.dxf --json")
     document = ezdxf.readfile("a.dxf")
     points = [each.dxf.location.xyz for each in document.modelspace().query("POINT")]
@@ -192,7 +191,7 @@ def test_a_written_dxf_lies_on_the_drawing(cli):  # noqa: F811
     assert document.units == ezdxf.readfile(DATA / "open_office.dxf").units
 
 
-def test_the_kinds_of_wall_of_a_site_make_one_floor(cli):  # noqa: F811
+def test_the_kinds_of_wall_of_a_site_make_one_floor(cli):
     both = cli("plan {examples}/office.toml --json")
     solid = cli("plan {examples}/office.dxf --layers WALLS,COLUMNS --json")
     assert both["floor_area"] == pytest.approx(solid["floor_area"])

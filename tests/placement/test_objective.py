@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.placement.test_buildings import FLOOR, SITE, TARGETS, TOA, placed
 
 TWO_ROOMS = """
@@ -20,7 +19,7 @@ ANCHORS = np.array([[0, 0], [4, 0], [2, 6], [8, 0], [12, 0]])
 
 
 @pytest.fixture
-def rooms(cli):  # noqa: F811
+def rooms(cli):
     """Targets at x = 2 and 10, and one in the wall. The right one hears only two sensors."""
     np.savetxt("anchors.csv", ANCHORS, delimiter=",", header="x,y", comments="")
 
@@ -71,7 +70,7 @@ def test_a_slanting_wall_touches_targets_only_if_it_is_near_them():
 
 
 @pytest.mark.parametrize("plan", ['{ file = "f.png", scale = 0.1 }', '"map.yaml"'])
-def test_no_command_overwrites_an_input(rooms, cli, plan):  # noqa: F811
+def test_no_command_overwrites_an_input(rooms, cli, plan):
     from PIL import Image
 
     Image.fromarray(np.pad(np.full((70, 130), 255, np.uint8), 2)).save("f.png")

@@ -9,7 +9,6 @@ import jax_utmost as ju
 from jax_utmost.files.settings.site import load_site
 from jax_utmost.geometry.sight import Sight
 from jax_utmost.geometry.walk import to_walls, walk
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.oracles import DATA
 from tests.placement.test_buildings import SITE, TARGETS, TOA, WALL, placed
 
@@ -26,34 +25,34 @@ def test_a_count_with_an_accuracy_gives_the_largest_usable_share():
     assert repr(layout).startswith("The accuracy of 0.2 m was not reached")
 
 
-def test_too_few_sensors_for_small_rooms(cli):  # noqa: F811
+def test_too_few_sensors_for_small_rooms(cli):
     found = cli(f"place {SITES}/small_rooms.toml --effort 0.3 --json")
     assert found["usable"] > 0.7
     assert found["usable_error"] < 0.3
     assert pdist(found["sensors"]).min() > 0.3
 
 
-def test_a_corridor_with_sensors_on_its_middle_has_twins(cli):  # noqa: F811
+def test_a_corridor_with_sensors_on_its_middle_has_twins(cli):
     found = cli(f"place {SITES}/corridor.toml --effort 0.1 --json")
     twins = np.array(found["accuracy"]["twin"], float)
     assert 0.2 < np.isfinite(twins[:, 0]).mean() < 1 - found["usable"]
     assert any(note.startswith("Twins") for note in found["accuracy"]["notes"])
 
 
-def test_the_fewest_hold_between_the_targets(cli):  # noqa: F811
+def test_the_fewest_hold_between_the_targets(cli):
     found = cli(f"place {SITES}/field.toml --accuracy 1m --effort 0.2 --json")
     between = ju.Box([0.5, 0.5, 0.3], [19.5, 19.5, 0.3]).grid(step=0.25)
     assert len(found["sensors"]) == 3
     assert ju.evaluate(TOA, found["sensors"], between, known="z").usable(1).all()
 
 
-def test_names_stay_apart_and_a_mirror_above_the_ceiling_is_no_twin(cli):  # noqa: F811
+def test_names_stay_apart_and_a_mirror_above_the_ceiling_is_no_twin(cli):
     found = cli(f"place {SITES}/names.toml --json")
     assert len(set(found["names"])) == 4
     assert found["usable"] == 1
 
 
-def test_a_grid_that_is_too_fine_is_refused_before_it_is_made(cli):  # noqa: F811
+def test_a_grid_that_is_too_fine_is_refused_before_it_is_made(cli):
     assert "about 13,447,601 points" in cli(f"place {SITES}/fine_grid.toml", 2)
 
 

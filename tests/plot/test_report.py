@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.oracles import DATA
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
@@ -78,7 +77,7 @@ def test_the_sheet(tmp_path):
         assert page.locator("#sensors tr").count() == 4
 
 
-def test_the_page_of_a_plan_gives_coordinates_also_after_a_drag(cli, tmp_path):  # noqa: F811
+def test_the_page_of_a_plan_gives_coordinates_also_after_a_drag(cli, tmp_path):
     cli(f"plan {DATA}/faults/drawings/ros_unknown.yaml --report plan.html")
     with opened(tmp_path / "plan.html") as page:
         pointed(page, 2, 2)

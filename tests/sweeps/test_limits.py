@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from tests.cli.test_commands import cli  # noqa: F401
 from tests.sweeps.test_sweep import BASE, table
 
 
@@ -67,7 +66,7 @@ def test_what_would_spoil_every_scenario_is_refused(shared, axes, words, tmp_pat
         ju.sweep(BASE | shared | {"sigma": 1, "sweep": axes}, tmp_path)
 
 
-def test_options_and_files_say_the_same(cli, tmp_path):  # noqa: F811
+def test_options_and_files_say_the_same(cli, tmp_path):
     (tmp_path / "s.yaml").write_text(
         "models: [{model: toa, sigma: 10m}, {model: rss, sigma: 4dB, known_power: false}]\n"
         "count: 6\nranges: 20\nelevation: [5deg, 20deg]\n"

@@ -12,6 +12,7 @@ from jax_utmost.directions.search.scenarios import RawInputs
 from jax_utmost.directions.search.starts import StartBatch
 from jax_utmost.directions.state import Runs, Scenarios, SharedInputs, State, StaticShape
 from jax_utmost.engine import lanes, tiles
+from jax_utmost.models import hybrid
 
 
 def paper_runs(
@@ -34,7 +35,8 @@ def paper_runs(
     def some(jobs: Array) -> tuple[Runs, Array]:
         inputs = given, scenarios.scale, state.best.run.y
         own, scale, y = tiles.gather(inputs, batch.owners(state, jobs))
-        (Phi, R), H = own.models[0].unified(), tiles.gather(starts, jobs).swapaxes(0, 1)
+        Phi, R = own.models[0].unified(hybrid.whiteners(own.models)[0].matrix)
+        H = tiles.gather(starts, jobs).swapaxes(0, 1)
         numbers = own.faded(own.models[0], Phi), R, H, rho, jnp.sqrt(shared.tolerance)
         numbers = lanes.cast(numbers, dtype)
         ready = lanes.in_turn(jax.vmap(paper.setup), *tiles.as_rows(numbers[:2]))

@@ -1,5 +1,7 @@
 """The first stage: from noise and ranges, or from W, to checked roots. All in lanes."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +21,7 @@ from jax_utmost.directions.state import (
 )
 from jax_utmost.engine import factors, lanes, small, tiles
 from jax_utmost.engine.lanes import Operator
-from jax_utmost.models import AOA, General, Model, faults, noise
+from jax_utmost.models import AOA, General, Model, faults, hybrid, noise
 from jax_utmost.models.faults import Check
 from jax_utmost.models.information import Axes, embedded, taken
 
@@ -57,7 +59,7 @@ class RawInputs(NamedTuple):
 
     def whitened(self, structure: Structure, dim: int) -> Whitened:
         """Roots stack, as the information of a hybrid adds."""
-        found = [model.whitener() for model in self.models]
+        found = hybrid.whiteners(self.models)
         stacks: tuple[list[Array], ...] = [], []
         for model, own in zip(self.models, found, strict=True):
             stacks[structure.angular and not model.by_range].append(self.faded(model, own.matrix))
@@ -68,12 +70,24 @@ class RawInputs(NamedTuple):
             crossed = not structure.angular and not self.models[0].by_range
             prior = taken(AOA.rows(prior)[0] if crossed else prior, structure.axes(dim))
         checks = tuple(check for own in found for check in own.checks)
+        if all("sigma" in each.arrays for each in self.models):
+            checks += (self._all_take_readings(),)
         if self.ranges is not None:
             checks += (faults.positive("ranges", self.ranges),)
         radial, angular = (
             lanes.namespace(*each).concatenate(each) if each else None for each in stacks
         )
         return Whitened(radial, angular, prior, sum(own.error for own in found), checks)
+
+    def _all_take_readings(self) -> Check:
+        idle = functools.reduce(operator.and_, (x.arrays["sigma"] == np.inf for x in self.models))
+        return Check(
+            idle,
+            lambda lane: (
+                f"sensor {np.argmax(idle[:, lane])} takes no reading, as its sigma is infinity"
+                f"{' in every model' * (len(self.models) > 1)}: leave it out"
+            ),
+        )
 
     def faded(self, model: Model, matrix: Array) -> Array:
         return matrix * (1 / self.ranges)[None] if model.decays_with_range else matrix
@@ -146,7 +160,7 @@ def _full_rank(given: RawInputs, own: Scenarios, shared: SharedInputs, axes: Axe
 def is_simple(given: RawInputs, structure: Structure) -> bool:
     """Whether the geometry alone tells if the information is singular."""
     model, *others = given.models
-    special = isinstance(model, General) or (model.decays_with_range and model.spent)
+    special = isinstance(model, General) or (model.decays_with_range and model.offset is not None)
     return not (others or special or structure.known or structure.limited or structure.prior)
 
 
@@ -199,7 +213,7 @@ def _ceiling(given: RawInputs, structure: Structure) -> Array:
     found: Any = 0.0
     for model in given.models:
         if model.by_range or not structure.angular:
-            root = given.faded(model, model.with_known_offset().matrix)
+            root = given.faded(model, model.whitener().matrix)
             found = found + lanes.ceiling(Operator(root).gram(), lanes.dot(root, root))
     return found
 

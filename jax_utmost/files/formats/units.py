@@ -86,9 +86,18 @@ def speed_of(speed: object, what: str = "noise") -> float:
     return float(match[1])
 
 
-def deviation(value: object, model: str, speed: object = None, unit: str = "dB") -> float:
+def lengths(name: str, value: object) -> float | list[float]:
+    """One length, or several as a list or parted by commas."""
+    if isinstance(value, str) and "," in value and not re.fullmatch(r"0,\d+\D*", value):
+        value = value.split(",")
+    return [length(name, x) for x in value] if isinstance(value, list) else length(name, value)
+
+
+def deviation(
+    value: object, model: str, speed: object = None, unit: str = "dB", name: str = "sigma"
+) -> float:
     """A standard deviation in the model's own unit, which a bare number is taken to have."""
-    amount, suffix = _split("sigma", value)
+    amount, suffix = _split(name, value)
     if not suffix:
         return amount
     own = {"aoa": RADIANS, "rss": {"db": 1.0 if unit == "dB" else math.log(10) / 10}}.get(
@@ -100,5 +109,5 @@ def deviation(value: object, model: str, speed: object = None, unit: str = "dB")
         choices = {"aoa": "deg, rad or mrad", "rss": "dB"}.get(
             model, "m, cm, mm, or ns with a speed"
         )
-        raise ValueError(f"sigma {value!r} is not in a unit of {model.upper()}: use {choices}")
+        raise ValueError(f"{name} {value!r} is not in a unit of {model.upper()}: use {choices}")
     return amount * own[suffix]

@@ -20,6 +20,8 @@ _SPELLINGS = {
     "lon": "lon long lng longitude longitud länge längengrad stlo долгота 经度",
 }
 _AXIS = {word: axis for axis, words in _SPELLINGS.items() for word in words.split()}
+# The columns of a table of directions.
+SKY = ["az", "el", "range"]
 SENSOR_WORDS = "anchor|anker|sensor|mic|microphone|hydrophone|receiver|beacon|station|node|antenna"
 _FILLER = re.compile(
     rf"(?:{SENSOR_WORDS})s?|pos|position|coord|coords|coordinates?|koordinate|loc|location|point|axis"
@@ -39,7 +41,7 @@ _NAME = re.compile(
 
 
 class Coordinate(NamedTuple):
-    axis: str  # x, y, z, depth, lat or lon
+    axis: str  # x, y, z, depth, lat or lon, or one of `SKY`
     unit: str | None  # as written, and perhaps not a known one
     weak: bool = False  # a lone letter that may mean something else
 
@@ -196,6 +198,10 @@ def chosen_columns(columns: str, names: list[Cell]) -> dict[int, Coordinate]:
         own = coordinate(header) or (loose[1] if loose else None)
         last = words(header)[1:][-1:]
         unit = last[0] if last and last[0] in METRES else None
+        if axis.lower() in SKY:
+            angle = "rad" if last and last[0].startswith("rad") else None
+            found[index] = Coordinate(axis.lower(), unit or angle)
+            continue
         axis = _AXIS.get(axis.lower(), axis) or (
             own.axis if own and own.axis not in "xyz" else default
         )
@@ -204,12 +210,15 @@ def chosen_columns(columns: str, names: list[Cell]) -> dict[int, Coordinate]:
         first, second, *rest = found.items()
         found = dict([second, first, *rest])
     axes = [each.axis for each in found.values()]
+    if len(found) == len(entries) and axes in (SKY, SKY[:2]):
+        return found
     if (
         len(found) != len(entries)
         or axes[:2] not in (["x", "y"], ["lat", "lon"])
         or axes[2:] not in ([], ["z"], ["depth"])
     ):
         raise ValueError(
-            "--columns takes two or three different columns, in the order x,y,z or lat,lon,z"
+            "--columns takes two or three different columns, in the order x,y,z or lat,lon,z, "
+            "or directions as az=NAME,el=NAME"
         )
     return found

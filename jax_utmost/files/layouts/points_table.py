@@ -12,7 +12,7 @@ from jax_utmost.files.formats import angles, table
 from jax_utmost.files.formats.table import Row, Sheet
 from jax_utmost.files.formats.text import TooLarge
 from jax_utmost.files.formats.units import METRES
-from jax_utmost.files.layouts import headers
+from jax_utmost.files.layouts import headers, sky
 from jax_utmost.files.layouts.choices import LIKELY, POSSIBLE, ROWS, Ambiguous, Choice
 from jax_utmost.files.layouts.headers import Coordinate
 
@@ -353,6 +353,17 @@ def _guess_columns(
         for row in rows
         if row.line < body[0].line and len(row.cells) == width and not row.comment
     ]
+    if above and (directions := sky.columns_in(names := above[-1].cells)):
+        others = [
+            k
+            for k in range(width)
+            if is_length(_cell(full[0], k)) and sky.may_be_coordinate(names[k])
+        ]
+        raise Ambiguous(
+            "its sensors may be given by their azimuths and elevations, or by other columns",
+            [Choice(directions), *_runs(names, others)],
+            alone=len(others) < 2,
+        )
     if above and delimiter != " ":
         names = above[-1].cells
         lengths = [

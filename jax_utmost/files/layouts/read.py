@@ -39,7 +39,7 @@ def read_layout(
     Args:
         path: The file.
         columns: The columns of x, y and z, by name or by number from 1. ``"rows"`` reads
-            an array that has a row for each axis.
+            an array that has a row for each axis, and ``"az=2,el=3"`` azimuths and elevations.
         unit: The unit of lengths that the file gives none for. By default, metres.
         key: The key, sheet or variable that holds the sensors.
         decimal: The decimal mark, ``"."`` or ``","``.
@@ -73,6 +73,7 @@ def read_layout(
         origin=frame and (frame.latitude, frame.longitude, 0.0),
         notes=(f"{path.name}, {points.source}, in {units}", *notes),
         geodetic=values if frame else None,
+        far=[each.axis for each in points.axes] == ["az", "el"],
     )
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from jax_utmost.common.checks import check_points
 from jax_utmost.common.text import number
-from jax_utmost.files.layouts import plausibility
+from jax_utmost.files.formats import table
+from jax_utmost.files.layouts import plausibility, sky
 from jax_utmost.files.layouts import values as cells
 from jax_utmost.files.layouts.choices import IMPLAUSIBLE, LIKELY, Ambiguous, Choice
 from jax_utmost.files.layouts.points_table import Points
@@ -60,6 +61,8 @@ def _reading(source: Source, choice: Choice, guessed: bool) -> Reading:
     points = source.find(choice)
     if not points.cells:
         raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
+    if points.axes[0].axis == "az":
+        return _of_directions(points, choice, source.decimal)
     points = cells.without_letter_o(cells.with_angles(points))
     values, units = cells.in_metres(points, choice.unit, source.decimal)
     check_points("the layout", values)
@@ -72,6 +75,21 @@ def _reading(source: Source, choice: Choice, guessed: bool) -> Reading:
     elif choice.unit is None and not cells.names_a_unit(points):
         others += plausibility.other_units(points, values)
     return Reading(choice, points, values, units, on_globe, choice.doubt + doubt, objection, others)
+
+
+def _of_directions(points: Points, choice: Choice, decimal: str | None) -> Reading:
+    mark = table.decimal_mark((x for row in points.cells for x in row), points.delimiter, decimal)
+    units = [each.unit for each in points.axes[:2]] + [
+        x.unit or choice.unit for x in points.axes[2:]
+    ]
+    values = sky.positions(points.cells, points.places, units, mark)
+    distance = "" if points.axes[2:] else f", {sky.FAR / 1000:,.0f} km away"
+    points.notes.append(
+        f"these are directions from the origin{distance}. Azimuths run clockwise from north, so x "
+        "is east, y north and z up"
+    )
+    angles = "radians" if units[0] == "rad" else "degrees"
+    return Reading(choice, points, values, angles, False, choice.doubt, "", [])
 
 
 def _tried(

@@ -10,8 +10,7 @@ from jax_utmost.common import checks
 from jax_utmost.common.types import Known, Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.settings.keys import indexed
-from jax_utmost.files.settings.schema import HybridKeys
-from jax_utmost.models import faults
+from jax_utmost.files.settings.schema import PriorKeys
 
 # The keys that `solve` takes as they are.
 SEARCH_KEYS = "starts", "seed", "certify", "method", "rho", "tolerance", "max_iterations", "dtype"
@@ -38,17 +37,7 @@ def arc_of(name: str, ends: Tree) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def prior_of(deviations: np.ndarray, dim: int) -> np.ndarray:
-    """Covariances ``(..., n, n)`` from ``prior_sigma`` ``(..., 1)`` or ``(..., n)``."""
-    if deviations.shape[-1] not in (1, dim):
-        raise ValueError(
-            f"prior_sigma needs one deviation or {dim}, one for each axis, "
-            f"and has {deviations.shape[-1]}"
-        )
-    return np.asarray(np.eye(dim) * deviations[..., None] ** 2)
-
-
-class ScenarioKeys(HybridKeys):
+class ScenarioKeys(PriorKeys):
     version: int = pydantic.Field(1, ge=1)
     name: str | None = None
     criterion: str = "A"
@@ -59,8 +48,6 @@ class ScenarioKeys(HybridKeys):
     fixed: dict[Any, Tree] | None = None
     elevation: Tree = None
     azimuth: Tree = None
-    prior: Tree = None
-    prior_sigma: Tree = None
     known: Known = None
     init: Tree = None
     starts: int | None = None
@@ -78,16 +65,6 @@ class ScenarioKeys(HybridKeys):
     def arcs(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         given = {name: getattr(self, name) for name in ARCS}
         return {name: arc_of(name, ends) for name, ends in given.items() if ends is not None}
-
-    def known_before(self, folder: Path) -> np.ndarray | None:
-        """The prior's covariance."""
-        if self.prior_sigma is None:
-            return None if self.prior is None else np.asarray(self.array("prior", folder))
-        if self.prior is not None:
-            raise ValueError("give the prior as one of prior and prior_sigma")
-        deviations = np.atleast_1d(self.per_sensor("prior_sigma", folder, ""))
-        faults.refuse(faults.worded([faults.positive("prior_sigma", deviations.reshape(1, -1))]))
-        return prior_of(deviations, checks.whole_number("dim", self.dim, 2, 3))
 
     def arguments(self, folder: Path) -> dict[str, Any]:
         """The arguments of `solve`, with files found from ``folder``."""
@@ -107,7 +84,7 @@ class ScenarioKeys(HybridKeys):
             | arcs
             | {
                 "model": self.hybrid(folder, count),
-                "prior": self.known_before(folder),
+                "prior": self.known_before(folder, self.dim),
                 "known": self.known,
                 "criterion": self.criterion,
                 "dim": self.dim,

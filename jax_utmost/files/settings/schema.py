@@ -27,6 +27,8 @@ OWN_KEYS = {
     "round_trip": "toa",
     "reference": "tdoa",
     "pair_cov": "tdoa",
+    "clock": "tdoa",
+    "elevation_sigma": "aoa",
     "path_loss": "rss",
     "unit": "rss",
     "known_power": "rss",
@@ -46,6 +48,8 @@ class ModelKeys(Keys):
     correlation: float | None = None
     correlation_kind: str = "equal"
     speed: Tree = None
+    clock: str | None = None
+    elevation_sigma: Tree = None
     round_trip: bool | None = None
     reference: int | None = None
     path_loss: float | None = None
@@ -75,8 +79,8 @@ class ModelKeys(Keys):
         return None if value is None else checks.real_array(name, convert(value))
 
     def quantity(self, name: str, value: Tree, kind: str) -> float:
-        if name == "sigma":
-            return units.deviation(value, kind, self.speed, self.unit or "dB")
+        if name in ("sigma", "elevation_sigma"):
+            return units.deviation(value, kind, self.speed, self.unit or "dB", name)
         return units.length(name, value)
 
     def refuse_foreign(self, kinds: Iterable[str], given: Iterable[str] = ()) -> None:
@@ -105,6 +109,8 @@ class ModelKeys(Keys):
             count = sigma.shape[-1] if sigma.shape[-1:] not in ((), (1,)) else count
             if count is None:
                 raise ValueError("correlation needs the number of sensors: give count")
+            if np.isinf(sigma).any():
+                raise ValueError("correlation needs a finite sigma for every sensor")
             check_size(checks.whole_number("count", count, 1))
             faults.refuse(faults.worded([faults.positive("sigma", np.atleast_2d(sigma).T)]))
             faults.refuse(
@@ -113,19 +119,22 @@ class ModelKeys(Keys):
             noise["cov"] = covariance(
                 sigma, correlations(self.correlation, self.correlation_kind, count)
             )
-        return self.model_of(kind, noise)
+        return self.model_of(kind, noise, folder)
 
-    def model_of(self, kind: str, parameters: dict[str, Any]) -> Model:
+    def model_of(self, kind: str, parameters: dict[str, Any], folder: Path = Path()) -> Model:
         """A model from arrays, with those of these keys' options that it takes."""
-        names = "round_trip", "reference", "path_loss", "unit", "known_power"
+        names = "round_trip", "reference", "path_loss", "unit", "known_power", "clock"
         options = {key: getattr(self, key) for key in names}
+        options["elevation_sigma"] = self.per_sensor("elevation_sigma", folder, "aoa")
+        if self.clock and self.speed is not None and kind == "tdoa":
+            options["speed"] = units.speed_of(self.speed)
         given = {
             k: v
             for k, v in (options | parameters).items()
             if v is not None and OWN_KEYS.get(k, kind) == kind
         }
         if kind == "general" and set(given) != {"phi", "cov"}:
-            raise ValueError("the model general takes phi and cov")
+            raise ValueError("the model general takes phi and cov (--phi and --cov), and no sigma")
         model: Model = getattr(importlib.import_module("jax_utmost.models"), MODELS[kind])(**given)
         return model
 
@@ -162,6 +171,35 @@ class HybridKeys(ModelKeys):
         sizes = (each.size(folder) for each in self.models)
         count = count or next(filter(None, sizes), None)
         return [each.build(folder, count) for each in self.models]
+
+
+class PriorKeys(HybridKeys):
+    """With what is known of the position before the readings."""
+
+    prior: Tree = None
+    prior_sigma: Tree = None
+
+    def known_before(self, folder: Path, dim: int) -> np.ndarray | None:
+        """The prior's covariance."""
+        from jax_utmost.models import faults
+
+        if self.prior_sigma is None:
+            return None if self.prior is None else np.asarray(self.array("prior", folder))
+        if self.prior is not None:
+            raise ValueError("give the prior as one of prior and prior_sigma")
+        deviations = np.atleast_1d(self.per_sensor("prior_sigma", folder, ""))
+        faults.refuse(faults.worded([faults.positive("prior_sigma", deviations.reshape(1, -1))]))
+        return prior_of(deviations, checks.whole_number("dim", dim, 2, 3))
+
+
+def prior_of(deviations: np.ndarray, dim: int) -> np.ndarray:
+    """Covariances ``(..., n, n)`` from ``prior_sigma`` ``(..., 1)`` or ``(..., n)``."""
+    if deviations.shape[-1] not in (1, dim):
+        raise ValueError(
+            f"prior_sigma needs one deviation or {dim}, one for each axis, "
+            f"and has {deviations.shape[-1]}"
+        )
+    return np.asarray(np.eye(dim) * deviations[..., None] ** 2)
 
 
 def model_kind(name: object) -> str:

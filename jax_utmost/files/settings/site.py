@@ -292,7 +292,9 @@ class Site:
         """The arguments that make an `Environment`."""
         keys = self.keys
         plain: dict[str, Any] = {x: getattr(keys, x) for x in ("known", "growth", "min_in_view")}
-        plain |= keys.lengths("reference_range", "max_range") | {"obstacles": self.obstacles}
+        plain |= keys.lengths("reference_range") | {"obstacles": self.obstacles}
+        if keys.max_range is not None:
+            plain["max_range"] = units.lengths("max_range", keys.max_range)
         return plain | (self.noise.growth_keys() if self.noise else {})
 
     def models_for(self, layout: SensorFile) -> list[Model]:
@@ -344,12 +346,16 @@ class Site:
         count = keys.count or (
             None if points["current"] is None or keys.accuracy else len(points["current"])
         )
+        ranges = self.environment().get("max_range")
+        if isinstance(ranges, list) and ranges[1:]:
+            count = count or len(ranges)
         plain = "count", "max_count", "seed", "effort", "time_limit"
         own = {
             "model": self._models_to_place(count),
             "mounts": mounts,
             "keep_out": self.shapes("keep_out"),
             "tied": indexed("tied", keys.tied),
+            "prior": keys.known_before(self.folder, np.shape(targets["targets"])[-1]),
         }
         lengths = keys.lengths("min_spacing", "min_distance", "clearance", "standoff")
         own |= points | lengths | self.environment() | self.objective()

@@ -7,7 +7,7 @@ import pydantic
 from jax_utmost.common.types import Known, Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.settings.keys import Keys
-from jax_utmost.files.settings.schema import HybridKeys
+from jax_utmost.files.settings.schema import PriorKeys
 
 
 class ShapeKeys(Keys):
@@ -65,7 +65,7 @@ class PlanKeys(WallKeys):
     page: int = 1
 
 
-class SiteKeys(HybridKeys):
+class SiteKeys(PriorKeys):
     version: int = pydantic.Field(1, ge=1)
     name: str | None = None
     geodetic: bool = False

@@ -47,7 +47,7 @@ def descend_one(
         progress = index / steps
         sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
         found = probe(goal, data, sensors, sharpness)
-        level, shares = pooled(goal, data.weights, found.exact, sharpness, jnp)
+        level, shares = pooled(goal, data.weights, found.exact, sharpness)
         gradient = jnp.stack([lanes.product(part, shares) for part in found.gradient], -1)
         broken, push = jax.value_and_grad(functools.partial(intrusion, goal, data))(sensors)
         score = level + PENALTY * broken

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.common.text import point
 from jax_utmost.geometry.region import Region
@@ -79,9 +80,8 @@ def _refuse_singular(population: Population) -> None:
         distinct = np.argsort([-len(set(each)) for each in mounts], kind="stable")
         layouts = layouts[distinct]
     for sensors in layouts:
-        accuracy = Scene(sensors, goal.targets, Environment(), Region(sensors)).accuracy(
-            goal.sensing, notes=False
-        )
+        scene = Scene(sensors, goal.targets, Environment(), Region(sensors))
+        accuracy = accuracy_of(scene, goal.sensing, notes=False)
         blind = accuracy.singular if blind is None else blind & accuracy.singular
         if not blind.any():
             return

@@ -24,7 +24,9 @@ def from_solve(
         len(problem.models) == 1
         and len(goal.sensing.free) == problem.dim
         and population.movable.all()
-        and not has_own_rows(model)
+        and len(goal.sensing.terms) == 1
+        and not has_own_rows(goal.sensing.models[0])
+        and goal.sensing.prior is None
     )
     if not plain or goal.sensing.roots[0].ndim == 1:
         return []

@@ -55,7 +55,10 @@ class Surrogate:
 
         roots, present = tuple(map(padded, self.sensing.roots)), padded(np.ones(count))
         limits = np.float64(self.min_spacing), np.float64(self.min_distance)
-        return Data(roots, self.targets, self.weights, present, padded(self.movable * 1.0), *limits)
+        movable = padded(self.movable * 1.0)
+        return Data(
+            roots, self.sensing.prior, self.targets, self.weights, present, movable, *limits
+        )
 
     @functools.cached_property
     def _nowhere(self) -> float:
@@ -72,7 +75,8 @@ class Surrogate:
 class Data(NamedTuple):
     """The numbers of a `Surrogate`, as arguments of a kernel."""
 
-    roots: Array
+    roots: tuple[Array, ...]
+    prior: Array | None
     targets: Array
     weights: Array
     present: Array  # one for a sensor, and zero for padding
@@ -89,15 +93,17 @@ class Probe(NamedTuple):
 
 def probe(goal: Surrogate, data: Data, sensors: Array, sharpness: Array) -> Probe:
     """Evaluate ``sensors`` ``(m, n)`` at every target. E is smoothed to about 1 / ``sharpness``."""
-    sensing, criterion = goal.sensing._replace(roots=data.roots), goal.criterion
+    sensing, criterion = goal.sensing._replace(roots=data.roots, prior=data.prior), goal.criterion
 
     def total(x: Array) -> Array:
         # The sums only fit an offset, and at a least-squares fit their derivative drops out.
         return lanes.total(lax.stop_gradient(x))
 
     nearest = (data.min_distance * data.movable)[:, None] if goal.min_distance else 0.0
-    offsets = sensors.T[:, :, None] - data.targets.T[:, None]
-    columns, pull_back = jax.vjp(lambda offsets: sensing.jacobian(offsets, total, nearest), offsets)
+    paths = sensors.T[:, :, None] - data.targets.T[:, None]
+    columns, pull_back = jax.vjp(
+        lambda x: sensing.jacobian(sensing.whitened(x, None, nearest), total), paths
+    )
     factors = small.orthogonalize(columns)
     C, n = factors.inverse_gram(), len(columns)
     exact = criterion.size_of(C, factors.inverse)
@@ -109,18 +115,17 @@ def probe(goal: Surrogate, data: Data, sensors: Array, sharpness: Array) -> Prob
 
 
 def pooled(
-    goal: Surrogate, weights: Array, logs: Array, sharpness: Array, xp: Any = np
+    goal: Surrogate, weights: Array, logs: Array, sharpness: Array | float
 ) -> tuple[Array, Array]:
     """The logarithm of the mean or of the worst size, and each target's share in its gradient.
 
     For the worst, the shares are a softmax of the given ``sharpness``.
     """
-    if goal.criterion.logarithmic and not goal.worst:
-        return weights @ logs, weights
+    if not goal.worst:
+        return goal.criterion.mean(logs, weights)
     top = logs.max()
-    shares = xp.exp(sharpness * (logs - top)) if goal.worst else weights * xp.exp(logs - top)
-    whole = shares.sum()
-    return top if goal.worst else top + xp.log(whole), shares / whole
+    shares = lanes.namespace(logs).exp(sharpness * (logs - top))
+    return top, shares / shares.sum()
 
 
 def intrusion(goal: Surrogate, data: Data, sensors: Array) -> Array:

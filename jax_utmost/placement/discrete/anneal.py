@@ -29,6 +29,7 @@ class Table(NamedTuple):
     gains: Array  # (spots, most, lanes)
     targets: Array  # (tiles, n, lanes)
     weights: Array  # (tiles, lanes)
+    needed: Array | None  # as the gains, the range that each path takes, if sensors have their own
 
 
 class Moves(NamedTuple):
@@ -58,12 +59,12 @@ def _sized(
     if not rules.spare:
         return size
     watched = jnp.moveaxis(settings.watched[tiles], -1, 0)
-    offsets = (
+    paths = (
         jnp.moveaxis(table.spots[chain.spots[watched]], -1, 0)[..., None]
         - _targets(table, tiles)[:, None]
     )
     strengths = jnp.moveaxis(settings.strengths[watched], -1, 0)[..., None]
-    lost = entries(rules, offsets, chain.heard[tiles[None], watched], strengths)
+    lost = entries(rules, paths, chain.heard[tiles[None], watched], strengths)
     left = [a[None] - b for a, b in zip(sums, lost, strict=True)]
     return jnp.maximum(
         size, lanes.largest(size_of(rules, settings, left, _targets(table, tiles)[:, None]))
@@ -72,6 +73,14 @@ def _sized(
 
 def _targets(table: Table, tiles: Array) -> Array:
     return jnp.moveaxis(table.targets[tiles], -2, 0)
+
+
+def _gains(table: Table, settings: Settings, sensor: Array, spots: Array) -> Array:
+    """``(..., most, lanes)``, of this sensor on each of ``spots``."""
+    gains = table.gains[spots]
+    if table.needed is None or settings.reach is None:
+        return gains
+    return jnp.where(table.needed[spots] <= settings.reach[sensor], gains, 0)
 
 
 def _with(
@@ -85,10 +94,9 @@ def _with(
 ) -> tuple[Any, ...]:
     """The tiles that hear each of ``spots``, and their sums and costs with the sensor there."""
     tiles = table.tiles[spots]
-    offsets = jnp.moveaxis(table.spots[spots], -1, 0)[..., None, None] - _targets(table, tiles)
-    added = entries(
-        rules, offsets, table.gains[spots].astype(offsets.dtype), settings.strengths[sensor]
-    )
+    paths = jnp.moveaxis(table.spots[spots], -1, 0)[..., None, None] - _targets(table, tiles)
+    gains = _gains(table, settings, sensor, spots)
+    added = entries(rules, paths, gains, settings.strengths[sensor])
     before = chain.sums[tiles]
     sums = [before[..., index, :] + sign * each for index, each in enumerate(added)]
     size = _sized(rules, table, settings, chain, tiles, sums)
@@ -116,7 +124,7 @@ def _changed(
     """The chain with a sensor put down or lifted."""
     if rules.spare:
         own = jnp.arange(chain.heard.shape[1])[None, :, None] == sensor
-        gains = table.gains[spot].astype(chain.heard.dtype)[:, None] * (sign > 0)
+        gains = _gains(table, settings, sensor, spot)[:, None] * (sign > 0)
         heard = chain.heard.at[table.tiles[spot]].set(
             jnp.where(own, gains, chain.heard[table.tiles[spot]]), mode="drop"
         )
@@ -135,9 +143,9 @@ def build(rules: Rules, table: Table, settings: Settings, spots: Array) -> tuple
 
     def add(sensor: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         (sums, heard), spot = carry, spots[sensor]
-        tiles, gains = table.tiles[spot], table.gains[spot].astype(carry[0].dtype)
-        offsets = table.spots[spot][:, None, None] - _targets(table, tiles)
-        added = jnp.stack(entries(rules, offsets, gains, settings.strengths[sensor]), 1)
+        tiles, gains = table.tiles[spot], _gains(table, settings, sensor, spot)
+        paths = table.spots[spot][:, None, None] - _targets(table, tiles)
+        added = jnp.stack(entries(rules, paths, gains, settings.strengths[sensor]), 1)
         return sums.at[tiles].add(added, mode="drop"), heard.at[tiles, sensor].set(
             gains
         ) if rules.spare else None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jax_utmost.common.threads import core_count, in_threads
-from jax_utmost.engine import devices
+from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.models.sensing import Sensing
 from jax_utmost.placement.discrete import anneal
@@ -67,6 +67,7 @@ class Cooling:
         self.constraints, self.objective = problem.constraints, problem.objective
         sensing, strengths, self.scale = problem.sensing(count).as_independent(visibility.unit)
         self.rules = self._rules(sensing, problem.environment.min_in_view + self.objective.spare)
+        self.rules = self.rules._replace(own_ranges=bool(problem.environment.sight.count))
         # Room for a few counts shares one compilation. The places past the count hold the blank.
         self.room = 2 ** max(count - 1, 15).bit_length()
         self.strengths = np.pad(strengths, ((0, self.room - count), (0, 0))).astype(np.float32)
@@ -169,17 +170,27 @@ class Cooling:
             watched = np.argsort(-loudness, axis=1, kind="stable")[:, : self.watched].astype(
                 np.int32
             )
-        spacing = np.float32(self.constraints.min_spacing * (1 + 1e-5) / visibility.unit)
         unit, corners = visibility.unit, visibility.problem.region.corners(0.5)
-        numbers = (
-            self.slope,
-            self.scale**0.5 / unit,
-            (corners - visibility.origin) / unit,
-            CROWDED / unit,
+        prior, sight = self.rules.sensing.prior, visibility.problem.environment.sight
+        reach = None
+        if isinstance(sight.max_range, tuple):
+            # Single precision must not call a path heard that is not.
+            reach = np.pad(sight.max_range, (0, self.room - self.count)) * (1 - 1e-6)
+        settings = Settings(
+            strengths=self.strengths,
+            reference=np.array(self.reference),
+            squarings=np.array(squarings, np.int32),
+            penalties=self.penalties,
+            spacing=np.array(self.constraints.min_spacing * (1 + 1e-5) / unit),
+            watched=watched,
+            slope=np.array(self.slope),
+            deviation=np.array(self.scale**0.5 / unit),
+            bounds=(corners - visibility.origin) / unit,
+            crowding=np.array(CROWDED / unit),
+            prior=None if prior is None else prior.T @ prior,
+            reach=reach,
         )
-        first = self.strengths, np.float32(self.reference), np.int32(squarings)
-        penalties = self.penalties.astype(np.float32)
-        return Settings(*first, penalties, spacing, watched, *map(np.float32, numbers))
+        return lanes.cast(settings, np.float32)
 
     def _judge(self, spots: Candidates, sizes: np.ndarray, weights: np.ndarray) -> Rank:
         misplaced, fixed = 0, len(self.constraints.installed)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from jax_utmost.analysis.twins import ALIKE, APART
 from jax_utmost.common.types import Array
-from jax_utmost.engine import small
 from jax_utmost.models.criteria import Criterion
+from jax_utmost.models.offsets import Triangle, eliminated_from_information
 from jax_utmost.models.sensing import Sensing, triangle
 
 # Information that every target has unasked, so that a singular one has a large, finite cost.
@@ -21,8 +21,6 @@ RIDGE = 1e-4
 CAP = 30.0
 # A usable target costs this much at the limit of the accuracy, and any other about one.
 USABLE_COST = 0.02
-
-Matrix = dict[tuple[int, int], Array]  # the upper triangle of a symmetric one
 
 
 class Rules(NamedTuple):
@@ -36,6 +34,7 @@ class Rules(NamedTuple):
     spare: bool
     usable: bool = False  # whether that reference is the accuracy, and the usable share counts
     twins: bool = False
+    own_ranges: bool = False
 
     def __repr__(self) -> str:
         return repr((self.sensing.structure, *self[1:]))
@@ -52,25 +51,16 @@ class Settings(NamedTuple):
     deviation: Array  # of a typical reading, as a length
     bounds: Array  # (2, n), the corners of the region
     crowding: Array  # the distance within which two sensors cost a little
+    prior: Array | None  # its information on the free axes
+    reach: Array | None  # (m,), each sensor's own range, if they differ
 
 
-def entries(rules: Rules, offsets: Array, gain: Array, strengths: Array) -> list[Array]:
-    """What sensors at ``offsets`` ``(n, ...)`` add to the sums of their targets."""
-    return [*rules.sensing.information(offsets, gain, strengths, rules.twins), jnp.ceil(gain)]
+def entries(rules: Rules, paths: Array, gain: Array, strengths: Array) -> list[Array]:
+    """What sensors at ``paths`` ``(n, ...)`` add to the sums of their targets."""
+    return [*rules.sensing.information(paths, gain, strengths, rules.twins), jnp.ceil(gain)]
 
 
-def _without(F: Matrix, index: int) -> Matrix:
-    """The information on the other unknowns, if this one must be fitted too."""
-    inverse = 1 / jnp.maximum(F[index, index], RIDGE / 2)
-    column = {i + j - index: x for (i, j), x in F.items() if index in (i, j)}
-    return {
-        (i, j): x - column[i] * column[j] * inverse
-        for (i, j), x in F.items()
-        if index not in (i, j)
-    }
-
-
-def _adjugate(F: Matrix, k: int) -> tuple[list[list[Array]], Array, Array]:
+def _adjugate(F: Triangle, k: int) -> tuple[list[list[Array]], Array, Array]:
     """Of the leading k x k block, with its trace and the block's determinant."""
 
     def at(i: int, j: int) -> Array:
@@ -88,20 +78,15 @@ def _adjugate(F: Matrix, k: int) -> tuple[list[list[Array]], Array, Array]:
     return rows, minors, functools.reduce(operator.add, (at(0, j) * rows[0][j] for j in range(k)))
 
 
-def _size(rules: Rules, F: Matrix) -> Array:
+def _size(rules: Rules, F: Triangle) -> Array:
     if (k := len(rules.sensing.free)) == 1:
         return 1 / jnp.maximum(F[0, 0], RIDGE / 2)
     adjugate, minors, determinant = _adjugate(F, k)
     inverse = 1 / jnp.maximum(determinant, RIDGE / 2 * jnp.maximum(minors, RIDGE**2))
-    if rules.criterion.logarithmic:
-        return jnp.sqrt(inverse) if k == 2 else jnp.cbrt(inverse)
-    if rules.criterion.smooth:
-        return jnp.maximum(minors, RIDGE**2) * inverse
-    top = small.rough_top(jnp.stack([jnp.stack(row) for row in adjugate]))
-    return jnp.maximum(top, RIDGE**2) * inverse
+    return rules.criterion.size_from_adjugate(adjugate, jnp.maximum(minors, RIDGE**2), inverse)
 
 
-def _likeness(rules: Rules, settings: Settings, F: Matrix, targets: Array) -> Array:
+def _likeness(rules: Rules, settings: Settings, F: Triangle, targets: Array) -> Array:
     """Above one where a target has a mirror twin, by how well that fits.
 
     A mirror at distance d with normal n changes each range r by 2 d (n . s - d) / r, where s leads
@@ -110,7 +95,9 @@ def _likeness(rules: Rules, settings: Settings, F: Matrix, targets: Array) -> Ar
     finds more twins than `twin_moves` does.
     """
     free, last = rules.sensing.free, rules.sensing.unknowns
-    adjugate, minors, determinant = _adjugate(_without(F, last), len(free))
+    adjugate, minors, determinant = _adjugate(
+        eliminated_from_information(F, last, RIDGE / 2), len(free)
+    )
     minors, centre = (
         jnp.maximum(minors, RIDGE**2),
         [F[j, last] / F[last, last] for j in range(len(free))],
@@ -130,8 +117,11 @@ def size_of(rules: Rules, settings: Settings, sums: list[Array], targets: Array)
     q = rules.sensing.unknowns
     pairs = zip(triangle(q + rules.twins), sums, strict=False)
     F = {(i, j): each + RIDGE * (i == j) for (i, j), each in pairs}
+    if settings.prior is not None:
+        for i, j in triangle(len(rules.sensing.free)):
+            F[i, j] = F[i, j] + settings.prior[i, j]
     for offset in range(q - 1, len(rules.sensing.free) - 1, -1):
-        F = _without(F, offset)
+        F = eliminated_from_information(F, offset, RIDGE / 2)
     if not rules.twins:
         return _size(rules, F)
     likeness = _likeness(rules, settings, F, targets)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jax_utmost.analysis.accuracy import USABLE_DOP
 from jax_utmost.analysis.ambiguity import is_blind_to_mirrors
-from jax_utmost.analysis.objective import USABLE_DOP
 from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.models.sensing import Sensing
 from jax_utmost.placement.discrete.cooling import Cooling, Rank
@@ -36,8 +36,10 @@ class UsableCooling(Cooling):
         self.chains = 2
 
     def _rules(self, sensing: Sensing, least: int) -> Rules:
+        if not self.objective.accuracy:
+            sensing = sensing._replace(prior=None)  # which a DOP leaves out
         problem, spare = self.visibility.problem, self.objective.spare
-        needed = min(term.model.fewest(problem.dim, len(sensing.free)) for term in sensing.terms)
+        needed = sensing.fewest(problem.dim)
         criterion = self.objective.criterion if self.objective.accuracy else CRITERIA["A"]
         twins = is_blind_to_mirrors(sensing)
         return Rules(

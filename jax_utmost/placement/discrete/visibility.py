@@ -1,12 +1,18 @@
 """Candidate spots, and the targets that hear each, laid out for the annealing."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from jax_utmost.common.types import Sparse
+from jax_utmost.geometry.sight import Sight
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.discrete.anneal import Table
 from jax_utmost.placement.problem import Candidates, PlacementProblem, SearchOptions
+
+# `Sight.gains` or `Sight.ranges_needed`.
+Tracing = Callable[[Sight, np.ndarray, np.ndarray, Callable[[], None]], Sparse]
 
 LANES = 32
 # The most spots, the most pairs of a spot and a target in range, and the most targets of a search.
@@ -31,10 +37,10 @@ class VisibilityTable:
         """``also`` are targets that the search must see, if it cannot see them all."""
         self.problem, self.options, constraints = problem, options, problem.constraints
         self.rng, self.surface = np.random.default_rng(options.seed), MountSurface(problem)
-        self.sight = problem.environment.sight.grown(constraints.clearance)
+        self.sight = problem.environment.sight.furthest().grown(constraints.clearance)
         counted = problem.counted
         some = self.rng.choice(counted, min(len(counted), 200), replace=False)
-        reach = self.sight.max_range or np.inf
+        reach = np.max(self.sight.max_range or np.inf)
         tree = self.surface.targets
         in_range = np.mean(
             tree.query_ball_point(problem.targets[some], reach, return_length=True)
@@ -76,24 +82,18 @@ class VisibilityTable:
         """The share of the targets that hear any spot."""
         return float(np.average(self.reachable, weights=self.table.weights))
 
-    def gains_of(self, spots: Candidates) -> Sparse:
-        sight, close = self.sight, self.close
-        gains = sight.gains(spots.points, self.targets, self.options.clock.check)
+    def gains_of(self, spots: Candidates, trace: Tracing = Sight.gains) -> Sparse:
+        exactly, close, check = self.sight.grown(0), self.close, self.options.clock.check
+        gains = trace(self.sight, spots.points, self.targets, check)
         if close.any():
-            exact = sight.grown(0).gains(
-                spots.points, self.targets[close], self.options.clock.check
-            )
-            gains = (
-                gains
-                + exact @ sparse.eye_array(len(close), format="csr")[close]
-                - gains.multiply(close[None])
-            )
+            exact = trace(exactly, spots.points, self.targets[close], check)
+            gains = gains - gains.multiply(close[None])
+            gains = gains + exact @ sparse.eye_array(len(close), format="csr")[close]
         # An installed sensor may be as near to a wall as it likes.
         fixed = np.flatnonzero(spots.mounts < 0)
         if len(fixed):
-            gains = sparse.vstack(
-                [sight.grown(0).gains(spots.points[fixed], self.targets), gains[len(fixed) :]]
-            )
+            installed = trace(exactly, spots.points[fixed], self.targets, check)
+            gains = sparse.vstack([installed, gains[len(fixed) :]])
         return sparse.csr_array(gains)
 
     def _in_tiles(self, values: np.ndarray) -> np.ndarray:
@@ -111,12 +111,18 @@ class VisibilityTable:
         used[pairs.row, pairs.col // LANES] = True
         slots = np.cumsum(used, axis=1, dtype=np.int32) - 1
         shape = like.tiles.shape if like else (len(used) + 1, int(slots.max()) + 2)
-        tiles, dense = np.full(shape, count - 1, np.int32), np.zeros((*shape, LANES), np.float32)
+        tiles = np.full(shape, count - 1, np.int32)
         spot, tile = np.nonzero(used & (slots < shape[1]))
         tiles[spot, slots[spot, tile]] = tile
-        slot = slots[pairs.row, pairs.col // LANES]
-        kept = slot < shape[1]
-        dense[pairs.row[kept], slot[kept], pairs.col[kept] % LANES] = pairs.data[kept]
+
+        def by_slot(values: Sparse) -> np.ndarray:
+            own, dense = values.tocoo(), np.zeros((*shape, LANES), np.float32)
+            slot = slots[own.row, own.col // LANES]
+            kept = slot < shape[1]
+            dense[own.row[kept], slot[kept], own.col[kept] % LANES] = own.data[kept]
+            return dense
+
+        own_ranges = self.problem.environment.sight.count
         not_visible = np.ones((shape[0], count), bool)
         not_visible[spot, tile] = False
         points = np.full((shape[0], self.problem.dim), 1e6, np.float32)
@@ -125,7 +131,8 @@ class VisibilityTable:
             points,
             tiles,
             not_visible,
-            dense,
+            by_slot(gains),
             self._in_tiles((self.targets - self.origin) / self.unit),
             weights,
+            by_slot(self.gains_of(spots, Sight.ranges_needed)) if own_ranges else None,
         )
