@@ -66,7 +66,9 @@ def _weights(W: Array) -> updates.Weights:
 
 
 def _outward(iterate: updates.Iterate) -> State:
-    return State(iterate.H.T, iterate.G.T, *iterate[2:])
+    return State(
+        iterate.H.T, iterate.G.T, iterate.rho, iterate.primal, iterate.dual, iterate.iterations
+    )
 
 
 @functools.partial(jax.jit, static_argnames="criterion")
@@ -105,7 +107,8 @@ def step(
 ) -> State:
     """One ADMM step: the X update, the H update, the multiplier and the penalty."""
     _check_shapes(W, state.H, state.G)
-    iterate = updates.Iterate(state.H.T, state.G.T, *state[2:])
+    residuals = state.primal_residual, state.dual_residual
+    iterate = updates.Iterate(state.H.T, state.G.T, state.rho, *residuals, state.iterations)
     rule = criterion_named(criterion)
     return _outward(updates.advance(rule, _weights(W), iterate, _free(free, state.H), mm_steps))
 
@@ -119,20 +122,21 @@ def polish(
     max_iterations: Array | int = 2000,
 ) -> Result:
     """The quasi-Newton finish from ``H``, for W = Phi' Phi with ``Phi`` ``(k, m)``."""
-    rule, movable = criterion_named(criterion), _free(free, H)
+    rule = criterion_named(criterion)
+    movable = _free(free, H)
     size = jnp.abs(Phi).max()
     operator = Operator(Phi / size)
     axes = tuple(range(H.shape[1]))
-    problem = descent.Problem(
-        Roots(operator),
-        operator.column_squares(H.T),
-        None,
-        movable.astype(H.dtype),
-        jnp.asarray(TOLERANCE[H.dtype.name], H.dtype),
-        jnp.array(True),
-        jnp.int32(0),
-        jnp.asarray(max_iterations, np.int32),
-        jnp.asarray(np.inf, H.dtype),
+    problem = descent.DescentProblem(
+        roots=Roots(operator),
+        strength=operator.column_squares(H.T),
+        limits=None,
+        free=movable.astype(H.dtype),
+        tolerance=jnp.asarray(TOLERANCE[H.dtype.name], H.dtype),
+        warm=jnp.array(True),
+        polish=jnp.int32(0),
+        limit=jnp.asarray(max_iterations, np.int32),
+        size_to_beat=jnp.asarray(np.inf, H.dtype),
     )
     state = lax.while_loop(
         lambda state: ~state.done,
@@ -166,14 +170,16 @@ def run(
     safe = jnp.where(roots > 0, roots, 1)
     values, vectors = jnp.linalg.eigh(W / safe[:, None] / safe[None])
     Phi = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * roots[None]
-    operator, scaled = Operator(Phi), W / jnp.trace(W)
+    operator = Operator(Phi)
+    scaled = W / jnp.trace(W)
     tolerance = float(jnp.finfo(H.dtype).eps) ** 0.5
 
     def value_at(H: Array) -> Array:
         return rule.value(rule.measure(operator.times(H.T))[0], H.shape[1])
 
     def body(carry: tuple[State, Result]) -> tuple[State, Result]:
-        state, best = step(scaled, carry[0], criterion, free), carry[1]
+        state = step(scaled, carry[0], criterion, free)
+        best = carry[1]
         value = value_at(state.H)
         converged = jnp.maximum(state.primal_residual, state.dual_residual) < tolerance
         H = jnp.where(value < best.value, state.H, best.H)

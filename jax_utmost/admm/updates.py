@@ -102,7 +102,8 @@ def begin(criterion: Criterion, weights: Weights, H: Array) -> Iterate:
 
     Each of the n - 1 strongest sensors can serve only one axis, so the guess leaves them out.
     """
-    n, rest = len(H), weights.diagonal
+    n = len(H)
+    rest = weights.diagonal
     whole = lanes.total(rest)
     guess = whole / n
     for peeled in range(1, n):

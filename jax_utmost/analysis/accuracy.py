@@ -4,12 +4,12 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.twins import twin_moves
 from jax_utmost.common import checks
 from jax_utmost.common.tables import Printable
-from jax_utmost.common.types import Sparse
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.sensing import Sensing
 
@@ -70,7 +70,7 @@ class Accuracy(Printable):
     in_view: np.ndarray
     scene: Scene
     sensing: Sensing
-    gains: Sparse | None = None
+    gains: csr_array | None = None
     geodetic: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -128,7 +128,8 @@ class Accuracy(Printable):
     @functools.cached_property
     def azimuthal_gap(self) -> np.ndarray:
         """The widest level angle in which a target hears no sensor, in radians, ``(t,)``."""
-        gaps, step = np.empty(self.singular.size), 1 + 2**17 // len(self.sensors)
+        gaps = np.empty(self.singular.size)
+        step = 1 + 2**17 // len(self.sensors)
         for first in range(0, len(gaps), step):
             rows = slice(first, first + step)
             x, y = self.scene.paths(rows)[:2]

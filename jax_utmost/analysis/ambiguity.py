@@ -85,7 +85,8 @@ def to_the_targets_side(
     solution = np.linalg.lstsq(system, squares)[0]
     if np.abs(system @ solution - squares).max() > FLAT * squares.max():
         return None
-    centre, inside = np.zeros(sensors.shape[1]), solution[-1] * np.ptp(sensors)
+    centre = np.zeros(sensors.shape[1])
+    inside = solution[-1] * np.ptp(sensors)
     centre[list(sensing.free)] = solution[:-1]
     ratio = (inside + centre @ centre) / np.vecdot(fits - centre, fits - centre)[:, None]
     return np.where((ratio - 1) * inside < 0, centre + (fits - centre) * ratio, fits)
@@ -106,7 +107,8 @@ def second_solution(
     system = np.concatenate([paths[..., sensing.free], growth], axis=-1) * heard[..., None]
     line = np.linalg.pinv(np.nan_to_num(system), rtol=1e-10).sum(axis=-1)
     found = 2 * line / (np.vecdot(line, line) - (2 - scaled) * line[:, -1] ** 2)[:, None]
-    moves, b = found[:, :-1] @ np.eye(paths.shape[-1])[list(sensing.free)], found[:, -1:]
+    moves = found[:, :-1] @ np.eye(paths.shape[-1])[list(sensing.free)]
+    b = found[:, -1:]
     return moves, ranges[..., 0] * np.sqrt(1 + 2 * b / ranges.max()) if scaled else ranges[
         ..., 0
     ] + b
@@ -116,7 +118,8 @@ def twin_notes(
     sensing: Sensing, paths: np.ndarray, words: Callable[[int, np.ndarray], str]
 ) -> tuple[str, ...]:
     """Exact second solutions anywhere, where `can_have_twins`. ``words`` names a moved target."""
-    (count, m, _), ranges = paths.shape, np.linalg.norm(paths, axis=-1)
+    count, m, _ = paths.shape
+    ranges = np.linalg.norm(paths, axis=-1)
     with np.errstate(all="ignore"):
         moves, shifted = second_solution(sensing, paths, np.ones((count, m)))
         misfit = np.abs(np.linalg.norm(paths - moves[:, None], axis=-1) - shifted).max(axis=1)
@@ -131,10 +134,12 @@ def twin_notes(
         f" About {max(round(100 * len(twins) / count), 1)} % of the targets have such a twin."
         * (count > 1)
     )
-    cause, cure = f"with only {m} sensors, TDOA", "Add a sensor"
+    cause = f"with only {m} sensors, TDOA"
+    cure = "Add a sensor"
     if sensing.terms[0].model.decays_with_range:
         shape = "sphere" if len(sensing.free) == 3 else "circle"
-        cause, cure = f"the sensors lie on a {shape}, so RSS of unknown power", "Add one off it"
+        cause = f"the sensors lie on a {shape}, so RSS of unknown power"
+        cure = "Add one off it"
     return (
         f"Second solution: {cause} cannot tell {words(first, 0 * moves[0])} from "
         f"{words(first, moves[first])}, which fits the readings equally well.{share} "

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
 from jax_utmost.common.threads import core_count, in_threads
-from jax_utmost.common.types import Sparse
 from jax_utmost.engine import lanes
 from jax_utmost.engine.small import inverse_gram
 from jax_utmost.geometry.globe import RADII
@@ -75,8 +75,9 @@ class Viewpoint(NamedTuple):
         return errors
 
 
-def bounds_at(sensing: Sensing, scene: Scene, gains: Sparse | None) -> Bounds:
-    sensors, n = scene.sensors, scene.sensors.shape[1]
+def bounds_at(sensing: Sensing, scene: Scene, gains: csr_array | None) -> Bounds:
+    sensors = scene.sensors
+    n = scene.sensors.shape[1]
     flat = scene.targets.reshape(-1, n)
     count = len(flat)
     crlb, dop, tdop = np.zeros((count, n, n)), np.zeros((count, n)), np.zeros(count)
@@ -86,18 +87,24 @@ def bounds_at(sensing: Sensing, scene: Scene, gains: Sparse | None) -> Bounds:
     in_view = np.full(count, len(sensors)) if gains is None else np.diff(gains.indptr).astype(int)
     most = max(in_view.max(), 1)
     size = max(CHUNK // most if gains is None or sensing.independent else 8 * CHUNK // most**2, 16)
-    free, line, geometry = np.array(sensing.free), line_of(sensors), sensing.geometry()
+    free = np.array(sensing.free)
+    line = line_of(sensors)
+    geometry = sensing.geometry()
     noises = [] if gains is None else [VisibleNoise(sensing), VisibleNoise(geometry)]
 
     def work(first: int) -> None:
         rows = slice(first, first + size)
-        noisy, plain, trust, heard = sensing, geometry, None, None
+        noisy = sensing
+        plain = geometry
+        trust = None
+        heard = None
         if gains is None:
             paths = scene.paths(rows)
         else:
             visible = Visible.of(gains[rows], noises[0].every)
             noisy, plain = (each.of(visible) for each in noises)
-            trust, heard = visible.gains, np.ceil(visible.gains)
+            trust = visible.gains
+            heard = np.ceil(visible.gains)
             paths = np.where(trust > 0, scene.paths(rows, visible.sensors), 1e30)
         # Coordinates are rounded, so far from the origin a flat layout is only nearly flat.
         reach = np.maximum(np.abs(flat[rows]).max(axis=1), np.abs(sensors).max())

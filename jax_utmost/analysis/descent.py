@@ -3,6 +3,7 @@
 The unknowns ``(p, lanes)`` are the n coordinates, and then any offset that the readings share.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ STEPS = 100
 TOLERANCE = 1e-4
 
 
-class Search(NamedTuple):
+class SearchSpace(NamedTuple):
     """What all lanes share."""
 
     sensors: Array  # (n, m)
@@ -32,12 +33,14 @@ class Search(NamedTuple):
 class Batch(NamedTuple):
     """With ``gains`` there is one model of one channel, and each lane has its own noise."""
 
-    readings: list[list[Array]]  # (m, lanes) for each model and channel
-    roots: list[Array]  # whiteners (k, m); with gains (m, m, lanes) of the correlation, or None
-    gains: Array = None  # (m, lanes), one over each deviation; zero where nothing was heard
-    known: Array = None  # (n, lanes), the position along the known axes
-    scale: Array = None  # of the Cauchy loss, in deviations
-    effects: list[Array] | None = None  # without gains, that of each model's offset, (k,)
+    readings: Sequence[Sequence[Array]]  # (m, lanes) for each model and channel
+    roots: Sequence[
+        Array | None
+    ]  # whiteners (k, m); with gains (m, m, lanes) of the correlation, or None
+    gains: Array | None = None  # (m, lanes), one over each deviation; zero where nothing was heard
+    known: Array | None = None  # (n, lanes), the position along the known axes
+    scale: Array | None = None  # of the Cauchy loss, in deviations
+    effects: Sequence[Array] | None = None  # without gains, that of each model's offset, (k,)
 
 
 class Fit(NamedTuple):
@@ -46,10 +49,22 @@ class Fit(NamedTuple):
     converged: Array
 
 
-class Problem(NamedTuple):
+class Walk(NamedTuple):
+    """A descent on its way."""
+
+    number: Array  # of the step
+    here: Array
+    cost: Array
+    step: Array
+    gain: Array  # that the whole step promises
+    length: Array  # the share of the step to try
+    done: Array
+
+
+class FitProblem(NamedTuple):
     models: tuple[Model, ...]
     offset: bool
-    search: Search
+    search: SearchSpace
     batch: Batch
 
     def misfits(self, positions: Array) -> list[list[Array]]:
@@ -60,11 +75,12 @@ class Problem(NamedTuple):
             for model, own in zip(self.models, self.batch.readings, strict=True)
         ]
 
-    def whitened(self, values: list[list[Array]]) -> Array:
+    def whitened(self, values: Sequence[Sequence[Array]]) -> Array:
         """Each model's values ``(m, ...)`` as one stack, less what the offsets can explain."""
         parts = [
             jnp.concatenate([jnp.tensordot(root, each, 1) for each in own])
             for root, own in zip(self.batch.roots, values, strict=True)
+            if root is not None
         ]
         effects = [x.reshape(-1, *[1] * (parts[0].ndim - 1)) for x in self.batch.effects or ()]
         return jnp.concatenate(offsets.eliminated(offset_numbers(self.models), effects, parts))
@@ -73,7 +89,7 @@ class Problem(NamedTuple):
         """``(readings, k, lanes)``, whose squares sum to the cost."""
         roots, gains, scale = self.batch.roots, self.batch.gains, self.batch.scale
         misfits = self.misfits(unknowns[: len(self.search.sensors)])
-        if gains is None:
+        if gains is None or scale is None:
             return self.whitened(misfits)
         z = (misfits[0][0] + unknowns[-1:] * self.offset) * gains[:, None]
         z = jnp.sign(z) * scale * jnp.sqrt(jnp.log1p((z / scale) ** 2))
@@ -91,7 +107,8 @@ class Problem(NamedTuple):
     def grid_costs(self) -> Array:
         """``(points, lanes)``. Shared noise makes them one product. Otherwise they are sums of
         absolute misfits, which a wild reading cannot rule."""
-        search, gains = self.search, self.batch.gains
+        search = self.search
+        gains = self.batch.gains
         if gains is None:
             paths = search.sensors[:, :, None] - search.grid[:, None]
             seen = self.whitened(self.batch.readings)
@@ -99,27 +116,31 @@ class Problem(NamedTuple):
             middle = expected.mean(axis=1, keepdims=True)
             expected = expected - middle
             return (expected**2).sum(axis=0)[:, None] - 2 * expected.T @ (seen - middle)
-        misfit, gains = self.misfits(self.placed(search.grid[..., None]))[0][0], gains[:, None]
+        misfit = self.misfits(self.placed(search.grid[..., None]))[0][0]
+        gains = gains[:, None]
         weights = gains
         for _ in range(2 * self.offset):
             misfit = misfit - (lanes.dot(weights, misfit) / lanes.total(weights))[None]
-            weights = gains / (abs(misfit) + search.cell)
-        return lanes.dot(gains, abs(misfit))
+            weights = gains / (jnp.abs(misfit) + search.cell)
+        return lanes.dot(gains, jnp.abs(misfit))
 
 
-def _descend(problem: Problem, start: Array) -> Fit:
+def _descend(problem: FitProblem, start: Array) -> Fit:
     """Gauss-Newton within the box. Each lane's step length follows a parabola of its cost."""
-    (n, count), (low, high) = start.shape, problem.search.box[..., None]
-    if problem.offset:
+    n, count = start.shape
+    low, high = problem.search.box[..., None]
+    if problem.offset and problem.batch.gains is not None:
         misfit = problem.misfits(start[:, None])[0][0][:, 0]
         heard = jnp.where(problem.batch.gains > 0, misfit, jnp.nan)
         start = jnp.concatenate([start, -jnp.nanmedian(heard, axis=0, keepdims=True)])
-    size, eye = 1e-7 * problem.search.cell, np.eye(len(start))[..., None]
+    size = 1e-7 * problem.search.cell
+    eye = np.eye(len(start))[..., None]
 
     def looked_at(here: Array) -> tuple[Array, Array, Array]:
         """The cost, the next step, and what that should gain."""
         found = problem.residuals(here[:, None] + size * np.pad(eye, ((0, 0), (1, 0), (0, 0))))
-        r, slopes = found[:, 0], jnp.moveaxis(found[:, 1:] - found[:, :1], 1, 0)
+        r = found[:, 0]
+        slopes = jnp.moveaxis(found[:, 1:] - found[:, :1], 1, 0)
         gradient = lanes.dot(slopes, r[None], 1)
         # An axis is held where it is known, or where the fit presses against the box.
         pressed = jnp.where(gradient[:n] > 0, here[:n] <= low, here[:n] >= high)
@@ -131,36 +152,36 @@ def _descend(problem: Problem, start: Array) -> Fit:
         step = -lanes.dot(inverse, gradient[:, None])
         return lanes.dot(r, r), size * step, -lanes.dot(step, gradient)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        index, here, cost, step, gain, t, done = state
-        trial = here + t[None] * step
+    def advance(now: Walk) -> Walk:
+        trial = now.here + now.length[None] * now.step
         trial = jnp.concatenate([problem.placed(trial[:n]), trial[n:]])
         found = looked_at(trial)
-        change = found[0] - cost
-        lower = (change < 0) & ~done
-        bend = jnp.maximum(change + 2 * t * gain, 1e-300)
-        length = jnp.fmin(jnp.fmax(jnp.fmin(t**2 * gain / bend, 3 * t), 0.1 * t), 4)
+        change = found[0] - now.cost
+        lower = (change < 0) & ~now.done
+        t = now.length
+        curvature = jnp.maximum(change + 2 * t * now.gain, 1e-300)
+        length = jnp.fmin(jnp.fmax(jnp.fmin(t**2 * now.gain / curvature, 3 * t), 0.1 * t), 4)
         still = jnp.where(lower, -change < TOLERANCE**2 / 100, t < 1e-9)
-        done = done | (index > 0) & (gain < TOLERANCE**2) | still
-        moved = lanes.choose(lower, (trial, *found), (here, cost, step, gain))
-        return index + 1, *moved, jnp.where(index > 0, length, 1), done
+        done = now.done | (now.number > 0) & (now.gain < TOLERANCE**2) | still
+        moved = lanes.choose(lower, (trial, *found), (now.here, now.cost, now.step, now.gain))
+        return Walk(now.number + 1, *moved, jnp.where(now.number > 0, length, 1), done)
 
     zeros = jnp.zeros(count)
-    first = 0, start, zeros + jnp.inf, 0 * start, zeros, zeros + 1, zeros > 0
-    _, here, cost, *_, done = lax.while_loop(
-        lambda state: (state[0] <= STEPS) & ~state[-1].all(), advance, first
-    )
+    first = Walk(jnp.int32(0), start, zeros + jnp.inf, 0 * start, zeros, zeros + 1, zeros > 0)
+    end = lax.while_loop(lambda now: (now.number <= STEPS) & ~now.done.all(), advance, first)
+    here, cost, done = end.here, end.cost, end.done
     edge = (((here[:n] <= low) | (here[:n] >= high)) & (low < high)).any(axis=0)
     return Fit(here[:n], cost, done & ~edge & jnp.isfinite(cost))
 
 
-def locate(models: tuple[Model, ...], offset: bool, search: Search, batch: Batch) -> Fit:
+def locate(models: tuple[Model, ...], offset: bool, search: SearchSpace, batch: Batch) -> Fit:
     """The likeliest of three fits, as a coarse grid can rank two valleys wrongly.
 
     They start from the best grid point, the best one well away from it, and the best fit's mirror
     image in the sensors' plane.
     """
-    problem, grid = Problem(models, offset, search, batch), search.grid
+    problem = FitProblem(models, offset, search, batch)
+    grid = search.grid
     costs = problem.grid_costs()
     first = grid[:, costs.argmin(axis=0)]
     near = lanes.length(grid[:, :, None] - first[:, None]) < 2 * search.cell

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_utmost.analysis import descent
 from jax_utmost.analysis.ambiguity import best_plane
-from jax_utmost.analysis.descent import Batch, Fit, Search
+from jax_utmost.analysis.descent import Batch, Fit, SearchSpace
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
@@ -32,19 +32,24 @@ class Estimator:
         points: int = 4000,
         offset: bool = False,
     ) -> None:
-        self.models, self.offset, self.device = tuple(models), offset, device
-        (low, high), free = box, tuple(np.flatnonzero(box[1] > box[0]).tolist())
+        self.models = tuple(models)
+        self.offset = offset
+        self.device = device
+        low, high = box
+        free = tuple(np.flatnonzero(box[1] > box[0]).tolist())
         side = round(points ** (1 / len(free)))
         # Off centre, so that no point falls on a sensor or a plane of symmetry.
         ticks = (np.arange(side) + 0.4813) / side
         lines = [a + (b - a) * ticks if b > a else [a] for a, b in zip(low, high, strict=True)]
         grid = np.reshape(np.meshgrid(*lines, indexing="ij"), (len(low), -1))
-        cell, plane = np.linalg.norm(high - low) / side, best_plane(sensors, free)
-        self.search = Search(sensors.T.copy(), grid, np.array(cell), box, np.array(plane[:2]))
+        cell = np.linalg.norm(high - low) / side
+        plane = best_plane(sensors, free)
+        self.search = SearchSpace(sensors.T.copy(), grid, np.array(cell), box, np.array(plane[:2]))
 
     def locate(self, batch: Batch) -> Fit:
         """With positions ``(fixes, n)``. A fix does not depend on the others of its batch."""
-        count, size = batch.readings[0][0].shape[1], LANES.get(self.device.platform, LANES["other"])
+        count = batch.readings[0][0].shape[1]
+        size = LANES.get(self.device.platform, LANES["other"])
         shared = batch._replace(readings=[], gains=None, known=None)
         own = batch._replace(roots=[], scale=None, effects=None)
         if batch.gains is not None:

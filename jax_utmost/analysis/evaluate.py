@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.crlb import bounds_at
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.notes import notes_on
 from jax_utmost.analysis.scene import Scene
-from jax_utmost.common.types import Known, Sparse
+from jax_utmost.common.types import Known
 from jax_utmost.geometry.globe import SensorFile
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
@@ -62,7 +63,7 @@ def evaluate(
 
 
 def accuracy_of(
-    scene: Scene, sensing: Sensing, gains: Sparse | None = None, notes: bool = True
+    scene: Scene, sensing: Sensing, gains: csr_array | None = None, notes: bool = True
 ) -> Accuracy:
     """``gains`` stand in for the scene's own."""
     if gains is None and not (scene.sight.is_open and sensing.takers().all()):

@@ -17,7 +17,8 @@ STEEP = 80
 
 
 def notes_on(accuracy: Accuracy) -> tuple[str, ...]:
-    scene, count = accuracy.scene, accuracy.singular.size
+    scene = accuracy.scene
+    count = accuracy.singular.size
     rows = np.unique(np.linspace(0, count - 1, min(count, SAMPLE)).astype(int))
     return (
         *scene.remarks,
@@ -30,7 +31,9 @@ def notes_on(accuracy: Accuracy) -> tuple[str, ...]:
 
 
 def _second_solutions(accuracy: Accuracy, rows: np.ndarray) -> tuple[str, ...]:
-    some, sensing, gains = accuracy.scene.only(rows), accuracy.sensing, accuracy.gains
+    some = accuracy.scene.only(rows)
+    sensing = accuracy.sensing
+    gains = accuracy.gains
     takers = sensing.takers()
     notes = mirror_notes(sensing, accuracy.sensors[takers])
 
@@ -66,7 +69,8 @@ def _in_a_line(accuracy: Accuracy) -> tuple[str, ...]:
 
 def _overhead(accuracy: Accuracy, rows: np.ndarray) -> tuple[str, ...]:
     """The model trusts an azimuth more and more towards the vertical, and a search exploits it."""
-    scene, count = accuracy.scene, len(accuracy.sensors)
+    scene = accuracy.scene
+    count = len(accuracy.sensors)
     finders = [each.mix(count) for each in accuracy.sensing.models if isinstance(each, Azimuth)]
     if not finders:
         return ()

@@ -117,7 +117,8 @@ class Objective:
         return np.select([each.ravel() for each in faults], [1, 2, 3])
 
     def score(self, found: Accuracy) -> Score:
-        weights, free = self.weights, len(found.sensing.free)
+        weights = self.weights
+        free = len(found.sensing.free)
         (sizes, squares), causes = np.zeros((2, len(weights))), np.zeros(len(weights), int)
         twins = np.zeros(len(weights), bool)
         for rows, each in self._after_losses(found):
@@ -125,20 +126,20 @@ class Objective:
             squares[rows] = np.maximum(squares[rows], each.rms.ravel() ** 2)
             causes[rows] = np.where(causes[rows], causes[rows], self._causes(each))
             twins[rows] |= ~np.isnan(each.twin[..., 0].ravel())
-        counted, lacking = (weights > 0) & ~np.isnan(sizes), (weights > 0) & np.isposinf(sizes)
-        served, usable = np.isfinite(sizes), counted & (causes == 0)
+        counted = (weights > 0) & ~np.isnan(sizes)
+        lacking = (weights > 0) & np.isposinf(sizes)
+        served = np.isfinite(sizes)
+        usable = counted & (causes == 0)
 
         def value(rows: np.ndarray) -> float:
             size = self.pooled(sizes[rows], weights[rows]) if rows.any() else np.nan
-            return float(self.criterion.value(np.float64(size), free))
+            return float(self.criterion.value(size, free))
 
         def error(sizes: np.ndarray) -> float:
             return self.judged(sizes[counted], weights[counted]) ** 0.5 if counted.any() else np.nan
 
-        judged, notes = (
-            f"{percent(self.coverage)} of the targets" if self.coverage else f"the {self.over}",
-            [],
-        )
+        judged = f"{percent(self.coverage)} of the targets" if self.coverage else f"the {self.over}"
+        notes = []
         if self.coverage:
             notes.append(f"The error is that which {judged} reach.")
         elif self.accuracy and len(sizes) > 1 and not self.for_share:
@@ -148,7 +149,8 @@ class Objective:
                 "The value, the error and the shares hold after the loss of any one sensor."
             )
         if lacking.any():
-            where, others = found.scene.words(int(lacking.argmax())), value(counted & ~lacking)
+            where = found.scene.words(int(lacking.argmax()))
+            others = value(counted & ~lacking)
             rest = "" if np.isnan(others) else f" Over the others the value is {number(others, 7)}."
             notes.append(f"Targets that are not served: {lacking.sum():,}, such as {where}.{rest}")
         return Score(

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.common.checks import check_points
 from jax_utmost.common.text import point
-from jax_utmost.common.types import Array, Sparse
 from jax_utmost.geometry.globe import Frame, SensorFile, as_geodetic
 from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.sight import Sight
@@ -107,7 +107,7 @@ class Scene(NamedTuple):
             )
         return sensing
 
-    def paths(self, rows: Array, heard: np.ndarray | None = None) -> np.ndarray:
+    def paths(self, rows: np.ndarray | slice, heard: np.ndarray | None = None) -> np.ndarray:
         """The vectors ``(n, m, t)`` from flat targets to the sensors, in each target's own axes.
 
         With ``heard`` ``(k, t)``, of those sensors for each.
@@ -118,7 +118,7 @@ class Scene(NamedTuple):
         ) - flat.T[:, None]
         return paths if self.frame is None else np.einsum("tij,jmt->imt", self._turns(rows), paths)
 
-    def _turns(self, rows: Array) -> np.ndarray:
+    def _turns(self, rows: np.ndarray | slice) -> np.ndarray:
         assert self.frame is not None
         return self.frame.turns(self.given_targets[rows])
 
@@ -173,7 +173,7 @@ class Scene(NamedTuple):
             return point(place.round(max(3 - int(np.log10(np.ptp(self.sensors) or 1)), 0)))
         return point([*place[:2].round(5), *place[2:].round()])
 
-    def gains(self, sensing: Sensing) -> Sparse:
+    def gains(self, sensing: Sensing) -> csr_array:
         """`Sight.gains` by flat target, ``(t, m)``. A sensor that takes no reading is not heard."""
         flat = self.targets.reshape(-1, self.sensors.shape[1])
         gains = self.sight.gains(self.sensors, flat).T.tocsr()

@@ -60,7 +60,8 @@ def simulate_layout(
         )
     # The work is done about the target, so that map coordinates lose no digits.
     local = scene.paths(slice(1))[..., 0].T
-    models, gains = sensing.models, accuracy.gains
+    models = sensing.models
+    gains = accuracy.gains
     roots = [np.diag(each) if each.ndim == 1 else np.asarray(each) for each in sensing.roots]
     if environment.growth:
         trust = (environment.reference_range / np.linalg.norm(local, axis=1)) ** environment.growth
@@ -68,7 +69,8 @@ def simulate_layout(
     if gains is not None:
         noise = VisibleNoise(sensing)
         heard = Visible.of(gains, noise.every)
-        local, roots = local[heard.sensors[:, 0]], noise.whiteners(heard)
+        local = local[heard.sensors[:, 0]]
+        roots = noise.whiteners(heard)
     plane = ambiguity.best_plane(local, sensing.free)
     box = np.array(_search_box(scene, accuracy, local, region))
     estimator = Estimator(models, local, box, device)
@@ -119,11 +121,13 @@ def _search_box(
     if region is None:
         points = np.concatenate([local, np.zeros((1, n))])
         margin = np.maximum(np.ptp(points, axis=0).max() / 2, 8 * np.resize(accuracy.sigma[0], n))
-        low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+        low = points.min(axis=0) - margin
+        high = points.max(axis=0) + margin
     else:
         box = as_shape("region", region, scene.dim)
         if scene.frame is None:
-            low, high = box.low - scene.targets[0], box.high - scene.targets[0]
+            low = box.low - scene.targets[0]
+            high = box.high - scene.targets[0]
         else:
             # Each side is measured along its own axis through the target.
             target = scene.given_targets[0]

@@ -15,7 +15,8 @@ from jax_utmost.geometry.globe import COMPASS
 
 
 def tables(accuracy: Accuracy) -> list[Table]:
-    n, count = accuracy.scene.dim, len(accuracy.sensors)
+    n = accuracy.scene.dim
+    count = len(accuracy.sensors)
     axes = (COMPASS if accuracy.geodetic else AXES)[:n]
     errors = {f"{axis} m": accuracy.sigma[..., j] for j, axis in enumerate(axes)}
     errors |= {"rms m": accuracy.rms, "DOP": accuracy.dop}
@@ -39,7 +40,8 @@ def _by_target(
     accuracy: Accuracy, title: str, figures: dict[str, np.ndarray], known: tuple[int, ...] = ()
 ) -> Table:
     """A row for each of a few targets, or else their best, median and worst."""
-    targets, regular = accuracy.scene.given_targets, accuracy.served.ravel()
+    targets = accuracy.scene.given_targets
+    regular = accuracy.served.ravel()
     columns = np.column_stack([each.ravel() for each in figures.values()])
 
     def row(name: str, entries: np.ndarray) -> list[str]:
@@ -61,23 +63,21 @@ def _by_target(
 def _ellipses(accuracy: Accuracy) -> list[Table]:
     """Of a few targets, or else of the worst that is served."""
     targets = accuracy.scene.given_targets
-    n, served, rows = targets.shape[1], np.flatnonzero(accuracy.served), []
+    n = targets.shape[1]
+    served = np.flatnonzero(accuracy.served)
+    rows = []
     title = f"Error {'ellipse' if n - len(accuracy.known) < 3 else 'ellipsoid'} of one deviation"
     if len(targets) > 10 and len(served):
-        served, title = (
-            served[[accuracy.rms.ravel()[served].argmax()]],
-            f"{title}, where it is worst",
-        )
+        served = served[[accuracy.rms.ravel()[served].argmax()]]
+        title = f"{title}, where it is worst"
     if not len(served):
         return []
     own = accuracy_of(accuracy.scene.only(served), accuracy.sensing, notes=False)
     for row, target in enumerate(targets[served]):
         x, y, *z = own.ellipse_directions[row, 0]
         # An axis has no front, so the end that points down is taken, or else one of two halves.
-        sign, plunge = (
-            -np.sign(round(sum(z), 9)),
-            abs(np.degrees(np.arcsin(np.clip(sum(z), -1, 1)))),
-        )
+        sign = -np.sign(round(sum(z), 9))
+        plunge = abs(np.degrees(np.arcsin(np.clip(sum(z), -1, 1))))
         angle = np.arctan2(*((sign or 1) * np.array([x, y] if accuracy.geodetic else [y, x])))
         direction = f"{round(np.degrees(angle), 1) % (360 if sign else 180):.1f}"
         axes = ", ".join(number(each) for each in own.ellipse_axes[row, : n - len(accuracy.known)])
@@ -94,7 +94,8 @@ def _ellipses(accuracy: Accuracy) -> list[Table]:
 
 
 def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
-    n, served = accuracy.targets.shape[-1], accuracy.served.ravel()
+    n = accuracy.targets.shape[-1]
+    served = accuracy.served.ravel()
     targets = accuracy.scene.given_targets
     facts = []
     if len(targets) > 10 and served.any():
@@ -174,7 +175,8 @@ def usable_facts(objective: Objective, score: Score, accuracy: Accuracy) -> list
 
 
 def value_facts(objective: Objective, score: Score) -> list[list[str]]:
-    rule, facts = objective.criterion, []
+    rule = objective.criterion
+    facts = []
     meaning = f"{objective.over} " * (len(objective.weights) > 1) + rule.meaning
     if np.isfinite(score.value) or len(objective.weights) == 1:
         facts.append(["value", f"{number(score.value, 7)} {rule.unit}".strip() + f" ({meaning})"])

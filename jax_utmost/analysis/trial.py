@@ -85,7 +85,8 @@ def trial_of(
             f"{failed:,} fits did not converge{edge}. They are left out, which makes the MSE look "
             "smaller than it is."
         )
-    squares, root = (good**2).sum(axis=1), len(good) ** 0.5
+    squares = (good**2).sum(axis=1)
+    root = len(good) ** 0.5
     return Trial(
         mse=float(squares.mean()),
         mse_standard_error=float(squares.std(ddof=1) / root),

@@ -6,12 +6,12 @@ second solution that an unknown offset allows. They move along the free axes onl
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csr_array
 
 from jax_utmost.analysis.ambiguity import second_solution
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
 from jax_utmost.common.threads import core_count, in_threads
-from jax_utmost.common.types import Sparse
 from jax_utmost.models.sensing import Sensing
 
 # A twin is more than so many deviations away, and its whitened readings differ by less in norm.
@@ -32,19 +32,22 @@ def _mirror(paths: np.ndarray, heard: np.ndarray, free: list[int]) -> np.ndarray
 
 
 def twin_moves(
-    scene: Scene, sensing: Sensing, gains: Sparse | None, served: np.ndarray
+    scene: Scene, sensing: Sensing, gains: csr_array | None, served: np.ndarray
 ) -> np.ndarray:
     """From each flat target to its twin, ``(t, n)`` in the target's own axes, or NaN."""
-    moves, every = np.full(scene.targets.shape, np.nan), np.flatnonzero(served)
+    moves = np.full(scene.targets.shape, np.nan)
+    every = np.flatnonzero(served)
     ranging = sensing.takers(only_ranges=True)
     if not ranging.any() or not len(every):
         return moves
-    noise, m = VisibleNoise(sensing), len(scene.sensors)
+    noise = VisibleNoise(sensing)
+    m = len(scene.sensors)
     most = m if gains is None else np.diff(gains.indptr).max()
     size = max(CHUNK // most if gains is None or sensing.independent else 4 * CHUNK // most**2, 16)
 
     def work(first: int) -> None:
-        rows, own = every[first : first + size], sensing
+        rows = every[first : first + size]
+        own = sensing
         if gains is None:
             heard = Visible(
                 np.broadcast_to(np.arange(m)[:, None], (m, len(rows))), np.ones((m, len(rows)))
@@ -74,13 +77,14 @@ def twin_moves(
 
 
 def _is_possible(
-    scene: Scene, gains: Sparse | None, rows: np.ndarray, moves: np.ndarray
+    scene: Scene, gains: csr_array | None, rows: np.ndarray, moves: np.ndarray
 ) -> np.ndarray:
     """Whether each place is in the region, and hears all that its target does."""
     places = scene.moved(rows, moves)
     possible = scene.region.holds(places)
     if gains is not None and possible.any():
-        theirs, own = scene.sight.gains(scene.sensors, places[possible]).T, gains[rows[possible]]
+        theirs = scene.sight.gains(scene.sensors, places[possible]).T
+        own = gains[rows[possible]]
         possible[possible] = sparse.csr_array(own.multiply(theirs) > 0).sum(axis=1) == np.diff(
             own.indptr
         )

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from jax_utmost.common.types import Sparse
 from jax_utmost.models import General
 from jax_utmost.models.sensing import Sensing
 
@@ -18,7 +18,7 @@ class Visible(NamedTuple):
     gains: np.ndarray
 
     @classmethod
-    def of(cls, gains: Sparse, every: bool) -> Visible:
+    def of(cls, gains: csr_array, every: bool) -> Visible:
         """From a sparse ``(t, m)`` matrix. With ``every``, each list has all sensors in order."""
         if every:
             return cls(
@@ -57,7 +57,8 @@ class VisibleNoise:
 
     def of(self, heard: Visible) -> Sensing:
         """With a whitener for each target. A reading that needs an unheard sensor is dropped."""
-        roots, there = [], heard.gains.T > 0
+        roots = []
+        there = heard.gains.T > 0
         for root, (mix, cov) in zip(self.sensing.roots, self.noises, strict=True):
             if cov is None:
                 roots.append((root[heard.sensors] * there.T)[None])

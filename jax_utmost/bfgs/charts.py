@@ -30,7 +30,8 @@ class Spheres(NamedTuple):
     @classmethod
     def at(cls, H: Array) -> Spheres:
         """With frames carried from the nearer pole. All have the same handedness."""
-        n, side = len(H), jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
+        n = len(H)
+        side = jnp.where(H[-1:] < 0, -1, 1).astype(H.dtype)
         axes = lanes.constant(np.eye(n)[:, :, None], H, 2)
         lifted = H + axes[-1] * side
         mirrored = axes - lifted[:, None] * lifted[None] * (1 / (1 + side * H[-1:]))[None]
@@ -86,7 +87,8 @@ class Angles(NamedTuple):
     def move(self, step: Array, limits: Limits | None) -> Angles:
         """By the addition of tangents. A step ends at an edge, or goes on round a whole circle."""
         assert limits is not None
-        top, bottom = self.u + step / 4, 1 - self.u * step / 4
+        top = self.u + step / 4
+        bottom = 1 - self.u * step / 4
         wraps = (limits.high == jnp.inf) & (abs(top) > bottom)
         u = jnp.where(wraps, -bottom, top) / jnp.where(wraps, top, bottom)
         u = jnp.clip(u, limits.low, limits.high)

@@ -41,7 +41,8 @@ class Coupling(NamedTuple):
     @classmethod
     def of(cls, root: Array, y: Array, scale: Array, dim: int) -> Coupling:
         """From W's root ``(m, m)``, and the multipliers and scales ``(m,)`` of a `Point`."""
-        free, y = scale > 0, abs(y)
+        free = scale > 0
+        y = abs(y)
         shrink = jnp.where(free, 1 / jnp.sqrt(jnp.maximum(y, 1e-3 * y.mean())), 0)
         Z = (root * shrink[None]).astype(np.float32)
         mu, vectors = jnp.linalg.eigh(lanes.product(Z.T, Z), symmetrize_input=False)
@@ -69,7 +70,7 @@ class Coupling(NamedTuple):
             def stiff(x: Array) -> Array:
                 shares = lanes.dot(inverse, moves.times(x.reshape(1, -1, 1)), 1)
                 shares = lanes.dot(inverse, shares[:, None])
-                return moves.transposed_times(shares[None]).reshape(x.shape)
+                return jnp.reshape(moves.transposed_times(shares[None]), x.shape)
 
             held = stiff(vector)
             rest = lanes.dot(frames, (vector - held)[:, None]).astype(np.float32)

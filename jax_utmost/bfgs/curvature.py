@@ -34,7 +34,8 @@ class Secant(NamedTuple):
 
     def damped(self, slope: Array, later: Array) -> tuple[Array, Array, Array]:
         """From the slopes at the two ends: 1 / (s . y), and y's shares of after and of -before."""
-        expected, seen = -(self.length**2) * slope, self.length * (later - slope)
+        expected = -(self.length**2) * slope
+        seen = self.length * (later - slope)
         theta = jnp.where(
             seen < DAMPING * expected, (1 - DAMPING) * expected / (expected - seen), 1
         )
@@ -61,7 +62,8 @@ class Full(NamedTuple):
         dg, gBg = lanes.inner(d, g), lanes.inner(g, Bg)
         weight, theta, mixed = secant.damped(slope, dg)
         yBy = theta**2 * gBg + 2 * theta * mixed * dg - mixed**2 * slope
-        a, b = weight * length * ((1 + weight * yBy) * length / 2 - mixed), weight * length * theta
+        a = weight * length * ((1 + weight * yBy) * length / 2 - mixed)
+        b = weight * length * theta
         v = jnp.where((weight > 0)[None, None], a[None, None] * d - b[None, None] * Bg, 0)
         vg = jnp.where(weight > 0, a * dg - b * gBg, 0)
         eye = lanes.constant(np.eye(g.shape[0] * g.shape[1]).reshape(g.shape[:2] * 2), g, 2)
@@ -92,7 +94,8 @@ class Limited(NamedTuple):
         """Update, and return the new direction and its slope."""
         g = secant.after
         weight, theta, mixed = secant.damped(slope, lanes.inner(secant.direction, g))
-        learns, y = weight > 0, theta[None, None] * g - mixed[None, None] * secant.before
+        learns = weight > 0
+        y = theta[None, None] * g - mixed[None, None] * secant.before
         newest = jnp.where(learns, (self.newest + 1) % PAIRS, self.newest)
         slot = learns[None] & (lanes.constant(np.arange(PAIRS), newest[None], 1) == newest[None])
         step = secant.length[None, None] * secant.direction
@@ -133,6 +136,7 @@ def blank(like: Array) -> Full | Limited:
     """Memory for vectors such as ``like``. Its first update must forget."""
     if like.shape[1] <= lanes.UNROLLED:
         return Full(jnp.zeros(like.shape[:2] + like.shape, like.dtype))
-    ring, zero = jnp.zeros((PAIRS, *like.shape), like.dtype), jnp.zeros_like(like[0, 0])
+    ring = jnp.zeros((PAIRS, *like.shape), like.dtype)
+    zero = jnp.zeros_like(like[0, 0])
     inverse = jnp.zeros((PAIRS, PAIRS, *zero.shape), like.dtype)
     return Limited(ring, ring, inverse, zero, zero.astype(jnp.int32))

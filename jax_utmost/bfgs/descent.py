@@ -15,17 +15,21 @@ from jax_utmost.bfgs.coupling import Coupling
 from jax_utmost.bfgs.gauge import Gauge
 from jax_utmost.bfgs.lagrangian import Lagrangian
 from jax_utmost.bfgs.line_search import LineSearch, log_ratio
-from jax_utmost.bfgs.state import Point, Problem, Smoothing, State
+from jax_utmost.bfgs.state import DescentProblem, DescentState, Point, Smoothing
 from jax_utmost.bfgs.termination import Termination
 from jax_utmost.engine import lanes, small
 from jax_utmost.models.criteria import Criterion, Multiplier
 from jax_utmost.models.information import Axes, embedded, taken
 
 
-def begin(criterion: Criterion, axes: Axes, problem: Problem, place: Chart, block: bool) -> State:
-    H, k = place.H, len(axes)
+def begin(
+    criterion: Criterion, axes: Axes, problem: DescentProblem, place: Chart, block: bool
+) -> DescentState:
+    H = place.H
+    k = len(axes)
     flat, zero = jnp.zeros_like(H[1:]), jnp.zeros_like(H[0, 0])
-    yes, never = jnp.ones(zero.shape, bool), zero + jnp.inf
+    yes = jnp.ones(zero.shape, bool)
+    never = zero + jnp.inf
     smoothing = gauge = None
     if not criterion.smooth:
         S = lanes.identity(H[:k]) / k + zero[None, None]
@@ -33,14 +37,28 @@ def begin(criterion: Criterion, axes: Axes, problem: Problem, place: Chart, bloc
         gauge = Gauge(jnp.zeros_like(H[:k]), S)
     y = jnp.zeros((H.shape[1] + block * k**2, *zero.shape), H.dtype)
     point = Point(place, never, flat, flat[: 1 if problem.limits is None else None], y, gauge)
-    count, memory = jnp.zeros(zero.shape, jnp.int32), curvature.blank(flat)
-    return State(point, memory, flat, zero, zero, never, count, yes, yes, ~yes, count, smoothing)
+    count = jnp.zeros(zero.shape, jnp.int32)
+    memory = curvature.blank(flat)
+    return DescentState(
+        point=point,
+        memory=memory,
+        direction=flat,
+        length=zero,
+        slope=zero,
+        residual=never,
+        iterations=count,
+        fresh=yes,
+        forget=yes,
+        done=~yes,
+        settled=count,
+        smoothing=smoothing,
+    )
 
 
 def _evaluate(
     criterion: Criterion,
     axes: Axes,
-    problem: Problem,
+    problem: DescentProblem,
     place: Chart,
     multiplier: Multiplier,
     block: bool,
@@ -50,16 +68,17 @@ def _evaluate(
     factors = small.orthogonalize(problem.roots.jacobian(H, axes, place.across()))
     C = factors.inverse_gram()
     merit = criterion.merit(C, factors.inverse, multiplier)
-    pull, bend = factors.pull(merit.slope)
+    pull, slope_trace = factors.pull(merit.slope)
     forces = problem.roots.forces(pull, axes, len(H))
     radial = jnp.zeros_like(H) if forces.radial is None else forces.radial
     # A sensor's curvature is its multiplier plus a term in its own weight that saturates: a
     # dominant sensor turns the axis it owns as it moves. This makes the method scale-free.
-    own = problem.strength * bend[None]
+    own = problem.strength * slope_trace[None]
     stiffness = 0.5 if criterion.smooth else 1.5
     metric = jnp.sqrt(sum(lanes.dot(each, each) for each in (radial, *forces.angular)))
     metric = metric + stiffness * own / (1 + 3 * own) + lanes.tiny(C)
-    y, gauge = lanes.dot(H, radial), None
+    y = lanes.dot(H, radial)
+    gauge = None
     if block:
         B = lanes.dot(
             taken(H * (1 - problem.free)[None], axes)[:, None], taken(radial, axes)[None], 2
@@ -75,10 +94,15 @@ def _evaluate(
 
 
 def _learn(
-    problem: Problem, state: State, trial: Point, accepted: Array, coupling: Coupling | None
+    problem: DescentProblem,
+    state: DescentState,
+    trial: Point,
+    accepted: Array,
+    coupling: Coupling | None,
 ) -> tuple[curvature.Full | curvature.Limited, list[Array]]:
     """The quasi-Newton update: the new memory, and the direction and slope from the trial."""
-    gradients, valid = (state.point.gradient, trial.gradient), accepted & ~state.fresh
+    gradients = state.point.gradient, trial.gradient
+    valid = accepted & ~state.fresh
     secant = curvature.Secant(state.direction, state.length, *gradients, valid, state.forget)
     guess = None
     if coupling and isinstance(trial.place, Spheres):
@@ -91,13 +115,16 @@ def _learn(
 def advance(
     criterion: Criterion,
     axes: Axes,
-    problem: Problem,
-    state: State,
+    problem: DescentProblem,
+    state: DescentState,
     coupling: Coupling | None = None,
-) -> State:
+) -> DescentState:
     """Evaluate one trial point in each lane that is not done."""
-    old, smoothing, dtype = state.point, state.smoothing, state.length.dtype.name
-    search, termination = LineSearch(), Termination.of(criterion.smooth, dtype)
+    old = state.point
+    smoothing = state.smoothing
+    dtype = state.length.dtype.name
+    search = LineSearch()
+    termination = Termination.of(criterion.smooth, dtype)
     place = old.place.move(state.length[None, None] * state.direction * old.scale, problem.limits)
     multiplier = Multiplier(old.level, old.level)
     if smoothing and old.gauge:
@@ -112,25 +139,43 @@ def advance(
     direction, slope = lanes.choose(accepted, onward, [state.direction, state.slope])
     length = search.next_length(state, trial, verdict, onward[0])
 
-    excess_estimate, error = jnp.maximum(verdict.norm, -slope), None
+    excess_estimate = jnp.maximum(verdict.norm, -slope)
+    error = None
     softness = termination.softness(state, excess_estimate)
     residual = jnp.where(accepted, excess_estimate, state.residual)
     unfinished = ~state.done & (softness * residual > termination.goal(problem))
     fresh = lost = unfinished & ~((slope < 0) & (length > search.shortest))
     if smoothing:
-        seen, update = (place.H, C, S), Lagrangian.of(termination, dtype).update
-        smoothing = smoothing._replace(multiplier=lanes.choose(accepted, multiplier, smoothing[0]))
+        seen = place.H, C, S
+        update = Lagrangian.of(termination, dtype).update
+        smoothing = smoothing._replace(
+            multiplier=lanes.choose(accepted, multiplier, smoothing.multiplier)
+        )
         smoothing, residual, moved, error = update(smoothing, problem, seen, accepted, residual)
         fresh = lost | moved
 
-    lag = log_ratio(trial.level, criterion.level_of(problem.rival, len(C))) / power
+    lag = log_ratio(trial.level, criterion.level_of(problem.size_to_beat, len(C))) / power
     beaten, excess_estimate = termination.race(accepted, lag, excess_estimate, error)
     if smoothing:
-        tied = jnp.maximum(trial.level, problem.rival)
+        tied = jnp.maximum(trial.level, problem.size_to_beat)
         smoothing = smoothing._replace(size=jnp.where(beaten, tied, smoothing.size))
     iterations = state.iterations + (~state.done).astype(jnp.int32)
-    firm = jnp.where(accepted, jnp.maximum(residual, softness * excess_estimate), jnp.inf)
-    settled, done = termination.check(problem, state, iterations, firm, residual)
+    cautious_residual = jnp.where(
+        accepted, jnp.maximum(residual, softness * excess_estimate), jnp.inf
+    )
+    settled, done = termination.check(problem, state, iterations, cautious_residual, residual)
     done = done | beaten | (state.fresh & ~accepted)
-    length, flags = jnp.where(lost | done, 0, length), (iterations, fresh, lost, done, settled)
-    return State(point, memory, direction, length, slope, residual, *flags, smoothing)
+    return DescentState(
+        point=point,
+        memory=memory,
+        direction=direction,
+        length=jnp.where(lost | done, 0, length),
+        slope=slope,
+        residual=residual,
+        iterations=iterations,
+        fresh=fresh,
+        forget=lost,
+        done=done,
+        settled=settled,
+        smoothing=smoothing,
+    )

@@ -28,7 +28,8 @@ class Gauge(NamedTuple):
 
     def _rate(self, moments: Array) -> Array:
         """The turn, as a skew matrix, for the skew part of ``moments``."""
-        skew, A = moments - moments.swapaxes(0, 1), self.inertia
+        skew = moments - moments.swapaxes(0, 1)
+        A = self.inertia
         if len(A) == 2:
             return skew / lanes.trace(A)[None, None]
         return lanes.matmul(A, lanes.matmul(skew, A)) * (1 / small.determinant(A))[None, None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_utmost.bfgs.state import Problem, Smoothing
+from jax_utmost.bfgs.state import DescentProblem, Smoothing
 from jax_utmost.bfgs.termination import Termination
 from jax_utmost.engine import lanes, small
 from jax_utmost.models.criteria import Multiplier
@@ -30,7 +30,7 @@ class Lagrangian(NamedTuple):
     def update(
         self,
         smoothing: Smoothing,
-        problem: Problem,
+        problem: DescentProblem,
         trial: tuple[Array, Array, Array],
         accepted: Array,
         residual: Array,
@@ -40,7 +40,9 @@ class Lagrangian(NamedTuple):
         ``trial`` is H, its CRLB and the multiplier that it suggests. Returns the residual with the
         multiplier's own error in it, the lanes that moved, and that error.
         """
-        (H, C, S), (S0, gain), penalty = trial, smoothing.multiplier, smoothing.penalty
+        H, C, S = trial
+        S0, gain = smoothing.multiplier
+        penalty = smoothing.penalty
         value = small.rough_top(C)
         distance = lanes.inner(S - S0, S - S0)
         started = penalty > 0
@@ -64,6 +66,8 @@ class Lagrangian(NamedTuple):
         smoothing = Smoothing(
             Multiplier(lanes.choose(moved, S, S0), jnp.where(moved, raised / value, gain)),
             jnp.where(moved, raised, penalty),
-            *lanes.choose(better, (rank, value, H), smoothing[2:]),
+            *lanes.choose(
+                better, (rank, value, H), (smoothing.rank, smoothing.size, smoothing.best)
+            ),
         )
         return smoothing, residual, moved, jnp.where(started, error, jnp.inf)

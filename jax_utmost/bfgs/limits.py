@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, SameArray
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults
 from jax_utmost.models.faults import Check
@@ -30,7 +30,7 @@ WHOLE = 1e-6
 CROSSED = 1e-11
 
 
-def direction_of(circles: Array) -> Array:
+def direction_of(circles: SameArray) -> SameArray:
     """``(n, m, ...)`` from the angles' cosines and sines ``(2, n - 1, m, ...)``."""
     if circles.shape[1] == 1:
         return circles[:, 0]
@@ -46,16 +46,21 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, azimuth: Arc, elevation: Arc | None) -> Limits:
         """An azimuth whose high end is below its low one passes through π."""
-        xp, span = lanes.namespace(*azimuth, *(elevation or ())), azimuth[1] - azimuth[0]
+        xp = lanes.namespace(*azimuth, *(elevation or ()))
+        span = azimuth[1] - azimuth[0]
         span = xp.clip(xp.where(span < -CROSSED, span + TURN, span), 0, TURN)
         whole = span >= TURN - WHOLE
-        middles, halves, opens = [azimuth[0] + span / 2], [span / 2], [(whole, whole)]
+        middles = [azimuth[0] + span / 2]
+        halves = [span / 2]
+        opens = [(whole, whole)]
         if elevation is not None:
             top = xp.where(whole, RIGHT, RIGHT - OFF_POLE)
             low, high = (xp.where(abs(end) > top, xp.sign(end) * top, end) for end in elevation)
-            middles, halves = [*middles, (low + high) / 2], [*halves, (high - low) / 2]
+            middles = [*middles, (low + high) / 2]
+            halves = [*halves, (high - low) / 2]
             opens.append((low <= -RIGHT, high >= RIGHT))
-        middle, half = xp.stack(middles), xp.maximum(xp.stack(halves) - INSIDE, 0)
+        middle = xp.stack(middles)
+        half = xp.maximum(xp.stack(halves) - INSIDE, 0)
         below, above = (xp.stack(each) for each in zip(*opens, strict=True))
         reach = xp.tan(half / 4)
         beyond = xp.where(below & above, xp.inf, reach * (3 - reach**2) / (1 - 3 * reach**2))
@@ -66,24 +71,27 @@ class Limits(NamedTuple):
             xp.where(above, beyond, reach),
         )
 
-    def circles(self, u: Array) -> Array:
+    def circles(self, u: SameArray) -> SameArray:
         """The cosines and sines ``(2, n - 1, m, ...)`` at these coordinates."""
         scale = 1 / (1 + u**2)
-        a, b, (cos, sin) = (1 - u) * (1 + u) * scale, 2 * u * scale, self.middle
-        along, across = (a - b) * (a + b), 2 * a * b
+        a = (1 - u) * (1 + u) * scale
+        b = 2 * u * scale
+        cos, sin = self.middle
+        along = (a - b) * (a + b)
+        across = 2 * a * b
         return lanes.namespace(u, cos).stack(
             [cos * along - sin * across, sin * along + cos * across]
         )
 
-    def coordinates(self, H: Array) -> Array:
+    def coordinates(self, H: SameArray) -> SameArray:
         """Those of unit directions, each angle moved to its nearer edge if it is outside."""
         u = _coordinates(self.middle, H)
         return lanes.namespace(u).clip(u, -self.reach, self.reach)
 
-    def nearest(self, H: Array) -> Array:
+    def nearest(self, H: SameArray) -> SameArray:
         return direction_of(self.circles(self.coordinates(H)))
 
-    def squeezed(self, H: Array) -> Array:
+    def squeezed(self, H: SameArray) -> SameArray:
         """Directions with all of the sphere drawn together into the limits."""
         xp = lanes.namespace(H, self.reach)
         level = xp.stack([xp.ones_like(self.reach), xp.zeros_like(self.reach)])
@@ -91,12 +99,14 @@ class Limits(NamedTuple):
         return direction_of(self.circles(_coordinates(level, H) * self.reach / widest))
 
 
-def _coordinates(middle: Array, H: Array) -> Array:
-    xp, flat = lanes.namespace(middle, H), lanes.length(H[:2])
+def _coordinates(middle: SameArray, H: SameArray) -> SameArray:
+    xp = lanes.namespace(middle, H)
+    flat = lanes.length(H[:2])
     around = xp.where(flat[None] > 1e-14, H[:2] / (flat[None] + 1e-300), middle[:, 0])
     own = [around] if len(H) == 2 else [around, xp.stack([flat, H[2]]) + xp.zeros_like(around)]
     cos, sin = xp.stack(own, axis=1)
-    along, across = cos * middle[0] + sin * middle[1], sin * middle[0] - cos * middle[1]
+    along = cos * middle[0] + sin * middle[1]
+    across = sin * middle[0] - cos * middle[1]
     # A vector at half the angle, in the form that does not cancel.
     a = xp.where(along > 0, 1 + along, abs(across))
     b = xp.where(along > 0, across, xp.where(across < 0, along - 1, 1 - along))
@@ -109,21 +119,23 @@ ROUNDED, STRAY = 1e-4, 1e-6
 
 def _quoted(arc: Arc, bad: Array, lane: int) -> str:
     """The first bad sensor's arc in degrees, and that sensor if the others' differ."""
-    sensor, ends = int(np.argmax(bad[:, lane])), np.degrees([end[:, lane] for end in arc])
+    sensor = int(np.argmax(bad[:, lane]))
+    ends = np.degrees([end[:, lane] for end in arc])
     whose = "" if (ends == ends[:, :1]).all() else f" for sensor {sensor}"
     return f"{ends[0, sensor]:.6g}° to {ends[1, sensor]:.6g}°{whose}"
 
 
 def check_arc(name: str, arc: Arc) -> tuple[Check, ...]:
     """For ``"elevation"`` or ``"azimuth"``."""
-    (low, high), most = arc, RIGHT if name == "elevation" else 2 * TURN
-    wild = (abs(low) > most + ROUNDED) | (abs(high) > most + ROUNDED)
-    wild = wild | (abs(high - low) > TURN + ROUNDED)
+    low, high = arc
+    most = RIGHT if name == "elevation" else 2 * TURN
+    wild = (lanes.magnitude(low) > most + ROUNDED) | (lanes.magnitude(high) > most + ROUNDED)
+    wild = wild | (lanes.magnitude(high - low) > TURN + ROUNDED)
     crossed = low > high + CROSSED
     rule = "lie between -π/2 and π/2" if name == "elevation" else "span one turn at most"
 
     def in_degrees(lane: int) -> str:
-        ends = (f"{end[np.argmax(wild[:, lane]), lane]:g}" for end in arc)
+        ends = (f"{end[int(np.argmax(wild[:, lane])), lane]:g}" for end in arc)
         return (
             f"{name} is in radians and must {rule}, but it is {' to '.join(ends)}: "
             "if those are degrees, use np.radians"
@@ -152,7 +164,8 @@ def limits_of(
     ``like`` is ``(m, lanes)``, the ``fixed`` directions ``(n, m, 1)``, and ``free`` ``(m, 1)``.
     """
     xp = lanes.namespace(like)
-    arcs, checks = {"azimuth": azimuth, "elevation": elevation}, []
+    arcs = {"azimuth": azimuth, "elevation": elevation}
+    checks = []
     widest = [(xp.full_like(like, -end), xp.full_like(like, end)) for end in (math.pi, RIGHT)]
     solid = len(fixed) == 3
     for name, arc in arcs.items():
@@ -163,7 +176,8 @@ def limits_of(
         for arc, whole in zip(arcs.values(), widest, strict=True)
     )
     if steepest is not None:
-        top, given = xp.where(free, steepest[None], RIGHT), tilt
+        top = xp.where(free, steepest[None], RIGHT)
+        given = tilt
         low, high = tilt = (
             xp.where(tilt[0] < -top, -top, tilt[0]),
             xp.where(tilt[1] > top, top, tilt[1]),
@@ -182,7 +196,9 @@ def limits_of(
 
 
 def _holds_fixed(name: str, arc: Arc, fixed: Array) -> Check:
-    xp, (x, y, *z), (low, high) = lanes.namespace(*arc, fixed), fixed, arc
+    xp = lanes.namespace(*arc, fixed)
+    x, y, *z = fixed
+    low, high = arc
     flat = xp.sqrt(x**2 + y**2)
     if name == "elevation":
         angle = xp.arctan2(z[0], flat)

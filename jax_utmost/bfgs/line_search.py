@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_utmost.bfgs.state import Point, State
+from jax_utmost.bfgs.state import DescentState, Point
 from jax_utmost.engine import lanes
 
 
@@ -27,16 +27,21 @@ class LineSearch(NamedTuple):
     noise: int = 50  # a step may raise the value by this many roundings
     shortest: float = 1e-7  # a search that needs a shorter step has failed
 
-    def judge(self, state: State, trial: Point, power: float) -> Verdict:
+    def judge(self, state: DescentState, trial: Point, power: float) -> Verdict:
         change = log_ratio(trial.level, state.point.level) / power
         norm = lanes.inner(trial.gradient, trial.gradient)
-        finite, expected = norm < jnp.inf, state.length * state.slope
+        finite = norm < jnp.inf
+        expected = state.length * state.slope
         lower = change <= self.armijo * expected + self.noise * lanes.epsilon(norm)
         return Verdict(~state.done & finite & (state.fresh | lower), change, expected, norm, finite)
 
-    def next_length(self, state: State, trial: Point, verdict: Verdict, onward: Array) -> Array:
+    def next_length(
+        self, state: DescentState, trial: Point, verdict: Verdict, onward: Array
+    ) -> Array:
         """No sensor turns by more than 30°. A refused step shrinks to a parabola's minimum."""
-        accepted, change, expected, _, finite = verdict
+        parabola = verdict.expected / (2 * (verdict.expected - verdict.change))
         reach = lanes.largest(lanes.dot(onward, onward * trial.scale**2))
-        shrink = jnp.where(finite, jnp.clip(expected / (2 * (expected - change)), 0.1, 0.5), 0.1)
-        return jnp.where(accepted, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink)
+        shrink = jnp.where(verdict.finite, jnp.clip(parabola, 0.1, 0.5), 0.1)
+        return jnp.where(
+            verdict.accepted, 1 / jnp.sqrt(jnp.maximum(3 * reach, 1)), state.length * shrink
+        )

@@ -45,7 +45,9 @@ class Descent(NamedTuple):
     @classmethod
     def at(cls, x: Array) -> "Descent":
         zero, flat = jnp.zeros_like(x[0]), jnp.zeros_like(x)
-        never, yes, none = zero + jnp.inf, jnp.ones(zero.shape, bool), zero.astype(jnp.int32)
+        never = zero + jnp.inf
+        yes = jnp.ones(zero.shape, bool)
+        none = zero.astype(jnp.int32)
         B = jnp.zeros((len(x), *x.shape), x.dtype)
         return cls(x, never, flat, B, flat, flat, zero, never, never, none, yes, yes)
 
@@ -61,7 +63,8 @@ class Descent(NamedTuple):
 
 def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Array, Array]:
     """The inverse Hessian after a step, with Powell's damping, and the lanes that have learnt."""
-    s, y = step * old.free, (gradient - old.gradient) * old.free
+    s = step * old.free
+    y = (gradient - old.gradient) * old.free
     # The change in the gradient that B had expected.
     foreseen = -old.length[None] * old.gradient * old.free
     expected, seen = lanes.dot(s, foreseen), lanes.dot(s, y)
@@ -84,9 +87,11 @@ def advance(
     old: Descent, box: Box, x: Array, value: Array, gradient: Array
 ) -> tuple[Descent, Array]:
     """The state after an evaluation at ``x``, which is ``old.trial(box)``, and where it moved."""
-    search, step = LineSearch(), x - old.x
+    search = LineSearch()
+    step = x - old.x
     finite = abs(value) + lanes.dot(gradient, gradient) < jnp.inf
-    change, expected = value - old.value, lanes.dot(old.gradient, step)
+    change = value - old.value
+    expected = lanes.dot(old.gradient, step)
     noise = search.noise * lanes.epsilon(value)
     lower = change <= search.armijo * jnp.minimum(expected, 0) + noise
     accepted = finite & (old.fresh | lower)

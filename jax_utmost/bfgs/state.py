@@ -12,7 +12,7 @@ from jax_utmost.models.criteria import Multiplier
 from jax_utmost.models.information import Roots
 
 
-class Problem(NamedTuple):
+class DescentProblem(NamedTuple):
     roots: Roots
     strength: Array  # `Roots.strength`
     limits: Limits | None
@@ -21,7 +21,7 @@ class Problem(NamedTuple):
     warm: Array  # whether the start is thought to be near an optimum
     polish: Array  # the most steps to take past the tolerance
     limit: Array
-    rival: Array  # the size to beat; infinite if the run must end in full
+    size_to_beat: Array  # infinite if the run must end in full
 
 
 class Point(NamedTuple):
@@ -45,7 +45,7 @@ class Smoothing(NamedTuple):
     best: Array
 
 
-class State(NamedTuple):
+class DescentState(NamedTuple):
     point: Point
     memory: curvature.Full | curvature.Limited
     direction: Array

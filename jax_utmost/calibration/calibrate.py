@@ -54,11 +54,10 @@ def calibrate(
     >>> fit.method, round(float(fit.offset.mean()), 1), round(fit.sigma, 1)
     ('offsets', 0.5, 0.1)
     """
-    survey, where = (
-        Survey.of(kind, sensors, positions, readings, known),
-        devices.find_device(device),
-    )
-    some, heard = survey.thinned(selection.ROUNDS), np.isfinite(survey.readings)
+    survey = Survey.of(kind, sensors, positions, readings, known)
+    where = devices.find_device(device)
+    some = survey.thinned(selection.ROUNDS)
+    heard = np.isfinite(survey.readings)
     reference = float(number(np.median(survey.ranges[heard]), 2))
     with serial_blas:
         plain = fitting.fitted(some, Terms(slope=True, deviations=True), reference)
@@ -69,7 +68,8 @@ def calibrate(
         wild = np.abs(fitting.residuals(survey, fit).values) > fitting.WILD * fit.deviations(
             survey.ranges
         )
-    real, bound = scores[chosen].squares, _bound(some, fit, fit.model())
+    real = scores[chosen].squares
+    bound = _bound(some, fit, fit.model())
     both = np.isfinite(real + bound)
     if not both.any():
         raise ValueError(

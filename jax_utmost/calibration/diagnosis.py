@@ -42,7 +42,8 @@ def _better_place(
     """Where its readings put a sensor, if a fit to half the blocks explains the other half."""
     from scipy.optimize import least_squares
 
-    heard, place = np.isfinite(readings), survey.sensors[sensor]
+    heard = np.isfinite(readings)
+    place = survey.sensors[sensor]
     # Tags at one height say next to nothing of a sensor's height.
     tall = (
         np.ptp(survey.positions[:, 2:], axis=0).sum()
@@ -62,7 +63,8 @@ def _better_place(
             least_squares(errors, start, loss="soft_l1", f_scale=now, args=(rows,), max_nfev=30).x
         )
 
-    halves, start = [heard & (survey.blocks % 2 == k) for k in (0, 1)], np.zeros(1 + len(axes))
+    halves = [heard & (survey.blocks % 2 == k) for k in (0, 1)]
+    start = np.zeros(1 + len(axes))
     if min(len(np.unique(survey.positions[x].round(2), axis=0)) for x in halves) < len(start) + 1:
         return None
     if not (now := _spread(errors(start, heard)[:, None])[0]) > 1e-6:
@@ -71,13 +73,16 @@ def _better_place(
     if not 1.4826 * np.median(np.abs(left)) < BETTER * now:
         return None
     # A place beyond the site stands for something else, such as a wall in the way.
-    found, margin = place + fit(heard)[1:] @ axes, 0.1 * np.ptp(survey.box, axis=0).max()
+    found = place + fit(heard)[1:] @ axes
+    margin = 0.1 * np.ptp(survey.box, axis=0).max()
     return found if (abs(found - np.clip(found, *survey.box)) < margin).all() else None
 
 
 def sensor_notes(survey: Survey, fit: Parameters) -> list[str]:
     """``fit`` has a slope and a deviation for each sensor, and no growth."""
-    names, heard, notes = survey.names, np.isfinite(fit.offset), []
+    names = survey.names
+    heard = np.isfinite(fit.offset)
+    notes = []
     expected = fit.slope * nominal_reading(survey.kind, survey.ranges)
     readings = fitting.residuals(survey, fit).values + expected
     pairs = _swapped(survey, fit.slope, readings)
@@ -117,7 +122,7 @@ def coverage_notes(survey: Survey) -> list[str]:
     points = np.unique(survey.positions[:, :2].round(2), axis=0)
     margin = 0.05 * np.ptp(survey.sensors[:, :2], axis=0).max() + 1e-3
     logged, site = (
-        shapely.multipoints(x).convex_hull.buffer(margin) for x in (points, survey.sensors[:, :2])
+        shapely.MultiPoint(x).convex_hull.buffer(margin) for x in (points, survey.sensors[:, :2])
     )
     if logged.area >= COVERED * site.area and len(points) >= POINTS:
         return []

@@ -82,7 +82,8 @@ def residuals(survey: Survey, fit: Parameters) -> Residuals:
 
 def unfitted(survey: Survey) -> Parameters:
     """The readings as they are. RSS still needs a power, so it has one for all sensors."""
-    m, slope = len(survey.sensors), NOMINAL[survey.kind][0]
+    m = len(survey.sensors)
+    slope = NOMINAL[survey.kind][0]
     power = median((survey.readings - slope * nominal_reading("rss", survey.ranges)).ravel(), 0)
     return Parameters(
         survey.kind, np.zeros(m) + power * (survey.kind == "rss"), slope, np.ones(m), 0, 1
@@ -91,7 +92,8 @@ def unfitted(survey: Survey) -> Parameters:
 
 def _first(survey: Survey, reference_range: float) -> Parameters:
     """From medians."""
-    slope, offset = NOMINAL[survey.kind][0], np.zeros((1, len(survey.sensors)))
+    slope = NOMINAL[survey.kind][0]
+    offset = np.zeros((1, len(survey.sensors)))
     values = survey.readings - slope * nominal_reading(survey.kind, survey.ranges)
     for _ in range(3 if survey.kind == "tdoa" else 1):
         values = values - (median(values - offset, 1) if survey.kind == "tdoa" else 0)
@@ -106,7 +108,8 @@ def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> P
     """One step of weighted least squares for the offsets and the slope."""
     weights = found.kept / fit.deviations(survey.ranges) ** 2
     f = _less_offset(survey.kind, nominal_reading(survey.kind, survey.ranges), weights)[0] * slope
-    errors, (nominal, spread) = np.where(found.kept, found.values, 0), NOMINAL[survey.kind]
+    errors = np.where(found.kept, found.values, 0)
+    nominal, spread = NOMINAL[survey.kind]
     normal = np.diag(weights.sum(axis=0)) - weights.T @ found.leverage
     mixed, pull = (weights * f).sum(axis=0), (weights * errors).sum(axis=0)
     # The offsets are eliminated first. For TDOA their sum is free, and it stays as it is.
@@ -121,7 +124,8 @@ def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> P
 
 def _spread(survey: Survey, fit: Parameters, found: Residuals, growth: bool) -> Parameters:
     """One step for the deviations, and one of Fisher's scoring for their growth."""
-    squares, freedom = found.standard**2, found.kept - found.leverage
+    squares = found.standard**2
+    freedom = found.kept - found.leverage
     counts = freedom.sum(axis=0)
     variances = fit.sigma**2 * squares.sum(axis=0) / np.maximum(counts, 1e-9)
     typical = np.median(variances[counts > 0]) if counts.any() else 0.0
@@ -147,18 +151,21 @@ def _by_block(survey: Survey, *factors: np.ndarray) -> np.ndarray:
 
 def _mean_and_variance(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A mean over blocks, and its variance if only the blocks are independent."""
-    total, blocks = np.maximum(counts.sum(axis=0), 1), len(sums)
+    total = np.maximum(counts.sum(axis=0), 1)
+    blocks = len(sums)
     mean = sums.sum(axis=0) / total
     return mean, ((sums - mean * counts) ** 2).sum(axis=0) / total**2 * blocks / max(blocks - 1, 1)
 
 
 def _shrunk_offsets(survey: Survey, fit: Parameters, found: Residuals) -> np.ndarray:
     """Towards their mean, as far as their differences could be chance (empirical Bayes)."""
-    ones, heard = np.ones((len(found.kept), 1)), np.isfinite(survey.readings).any(axis=0)
+    ones = np.ones((len(found.kept), 1))
+    heard = np.isfinite(survey.readings).any(axis=0)
     weights = found.kept * (fit.sigma / fit.deviations(survey.ranges)) ** 2
     sums = (_by_block(survey, ones, x) for x in (weights * np.nan_to_num(found.values), weights))
     doubt = _mean_and_variance(*sums)[1]
-    doubt, spread = doubt[0] + 1e-300, fit.offset[heard].var()
+    doubt = doubt[0] + 1e-300
+    spread = fit.offset[heard].var()
     for _ in range(10):
         weights = heard / (doubt + spread)
         mean = np.average(fit.offset, weights=weights)
@@ -207,7 +214,8 @@ def correlated(survey: Survey, fit: Parameters) -> Parameters:
 
 def surprise(survey: Survey, fit: Parameters, kept: np.ndarray) -> np.ndarray:
     """Minus the log-likelihood ``(t,)`` of each round's ``kept`` readings, but for a constant."""
-    deviations, m = fit.deviations(survey.ranges), len(survey.sensors)
+    deviations = fit.deviations(survey.ranges)
+    m = len(survey.sensors)
     z = np.where(kept, residuals(survey, fit).values / deviations, 0)
     columns = np.stack([z, kept / deviations], axis=-1)
     total = np.sum(kept * np.log(deviations), axis=1)

@@ -31,8 +31,10 @@ class Locator(NamedTuple):
     def _estimators(self) -> list[Estimator]:
         """For the site and for far around it. They work about its middle, so that map coordinates
         lose no digits."""
-        survey, model = self.survey, self.fit._replace(correlation=None).model()
-        sides, sensors = np.ptp(survey.box, axis=0), survey.sensors - survey.box.mean(axis=0)
+        survey = self.survey
+        model = self.fit._replace(correlation=None).model()
+        sides = np.ptp(survey.box, axis=0)
+        sensors = survey.sensors - survey.box.mean(axis=0)
         outermost = np.array([-sensors.min(axis=0), sensors.max(axis=0)]) >= 0.45 * sides
         near = np.where(outermost, *MARGINS) * sides + 0.005 * sides.max()
         signs = np.outer([-1, 1], np.isin(np.arange(len(sides)), survey.free))
@@ -42,7 +44,8 @@ class Locator(NamedTuple):
 
     def _roots(self, heard: np.ndarray) -> np.ndarray | None:
         """For each round, the whitener of the correlation among the sensors that it hears."""
-        m, correlation = heard.shape[1], self.fit.correlation
+        m = heard.shape[1]
+        correlation = self.fit.correlation
         if correlation is None and m > 16:
             return None
         if correlation is None:
@@ -54,19 +57,23 @@ class Locator(NamedTuple):
 
     def locate(self, readings: np.ndarray, known: np.ndarray) -> np.ndarray:
         """``known`` ``(t, n)`` counts along the known axes. A round that hears too few gets NaN."""
-        fit, survey, centre = self.fit, self.survey, self.survey.box.mean(axis=0)
+        fit = self.fit
+        survey = self.survey
+        centre = self.survey.box.mean(axis=0)
         # To the model's measure: a range, or its logarithm.
         unit = 1 / (fit.slope * float(NOMINAL_MODELS[fit.kind].scale))
         values = (readings - fit.offset) * unit
         values -= median(values, 1) if fit.kind == "tdoa" else 0
         near, far = self._estimators()
         rows = np.flatnonzero(np.isfinite(values).sum(axis=1) >= survey.needed)
-        scale, positions = np.array(ROBUST if self.robust else PLAIN), np.full(known.shape, np.nan)
+        scale = np.array(ROBUST if self.robust else PLAIN)
+        positions = np.full(known.shape, np.nan)
 
         def solved(estimator: Estimator, own: np.ndarray, ranges: np.ndarray) -> Fit:
             heard = np.isfinite(values[own])
             gains = heard / (abs(unit) * fit.deviations(ranges))
-            measured, given = np.where(heard, values[own], 0).T, (known[own] - centre).T
+            measured = np.where(heard, values[own], 0).T
+            given = (known[own] - centre).T
             return estimator.locate(
                 Batch([[measured]], [self._roots(heard)], gains.T, given, scale)
             )

@@ -94,8 +94,10 @@ class Calibration(Printable):
         log may be left out if it never changed there.
         """
         survey = self.locator.survey
-        values, n = check_readings(readings, len(survey.sensors)), survey.sensors.shape[1]
-        known, free = np.zeros((len(values), n)), []
+        values = check_readings(readings, len(survey.sensors))
+        n = survey.sensors.shape[1]
+        known = np.zeros((len(values), n))
+        free = []
         if z is not None and n == 2:
             raise ValueError("the sensors are in 2-D, so there is no z: leave it out")
         for axis, (name, given) in enumerate(zip(AXES[:n], (x, y, z), strict=False)):
@@ -118,7 +120,8 @@ class Calibration(Printable):
             )
 
     def _facts(self) -> list[list[str]]:
-        unit, slope = self.model.unit, number(self.slope, 5)
+        unit = self.model.unit
+        slope = number(self.slope, 5)
         use = (
             "range = reading - offset"
             if self.slope == 1

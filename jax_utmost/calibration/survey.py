@@ -82,7 +82,8 @@ class Survey(NamedTuple):
         places = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
         m, n = places.shape
         names = sensors.names if isinstance(sensors, SensorFile) else tuple(map(str, range(m)))
-        points, values = checks.check_points("positions", positions, n), check_readings(readings, m)
+        points = checks.check_points("positions", positions, n)
+        values = check_readings(readings, m)
         if points.shape != (len(values), n):
             raise ValueError(
                 f"there are {len(values):,} rounds of readings, so positions must have shape "
@@ -95,12 +96,12 @@ class Survey(NamedTuple):
             )
         values[:, np.isfinite(values).sum(axis=0) < FEWEST_READINGS] = np.nan
         heard = np.isfinite(values).any(axis=1)
-        points, values, free = points[heard], values[heard], free_axes(known, n)
+        points = points[heard]
+        values = values[heard]
+        free = free_axes(known, n)
         every = np.concatenate([places, points])
-        box, ranges = (
-            np.array([every.min(axis=0), every.max(axis=0)]),
-            ranges_between(points, places),
-        )
+        box = np.array([every.min(axis=0), every.max(axis=0)])
+        ranges = ranges_between(points, places)
         survey = cls(kind, places, names, free, box, points, values, ranges, *_blocks(points))
         if (fixes := np.sum(np.isfinite(values).sum(axis=1) >= survey.needed)) < FEWEST_ROUNDS:
             raise ValueError(

@@ -58,10 +58,8 @@ def calibrate(
     shared.check_output(show.plot)
     shared.check_output(output, (".toml",))
     shared.use_cache(not run.no_cache)
-    kind, layout = (
-        checks.one_of("model", model.lower(), KINDS),
-        ju.read_layout(sensors, max_rows=MAX_SENSORS),
-    )
+    kind = checks.one_of("model", model.lower(), KINDS)
+    layout = ju.read_layout(sensors, max_rows=MAX_SENSORS)
     level = None if height is None else units.length("--height", height)
     tracked, written = (columns, truth, truth_columns), (decimal, delimiter, key)
     given = LogOptions(

@@ -7,9 +7,11 @@ from jax_utmost.cli import layouts, options, shared
 from jax_utmost.cli.models import for_layout
 from jax_utmost.cli.options import text
 from jax_utmost.common.tables import Table, tables_of
-from jax_utmost.common.types import Array, Axis
+from jax_utmost.common.types import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jax_utmost import Accuracy, Box, SensorFile
 
 # Points along the longest side of a region, when no step is given.
@@ -117,7 +119,7 @@ def evaluate(
             ju.evaluate(models, sensors, _surroundings(result), **settings) if target else result
         )
 
-        def panel(ax: Axis) -> None:
+        def panel(ax: "Axes") -> None:
             ju.plot.accuracy_map(shown, ax, names=found.names, plan=backdrop)
             if target:
                 marks = result.geodetic[1][:, 1::-1] if result.geodetic else result.targets[:, :2]

@@ -73,7 +73,7 @@ def region_from(text: str, layout: SensorFile) -> Box:
     return ju.Box(low, high)
 
 
-def read_document(layout: SensorFile, result: Accuracy | Trial) -> dict[str, Any]:
+def read_document(layout: SensorFile, result: Accuracy | Trial) -> dict[str, object]:
     notes = {"read": layout.notes, "notes": (*result.notes, *layout.notes[1:])}
     return shared.fields(layout, "sensors names origin geodetic") | notes
 

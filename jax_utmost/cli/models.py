@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from jax_utmost.cli import shared
 from jax_utmost.cli.options import Hybrid, Noise
-from jax_utmost.common.types import Tree
 
 if TYPE_CHECKING:
     from jax_utmost.geometry.globe import SensorFile
@@ -21,7 +20,7 @@ def _absolute(path: str) -> str:
 
 
 # Files are found from here, and not from a scenario's folder.
-_AS_KEY: dict[str, Callable[[str], Tree]] = {
+_AS_KEY: dict[str, Callable[[str], object]] = {
     "sigma": shared.array_key,
     "elevation_sigma": shared.array_key,
     "cov": _absolute,
@@ -48,11 +47,11 @@ def refuse_beside_site(hybrid: Hybrid, noise: Noise) -> None:
         raise ValueError("--site gives the model, so leave the model's options out")
 
 
-def tables(hybrid: Hybrid, noise: Noise) -> list[dict[str, Any]]:
+def tables(hybrid: Hybrid, noise: Noise) -> list[dict[str, object]]:
     """The keys of each model. With no --model there is one table, for a file's model."""
     from jax_utmost.files.settings.schema import OWN_KEYS, model_kind
 
-    found: list[dict[str, Any]] = [{"model": model_kind(x)} for x in hybrid.model or ()] or [{}]
+    found: list[dict[str, object]] = [{"model": model_kind(x)} for x in hybrid.model or ()] or [{}]
     for name, values in _options(hybrid, noise).items():
         flag, owner = f"--{name.replace('_', '-')}", OWN_KEYS.get(name)
         takers = [each for each in found if owner in (None, each.get("model", owner))]

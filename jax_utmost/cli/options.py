@@ -4,14 +4,14 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 from typer import Argument, Option
 
 from jax_utmost.cli import shared
 
 
-def text(help: str, metavar: str | None = None) -> Any:
+def text(help: str, metavar: str | None = None) -> object:
     return Option(help=help, metavar=metavar)
 
 
@@ -79,7 +79,7 @@ class Prior(NamedTuple):
         str | None, text("Or its deviation, such as 2m; or a list, one an axis.")
     ]
 
-    def keys(self) -> dict[str, Any]:
+    def keys(self) -> dict[str, object]:
         return shared.given(
             prior=self.prior and str(Path(self.prior).absolute()),
             prior_sigma=shared.array_key(self.prior_sigma),
@@ -146,7 +146,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
         ]
 
     @functools.wraps(command)
-    def grouped(**values: Any) -> None:
+    def grouped(**values: object) -> None:
         made = {name: group(*map(values.pop, group._fields)) for name, group in groups.items()}
         command(**values, **made)
 

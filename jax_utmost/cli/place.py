@@ -6,15 +6,16 @@ import itertools
 import sys
 import threading
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from jax_utmost.cli import interrupts, layouts, options, shared
 from jax_utmost.cli.options import text
-from jax_utmost.common.types import Axis
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jax_utmost import Layout
     from jax_utmost.plot.backdrop import Backdrop
 
@@ -131,7 +132,7 @@ def place(
         sys.exit(interrupts.CODE)
 
 
-def _document(layout: "Layout") -> dict[str, Any]:
+def _document(layout: "Layout") -> dict[str, object]:
     names = "sensors value error mount criterion over error_by_count served lower_bound gap notes"
     fields = "targets crlb sigma rms singular dop hdop vdop bearing_error notes in_view served twin"
     fields += " gdop tdop range_error azimuth_error elevation_error"
@@ -141,7 +142,7 @@ def _document(layout: "Layout") -> dict[str, Any]:
     }
 
 
-def _panels(layout: "Layout", backdrop: "Backdrop") -> list[Any]:
+def _panels(layout: "Layout", backdrop: "Backdrop") -> list[shared.Panel]:
     import numpy as np
 
     from jax_utmost import plot
@@ -150,7 +151,7 @@ def _panels(layout: "Layout", backdrop: "Backdrop") -> list[Any]:
     both = {"before": layout.before, "after": layout} if layout.before else {"": layout}
     limits = limits_of(np.concatenate([each.accuracy.rms.ravel() for each in both.values()]))
 
-    def panel(name: str, ax: Axis) -> None:
+    def panel(name: str, ax: "Axes") -> None:
         plot.layout(both[name], ax, limits=limits if name else None, plan=backdrop)
         ax.title.set_text(f"{name}: " * bool(name) + ax.get_title())
 

@@ -58,7 +58,7 @@ def plan(
     if show.json:
         corners = np.concatenate([each.bounds for each in plans])
         bounds = corners.min(axis=0), corners.max(axis=0)
-        shared.print_json({"floor_area": backdrop.floor.area, "bounds": bounds, "notes": notes})
+        shared.print_json({"floor_area": storey.floor().area, "bounds": bounds, "notes": notes})
     else:
         shared.print_tables(tables_of(storey))
     if report:

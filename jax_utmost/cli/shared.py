@@ -7,12 +7,16 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jax_utmost.common.tables import Table, as_text, show
-from jax_utmost.common.types import Tree
 from jax_utmost.files.formats.writing import check_writable, replacing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A function that draws on an axis, and the dimension of that axis.
+Panel = tuple[Callable[["Axes"], object], int]
 # The warnings of the running command, which --json repeats.
 NOTES: list[str] = []
 # The files that it is going to write.
@@ -30,7 +34,7 @@ def use_cache(wanted: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
 
 
-def listed(text: str | None) -> Tree:
+def listed(text: str | None) -> str | list[str] | None:
     """One entry, or a list if commas part several."""
     if text is not None and re.fullmatch(r"0,\d+\D*", text):
         raise ValueError(
@@ -39,7 +43,7 @@ def listed(text: str | None) -> Tree:
     return text if text is None or "," not in text else [part.strip() for part in text.split(",")]
 
 
-def array_key(text: str | None) -> Tree:
+def array_key(text: str | None) -> str | list[str] | None:
     """A file, found from here and not from a scenario's folder; or quantities."""
     from jax_utmost.files.settings.schema import names_file
 
@@ -55,7 +59,7 @@ def numbers(name: str, text: str) -> list[float]:
         ) from None
 
 
-def given(**values: Any) -> dict[str, Any]:
+def given(**values: object) -> dict[str, Any]:
     """The options that the user has set."""
     return {name: value for name, value in values.items() if value is not None}
 
@@ -77,8 +81,8 @@ def protect(source: Path, name: str | None) -> None:
             raise ValueError(f"{path} is one of the inputs: write to another file")
 
 
-def draw(path: Path, panels: list[tuple[Callable[[Any], Any], int]]) -> None:
-    """Save panels side by side. Each is a function of an axis, and that axis's dimension."""
+def draw(path: Path, panels: list[Panel]) -> None:
+    """Save panels side by side."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(max(5.2 * len(panels), 7), 4.8), layout="constrained")
@@ -88,7 +92,7 @@ def draw(path: Path, panels: list[tuple[Callable[[Any], Any], int]]) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130, bbox_inches="tight")
 
 
-def _plain(value: Tree) -> Tree:
+def _plain(value: object) -> object:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
         return {str(key): _plain(entry) for key, entry in value.items()}
@@ -99,7 +103,7 @@ def _plain(value: Tree) -> Tree:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def fields(result: object, names: str) -> dict[str, Any]:
+def fields(result: object, names: str) -> dict[str, object]:
     return {name: getattr(result, name) for name in names.split()}
 
 

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -99,7 +99,7 @@ def solve(
         shared.draw(show.plot, [(functools.partial(panel, design), dim) for panel, dim in panels])
 
 
-def _ends(name: str, given: str | None) -> list[Any] | None:
+def _ends(name: str, given: str | None) -> list[object] | None:
     if given is None:
         return None
     ends = given.split(":" if ":" in given else ",")
@@ -108,13 +108,13 @@ def _ends(name: str, given: str | None) -> list[Any] | None:
     return [shared.listed(end) for end in ends]
 
 
-def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, Any]:
+def _model_overrides(hybrid: options.Hybrid, noise: options.Noise) -> dict[str, object]:
     """Several models make a hybrid."""
     found = models.tables(hybrid, noise)
     return models.file_key(hybrid, noise) | ({"models": found} if found[1:] else found[0])
 
 
-def _document(design: "Design", target: list[float] | None) -> dict[str, Any]:
+def _document(design: "Design", target: list[float] | None) -> dict[str, object]:
     import numpy as np
 
     from jax_utmost.directions.status import Status

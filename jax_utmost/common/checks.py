@@ -2,6 +2,7 @@
 
 import operator
 import sys
+from typing import SupportsIndex, cast
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class TracedError(ValueError):
         )
 
 
-def real_array(name: str, value: Array) -> np.ndarray:
+def real_array(name: str, value: object) -> np.ndarray:
     """``value`` as an array of real numbers, not copied if it is one."""
     if is_traced(value):
         raise TracedError(name)
@@ -46,7 +47,11 @@ def real_array(name: str, value: Array) -> np.ndarray:
     return array
 
 
-def finite_array(name: str, value: Array) -> np.ndarray:
+def traced_or_real(name: str, value: object) -> Array:
+    return cast(Array, value) if is_traced(value) else real_array(name, value)
+
+
+def finite_array(name: str, value: object) -> np.ndarray:
     """A float64 copy of ``value``, which must hold no NaN or infinity."""
     array = real_array(name, value).astype(np.float64)
     if not np.isfinite(array).all():
@@ -55,9 +60,9 @@ def finite_array(name: str, value: Array) -> np.ndarray:
     return array
 
 
-def whole_number(name: str, value: Array, least: int, most: int | None = None) -> int:
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     try:
-        number = operator.index(value)
+        number = operator.index(value) if isinstance(value, SupportsIndex) else None
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):
@@ -69,7 +74,7 @@ def whole_number(name: str, value: Array, least: int, most: int | None = None) -
     return number
 
 
-def positive_number(name: str, value: Array, *, or_zero: bool = False) -> float:
+def positive_number(name: str, value: object, *, or_zero: bool = False) -> float:
     array = finite_array(name, value)
     if array.ndim or array < 0 or (array == 0 and not or_zero):
         kind = "zero or a positive number" if or_zero else "one positive number"
@@ -77,7 +82,7 @@ def positive_number(name: str, value: Array, *, or_zero: bool = False) -> float:
     return float(array)
 
 
-def shares(weights: Array, count: int, entry: str) -> np.ndarray:
+def shares(weights: object, count: int, entry: str) -> np.ndarray:
     """Weights with sum one, for so many of ``entry``. By default they are equal."""
     given = np.ones(count) if weights is None else finite_array("weights", weights)
     if given.size != count or (given < 0).any() or not given.any():
@@ -87,19 +92,19 @@ def shares(weights: Array, count: int, entry: str) -> np.ndarray:
     return np.asarray(given.ravel() / given.sum())
 
 
-def flag(name: str, value: Array) -> bool:
-    if np.ndim(value) or value not in (True, False):
+def flag(name: str, value: object) -> bool:
+    if np.asarray(value, object).ndim or value not in (True, False):
         raise ValueError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def one_of(name: str, value: Array, choices: tuple[str, ...]) -> str:
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose {' or '.join(map(repr, choices))}")
     return value
 
 
-def check_points(name: str, points: Array, dim: int | None = None) -> np.ndarray:
+def check_points(name: str, points: object, dim: int | None = None) -> np.ndarray:
     """Positions ``(..., n)`` with at least one leading axis."""
     array = finite_array(name, points)
     if not array.size or array.ndim == 0 or array.shape[-1] not in (2, 3):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.custom import diagnosis
 from jax_utmost.custom.elimination import eliminate
 from jax_utmost.custom.functions import arrays
@@ -49,12 +49,12 @@ def crlb(
 
 
 class Given(NamedTuple):
-    design: Tree
-    unknowns: Tree
-    scenario: Tree
+    design: Arrays
+    unknowns: Arrays
+    scenario: Arrays
 
 
-def checked(design: Tree, unknowns: Tree, scenario: Tree) -> Given:
+def checked(design: Arrays, unknowns: Arrays, scenario: Arrays) -> Given:
     point = arrays("unknowns", unknowns)
     check_unknowns(point)
     return Given(_design("design", design), point, scenario_arrays("scenario", scenario))
@@ -69,7 +69,7 @@ def key_of(readings: Readings, given: Given) -> str:
     return repr((programs.fingerprint(traced), jax.tree.structure(given)))
 
 
-def _design(name: str, design: Tree) -> Tree:
+def _design(name: str, design: Arrays) -> Tree:
     """Whole numbers may be indices, but a list of them is more often a list of positions."""
     if isinstance(design, dict):
         return {key: _design(f"{name}[{key!r}]", each) for key, each in design.items()}
@@ -90,7 +90,7 @@ def of_numbers(readings: Readings, given: Given, key: str) -> tuple[np.ndarray, 
     design, unknowns, scenario = given
     device = devices.find_device()
 
-    def plainly(_: Array, point: Tree, rest: Tree) -> dict[str, Array]:
+    def plainly(_: Array, point: Arrays, rest: Tree) -> dict[str, Array]:
         return readings.plainly(rest[0], point, rest[1])
 
     with devices.working_on(device):

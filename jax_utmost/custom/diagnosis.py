@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.custom.functions import flat, labels
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 
 # What each of the user's functions gives, by its title, for coordinates, a point and the rest.
-Plainly = Callable[[Array, Tree, Tree], dict[str, Array]]
+Plainly = Callable[[Array, Arrays, Tree], dict[str, Array]]
 
 _CURES = {
     "sigma": "is NaN or not positive: deviations must be above zero",
@@ -29,12 +29,12 @@ _NO_DERIVATIVE = (
 )
 
 
-def validity(plainly: Plainly, x: Array, points: Tree, given: Tree) -> Array:
+def validity(plainly: Plainly, x: Array, points: Arrays, given: Tree) -> Array:
     """``(points, functions, 2)``: whether the values are finite, and the derivatives."""
 
-    def at(point: Tree) -> Array:
+    def at(point: Arrays) -> Array:
         def valid(name: str) -> Array:
-            def total(x: Array, point: Tree) -> Array:
+            def total(x: Array, point: Arrays) -> Array:
                 return plainly(x, point, given)[name].sum()
 
             def with_slopes(x: Array) -> Array:
@@ -54,7 +54,7 @@ def fault(
     key: Hashable,
     device: Device,
     x: np.ndarray,
-    points: Tree,
+    points: Arrays,
     given: Tree,
     numbers: np.ndarray | None = None,
 ) -> str | None:
@@ -78,7 +78,7 @@ def fault(
     return f"{names[function]}{where} {cause}"
 
 
-def combination(unseen: np.ndarray, point: Tree) -> str:
+def combination(unseen: np.ndarray, point: Arrays) -> str:
     """A change of the unknowns, such as "position[2] by 1, clock by -0.5"."""
     names, largest = labels(point, "unknowns"), unseen[np.argmax(abs(unseen))]
     changes = [

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 
 UserFunction = Callable[..., Tree]
 
@@ -21,7 +21,7 @@ def title(role: str, function: object) -> str:
     return role if name in (role, "<lambda>") else f"{role} ({name})"
 
 
-def describe(tree: Tree) -> str:
+def describe(tree: object) -> str:
     if isinstance(tree, Mapping):
         return "{" + ", ".join(f"{key!r}: {describe(x)}" for key, x in tree.items()) + "}"
     return f"shape {tree.shape}" if hasattr(tree, "shape") else type(tree).__name__
@@ -37,7 +37,7 @@ def _takes(function: UserFunction, count: int) -> bool:
     return True
 
 
-def call(role: str, function: UserFunction, scenario: Tree = None, **arguments: Tree) -> Tree:
+def call(role: str, function: UserFunction, scenario: Arrays = None, **arguments: Arrays) -> Arrays:
     """Its result as real arrays. It gets the ``scenario`` last, if there is one and it takes it."""
     name, given = title(role, function), ", ".join(arguments)
     if scenario is not None and _takes(function, len(arguments) + 1):
@@ -77,7 +77,7 @@ def differentiating(titles: Sequence[str]) -> Iterator[None]:
         ) from error
 
 
-def _real(name: str, result: Tree) -> Tree:
+def _real(name: str, result: object) -> Arrays:
     if isinstance(result, Mapping):
         return {key: _real(name, each) for key, each in result.items()}
     try:
@@ -91,7 +91,7 @@ def _real(name: str, result: Tree) -> Tree:
     return array
 
 
-def arrays(name: str, tree: Tree) -> Tree:
+def arrays(name: str, tree: object) -> Arrays:
     """A dict of real arrays, or one such array. Traced ones pass as they are."""
     if isinstance(tree, Mapping):
         return {key: arrays(f"{name}[{key!r}]", each) for key, each in tree.items()}
@@ -100,14 +100,17 @@ def arrays(name: str, tree: Tree) -> Tree:
     return checks.real_array(name, tree).astype(np.float64)
 
 
-def flat(tree: Tree) -> Array:
+def flat(tree: object) -> Array:
     """All the numbers in a row, with the keys sorted."""
     parts = [jnp.ravel(each) for each in jax.tree.leaves(tree)]
     return jnp.concatenate([jnp.zeros(0), *parts]) if len(parts) != 1 else parts[0].astype(float)
 
 
-def labels(tree: Tree, name: str) -> list[str]:
+def labels(tree: Arrays, name: str) -> list[str]:
     """A name for each number of `flat`, such as "position[2]"."""
     if isinstance(tree, Mapping):
         return [label for key in sorted(tree) for label in labels(tree[key], str(key))]
-    return [f"{name}{list(index) if index else ''}" for index in np.ndindex(tree.shape)]
+    return [
+        f"{name}{list(index) if index else ''}"
+        for index in np.ndindex(() if tree is None else tree.shape)
+    ]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, SameTree, Tree
 from jax_utmost.custom.functions import UserFunction, arrays, call, describe, flat, labels, title
 from jax_utmost.custom.noise import Covariance, Deviations, check_constant
 from jax_utmost.engine import lanes, programs
@@ -29,7 +29,7 @@ class Linearized(NamedTuple):
     sound: Array  # whether what has no part in the derivatives is valid too
 
 
-def derivatives(function: Callable[[Tree], Tree], unknowns: Tree) -> Tree:
+def derivatives(function: Callable[[Arrays], SameTree], unknowns: Arrays) -> SameTree:
     """Of each result, with the flat unknowns on a new first axis.
 
     Each array of the unknowns is taken alone, so that JAX skips what does not depend on it.
@@ -121,7 +121,7 @@ class OwnReadings(NamedTuple):
         role = "sigma" if self.model.cov is None else "cov"
         return title(role, getattr(self.model, role))
 
-    def readings(self, design: Tree, unknowns: Tree, scenario: Tree) -> Tree:
+    def readings(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Arrays:
         found = call("readings", self.model.readings, scenario, design=design, unknowns=unknowns)
         if not 0 < (count := sum(x.size for x in jax.tree.leaves(found))) <= MAX_READINGS:
             raise ValueError(
@@ -130,14 +130,14 @@ class OwnReadings(NamedTuple):
             )
         return found
 
-    def noise(self, design: Tree, unknowns: Tree, scenario: Tree) -> Deviations | Covariance:
+    def noise(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Deviations | Covariance:
         role = "sigma" if self.model.cov is None else "cov"
         if callable(given := getattr(self.model, role)):
             given = call(role, given, scenario, design=design, unknowns=unknowns)
         kind = Deviations if role == "sigma" else Covariance
         return kind.of(self.noise_title, given, self.readings(design, unknowns, scenario))
 
-    def _keys(self, name: str, keys: Sequence[str], unknowns: Tree) -> Sequence[str]:
+    def _keys(self, name: str, keys: Sequence[str], unknowns: Arrays) -> Sequence[str]:
         for key in keys:
             if not isinstance(unknowns, Mapping) or key not in unknowns:
                 raise ValueError(
@@ -147,7 +147,7 @@ class OwnReadings(NamedTuple):
             raise ValueError(f"{name} names an unknown twice: {list(keys)}")
         return keys
 
-    def _of_interest(self, unknowns: Tree) -> list[tuple[str, Tree]]:
+    def _of_interest(self, unknowns: Tree) -> list[tuple[str, Arrays]]:
         chosen = self.model.interest
         if chosen is None:
             return [("unknowns", unknowns)]
@@ -156,13 +156,13 @@ class OwnReadings(NamedTuple):
         keys = self._keys("interest", [chosen] if isinstance(chosen, str) else chosen, unknowns)
         return [(key, unknowns[key]) for key in keys]
 
-    def interest(self, unknowns: Tree) -> Array:
+    def interest(self, unknowns: Arrays) -> Array:
         found = flat([part for _, part in self._of_interest(unknowns)])
         if not 0 < found.size <= MAX_UNKNOWNS:
             raise ValueError(f"interest has {found.size} numbers: give from 1 to {MAX_UNKNOWNS}")
         return found
 
-    def interest_labels(self, unknowns: Tree) -> list[str]:
+    def interest_labels(self, unknowns: Arrays) -> list[str]:
         return [each for name, part in self._of_interest(unknowns) for each in labels(part, name)]
 
     def prior_readings(self, unknowns: Tree) -> Array:
@@ -181,7 +181,7 @@ class OwnReadings(NamedTuple):
             found += [kind.of(name, given, part, "unknowns").whiten(flat(part))] if keys else []
         return flat(found)
 
-    def plainly(self, design: Tree, unknowns: Tree, scenario: Tree) -> dict[str, Array]:
+    def plainly(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> dict[str, Array]:
         """What the user's functions give, by their titles, before any derivative is taken."""
         readings = flat(self.readings(design, unknowns, scenario))
         noise = self.noise(design, unknowns, scenario)
@@ -198,12 +198,12 @@ class OwnReadings(NamedTuple):
         """What else the information depends on."""
         return (self.model.noise_informs,)
 
-    def linearized(self, design: Tree, unknowns: Tree, scenario: Tree) -> Linearized:
-        def everything(unknowns: Tree) -> tuple[Array, Array, Array]:
+    def linearized(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Linearized:
+        def everything(unknowns: Arrays) -> tuple[Array, Array, Array]:
             readings = flat(self.readings(design, unknowns, scenario))
             return readings, self.prior_readings(unknowns), self.interest(unknowns)
 
-        def noise_of(unknowns: Tree) -> Deviations | Covariance:
+        def noise_of(unknowns: Arrays) -> Deviations | Covariance:
             return self.noise(design, unknowns, scenario)
 
         J, prior, G = derivatives(everything, unknowns)
@@ -221,10 +221,10 @@ class BuiltInReadings(NamedTuple):
     models: tuple[Model, ...]
     traits: tuple[bool, ...] = ()
 
-    def plainly(self, design: Tree, unknowns: Tree, scenario: Tree) -> dict[str, Array]:
+    def plainly(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> dict[str, Array]:
         return {"the model": self.linearized(design, unknowns, scenario).readings}
 
-    def linearized(self, design: Tree, unknowns: Tree, scenario: Tree) -> Linearized:
+    def linearized(self, design: Tree, unknowns: Tree, scenario: Arrays) -> Linearized:
         shapes = [getattr(each, "shape", ()) for each in (design, unknowns)]
         if len(shapes[0]) != 2 or shapes[1] not in ((2,), (3,)) or shapes[0][1:] != shapes[1]:
             raise ValueError(
@@ -260,7 +260,7 @@ def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
     return BuiltInReadings(tuple(check_models(model, traced=True)))
 
 
-def check_unknowns(point: Tree) -> None:
+def check_unknowns(point: Arrays) -> None:
     if not 0 < (count := sum(np.size(x) for x in jax.tree.leaves(point))) <= MAX_UNKNOWNS:
         raise ValueError(
             f"a point of the unknowns has {count} numbers: there must be from 1 to {MAX_UNKNOWNS}"

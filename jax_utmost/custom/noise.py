@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.custom.elimination import DOUBTFUL
 from jax_utmost.custom.functions import describe, flat
 from jax_utmost.engine import lanes
@@ -49,7 +49,7 @@ def _inverse_root(name: str, cov: np.ndarray) -> np.ndarray:
     return np.asarray(found.matrix[..., 0])
 
 
-def _parts(name: str, given: Tree, like: Tree, whose: str) -> list[tuple[str, Tree, Tree]]:
+def _parts(name: str, given: Tree, like: Arrays, whose: str) -> list[tuple[str, Tree, Tree]]:
     """What is ``given`` beside the part of ``like`` that it is for, with the keys sorted."""
     if not isinstance(given, Mapping):
         return [(name, given, like)]
@@ -71,7 +71,7 @@ class Deviations(NamedTuple):
     sigma: Array  # (r,)
 
     @classmethod
-    def of(cls, name: str, given: Tree, like: Tree, whose: str = "readings") -> "Deviations":
+    def of(cls, name: str, given: Tree, like: Arrays, whose: str = "readings") -> "Deviations":
         spread = []
         for own, sigma, part in _parts(name, given, like, whose):
             for leaf in jax.tree.leaves(part):
@@ -113,7 +113,7 @@ class Covariance(NamedTuple):
     roots: tuple[np.ndarray | None, ...]  # the inverse root of each block that is a constant
 
     @classmethod
-    def of(cls, name: str, given: Tree, like: Tree, whose: str = "readings") -> "Covariance":
+    def of(cls, name: str, given: Tree, like: Arrays, whose: str = "readings") -> "Covariance":
         blocks, roots = [], []
         for own, cov, part in _parts(name, given, like, whose):
             size, constant = sum(x.size for x in jax.tree.leaves(part)), isinstance(cov, np.ndarray)

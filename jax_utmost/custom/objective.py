@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.custom.elimination import eliminate
 from jax_utmost.custom.problem import Problem
 from jax_utmost.custom.variables import Coordinates
@@ -24,7 +24,7 @@ class Shared(NamedTuple):
     """What all runs share. The points that count come in chunks ``(chunks, points, ...)``."""
 
     data: Tree  # of the `Space`
-    points: Tree
+    points: Arrays
     weights: Array  # zero for the repeats that fill the last chunk
 
     @classmethod
@@ -44,12 +44,12 @@ class _Sums(NamedTuple):
 
 
 def level_of(
-    problem: Problem, shared: Shared, choice: Coordinates, scenario: Tree, doublings: Array
+    problem: Problem, shared: Shared, choice: Coordinates, scenario: Arrays, doublings: Array
 ) -> tuple[Array, Array]:
     """The level and its gradient. It is not finite at a design that is singular or nearly so."""
     criterion, sharpness = problem.criterion, (1 << doublings).astype(float)
 
-    def forward(given: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+    def forward(given: Tree, choice: Coordinates, scenario: Arrays) -> Tree:
         data, points = given
         return jax.vjp(
             lambda x: problem.linearized(data, points, choice._replace(x=x), scenario)[:2], choice.x

@@ -19,7 +19,7 @@ from jax_utmost.custom.functions import UserFunction
 from jax_utmost.custom.model import Custom, readings_of
 from jax_utmost.custom.problem import Problem, check_points, check_scenarios
 from jax_utmost.custom.report import Reporter
-from jax_utmost.custom.search import ENOUGH, Descender, Options, Search
+from jax_utmost.custom.search import ENOUGH, Descender, MultiStart, Options
 from jax_utmost.custom.solution import Solution
 from jax_utmost.custom.variables import Coordinates, Space
 from jax_utmost.directions.status import ScenarioWarning, Status
@@ -137,7 +137,7 @@ def _searched(descender: Descender, options: Options) -> tuple[_Found, list[str]
     every, parts, notes = range(descender.problem.size), [], []
     block, kept = KEPT_VALUES // max(options.starts or 0, 2048), max(KEPT_VALUES // len(every), 1)
     for first in every[::block]:
-        search = Search(descender, options, every[first : first + block])
+        search = MultiStart(descender, options, every[first : first + block])
         try:
             search.run()
         except KeyboardInterrupt:
@@ -207,7 +207,7 @@ def _solution(
         notes.append(f"{len(faults)} of {problem.size} scenarios are invalid and give NaN. {named}")
         warnings.warn(notes[-1], ScenarioWarning, stacklevel=3)
     if (singular := status == Status.SINGULAR).any():
-        unseen = at_points.unseen[np.argmax(singular), counted]
+        unseen = np.asarray(at_points.unseen)[np.argmax(singular), counted]
         note(singular, f"{Status.SINGULAR.message} {_unseen(problem, unseen, counted)}")
     note(status == Status.INFEASIBLE, Status.INFEASIBLE.message)
     note(found.starts == 0, "No start was run, so the results are NaN.")
@@ -220,8 +220,18 @@ def _solution(
         (status == Status.CONVERGED) & (found.by_chance < ENOUGH // 4) & by_default,
         "Few random starts reached this value, so another seed may find a better one.",
     )
-    fields = {"design": design, "variables": variables, "crlb": crlb, "values": values}
-    counts = {"value": value, "status": status, "starts": found.starts, "reached": found.reached}
+    fields: dict[str, Tree] = {
+        "design": design,
+        "variables": variables,
+        "crlb": crlb,
+        "values": values,
+    }
+    counts: dict[str, Tree] = {
+        "value": value,
+        "status": status,
+        "starts": found.starts,
+        "reached": found.reached,
+    }
     if not batch:
         fields = jax.tree.map(lambda x: x[0], fields)
         counts = {name: x[0].item() for name, x in counts.items()} | {"status": Status(status[0])}

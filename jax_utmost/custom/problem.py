@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.custom.functions import UserFunction, call, describe, differentiating, flat, title
 from jax_utmost.custom.model import (
     BuiltInReadings,
@@ -44,9 +44,9 @@ class Problem:
     constraints: UserFunction | None
     criterion: Criterion
     worst: bool
-    points: Tree  # each array has a leading axis of them
+    points: Arrays  # each array has a leading axis of them
     weights: np.ndarray  # with sum one
-    scenarios: Tree  # each array has a leading axis of them; or None
+    scenarios: Arrays  # each array has a leading axis of them; or None
 
     @property
     def size(self) -> int:
@@ -60,13 +60,13 @@ class Problem:
         given = own | {"build": self.build, "constraints": self.constraints}
         return [title(role, function) for role, function in given.items() if callable(function)]
 
-    def design(self, data: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+    def design(self, data: Tree, choice: Coordinates, scenario: Arrays) -> Arrays:
         variables = self.space.values(data, choice)
         if self.build is None:
             return variables
         return call("build", self.build, scenario, variables=variables)
 
-    def violations(self, data: Tree, choice: Coordinates, scenario: Tree) -> Array:
+    def violations(self, data: Tree, choice: Coordinates, scenario: Arrays) -> Array:
         """What the constraints give, in a row."""
         if self.constraints is None:
             return jnp.zeros(0)
@@ -80,14 +80,14 @@ class Problem:
         return row
 
     def linearized(
-        self, data: Tree, points: Tree, choice: Coordinates, scenario: Tree
+        self, data: Tree, points: Arrays, choice: Coordinates, scenario: Arrays
     ) -> Linearized:
         """At each of some points, on a last axis."""
         design = self.design(data, choice, scenario)
         return jax.vmap(lambda x: self.readings.linearized(design, x, scenario), 0, -1)(points)
 
     def plainly(
-        self, data: Tree, point: Tree, choice: Coordinates, scenario: Tree
+        self, data: Tree, point: Arrays, choice: Coordinates, scenario: Arrays
     ) -> dict[str, Array]:
         """What each of the user's functions gives, by its title, in the order of their calls."""
         design = self.design(data, choice, scenario)
@@ -98,7 +98,7 @@ class Problem:
         }
 
     @functools.cached_property
-    def example(self) -> tuple[Tree, Tree, Coordinates, Tree]:
+    def example(self) -> tuple[Tree, Arrays, Coordinates, Arrays]:
         """Arguments for `plainly`."""
         every = self.points, self.space.draw([0], 1), self.scenarios
         point, choice, scenario = jax.tree.map(lambda x: x[0], every)
@@ -114,7 +114,9 @@ class Problem:
             sizes.update({name: each.size for name, each in found.items()})
             return list(found.values())
 
-        def with_derivatives(data: Tree, point: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+        def with_derivatives(
+            data: Tree, point: Arrays, choice: Coordinates, scenario: Arrays
+        ) -> object:
             def results(x: Array) -> Tree:
                 own = choice._replace(x=x)
                 found = self.readings.linearized(self.design(data, own, scenario), point, scenario)
@@ -135,8 +137,8 @@ class Problem:
         return Traced(key, readings, constraints, programs.safe_threads(whole[0]))
 
 
-def check_points(readings: Readings, unknowns: Tree) -> Tree:
-    def finite(name: str, tree: Tree) -> Tree:
+def check_points(readings: Readings, unknowns: object) -> Arrays:
+    def finite(name: str, tree: object) -> Arrays:
         if isinstance(tree, Mapping):
             return {key: finite(f"{name}[{key!r}]", each) for key, each in tree.items()}
         return checks.finite_array(name, tree)
@@ -156,7 +158,7 @@ def check_points(readings: Readings, unknowns: Tree) -> Tree:
     return points
 
 
-def scenario_arrays(name: str, tree: Tree) -> Tree:
+def scenario_arrays(name: str, tree: Tree) -> Arrays:
     """Whole numbers and booleans stay so. A list is an array, and a tuple is a tree."""
     if tree is None or checks.is_traced(tree):
         return tree
@@ -171,7 +173,7 @@ def scenario_arrays(name: str, tree: Tree) -> Tree:
     return array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False)
 
 
-def check_scenarios(scenarios: Tree) -> Tree:
+def check_scenarios(scenarios: object) -> Arrays:
     found = scenario_arrays("scenarios", scenarios)
     counts = {each.shape[:1] for each in jax.tree.leaves(found)}
     if found is not None and (len(counts) != 1 or counts & {(), (0,)}):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, SameTree, Tree
 from jax_utmost.custom import diagnosis
 from jax_utmost.custom.elimination import eliminate
 from jax_utmost.custom.problem import Problem
@@ -28,23 +28,23 @@ EXACT = 52
 class AtPoints(NamedTuple):
     """Each has axes of scenarios and of points."""
 
-    crlb: Tree  # (k, k)
-    size: Tree  # infinite if the interest cannot be estimated, and NaN if the input is bad
-    unseen: Tree  # (p,)
+    crlb: Array  # (k, k)
+    size: Array  # infinite if the interest cannot be estimated, and NaN if the input is bad
+    unseen: Array  # (p,)
 
 
 def report(
     problem: Problem,
     jobs: int,
     data: Tree,
-    points: Tree,
+    points: Arrays,
     best: Coordinates,
-    scenarios: Tree,
+    scenarios: Arrays,
     used: Array,
-) -> tuple[Tree, Tree, AtPoints]:
+) -> tuple[Arrays, Array, AtPoints]:
     """The kernel: the variables, the design, and the bound at these points."""
 
-    def plainly(given: Tree, choice: Coordinates, scenario: Tree) -> Tree:
+    def plainly(given: Tree, choice: Coordinates, scenario: Arrays) -> Tree:
         data, points = given
         linearized = problem.linearized(data, points, choice, scenario)
         return (
@@ -64,7 +64,7 @@ def report(
         crlb, unseen = (jnp.moveaxis(x, -2, 0) for x in (found.bound, found.unseen))
         return *both, AtPoints(crlb, jnp.where(sound, size, jnp.nan), unseen)
 
-    found: tuple[Tree, Tree, AtPoints] = tiles.each_tile(in_tile, TILE, jobs, used)
+    found: tuple[Arrays, Array, AtPoints] = tiles.each_tile(in_tile, TILE, jobs, used)
     return found
 
 
@@ -80,8 +80,8 @@ class Reporter:
         )
         self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
 
-    def _arguments(self, best: Coordinates, rows: range, point: int) -> tuple[Tree, ...]:
-        def padded(tree: Tree, first: int, size: int) -> Tree:
+    def _arguments(self, best: Coordinates, rows: range, point: int) -> tuple[object, ...]:
+        def padded(tree: SameTree, first: int, size: int) -> SameTree:
             return jax.tree.map(lambda x: x.take(range(first, first + size), 0, mode="clip"), tree)
 
         problem = self.problem
@@ -89,7 +89,7 @@ class Reporter:
         points = padded(problem.points, point, self.width)
         return problem.space.data, points, *own, np.int32(len(rows))
 
-    def __call__(self, best: Coordinates) -> tuple[Tree, Tree, AtPoints]:
+    def __call__(self, best: Coordinates) -> tuple[Arrays, Array, AtPoints]:
         """For each scenario's best."""
         every, parts = range(self.problem.size), []
         with devices.working_on(self.device):
@@ -105,7 +105,7 @@ class Reporter:
                 parts.append(
                     jax.tree.map(lambda x, used=used: np.asarray(x)[:used], (*found[0][:2], joined))
                 )
-        whole: tuple[Tree, Tree, AtPoints] = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        whole: tuple[Arrays, Array, AtPoints] = jax.tree.map(lambda *x: np.concatenate(x), *parts)
         return whole
 
     def fault(self, best: Coordinates, row: int, suspect: int) -> str | None:
@@ -117,7 +117,7 @@ class Reporter:
         numbers = (suspect + np.arange(min(self.count, 1024))) % self.count
         points = jax.tree.map(lambda x: x[numbers], problem.points)
 
-        def plainly(x: Array, point: Tree, given: Tree) -> dict[str, Array]:
+        def plainly(x: Array, point: Arrays, given: Tree) -> dict[str, Array]:
             data, picks, scenario = given
             return problem.plainly(data, point, Coordinates(x, picks), scenario)
 

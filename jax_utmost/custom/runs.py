@@ -17,7 +17,7 @@ from jax import Array
 from jax_utmost.bfgs import projected
 from jax_utmost.bfgs.projected import Box, Descent
 from jax_utmost.bfgs.termination import TOLERANCE
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.custom.objective import Shared, level_of
 from jax_utmost.custom.problem import Problem
 from jax_utmost.custom.variables import Coordinates, Space
@@ -47,7 +47,7 @@ class Ends(NamedTuple):
 
 
 class _Task(NamedTuple):
-    scenario: Tree
+    scenario: Arrays
     scales: Array  # of the constraints
 
 
@@ -95,13 +95,13 @@ def _penalty(stage: Array) -> Array:
 
 
 def _begin(
-    problem: Problem, shared: Shared, start: Coordinates, scenario: Tree
+    problem: Problem, shared: Shared, start: Coordinates, scenario: Arrays
 ) -> tuple[_Task, _Run]:
     descent, lagrangian = Descent.at(start.x), None
     none, no, scales = descent.idle, ~descent.fresh, jnp.zeros((0, len(descent.idle)))
     if problem.traced.constraints:
 
-        def spread(data: Tree, scenario: Tree, _: Array) -> Array:
+        def spread(data: Tree, scenario: Arrays, _: Array) -> Array:
             probes = problem.space.draw([0], PROBES)
             found = jax.vmap(lambda probe: problem.violations(data, probe, scenario))(probes)
             found = jnp.where(jnp.isfinite(found), found, 0)
@@ -202,8 +202,8 @@ def _onward(problem: Problem, run: _Run, exchanged: Array) -> _Run:
     stiffness = 10 * _penalty(stage) if first < SHARPEST else 10
     settled = (descent.residual <= tolerance) & (descent.steepness <= stiffness * tolerance)
     stalled, invalid = descent.idle > 30 + size, descent.fresh
-    spent = run.stage_steps >= jnp.where(stage < SHARPEST, 100 + 10 * size, 500 + 50 * size)
-    ended = ~run.done & ~exchanged & (settled | stalled | invalid | spent)
+    out_of_steps = run.stage_steps >= jnp.where(stage < SHARPEST, 100 + 10 * size, 500 + 50 * size)
+    ended = ~run.done & ~exchanged & (settled | stalled | invalid | out_of_steps)
     converged = ~invalid & (settled | (stalled & (descent.residual <= STALLED)))
     converged = jnp.where(ended, converged, run.converged)
 
@@ -268,7 +268,7 @@ def descend(
     tiling: Tiling,
     shared: Shared,
     starts: Coordinates,
-    scenarios: Tree,
+    scenarios: Arrays,
     used: Array,
 ) -> Ends:
     """The kernel. ``starts`` and their ``scenarios`` have a row for each job, of which the first

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_utmost.common.types import Tree
 from jax_utmost.custom import runs
 from jax_utmost.custom.functions import differentiating
 from jax_utmost.custom.objective import Shared
@@ -84,7 +83,7 @@ class Descender:
         with differentiating(problem.titles):
             self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), np.zeros(1, int)))
 
-    def _arguments(self, starts: Coordinates, scenarios: np.ndarray) -> tuple[Tree, ...]:
+    def _arguments(self, starts: Coordinates, scenarios: np.ndarray) -> tuple[object, ...]:
         rows = np.minimum(np.arange(self.tiling.jobs), len(scenarios) - 1)
         own = jax.tree.map(lambda x: x[scenarios[rows]], self.problem.scenarios)
         return self.shared, jax.tree.map(lambda x: x[rows], starts), own, np.int32(len(scenarios))
@@ -102,7 +101,7 @@ class Descender:
         return ends
 
 
-class Search:
+class MultiStart:
     """Each scenario gets the same starts, so its answer does not depend on the others."""
 
     def __init__(self, descender: Descender, options: Options, rows: range) -> None:

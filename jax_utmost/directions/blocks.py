@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from jax_utmost.bfgs.limits import Arc
 from jax_utmost.common.threads import in_threads, serial_blas
 from jax_utmost.directions import details
-from jax_utmost.directions.host_driver import Search, Stages
+from jax_utmost.directions.host_driver import BlockSearch, Stages
 from jax_utmost.directions.options import SolverOptions
 from jax_utmost.directions.problem import DirectionProblem
 from jax_utmost.directions.result import Design, History, Optimum
@@ -58,7 +59,7 @@ class _Gathered:
         given = self.problem.block(rows, stages.static.tiling.block)
         if not stages.compiling:
             stages.compile_ahead(given)
-        search = Search(stages, given, len(rows), threads)
+        search = BlockSearch(stages, given, len(rows), threads)
         for name, values in search.run()._asdict().items():
             if values is not None and (self.options.certify or name not in _PROOF):
                 own = self.fields[name][rows.start : rows.stop]
@@ -93,8 +94,11 @@ class _Gathered:
         return sum(self.add_in_memory(stages, smaller, threads, part) for part in parts)
 
     def design(self) -> Design:
-        problem, options, shape = self.problem, self.options, self.problem.shape
-        flat, bad = dict(self.fields), sorted(self.faults)
+        problem = self.problem
+        options = self.options
+        shape = self.problem.shape
+        flat = dict(self.fields)
+        bad = sorted(self.faults)
         for name, values in flat.items():
             hidden = slice(None) if name in _PROOF and not options.certify else bad
             values[hidden] = np.nan if values.dtype.kind == "f" else 0
@@ -110,14 +114,15 @@ class _Gathered:
         optima = np.empty(problem.size * options.optima, object)
         for row in range(len(optima)):
             optima[row] = self.optima.get(row, [])
-        ranges, core = problem.given.ranges, (problem.count, problem.dim)
+        ranges = problem.given.ranges
+        core = problem.count, problem.dim
         return Design(
             **fields,
             criterion=problem.criterion.name,
-            ranges=None if ranges is None else ranges.astype(np.float64),
+            ranges=None if ranges is None else np.array(ranges, np.float64),
             known=problem.known,
-            elevation_limits=problem.given.elevation,
-            azimuth_limits=problem.given.azimuth,
+            elevation_limits=_on_host(problem.given.elevation),
+            azimuth_limits=_on_host(problem.given.azimuth),
             causes=problem.indexed(self.faults),
             history=details.stacked(self.histories, shape, *core) if options.history else None,
             optima=optima.reshape(shape)[()] if options.optima else None,
@@ -148,13 +153,18 @@ def tier_of(
     return problem, Tiling.of(platform, problem.width, runs if tuned else None, memory)
 
 
+def _on_host(arc: Arc | None) -> tuple[np.ndarray, np.ndarray] | None:
+    return arc and (np.asarray(arc[0]), np.asarray(arc[1]))
+
+
 def solve_checked(
     problem: DirectionProblem,
     options: SolverOptions,
     advance: Callable[[int], None] = lambda amount: None,
     watch: Watch | None = None,
 ) -> Design:
-    runs, device = problem.size * (options.starts or 1), options.device
+    runs = problem.size * (options.starts or 1)
+    device = options.device
     problem, tiling = tier_of(problem, options, runs, device.platform, devices.memory_of(device))
     gathered = _Gathered(problem, options, watch)
     threads = options.threads if device.platform == "cpu" else min(options.threads, 2)

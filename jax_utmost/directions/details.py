@@ -1,12 +1,12 @@
 """What `solve` gives on request, one scenario at a time: a run's history, and the local optima."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from jax_utmost.directions.host_driver import Search, batch_of
+from jax_utmost.common.types import Tree
+from jax_utmost.directions.host_driver import BlockSearch, batch_of
 from jax_utmost.directions.result import History, Optimum
 from jax_utmost.directions.search import answers, replay, runs, sides
 from jax_utmost.directions.search.plan import Round
@@ -20,22 +20,23 @@ SAME_OPTIMUM = {"float64": 1e-5, "float32": 1e-3}
 class Details:
     """For a finished search, whose arrays it brings to the host."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: BlockSearch) -> None:
         self.search = search
         self.static = search.stages.static
         self.shared = search.stages.host_shared
-        self.count = self.static.count
+        self.count = search.stages.problem.count
         self.scenarios, self.best = jax.device_get((search.scenarios, search.state.best))
         self.valid = np.flatnonzero(self.scenarios.fault[: search.used] == 0).tolist()
 
-    def _finished(self, row: int, H: np.ndarray, like: np.ndarray) -> tuple[Any, Any]:
+    def _finished(self, row: int, H: Tree, like: Tree) -> tuple[np.ndarray, np.ndarray]:
         """``H`` ``(n, m, k)`` turned as ``like`` is, as ``(k, m, n)``, and the values."""
         criterion = self.static.criterion
         own = jax.tree.map(lambda x: x[row][..., None], self.scenarios)
         like = like * (np.arange(self.static.sensors) < self.count)[:, None]
         if self.search.turned:
             mirror = sides.mirror_of(self.static, self.shared, own, like)
-            H, like = H * mirror, like * mirror
+            H = H * mirror
+            like = like * mirror
         turn = answers.turn_of(self.static, self.shared, own.independent, like, self.search.turned)
         H = self.shared.unit(lanes.matmul(turn, H))
         with np.errstate(all="ignore"):
@@ -44,7 +45,9 @@ class Details:
 
     def _traces(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each winning run is repeated to record it."""
-        search, stages, tile = self.search, self.search.stages, self.static.tiling.tile
+        search = self.search
+        stages = self.search.stages
+        tile = self.static.tiling.tile
         if search.options.method == "paper":
             everyone = search.state.open._replace(
                 rows=np.arange(len(self.best.rank), dtype=np.int32)
@@ -58,7 +61,9 @@ class Details:
         length = 4 ** max(
             4, (int(self.best.run.iterations[self.valid].max(initial=1)).bit_length() + 1) // 2
         )
-        kernel = stages.kernel(replay.replay, stages.dtype, length, serves=stages.kindred)
+        kernel = stages.kernel(
+            replay.replay, stages.dtype, length, serves=stages.criteria_sharing_kernel
+        )
         for first in range(0, len(self.valid), tile):
             rows = self.valid[first : first + tile]
             chosen = np.resize(rows, tile).astype(np.int32)
@@ -73,7 +78,8 @@ class Details:
             trace = trace[: self.best.run.iterations[row]].astype(np.float64)
             # The repeat is compiled apart from the run, so rounding may end it a step sooner.
             trace = trace[trace.any(axis=1)]
-            start, end = self.best.start[row], self.best.run.directions[row]
+            start = self.best.start[row]
+            end = self.best.run.directions[row]
             if given is not None and np.abs(given[row, :n] - start)[:, : self.count].max() < 0.01:
                 start = given[row, :n]
             path = np.concatenate([start.T[None], trace[:, :-2].reshape(-1, m, n)])
@@ -87,13 +93,15 @@ class Details:
             yield row, History(values, residuals[:, 0], residuals[:, 1], path)
 
     def optima(self) -> Iterator[tuple[int, list[Optimum]]]:
-        ends: dict[int, list[Any]] = {}
+        ends: dict[int, list[tuple[float, np.ndarray]]] = {}
         for rows, batch, ended in self.search.visited:
             for job in np.flatnonzero(ended.converged[: batch.used]):
                 row = int(rows[batch.place + (batch.first + job) // batch.starts])
-                ends.setdefault(row, []).append((ended.size[job], ended.directions[job]))
+                ends.setdefault(row, []).append(
+                    (float(ended.size[job]), np.asarray(ended.directions[job]))
+                )
         for row, found in ends.items():
-            groups: list[list[Any]] = []
+            groups: list[list[tuple[float, np.ndarray]]] = []
             for run in sorted(found, key=lambda run: run[0]):
                 if not groups or run[0] > groups[-1][0][0] * (
                     1 + SAME_OPTIMUM[self.search.stages.dtype]

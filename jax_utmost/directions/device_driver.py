@@ -1,21 +1,21 @@
 """The whole search as one pure function: the same stages and rounds, sequenced on the device."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Tree
 from jax_utmost.directions.bounds import certificate, tighten_bound
 from jax_utmost.directions.search import answers, runs, sides, starts
 from jax_utmost.directions.search.plan import Round
 from jax_utmost.directions.search.starts import StartBatch
 from jax_utmost.directions.state import (
     Scenarios,
+    SearchState,
     SharedInputs,
-    State,
     StaticShape,
     Structure,
     blank,
@@ -48,15 +48,20 @@ class Found(NamedTuple):
 
 def _search(
     static: StaticShape, recipe: Recipe, shared: SharedInputs, scenarios: Scenarios, used: Array
-) -> State:
-    def one_round(carry: tuple[State, Array], round: Any) -> tuple[Any, None]:
+) -> SearchState:
+    def one_round(
+        carry: tuple[SearchState, Array], round: Tree
+    ) -> tuple[tuple[SearchState, Array], None]:
         (state, guide), (packed, enough, steps, widest) = carry, round
         state = certificate.check(static, shared, scenarios, state, enough, widest)
         if not static.structure.angular:
             tightening = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
             tightened, vectors = tighten_bound.tighten(static, shared, scenarios, tightening, steps)
-            state, guide = tightened._replace(open=state.open), jnp.where(steps > 0, vectors, guide)
-        state = runs.play(static, guide.dtype, shared, scenarios, state, guide, StartBatch(packed))
+            state = tightened._replace(open=state.open)
+            guide = jnp.where(steps > 0, vectors, guide)
+        state = runs.run_round(
+            static, guide.dtype.name, shared, scenarios, state, guide, StartBatch(packed)
+        )
         return (state, guide), None
 
     rounds = *recipe.rounds, Round(starts.Kind.RANDOM, 0)  # the last one only checks
@@ -64,7 +69,7 @@ def _search(
         (each.kind, stream, each.starts, each.cold and static.structure.admm, recipe.races, 0, 0, 0)
         for stream, each in enumerate(rounds)
     ]
-    _, _, enough, steps, widest = zip(*rounds, strict=True)
+    enough, steps, widest = zip(*((x.enough, x.tighten, x.widest) for x in rounds), strict=True)
     table = (
         *(np.array(each, np.int32) for each in (batches, enough, steps)),
         np.array(widest, shared.proof.dtype),
@@ -79,10 +84,12 @@ def _search(
 
 
 def _found(recipe: Recipe, platform: str, shared: SharedInputs, scenarios: Scenarios) -> Found:
-    shape, (n, m, _) = scenarios.scale.shape, shared.fixed.shape
+    shape = scenarios.scale.shape
+    n, m, _ = shared.fixed.shape
     size = scenarios.scale.size
     tiling = Tiling.within_caller(platform, m, size)
-    block, used = -(-size // tiling.tile) * tiling.tile, jnp.int32(size)
+    block = -(-size // tiling.tile) * tiling.tile
+    used = jnp.int32(size)
     jobs = max(block, min(tiling.jobs, 8 * tiling.tile)) if platform == "cpu" else tiling.jobs
     static = StaticShape(
         recipe.criterion, m, m, n, recipe.structure, tiling._replace(block=block, jobs=jobs)
@@ -111,17 +118,19 @@ def _found(recipe: Recipe, platform: str, shared: SharedInputs, scenarios: Scena
         best.directions,
         slope,
     )
-    every = tiles.pick(own.fault == 0, every, Found(*[jnp.nan] * len(every)))
+    every = tiles.pick(own.fault == 0, every, Found._make([jnp.nan] * len(every)))
     return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), every)
 
 
 def search(recipe: Recipe, shared: SharedInputs, scenarios: Scenarios) -> Found:
     """For scenarios with any leading axes. Under ``vmap`` they all join one block."""
-    (n, m, _), like = shared.fixed.shape, scenarios.scale
+    n, m, _ = shared.fixed.shape
+    like = scenarios.scale
     cores = (m, n), (), (), (m,), (), (n, m), (n - len(recipe.structure.known),) * 2
-    shapes = Found(*(jax.ShapeDtypeStruct(like.shape + core, like.dtype) for core in cores))
+    shapes = Found._make(jax.ShapeDtypeStruct(like.shape + core, like.dtype) for core in cores)
     if not like.size:
         return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-    shared, wide = lanes.cast(shared, like.dtype), like.dtype == np.float64
+    shared = lanes.cast(shared, like.dtype)
+    wide = like.dtype == np.float64
     found: Found = operation.apply(_found, recipe, shapes, shared, scenarios, x64=wide)
     return found

@@ -17,12 +17,12 @@ from jax_utmost.directions.search import answers, paper_method, plan, runs, scen
 from jax_utmost.directions.search.plan import Round
 from jax_utmost.directions.search.scenarios import RawInputs
 from jax_utmost.directions.search.starts import Kind, StartBatch
-from jax_utmost.directions.state import Runs, SharedInputs, State, StaticShape
+from jax_utmost.directions.state import Runs, SearchState, SharedInputs, StaticShape
 from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import GENERAL, Tiling
-from jax_utmost.models.criteria import CRITERIA, Choice, Criterion, place_of
+from jax_utmost.models.criteria import CRITERIA, Criterion, TracedCriterion, place_of
 
 EVERY = tuple(CRITERIA.values())
 # Among so many scenarios with correlated noise, one is all but sure to need its bound raised.
@@ -31,13 +31,13 @@ MANY_SCENARIOS = 16
 FEW_STARTS = 4
 
 
-def compiles_fast(static: StaticShape, stage: Callable[..., Any], padded: bool) -> bool:
+def compiles_fast(static: StaticShape, stage: Callable[..., object], padded: bool) -> bool:
     """In small work, the stages without a loop of steps take far longer to compile than to run."""
     brief = padded and static.sensors <= GENERAL and stage in (runs.choose, answers.report)
     return static.tiling.fast_compile or brief
 
 
-def _is_light(static: StaticShape, stage: Callable[..., Any]) -> bool:
+def _is_light(static: StaticShape, stage: Callable[..., object]) -> bool:
     """Whether a general kernel spends so little time in sums that they need not be spelt out."""
     light = stage in (scenarios.prepare, answers.report, sides.surround) or (
         stage is starts.propose and not static.structure.on_angles
@@ -45,11 +45,13 @@ def _is_light(static: StaticShape, stage: Callable[..., Any]) -> bool:
     return static.sensors <= GENERAL and (light or static.tiling.fast_compile)
 
 
-def only_changes(stage: Callable[..., State], *fields: str) -> Callable[..., dict[str, Tree]]:
+def only_changes(
+    stage: Callable[..., SearchState], *fields: str
+) -> Callable[..., dict[str, object]]:
     """A stage that gives only these fields of the state. A kernel would copy all the others."""
 
     @functools.wraps(stage)
-    def changes(*arguments: Tree) -> dict[str, Tree]:
+    def changes(*arguments: object) -> dict[str, object]:
         state = stage(*arguments)
         return {name: getattr(state, name) for name in fields}
 
@@ -57,7 +59,7 @@ def only_changes(stage: Callable[..., State], *fields: str) -> Callable[..., dic
 
 
 check = only_changes(certificate.check, "proof", "unchecked", "open")
-play = only_changes(runs.play, "best", "spent", "hits", "unchecked")
+run_round = only_changes(runs.run_round, "best", "num_starts", "num_at_best", "unchecked")
 
 
 class Stage:
@@ -66,32 +68,34 @@ class Stage:
     def __init__(
         self,
         device: Device,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         static: StaticShape,
         serves: tuple[Criterion, ...],
         padded: bool,
-        constants: tuple[Any, ...],
+        constants: tuple[Hashable, ...],
         key: Hashable,
     ) -> None:
         @functools.wraps(function)
-        def traced(numbers: Array, *arguments: Tree) -> Tree:
-            criterion: Any = Choice(serves, numbers[0]) if serves[1:] else serves[0]
-            count = numbers[1] if padded else static.count
-            own = static._replace(criterion=criterion, count=count)
+        def traced(numbers: Array, *arguments: object) -> object:
+            criterion: Any = TracedCriterion(serves, numbers[0]) if serves[1:] else serves[0]
+            count = numbers[1] if padded else static.real_sensors
+            own = static._replace(criterion=criterion, real_sensors=count)
             with lanes.tracing(lanes.briefly, padded and _is_light(static, function)):
                 return function(own, *constants, *arguments)
 
-        shape = static._replace(criterion=serves[0], count=None if padded else static.count)
+        shape = static._replace(
+            criterion=serves[0], real_sensors=0 if padded else static.real_sensors
+        )
         key = serves, shape, constants, key
         fast_compile = compiles_fast(static, function, padded)
         self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile)
-        numbers = np.array([place_of(static.criterion), static.count], np.int32)
+        numbers = np.array([place_of(static.criterion), static.real_sensors], np.int32)
         self.numbers = devices.constant(numbers, device)
 
-    def ahead(self, *arguments: Tree) -> Tree:
+    def ahead(self, *arguments: object) -> Tree:
         return self.kernel.ahead(self.numbers, *arguments)
 
-    def __call__(self, *arguments: Tree) -> Tree:
+    def __call__(self, *arguments: object) -> Tree:
         return self.kernel(self.numbers, *arguments)
 
 
@@ -103,27 +107,32 @@ class Stages:
         self.static = static = problem.static(tiling)
         self.dtype = problem.precision(options)
         self.host_shared = problem.shared(options)
-        self.shared = SharedInputs(*(devices.constant(x, options.device) for x in self.host_shared))
+        self.shared = SharedInputs(
+            *(devices.constant(np.asarray(x), options.device) for x in self.host_shared)
+        )
         self.inputs = jax.tree.structure(problem.given), problem.cores
         # Where E has more parts than A and D, they would be slowed by sharing its kernel.
-        self.kindred = tuple(each for each in EVERY if each.smooth == static.criterion.smooth)
+        self.criteria_sharing_kernel = tuple(
+            each for each in EVERY if each.smooth == static.criterion.smooth
+        )
         branched = EVERY
         # A branch costs a tuned kernel some of its speed, and an accelerator more launches.
         if problem.tuned or tiling.stride > 1:
-            branched = self.kindred = (static.criterion,)
-        bounded = self.kindred if problem.tuned else EVERY
+            branched = self.criteria_sharing_kernel = (static.criterion,)
+        bounded = self.criteria_sharing_kernel if problem.tuned else EVERY
         self.prepare = self.kernel(scenarios.prepare, key=self.inputs)
         self.propose = self.kernel(
-            starts.propose, serves=self.kindred if static.structure.on_angles else EVERY
+            starts.propose,
+            serves=self.criteria_sharing_kernel if static.structure.on_angles else EVERY,
         )
         self.open = self.kernel(runs.open_runs, self.dtype, serves=branched)
-        self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.kindred)
+        self.finish = self.kernel(runs.finish_runs, self.dtype, serves=self.criteria_sharing_kernel)
         self.choose = self.kernel(runs.choose)
-        self.play = self.kernel(play, self.dtype, serves=self.kindred)
+        self.run_round = self.kernel(run_round, self.dtype, serves=self.criteria_sharing_kernel)
         self.check = self.kernel(check, serves=bounded)
         self.tighten = self.kernel(tighten_bound.tighten, serves=bounded)
         self.surround = self.kernel(sides.surround)
-        self.report = self.kernel(answers.report, problem.crossed, serves=branched)
+        self.report = self.kernel(answers.report, problem.flat_bearings, serves=branched)
         self.no_guide = devices.zeros(
             (tiling.block, starts.guide_rows(static), static.sensors), options.device
         )
@@ -131,12 +140,13 @@ class Stages:
 
     def kernel(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         *constants: Hashable,
         serves: tuple[Criterion, ...] = EVERY,
         key: Hashable = None,
     ) -> Stage:
-        device, padded = self.options.device, not self.problem.tuned
+        device = self.options.device
+        padded = not self.problem.tuned
         return Stage(device, function, self.static, serves, padded, constants, key)
 
     @property
@@ -145,7 +155,8 @@ class Stages:
 
         Otherwise its stages compile side by side, and threads can share one scenario's starts.
         """
-        options, few_starts = self.options, (self.options.starts or 1) <= FEW_STARTS
+        options = self.options
+        few_starts = (self.options.starts or 1) <= FEW_STARTS
         plain = options.method == "auto" and options.dtype == "float64" and not options.optima
         return self.problem.tuned and few_starts and plain and not self.static.tiling.one_at_a_time
 
@@ -165,7 +176,7 @@ class Stages:
         shape = self.static.tiling.jobs, self.static.dim, self.static.sensors
         first = jax.ShapeDtypeStruct(shape, np.float64)
         if self.whole_rounds:
-            self.play.ahead(shared, found, state, self.no_guide, batch)
+            self.run_round.ahead(shared, found, state, self.no_guide, batch)
         elif self.options.method != "paper":
             ended = self.finish.ahead(shared, found, state, first, batch)
             if runs.opening_steps(self.static):
@@ -193,14 +204,19 @@ def batch_of(
     return StartBatch(np.array(numbers, np.int32))
 
 
-class Search:
+class BlockSearch:
     """One block on its way through the stages. Its arrays stay on the device."""
 
     def __init__(self, stages: Stages, given: RawInputs, used: int, threads: int) -> None:
-        self.stages, self.options, self.shared = stages, stages.options, stages.shared
-        self.given, self.used, self.threads = given, np.int32(used), threads
+        self.stages = stages
+        self.options = stages.options
+        self.shared = stages.shared
+        self.given = given
+        self.used = np.int32(used)
+        self.threads = threads
         self.scenarios, self.state = stages.prepare(given, self.shared, self.used)
-        self.guide, self.given_start = stages.no_guide, None
+        self.guide = stages.no_guide
+        self.given_start = None
         self.visited: list[tuple[np.ndarray, StartBatch, Runs]] = []  # with the rows that were open
 
     def _open(self) -> int:
@@ -210,7 +226,9 @@ class Search:
         return bool(np.asarray(self.scenarios.independent)[: self.used].any())
 
     def run(self) -> answers.Answers:
-        stages, options, static = self.stages, self.options, self.stages.static
+        stages = self.stages
+        options = self.options
+        static = self.stages.static
         if options.bounded and static.structure.closed and self._any_independent():
             self.state = stages.kernel(certificate.close_form)(
                 self.shared, self.scenarios, self.state, self.used
@@ -218,11 +236,11 @@ class Search:
         given = self._given_start()
         if options.starts is None:
             rounds = plan.default_plan(
-                static.count, static.structure, int(stages.problem.free.sum())
+                stages.problem.count, static.structure, int(stages.problem.free.sum())
             )
         else:
             rounds = [Round(Kind.RANDOM, options.starts - given)]
-            rounds += [plan.tightening(static.count)] * (
+            rounds += [plan.tightening(stages.problem.count)] * (
                 options.certify and not static.structure.angular
             )
         guided = any(round.kind == Kind.BOUND and round.starts for round in rounds)
@@ -232,14 +250,14 @@ class Search:
             if not self._open() and round.for_all:
                 break
             if round.starts:
-                self._play(round, stream, races=options.starts is None)
+                self._run_round(round, stream, races=options.starts is None)
             # Without a proof to seek, the starts from the bound still need its eigenvectors.
             elif round.tighten and self._open() and (options.certify or (guided and round.for_all)):
                 steps = np.int32(round.tighten * options.certify)
                 self.state, self.guide = stages.tighten(
                     self.shared, self.scenarios, self.state, steps
                 )
-        if stages.dtype != "float64" and options.roomy:
+        if stages.dtype != "float64" and options.has_iterations_left:
             self._resume_in_float64()
         if options.bounded and np.asarray(self.state.unchecked).any():
             self._check(rounds[0])
@@ -262,7 +280,8 @@ class Search:
 
     def _given_start(self) -> int:
         """Run from ``init``, or from the start that the method has. Returns the starts spent."""
-        stages, init = self.stages, self.given.init
+        stages = self.stages
+        init = self.given.init
         if init is None:
             default = stages.problem.default_start(self.options.method)
             if default is None:
@@ -272,7 +291,7 @@ class Search:
         self.given_start = self.guide = stages.kernel(starts.guide_from)(
             self.shared, self.scenarios.limits, init, self.used
         )
-        self._play(Round(Kind.GIVEN, 1), 0, races=False)
+        self._run_round(Round(Kind.GIVEN, 1), 0, races=False)
         self.state = stages.kernel(runs.keep_start)(
             self.scenarios, self.state, self.guide, self.used
         )
@@ -281,33 +300,44 @@ class Search:
     def _resume_in_float64(self) -> None:
         """Finish the best runs that float32 could not."""
         stages = self.stages
-        if (np.asarray(self.state.best.run.converged) | (np.asarray(self.state.spent) == 0)).all():
+        if (
+            np.asarray(self.state.best.run.converged) | (np.asarray(self.state.num_starts) == 0)
+        ).all():
             return
         before = self.state
         self.state, self.guide = stages.kernel(runs.unconverged)(before)
+        tolerance = min(self.options.tolerance, TOLERANCE["float64"])
         shared = self.shared._replace(
-            tolerance=np.float64(min(self.options.tolerance, TOLERANCE["float64"]))
+            tolerance=devices.constant(np.array(tolerance), self.options.device)
         )
-        self._play(Round(Kind.GIVEN, 1), 0, False, shared)
-        self.state = self.state._replace(spent=before.spent)
+        self._run_round(Round(Kind.GIVEN, 1), 0, False, shared)
+        self.state = self.state._replace(num_starts=before.num_starts)
 
-    def _play(
+    def _run_round(
         self, round: Round, stream: int, races: bool, exact: SharedInputs | None = None
     ) -> None:
         """Give every open scenario the round's starts. An ``exact`` task is run in float64."""
-        stages, before, shared = self.stages, self.state, exact or self.shared
-        admm = self.options.roomy and self.options.method == "auto" and stages.static.structure.admm
+        stages = self.stages
+        before = self.state
+        shared = exact or self.shared
+        admm = (
+            self.options.has_iterations_left
+            and self.options.method == "auto"
+            and stages.static.structure.admm
+        )
         cold = round.cold and admm
         if stages.whole_rounds:
             batch = batch_of(round, stream, cold, races, 0, 0)
-            changes = stages.play(shared, self.scenarios, before, self.guide, batch)
+            changes = stages.run_round(shared, self.scenarios, before, self.guide, batch)
             self.state = before._replace(**changes)
             return
         finish = stages.finish
         if exact:
-            finish = stages.kernel(runs.finish_runs, "float64", serves=stages.kindred)
+            finish = stages.kernel(
+                runs.finish_runs, "float64", serves=stages.criteria_sharing_kernel
+            )
 
-        def run(batch: StartBatch) -> tuple[Any, Runs, StartBatch]:
+        def run(batch: StartBatch) -> tuple[Array, Runs, StartBatch]:
             with devices.working_on(self.options.device):
                 first = H = stages.propose(shared, self.scenarios, before, self.guide, batch)
                 if self.options.method == "paper" and not exact:
@@ -325,9 +355,12 @@ class Search:
                 if self.options.optima and not exact:
                     self.visited.append(jax.device_get((before.open.rows, batch, ended)))
 
-    def paper(self, record: bool, state: State, starts: Array, batch: StartBatch) -> Any:
+    def paper(
+        self, record: bool, state: SearchState, starts: Array, batch: StartBatch
+    ) -> tuple[Runs, Array]:
         """Runs by the paper's method."""
-        stages, rho = self.stages, np.float64(self.options.rho)
+        stages = self.stages
+        rho = np.float64(self.options.rho)
         constants = stages.dtype, self.options.max_iterations, record
         alone = (stages.static.criterion,)
         kernel = stages.kernel(paper_method.paper_runs, *constants, serves=alone, key=stages.inputs)
@@ -337,9 +370,11 @@ class Search:
         self, round: Round, stream: int, cold: bool, races: bool
     ) -> Iterator[list[StartBatch]]:
         """A round's runs in waves, a few for each thread at a time."""
-        tile, _, most = self.stages.static.tiling[:3]
+        tiling = self.stages.static.tiling
         total = self._open() * round.starts
-        size = min(most, max(-(-total // self.threads), 1 if tile == 1 else 8 * tile))
+        size = min(
+            tiling.jobs, max(-(-total // self.threads), 1 if tiling.tile == 1 else 8 * tiling.tile)
+        )
         for top in range(0, total, 4 * size * self.threads):
             firsts = range(top, min(top + 4 * size * self.threads, total), size)
             yield [batch_of(round, stream, cold, races, at, min(size, total - at)) for at in firsts]

@@ -38,7 +38,7 @@ class SolverOptions:
         return self.certify or self.starts is None
 
     @property
-    def roomy(self) -> bool:
+    def has_iterations_left(self) -> bool:
         """Whether a run has steps to spare, for ADMM before it and for float64 after it."""
         return self.max_iterations >= 50
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jax_utmost.common.types import Array
 from jax_utmost.directions.options import SolverOptions
 from jax_utmost.directions.search import scenarios, starts
 from jax_utmost.directions.search.plan import shared_inputs
@@ -55,14 +56,14 @@ class DirectionProblem:
         return np.asarray(~self.fixed.any(axis=1))
 
     @property
-    def crossed(self) -> bool:
+    def flat_bearings(self) -> bool:
         """Whether these are bearings in 2-D, which are solved as ranges at right angles to them."""
         return not self.structure.angular and not self.given.models[0].by_range
 
     @property
     def known(self) -> tuple[int, ...]:
         """The known axes in the user's frame."""
-        return tuple(1 - axis if self.crossed else axis for axis in self.structure.known)
+        return tuple(1 - axis if self.flat_bearings else axis for axis in self.structure.known)
 
     @property
     def solved_criterion(self) -> Criterion:
@@ -102,7 +103,7 @@ class DirectionProblem:
         rows = sorted(causes)
         return {tuple(map(int, np.unravel_index(row, self.shape))): causes[row] for row in rows}
 
-    def _rows(self, array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    def _rows(self, array: Array, rows: np.ndarray | slice) -> np.ndarray:
         index = np.unravel_index(np.r_[rows], self.shape) if len(self.shape) > 1 else rows
         return np.asarray((np.asarray(array) if self.shape else np.asarray(array)[None])[index])
 

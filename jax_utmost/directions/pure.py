@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax_utmost.bfgs.limits import direction_of
 from jax_utmost.bfgs.termination import TOLERANCE
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array, Known, Tree
+from jax_utmost.common.types import Array, Known, SameTree, Tree
 from jax_utmost.directions import device_driver
 from jax_utmost.directions.blocks import solve_checked
 from jax_utmost.directions.options import MAX_STARTS, check_options
@@ -51,7 +51,7 @@ def _by_envelope(
     sealed = jax.custom_jvp(compute)
 
     @sealed.defjvp
-    def _(*arguments: Any) -> Tree:
+    def _(*arguments: object) -> NoReturn:
         raise NotImplementedError("the optimal value has first derivatives only")
 
     @jax.custom_jvp
@@ -73,16 +73,16 @@ def _by_envelope(
     return function(inputs)
 
 
-def _in_lanes(tree: Tree, axes: int) -> Tree:
+def _in_lanes(tree: SameTree, axes: int) -> SameTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[axes:]), 0, -1), tree)
 
 
-def _with_axes(tree: Tree, shape: tuple[int, ...]) -> Tree:
+def _with_axes(tree: SameTree, shape: tuple[int, ...]) -> SameTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), tree)
 
 
 def best_directions(
-    information: Array, criterion: str = "A", *, dim: int = 3, seed: Array = 0
+    information: Array, criterion: str = "A", *, dim: int = 3, seed: Array | int = 0
 ) -> BestDirections:
     """The default search of `solve` for the information H'WH, as a pure JAX function of W.
 
@@ -99,7 +99,8 @@ def best_directions(
     >>> print(round(float(ju.best_directions(jnp.eye(6)).value), 4))
     1.5
     """
-    rule, n = criterion_named(criterion), check_dim(dim)
+    rule = criterion_named(criterion)
+    n = check_dim(dim)
     W = jnp.asarray(
         information
         if isinstance(information, jax.Array)
@@ -114,9 +115,9 @@ def best_directions(
         W = W.astype(float if W.dtype.kind in "iu" else np.float32)
     shared = plan.shared_inputs(np.zeros((m, n)), np.eye(n), 0, TIGHTER * TOLERANCE[W.dtype.name])
     if W.dtype == np.float32:
-        shared = shared._replace(proof=np.float32(ROUGH_PROOF), polish=np.int32(0))
+        shared = shared._replace(proof=jnp.float32(ROUGH_PROOF), polish=jnp.int32(0))
     if checks.is_traced(seed):
-        words: Any = jnp.stack([jnp.uint32(0), seed.astype(np.uint32)])
+        words: Any = jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(np.uint32)])
     else:
         words = plan.seed_words(checks.whole_number("seed", seed, 0))
     recipe = device_driver.Recipe(
@@ -132,9 +133,13 @@ def best_directions(
 def _of_information(
     recipe: device_driver.Recipe, shared: SharedInputs, W: Array
 ) -> tuple[Tree, Tree, Any]:
-    rule, n, shape = recipe.criterion, len(shared.fixed), W.shape[:-2]
+    rule = recipe.criterion
+    n = len(shared.fixed)
+    shape = W.shape[:-2]
     with xla.plain_settings(jax.config.values["jax_enable_x64"]):
-        own, shift = _with_axes(scenarios.from_information(_in_lanes(W, len(shape)), n), shape)
+        own, shift = _with_axes(
+            scenarios.from_information(_in_lanes(jnp.asarray(W), len(shape)), n), shape
+        )
         found = device_driver.search(recipe, shared, own)
         pull = found.unturned.mT @ found.sensitivity @ found.unturned
         # The root is that of W with a little added to its diagonal, whose effect is taken out.
@@ -160,12 +165,12 @@ def optimal_value(
     criterion: str = "A",
     *,
     dim: int = 3,
-    ranges: Array = None,
+    ranges: Array | None = None,
     count: int | None = None,
     fixed: Mapping[int, Array] | None = None,
     elevation: tuple[Array, Array] | None = None,
     azimuth: tuple[Array, Array] | None = None,
-    prior: Array = None,
+    prior: Array | None = None,
     known: Known = None,
     starts: int | None = None,
     seed: int = 0,
@@ -251,7 +256,9 @@ def _by_stages(
 ) -> tuple[np.ndarray, Callable[[], tuple[Any, ...]]]:
     """The value, and a way to what `_slopes` takes. Known numbers go through the kernels of
     `solve`, which are kept on disk, and bad ones are reported as it does."""
-    size, axes, rule = problem.size, problem.structure.axes(problem.dim), problem.solved_criterion
+    size = problem.size
+    axes = problem.structure.axes(problem.dim)
+    rule = problem.solved_criterion
     H, S = np.empty((size, problem.dim, problem.count)), np.empty((size, len(axes), len(axes)))
 
     def keep(rows: range, best: Runs) -> None:
@@ -266,7 +273,8 @@ def _by_stages(
     warn_of(design.causes, size)
 
     def inputs() -> tuple[Any, ...]:
-        own, placed = problem.examine(np.arange(size))[0], np.moveaxis(H, 0, -1)
+        own = problem.examine(np.arange(size))[0]
+        placed = np.moveaxis(H, 0, -1)
         with np.errstate(all="ignore"):
             C = rule.measure(own.roots.jacobian(placed, axes))[1]
             pull = rule.sensitivity(C, np.moveaxis(S, 0, -1)) / own.scale**rule.degree
@@ -302,10 +310,13 @@ def _slopes(
         placed = H
         if structure.limited:
             # What is held still is each sensor's place between its limits, so edges take it along.
+            assert own.limits is not None
             share = own.limits.coordinates(H) / (own.limits.reach + lanes.tiny(H))
             limits = given.limits(shared, own.independent, H[0])[0]
             placed = shared.held(direction_of(limits.circles(share * limits.reach)))
-        J = Roots.of(*given.whitened(structure, n)[:3]).jacobian(placed, structure.axes(n))
+        stacked = given.whitened(structure, n)
+        roots = Roots.of(stacked.radial, stacked.angular, stacked.prior)
+        J = roots.jacobian(placed, structure.axes(n))
         information = lanes.dot(J[:, None], J[None], 2)
         return -jnp.sum(lanes.inner(information, pull))
 

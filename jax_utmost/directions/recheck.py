@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jax_utmost.common import checks
 from jax_utmost.common.types import Array, Known
 from jax_utmost.directions.problem import DirectionProblem
+from jax_utmost.directions.result import ByScenario
 from jax_utmost.directions.validation import check_problem
 from jax_utmost.models import Model
 
@@ -25,10 +26,10 @@ def check_bound(
     prior: ArrayLike | None = None,
     known: Known = None,
     block: ArrayLike | None = None,
-) -> Array:
+) -> ByScenario:
     """The value below which no placement can go, by a ``witness`` ``(..., m)``.
 
-    Array positive witness gives a true bound. That of a `Design` gives its ``lower_bound``, before
+    Any positive witness gives a true bound. That of a `Design` gives its ``lower_bound``, before
     the solver's allowance for rounding, but under limits the solver may have a higher one. Invalid
     scenarios give NaN, and so does AOA in 3-D, unless it is independent and alone.
 
@@ -45,12 +46,14 @@ def check_bound(
     problem = check_problem(
         model, criterion, dim, count=y.shape[-1], fixed=fixed, known=known, **values
     )
-    structure, axes = problem.structure, list(problem.structure.axes(dim))
+    structure = problem.structure
+    axes = list(problem.structure.axes(dim))
     if block is not None and not structure.block:
         raise ValueError("block belongs to a prior or to fixed sensors: give them, as to solve")
     found = problem.examine(np.arange(problem.size))[0]
 
-    def unscaled(root: np.ndarray) -> np.ndarray:
+    def unscaled(root: Array | None) -> np.ndarray:
+        assert root is not None
         with np.errstate(all="ignore"):
             root = np.moveaxis(np.where(found.fault, np.nan, root * np.sqrt(found.scale)), -1, 0)
         return root.reshape(problem.shape + root.shape[1:])
@@ -61,10 +64,12 @@ def check_bound(
         variances = variances if structure.closed else variances * np.nan
         return problem.criterion.value(problem.criterion.pool(variances.T).T, dim)
     root = unscaled(found.factor)  # W = root' root
-    free, reach = problem.free if structure.block else np.ones(problem.count, bool), 1.0
+    free = problem.free if structure.block else np.ones(problem.count, bool)
+    reach = 1.0
     if problem.given.elevation and 2 not in axes:
         reach = np.cos(np.clip(0, *problem.given.elevation))[..., None, :]
-    columns, total = (root * reach / np.sqrt(y)[..., None, :])[..., free], y[..., free].sum(-1)
+    columns = (root * reach / np.sqrt(y)[..., None, :])[..., free]
+    total = y[..., free].sum(-1)
     if not structure.block:
         return problem.criterion.value(_size(problem, columns, total), len(axes))
     held = root @ problem.fixed[:, axes]
@@ -79,9 +84,10 @@ def check_bound(
     return problem.criterion.value(size, len(axes))
 
 
-def _size(problem: DirectionProblem, columns: np.ndarray, trace: Array) -> Array:
+def _size(problem: DirectionProblem, columns: np.ndarray, trace: np.ndarray | float) -> Array:
     """The bound as a size, from a root of M and the trace of Y."""
-    unknowns, valid = problem.dim - len(problem.known), np.isfinite(columns.sum(axis=(-2, -1)))
+    unknowns = problem.dim - len(problem.known)
+    valid = np.isfinite(columns.sum(axis=(-2, -1)))
     columns = np.where(valid[..., None, None], columns, 0)
     mu = np.linalg.svd(columns, compute_uv=False)[..., :unknowns] ** 2
     mu = np.where(valid[..., None], mu, np.nan) * np.asarray(trace)[..., None]
@@ -102,7 +108,11 @@ def _root_of(block: ArrayLike, dim: int, axes: list[int]) -> np.ndarray:
 
 
 def _with_block(
-    problem: DirectionProblem, columns: np.ndarray, total: Array, held: np.ndarray, L: np.ndarray
+    problem: DirectionProblem,
+    columns: np.ndarray,
+    total: np.ndarray | float,
+    held: np.ndarray,
+    L: np.ndarray,
 ) -> Array:
     parts = columns, np.linalg.solve(L, held.mT).mT
     shape = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
@@ -130,8 +140,9 @@ def _sought(
         return -float(np.log(_with_block(problem, columns, total, held, unit @ L)))
 
     x = np.zeros(k * (k + 1) // 2)
-    for method, tolerance in (("BFGS", 1e-9), ("Nelder-Mead", 1e-9)) * 2 * bool(k):
-        x = optimize.minimize(loss, x, method=method, tol=tolerance).x
+    for _ in range(2 * bool(k)):
+        x = optimize.minimize(loss, x, method="BFGS", tol=1e-9).x
+        x = optimize.minimize(loss, x, method="Nelder-Mead", tol=1e-9).x
     return float(np.exp(-loss(x)))
 
 
@@ -140,7 +151,9 @@ def _bearing_variances(root: np.ndarray) -> np.ndarray:
     weights = np.diagonal(root, axis1=-2, axis2=-1) ** 2
     independent = (root**2 == weights[..., None] * np.eye(root.shape[-1])).all(axis=(-2, -1))
     weights = np.sort(np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(1, 0)]), axis=-1)
-    first, second, rest = weights[..., -1], weights[..., -2], weights[..., :-2].sum(axis=-1)
+    first = weights[..., -1]
+    second = weights[..., -2]
+    rest = weights[..., :-2].sum(axis=-1)
     low = np.minimum(np.minimum(rest, (second + rest) / 2), (first + second + rest) / 3)
     first, second = np.maximum(first, low), np.maximum(second, low)
     information = np.stack([second + low, first + low, first + second], axis=-1)

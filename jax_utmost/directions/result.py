@@ -1,15 +1,17 @@
 """What `solve` returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.tables import Printable
-from jax_utmost.common.types import Array
 from jax_utmost.directions.bounds.certificate import PROVED
+
+# A number for a single scenario and an array for a batch, which only the call can tell.
+ByScenario: TypeAlias = Any
 
 
 class History(NamedTuple):
@@ -71,14 +73,14 @@ class Design(Printable):
 
     directions: np.ndarray
     crlb: np.ndarray
-    value: Array
-    lower_bound: Array
-    gap: Array
+    value: ByScenario
+    lower_bound: ByScenario
+    gap: ByScenario
     witness: np.ndarray
-    status: Array
-    iterations: Array
-    starts: Array
-    gain: Array
+    status: ByScenario
+    iterations: ByScenario
+    starts: ByScenario
+    gain: ByScenario
     criterion: str
     ranges: np.ndarray | None
     causes: dict[tuple[int, ...], str]
@@ -95,12 +97,12 @@ class Design(Printable):
         return np.asarray(np.sqrt(np.diagonal(self.crlb, axis1=-2, axis2=-1)))
 
     @property
-    def rms(self) -> Array:
+    def rms(self) -> ByScenario:
         """The least root mean square distance from the target, in metres."""
         return np.sqrt(np.trace(self.crlb, axis1=-2, axis2=-1))
 
     @property
-    def proved(self) -> Array:
+    def proved(self) -> ByScenario:
         """Whether the placement is globally optimal to 1e-6."""
         return self.gap <= PROVED
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
-from jax_utmost.common.types import Array
+from jax_utmost.bfgs.limits import Limits
+from jax_utmost.common.types import SameArray
 from jax_utmost.engine import lanes
 from jax_utmost.engine.tiles import Subset, Tiling
 from jax_utmost.models.criteria import Criterion
@@ -57,7 +59,7 @@ class StaticShape(NamedTuple):
     """All that the compiled stages depend on. In a kernel, the first two may be traced."""
 
     criterion: Criterion
-    count: Array  # of the sensors that are real. The rest have no information and no direction
+    real_sensors: Array | int  # the rest are padding, with no information and no direction
     sensors: int
     dim: int
     structure: Structure
@@ -65,7 +67,9 @@ class StaticShape(NamedTuple):
 
     def present(self, like: Array) -> Array:
         """``(m, 1)``, one for a real sensor and zero for padding."""
-        return (jnp.arange(self.sensors, dtype=jnp.int32)[:, None] < self.count).astype(like.dtype)
+        return (jnp.arange(self.sensors, dtype=jnp.int32)[:, None] < self.real_sensors).astype(
+            like.dtype
+        )
 
     @property
     def axes(self) -> Axes:
@@ -76,7 +80,7 @@ class StaticShape(NamedTuple):
         """k, the side of the information."""
         return len(self.axes)
 
-    def measure(self, scenarios: Scenarios, H: Array) -> tuple[Array, Array]:
+    def measure(self, scenarios: Scenarios, H: SameArray) -> tuple[SameArray, SameArray]:
         """The size and the CRLB ``(k, k, lanes)`` of directions, in lanes."""
         return self.criterion.measure(scenarios.roots.jacobian(H, self.axes))
 
@@ -94,11 +98,11 @@ class SharedInputs(NamedTuple):
     limit: Array  # the most steps in a run
     proof: Array  # the gap at which the search ends
 
-    def held(self, H: Array) -> Array:
+    def held(self, H: SameArray) -> SameArray:
         """Directions ``(n, m, lanes)`` with the fixed ones in their places."""
-        return self.free[None] * H + self.fixed
+        return H * self.free[None] + self.fixed
 
-    def unit(self, H: Array) -> Array:
+    def unit(self, H: SameArray) -> SameArray:
         """The same for vectors of any length, which may be zero where a sensor is not free."""
         squares = lanes.dot(H, H) + (1 - self.free)
         return self.held(H * (1 / lanes.namespace(squares).sqrt(squares))[None])
@@ -117,19 +121,19 @@ class Scenarios(NamedTuple):
     error: Array  # bounds the relative rounding error of the information
     independent: Array  # whether Ω is diagonal, or where there is none, W
     fault: Array  # the number of the first failed check, or zero
-    angular: Array = None
-    prior: Array = None
-    limits: Array = None
-    pencil: Array = None  # the root that a witness is for, where it is not ``factor``
-    ceiling: Array = None  # (m,), a diagonal matrix above W
+    angular: Array | None = None
+    prior: Array | None = None
+    limits: Limits | None = None
+    witness_root: Array | None = None  # the root that a witness is for, where it is not ``factor``
+    ceiling: Array | None = None  # (m,), a diagonal matrix above W
 
     @property
     def roots(self) -> Roots:
         return Roots.of(self.factor, self.angular, self.prior)
 
     @property
-    def witnessed(self) -> Array:
-        return self.factor if self.pencil is None else self.pencil
+    def root_to_bound(self) -> Array:
+        return self.factor if self.witness_root is None else self.witness_root
 
 
 class Runs(NamedTuple):
@@ -157,26 +161,31 @@ class Proof(NamedTuple):
     witness: Array  # (m,), and then any block (k, k), row by row
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     best: Best
     proof: Proof
-    spent: Array  # starts
-    hits: Array  # runs that ended at the best size
+    num_starts: Array
+    num_at_best: Array  # runs that ended at the best size
     unchecked: Array  # whether the multipliers of the best run have yet to give their bound
     open: Subset  # the scenarios that the next round works on
 
 
-def blank(static: StaticShape, scenarios: Scenarios, used: Array) -> State:
+def blank(static: StaticShape, scenarios: Scenarios, used: Array) -> SearchState:
     """Before the first round, when the valid ones of the first ``used`` scenarios are open."""
-    m, n, k, rows = static.sensors, static.dim, static.unknowns, len(scenarios.scale)
+    m = static.sensors
+    n = static.dim
+    k = static.unknowns
+    rows = len(scenarios.scale)
     block = np.eye(k)[: k * static.structure.block].ravel()
 
     def zeros(*shape: int, dtype: DTypeLike = scenarios.scale.dtype) -> Array:
         return jnp.zeros((rows, *shape), dtype)
 
-    no, none, never = zeros(dtype=bool), zeros(dtype=jnp.int32), zeros() + jnp.inf
+    no = zeros(dtype=bool)
+    none = zeros(dtype=jnp.int32)
+    never = zeros() + jnp.inf
     run = Runs(zeros(n, m), never, zeros(m + len(block)), zeros(k, k), no, none)
     y = jnp.concatenate([static.present(never)[:, 0], block.astype(never.dtype)])
     proof = Proof(zeros(), run.y + (y / y.sum())[None])
     valid = (scenarios.fault == 0) & (jnp.arange(rows) < used)
-    return State(Best(run, never, zeros(n, m), none), proof, none, none, no, Subset.of(valid))
+    return SearchState(Best(run, never, zeros(n, m), none), proof, none, none, no, Subset.of(valid))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jax_utmost.bfgs.limits import check_arc
 from jax_utmost.common import checks
@@ -39,12 +40,14 @@ def check_problem(
     dim: int,
     *,
     count: int | None = None,
-    fixed: Mapping[int, Array] | None = None,
+    fixed: Mapping[int, ArrayLike] | None = None,
     known: Known = None,
-    **values: Array,
+    **values: object,
 ) -> DirectionProblem:
     """Check all that does not vary by scenario. ``values`` are the other fields of `RawInputs`."""
-    models, rule, dim = hybrid.list_models(model), criterion_named(criterion), check_dim(dim)
+    models = hybrid.list_models(model)
+    rule = criterion_named(criterion)
+    dim = check_dim(dim)
     if dim == 3 and any(isinstance(each, AOA) and each.has_elevation_noise for each in models):
         raise ValueError(
             "solve takes no elevation_sigma: its search and its proof need the same noise in both "
@@ -56,7 +59,8 @@ def check_problem(
             f"{type(each).__name__} has its own rows, and the search and the proof of solve hold "
             "only for ranges and bearings: state its readings as a Custom, and use optimize"
         )
-    given, axes = _arrays(models, dim, values), free_axes(known, dim)
+    given = _arrays(models, dim, values)
+    axes = free_axes(known, dim)
     count = _sensor_count(models, given._replace(models=()).named(), count)
     alone = len(models) == 1 and given.prior is None
     if count < (fewest := hybrid.fewest_sensors(models, dim, len(axes)) if alone else 1):
@@ -68,7 +72,7 @@ def check_problem(
         each.check_count(count)
     shape = scenario_shape(given.named())
 
-    def wide(name: str, value: Array) -> Array:
+    def wide(name: str, value: Tree) -> Tree:
         return jax.tree.map(lambda x: spread(name, x, shape, count), value)
 
     every = RawInputs(
@@ -76,7 +80,8 @@ def check_problem(
         *(wide(name, getattr(given, name)) for name in RawInputs._fields[1:]),
     )
     directions = _fixed(fixed, count, dim)
-    structure, open_axes = _traits(given, directions, axes), _open_axes(given, directions, axes)
+    structure = _traits(given, directions, axes)
+    open_axes = _open_axes(given, directions, axes)
     problem = DirectionProblem(every, rule, dim, count, shape, structure, directions, open_axes)
     if fixed and scenarios.is_simple(given, structure):
         _refuse_singular(problem)
@@ -92,10 +97,7 @@ def check_method(problem: DirectionProblem, options: SolverOptions) -> None:
         )
 
 
-def _arrays(models: list[Model], dim: int, values: dict[str, Any]) -> RawInputs:
-    def array(name: str, value: Array) -> Array:
-        return value if checks.is_traced(value) else checks.real_array(name, value)
-
+def _arrays(models: list[Model], dim: int, values: dict[str, object]) -> RawInputs:
     def arc(name: str, ends: Tree) -> Tree:
         if (
             isinstance(ends, str | Mapping)
@@ -106,16 +108,14 @@ def _arrays(models: list[Model], dim: int, values: dict[str, Any]) -> RawInputs:
                 f"{name} must be (low, high) in radians, where each end is one angle or an "
                 "array with one for each sensor"
             )
-        return tuple(array(name, end) for end in ends)
+        return tuple(checks.traced_or_real(name, end) for end in ends)
 
-    given = RawInputs(
-        tuple(models),
-        **{
-            name: arc(name, value) if name in ARCS else array(name, value)
-            for name, value in values.items()
-            if value is not None
-        },
-    )
+    checked: dict[str, Tree] = {
+        name: arc(name, value) if name in ARCS else checks.traced_or_real(name, value)
+        for name, value in values.items()
+        if value is not None
+    }
+    given = RawInputs(tuple(models), **checked)
     for model in models:
         if model.decays_with_range and given.ranges is None:
             raise ValueError(
@@ -135,13 +135,15 @@ def _arrays(models: list[Model], dim: int, values: dict[str, Any]) -> RawInputs:
 
 
 def _traits(given: RawInputs, fixed: np.ndarray, axes: Axes) -> Structure:
-    dim, by_range = fixed.shape[1], [each.by_range for each in given.models]
-    crossed = dim == 2 and not any(by_range)
-    known = tuple(1 - axis if crossed else axis for axis in range(dim) if axis not in axes)
+    dim = fixed.shape[1]
+    by_range = [each.by_range for each in given.models]
+    flat_bearings = dim == 2 and not any(by_range)
+    known = tuple(1 - axis if flat_bearings else axis for axis in range(dim) if axis not in axes)
     limited = bool(given.elevation or given.azimuth)
     # A single fixed sensor costs nothing if the layout may be turned to suit it.
     held = fixed.any(axis=1).sum() > (0 if known or limited or given.prior is not None else 1)
-    radial, angular = crossed or any(by_range), not crossed and not all(by_range)
+    radial = flat_bearings or any(by_range)
+    angular = not flat_bearings and not all(by_range)
     return Structure(radial, angular, given.prior is not None, known, limited, bool(held))
 
 
@@ -173,7 +175,7 @@ def _refuse_shared(given: RawInputs, problem: DirectionProblem) -> None:
                 faults.refuse(faults.worded(test(jax.tree.unflatten(tree, lane))))
 
 
-def _sensor_count(models: list[Model], named: list[tuple[str, Any]], count: int | None) -> int:
+def _sensor_count(models: list[Model], named: list[tuple[str, Array]], count: int | None) -> int:
     counts = [
         ("the model's noise" if len(models) == 1 else f"{type(each).__name__}'s noise", each.count)
         for each in models
@@ -193,8 +195,9 @@ def _sensor_count(models: list[Model], named: list[tuple[str, Any]], count: int 
     return known[0][1]
 
 
-def _fixed(fixed: Mapping[int, Array] | None, count: int, dim: int) -> np.ndarray:
-    free, directions = np.ones(count, bool), np.zeros((count, dim))
+def _fixed(fixed: Mapping[int, ArrayLike] | None, count: int, dim: int) -> np.ndarray:
+    free = np.ones(count, bool)
+    directions = np.zeros((count, dim))
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError("fixed must map a sensor's index to its direction, such as {0: [1, 0, 0]}")
     for key, value in (fixed or {}).items():
@@ -206,7 +209,8 @@ def _fixed(fixed: Mapping[int, Array] | None, count: int, dim: int) -> np.ndarra
             )
         if not free[index]:
             raise ValueError(f"fixed gives sensor {index % count} twice")
-        free[index], directions[index] = False, lanes.unit(direction / np.abs(direction).max())
+        free[index] = False
+        directions[index] = lanes.unit(direction / np.abs(direction).max())
     return directions
 
 

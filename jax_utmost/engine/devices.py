@@ -6,12 +6,25 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
-Device: TypeAlias = Any  # a `jax.Device`, which has no static type
+
+class Device(Protocol):
+    """What is used of a `jax.Device`, which has no static type."""
+
+    id: int
+    platform: str
+    device_kind: str
+    client: Any
+
+    def memory_stats(self) -> dict[str, int] | None: ...
+
+    def __hash__(self) -> int: ...
+
+
 # How a user names one, such as "gpu:1". None is JAX's default.
 DeviceLike: TypeAlias = str | Device | None
 
@@ -73,7 +86,7 @@ def _platforms() -> Any:
     return jax.config.values["jax_platforms"]
 
 
-def _first_failure(attempts: Sequence[Callable[[], Any]]) -> Exception | None:
+def _first_failure(attempts: Sequence[Callable[[], object]]) -> Exception | None:
     for attempt in attempts:
         try:
             attempt()

@@ -4,13 +4,14 @@ Small matrices are worked across the lanes, which is several times as fast as a 
 each. Large ones go to the library.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, SameArray
 from jax_utmost.engine import lanes
 
 # Jacobi's method ends when what is left off the diagonal raises no eigenvalue by this share.
@@ -24,18 +25,25 @@ CROWDED = 0.9
 # A triangle with at least this side is inverted in two halves.
 HALVED = 100
 
+# The columns, the lanes that go on, the sweeps so far, and the ceilings.
+Sweeping = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
-class Roots(NamedTuple):
+
+class Roots(NamedTuple, Generic[SameArray]):
     """With NaN in a lane that is not positive definite."""
 
-    upper: Array  # U'U = A
-    inverse: Array  # M'M = A^-1
+    upper: SameArray  # U'U = A
+    inverse: SameArray  # M'M = A^-1
 
 
-def cholesky(A: Array) -> Roots:
+def cholesky(A: SameArray) -> Roots[SameArray]:
     xp = lanes.namespace(A)
     if len(A) > lanes.SMALL:
-        roots = _on_host(A) if xp is np else lanes.in_turn(_on_device, jnp.moveaxis(A, -1, 0))
+        roots = (
+            _on_host(np.asarray(A))
+            if xp is np
+            else lanes.in_turn(_on_device, jnp.moveaxis(A, -1, 0))
+        )
         return Roots(*(xp.moveaxis(each, 0, -1) for each in roots))
     index = xp.arange(len(A))[:, None]
 
@@ -52,13 +60,13 @@ def cholesky(A: Array) -> Roots:
     return lanes.repeat(len(A), eliminate, Roots(A, lanes.identity(A) + xp.zeros_like(A)))
 
 
-def _on_device(stack: Array) -> Roots:
+def _on_device(stack: jax.Array) -> Roots:
     """LAPACK stores by columns, so these transposes save it copies."""
     upper = lax.linalg.cholesky(stack.mT, symmetrize_input=False).mT
     return Roots(upper, _inverse_transpose(upper))
 
 
-def _inverse_transpose(upper: Array) -> Array:
+def _inverse_transpose(upper: jax.Array) -> jax.Array:
     """By halves. LAPACK's solve would work through the identity's zeros, at thrice the cost."""
     side, half = upper.shape[-1], upper.shape[-1] // 2
     if side < HALVED or lanes.for_accelerator.get():
@@ -81,11 +89,11 @@ def _on_host(A: np.ndarray) -> Roots:
     return roots
 
 
-def is_diagonal(A: Array) -> Array:
+def is_diagonal(A: SameArray) -> SameArray:
     return ~lanes.anywhere((A != 0) & (lanes.identity(A) == 0))
 
 
-def square_root_of(root: Array) -> Array:
+def square_root_of(root: SameArray) -> SameArray:
     """``(m, m, lanes)`` with the same root' root as ``(k, m, lanes)``, by Gram-Schmidt."""
     xp, (k, m, _) = lanes.namespace(root), root.shape
     if k <= m:
@@ -94,7 +102,7 @@ def square_root_of(root: Array) -> Array:
         return lanes.by_matrix(lambda stack: xp.linalg.qr(stack, mode="r"), root)
     index = xp.arange(m)[:, None]
 
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(j: Array, carry: tuple[SameArray, SameArray]) -> tuple[SameArray, SameArray]:
         rest, upper = carry
         size = lanes.length(rest[:, j])
         unit = rest[:, j] * xp.where(size == 0, 0, 1 / size)[None]
@@ -113,11 +121,13 @@ def _partners(m: int) -> np.ndarray:
     return table.astype(np.int32)
 
 
-def _jacobi_sweep(Z: Array, live: Array, sweeps: int = 1) -> Array:
+def _jacobi_sweep(Z: jax.Array, live: jax.Array, sweeps: int = 1) -> jax.Array:
     """Turn each pair of columns ``Z[i]`` once to right angles, in the ``live`` lanes."""
     index = jnp.arange(len(Z), dtype=jnp.int32)[:, None]
 
-    def turn(carry: tuple[Array, Array], partners: Array) -> tuple[tuple[Array, Array], None]:
+    def turn(
+        carry: tuple[jax.Array, jax.Array], partners: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         # A turn is orthogonal only if both columns use the very same tangent, which for equal
         # lengths is all rounding. One that a loop carries cannot be computed twice.
         (Z, tangent), (partner, following) = carry, partners
@@ -134,15 +144,15 @@ def _jacobi_sweep(Z: Array, live: Array, sweeps: int = 1) -> Array:
     return lax.scan(turn, (Z, jnp.zeros_like(Z[:, 0])), table[rounds % len(table)])[0][0]
 
 
-def _of(columns: Array, partners: Array) -> Array:
+def _of(columns: jax.Array, partners: jax.Array) -> jax.Array:
     return columns.at[partners].get(mode="promise_in_bounds")
 
 
-def _squares(Z: Array) -> Array:
+def _squares(Z: jax.Array) -> jax.Array:
     return lanes.dot(Z, Z, 1)
 
 
-def towards_principal(Z: Array) -> Array:
+def towards_principal(Z: jax.Array) -> jax.Array:
     """Columns ``Z[i]`` with the same sum of outer products, and nearer to its eigenvectors.
 
     After a small change to columns that were orthogonal, one call is enough.
@@ -152,18 +162,18 @@ def towards_principal(Z: Array) -> Array:
     return lanes.by_matrix(lambda stack: _principal(lanes.product(stack.mT, stack), len(Z)), Z)
 
 
-def _principal(stack: Array, count: int) -> Array:
+def _principal(stack: jax.Array, count: int) -> jax.Array:
     """Eigenvectors as rows, rising to the largest, each times the root of its eigenvalue."""
     values, vectors = jnp.linalg.eigh(stack, symmetrize_input=False)
     return (vectors.mT * jnp.sqrt(jnp.maximum(values, 0))[:, :, None])[:, -count:]
 
 
-def leading_columns(M: Array) -> Array:
+def leading_columns(M: jax.Array) -> jax.Array:
     """The `TRACKED` longest orthogonal columns ``Z[i]`` of those whose outer products sum to M."""
     return lanes.by_matrix(lambda stack: _principal(stack, TRACKED), M)
 
 
-def towards_leading(M: Array, Z: Array, wanted: int) -> Array:
+def towards_leading(M: jax.Array, Z: jax.Array, wanted: int) -> jax.Array:
     """`leading_columns` of one matrix from those of a near one, in a third of the time or less.
 
     It is the best in the span of the columns, their products with M, and their solutions with M
@@ -174,7 +184,7 @@ def towards_leading(M: Array, Z: Array, wanted: int) -> Array:
     return lax.cond(crowded, lambda: leading_columns(M), lambda: _tracked(M, Z, wanted))
 
 
-def _tracked(M: Array, Z: Array, wanted: int) -> Array:
+def _tracked(M: jax.Array, Z: jax.Array, wanted: int) -> jax.Array:
     A, V = M[..., 0], lanes.unit(Z[..., 0].T + lanes.tiny(Z)).T
     pushed = lanes.product(V, A)
     shift = (1 + 1e-4) * lanes.dot(V[-wanted], pushed[-wanted])
@@ -189,14 +199,14 @@ def settling_calls(m: int) -> int:
     return 1 if m > lanes.SMALL else 3 if m <= 8 else 4
 
 
-def singular_ceilings(Z: Array, count: int) -> Array:
+def singular_ceilings(Z: jax.Array, count: int) -> jax.Array:
     """Upper bounds ``(count, lanes)`` on the largest singular values, rounding included."""
     m, eps = len(Z), lanes.epsilon(Z)
     if m > lanes.SMALL:
         values = lanes.by_matrix(lambda stack: jnp.linalg.svd(stack, compute_uv=False), Z)
         return values[:count] + 2 * m * eps * values[:1]
 
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(carry: Sweeping) -> Sweeping:
         Z, live, sweeps, _ = carry
         Z = _jacobi_sweep(Z, live)
         # Gershgorin's discs of the Gram matrix, weighted so that large columns swamp no others.

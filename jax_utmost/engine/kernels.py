@@ -12,7 +12,7 @@ import jax
 
 from jax_utmost.common.progress import compiling
 from jax_utmost.common.threads import core_count
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import SameTree, Tree
 from jax_utmost.engine import cache, devices, xla
 from jax_utmost.engine.devices import Device
 
@@ -39,7 +39,7 @@ _compilers = threading.Semaphore(core_count())
 
 
 def lower(
-    function: Callable[..., Any], platform: str, *arguments: Tree, fast_compile: bool = False
+    function: Callable[..., object], platform: str, *arguments: object, fast_compile: bool = False
 ) -> jax.stages.Lowered:
     with xla.plain_settings(), xla.brisk_tracing():
         return (
@@ -59,8 +59,8 @@ class Kernel:
     def __init__(
         self,
         device: Device,
-        function: Callable[..., Any],
-        *static: Hashable,
+        function: Callable[..., object],
+        *static: object,
         key: Hashable = None,
         fast_compile: bool = False,
     ) -> None:
@@ -69,7 +69,7 @@ class Kernel:
         self.name, self.key = function.__name__, static if key is None else key
         self._compiled: jax.stages.Compiled | None = None
 
-    def _entry(self, arguments: tuple[Any, ...]) -> _Entry:
+    def _entry(self, arguments: tuple[object, ...]) -> _Entry:
         """With a program for this device, which may not be ready yet."""
         key = self.name, self.key, self.fast_compile, devices.kind_of(self.device)
         if (entry := _recalled(key)) and self.device in entry.programs:
@@ -84,7 +84,7 @@ class Kernel:
                 )
             return entry
 
-    def _made(self, given: Tree) -> _Entry:
+    def _made(self, given: tuple[object, ...]) -> _Entry:
         """Trace here, and leave the compiling or the loading to a thread."""
         devices.reuse_freed_memory()
         path = cache.path_for(self.name, (self.key, self.fast_compile), self.device)
@@ -123,13 +123,13 @@ class Kernel:
                 lambda: _Program(xla.deserialize(code, self.device), code), lambda: None
             )
 
-    def _lowered(self, given: Tree) -> jax.stages.Lowered:
+    def _lowered(self, given: tuple[object, ...]) -> jax.stages.Lowered:
         with compiling:
             return lower(
                 self.function, self.device.platform, *given, fast_compile=self.fast_compile
             )
 
-    def _built(self, lowered: jax.stages.Lowered | None, given: Tree) -> _Program:
+    def _built(self, lowered: jax.stages.Lowered | None, given: tuple[object, ...]) -> _Program:
         def plainly() -> jax.stages.Compiled:
             with xla.plain_settings():
                 return jax.jit(self.function).lower(*given).compile()
@@ -147,11 +147,11 @@ class Kernel:
             code = xla.optional(lambda: xla.serialize(compiled, self.device), lambda: None)
             return _Program(compiled, code)
 
-    def ahead(self, *arguments: Tree) -> Tree:
+    def ahead(self, *arguments: object) -> Tree:
         """Start compiling for such arguments, and give the shapes of the results."""
         return self._entry(arguments).shapes
 
-    def __call__(self, *arguments: Tree) -> Tree:
+    def __call__(self, *arguments: object) -> Tree:
         """Call it within `devices.working_on`."""
         if self._compiled is None:
             entry = self._entry(arguments)
@@ -161,7 +161,7 @@ class Kernel:
         return self._compiled(*arguments)
 
 
-def _shapes(tree: Tree) -> Tree:
+def _shapes(tree: SameTree) -> SameTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 

@@ -12,7 +12,8 @@ import contextvars
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import DTypeLike
 
-from jax_utmost.common.types import Array, Tree
-
-Carried = TypeVar("Carried")
+from jax_utmost.common.types import Array, SameArray, SameTree, Tree
 
 # The most terms that one sum spells out, so that compile time does not grow with the problem.
 UNROLLED = 16
@@ -46,7 +45,7 @@ def tracing(mode: contextvars.ContextVar[bool], wanted: bool = True) -> Iterator
         mode.reset(token)
 
 
-def namespace(*arrays: Array) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
@@ -74,34 +73,34 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     return lax.squeeze(folded, [axis]) if chunk == 1 else _fold(combine, (folded,), axis)
 
 
-def total(x: Array, axis: int = 0) -> Array:
+def total(x: SameArray, axis: int = 0) -> SameArray:
     """Sum over a leading axis."""
     return x.sum(axis) if namespace(x) is np else _fold(lax.add, (x,), axis)
 
 
-def largest(x: Array, axis: int = 0) -> Array:
+def largest(x: SameArray, axis: int = 0) -> SameArray:
     """Maximum over a leading axis."""
     return x.max(axis) if namespace(x) is np else _fold(lax.max, (x,), axis)
 
 
-def dot(a: Array, b: Array, axis: int = 0) -> Array:
+def dot(a: SameArray, b: Array, axis: int = 0) -> SameArray:
     """Sum of ``a * b`` over an axis; the other axes broadcast. The product is never stored."""
     if namespace(a, b) is np:
-        return np.einsum("i...,i...->...", np.moveaxis(a, axis, 0), np.moveaxis(b, axis, 0))
+        return np.einsum("i...,i...->...", *(np.moveaxis(np.asarray(x), axis, 0) for x in (a, b)))
     return _fold(lax.add, (a, b), axis)
 
 
-def inner(a: Array, b: Array) -> Array:
+def inner(a: SameArray, b: Array) -> SameArray:
     """Inner product over the two leading axes."""
     return total(dot(a, b))
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: SameArray, b: Array) -> SameArray:
     """``a @ b`` in full precision, where a GPU would otherwise round to TF32."""
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def in_turn(function: Callable[..., Carried], *stacks: Array) -> Carried:
+def in_turn(function: Callable[..., SameTree], *stacks: Array) -> SameTree:
     """A function that calls LAPACK, of stacks ``(lanes, i, j)``. A CPU gets one matrix at a time.
 
     There jaxlib shares a stack out to XLA's threads and waits for it on one of them. As many calls
@@ -113,13 +112,13 @@ def in_turn(function: Callable[..., Carried], *stacks: Array) -> Carried:
     return jax.tree.map(lambda x: x[:, 0], results)
 
 
-def by_matrix(function: Callable[[Array], Array], matrix: Array) -> Array:
+def by_matrix(function: Callable[[SameArray], SameArray], matrix: SameArray) -> SameArray:
     """The same for a function with one result, applied to ``(i, j, lanes)``."""
     xp = namespace(matrix)
     return xp.moveaxis(in_turn(function, xp.moveaxis(matrix, -1, 0)), 0, -1)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: SameArray, b: Array) -> SameArray:
     """``(i, j, ...) x (j, k, ...) -> (i, k, ...)``."""
     if len(b) > SMALL and len(a) > 3:
         xp = namespace(a, b)
@@ -127,30 +126,30 @@ def matmul(a: Array, b: Array) -> Array:
     return dot(a[:, :, None], b[None], 1)
 
 
-def constant(values: np.ndarray, like: Array, axes: int) -> Array:
+def constant(values: np.ndarray, like: SameArray, axes: int) -> SameArray:
     """``values`` with a unit axis for each lane axis of ``like``, which has ``axes`` others."""
     shaped = values.reshape(values.shape + (1,) * (like.ndim - axes))
     return namespace(like).asarray(shaped, like.dtype)
 
 
-def identity(like: Array) -> Array:
+def identity(like: SameArray) -> SameArray:
     """The identity that broadcasts against ``like``, ``(n, ..., lanes)`` with two leading axes."""
     index = namespace(like).arange(len(like))
     eye = (index[:, None] == index[None]).astype(like.dtype)
     return eye.reshape(eye.shape + (1,) * (like.ndim - 2))
 
 
-def diagonal(a: Array) -> Array:
+def diagonal(a: SameArray) -> SameArray:
     if len(a) <= UNROLLED and namespace(a) is jnp:
         return total(jnp.where(identity(a) > 0, a, 0))
     return a[np.arange(len(a)), np.arange(len(a))]
 
 
-def trace(a: Array) -> Array:
+def trace(a: SameArray) -> SameArray:
     return functools.reduce(operator.add, (a[j, j] for j in range(len(a))))
 
 
-def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+def cast(tree: SameTree, dtype: DTypeLike) -> SameTree:
     """A tree with its floats in ``dtype``."""
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
@@ -164,16 +163,21 @@ def tiny(x: Array) -> float:
     return float(np.finfo(x.dtype).tiny) ** 0.5
 
 
-def length(x: Array) -> Array:
+def magnitude(x: SameArray) -> SameArray:
+    """`abs`, with a type."""
+    return namespace(x).abs(x)
+
+
+def length(x: SameArray) -> SameArray:
     return namespace(x).sqrt(dot(x, x))
 
 
-def unit(x: Array) -> Array:
+def unit(x: SameArray) -> SameArray:
     """Scale ``(n, ...)`` to unit length along the first axis."""
     return x * (1 / length(x))[None]
 
 
-def choose(condition: Array, new: Carried, old: Carried) -> Carried:
+def choose(condition: Array, new: SameTree, old: SameTree) -> SameTree:
     """``new`` in the lanes where ``condition`` holds, for arrays or trees of them."""
 
     def one(new: Array, old: Array) -> Array:
@@ -183,14 +187,14 @@ def choose(condition: Array, new: Carried, old: Carried) -> Carried:
     return jax.tree.map(one, new, old)
 
 
-def first_of(mask: Array) -> Array:
+def first_of(mask: SameArray) -> SameArray:
     """True at the first true entry of ``(m, ...)`` alone."""
     xp = namespace(mask)
     order = -xp.arange(len(mask), dtype=np.float32).reshape(-1, *(1,) * (mask.ndim - 1))
     return order == largest(xp.where(mask, order, -np.inf))[None]
 
 
-def anywhere(mask: Array) -> Array:
+def anywhere(mask: SameArray) -> SameArray:
     """The lanes of ``(..., lanes)`` that hold a true entry."""
     counts = mask.astype(np.float32)
     while counts.ndim > 1:
@@ -198,7 +202,7 @@ def anywhere(mask: Array) -> Array:
     return counts > 0
 
 
-def repeat(count: int, body: Callable[[Array, Carried], Carried], first: Carried) -> Carried:
+def repeat(count: int, body: Callable[..., SameTree], first: SameTree) -> SameTree:
     """``body(index, carry)`` ``count`` times, as one loop in JAX."""
     if namespace(*jax.tree.leaves(first)) is np:
         return functools.reduce(lambda carry, index: body(index, carry), range(count), first)
@@ -212,15 +216,15 @@ def for_each(function: Callable[[Array], tuple[Array, ...]], arrays: list[Array]
     return lax.map(function, jnp.stack(arrays))
 
 
-def only_if(condition: Array, compute: Callable[[], Carried], otherwise: Carried) -> Carried:
+def only_if(condition: jax.Array, compute: Callable[[], SameTree], otherwise: SameTree) -> SameTree:
     """A branch, as a loop of one pass or none, which XLA can emit within a whole function."""
     passes = condition.astype(np.int32)
     return lax.fori_loop(np.int32(0), passes, lambda *_: compute(), otherwise)
 
 
 def loop(
-    goes_on: Callable[[Carried], Array], body: Callable[[Carried], Carried], first: Carried
-) -> Carried:
+    goes_on: Callable[[SameTree], object], body: Callable[[SameTree], SameTree], first: SameTree
+) -> SameTree:
     """`lax.while_loop`, for NumPy too."""
     if namespace(*jax.tree.leaves(first)) is jnp:
         return lax.while_loop(goes_on, body, first)
@@ -229,7 +233,7 @@ def loop(
     return first
 
 
-def leading(values: Array, count: int) -> Array:
+def leading(values: SameArray, count: int) -> SameArray:
     """Ones ``(count, m, ...)`` that pick the largest of ``values`` ``(m, ...)``, falling."""
     index = constant(np.arange(len(values)), values, 1)
     a, b = values[:, None], values[None]
@@ -238,13 +242,13 @@ def leading(values: Array, count: int) -> Array:
     return (rank[None] == index[:count, None]).astype(values.dtype)
 
 
-def ceiling(W: Operator, diagonal: Array) -> Array:
+def ceiling(W: Operator, diagonal: SameArray) -> SameArray:
     """A diagonal matrix ``(m, ...)`` above ``W``: Gershgorin's, after scaling to a unit diagonal.
 
     Unlike the largest eigenvalue it is exact for a diagonal ``W``, however uneven.
     """
     root = namespace(diagonal).sqrt(diagonal) + tiny(diagonal)
-    return root * Operator(abs(W.entries)).times((1 / root)[None])[0]
+    return root * Operator(magnitude(W.entries)).times((1 / root)[None])[0]
 
 
 class Operator(NamedTuple):
@@ -265,7 +269,7 @@ class Operator(NamedTuple):
         lone = self.entries.ndim == 2 and namespace(x) is jnp and not for_accelerator.get()
         return lone and len(x) > 1 and all(side in STRIPPED for side in self.entries.shape)
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: SameArray) -> SameArray:
         """Apply to each of ``x``'s ``n`` vectors: ``(n, m, ...) -> (n, k, ...)``."""
         if self.entries.ndim == 2 and x.size > x.shape[0] * x.shape[1]:
             return product(self.entries, x)
@@ -277,7 +281,7 @@ class Operator(NamedTuple):
             return _each(lambda vector: product(self.entries, vector), x)
         return dot(self.entries[None], x[:, None], 2)
 
-    def transposed_times(self, x: Array) -> Array:
+    def transposed_times(self, x: SameArray) -> SameArray:
         """Apply the transpose: ``(n, k, ...) -> (n, m, ...)``."""
         if self._in_strips(x):
             strips = self.entries.reshape(-1, 2 * STRIP, 1, self.entries.shape[1])
@@ -292,11 +296,11 @@ class Operator(NamedTuple):
         A = self.entries
         return Operator(product(A.T, A) if A.ndim == 2 else matmul(A.swapaxes(0, 1), A))
 
-    def column_squares(self, like: Array) -> Array:
+    def column_squares(self, like: SameArray) -> SameArray:
         """The diagonal of `gram`, shaped as one vector of ``like``."""
         return dot(self.entries, self.entries).reshape(like.shape[1:])
 
 
-def _each(apply: Callable[[Array], Array], x: Array) -> Array:
+def _each(apply: Callable[[Array], Array], x: SameArray) -> SameArray:
     results = [apply(vector.ravel()) for vector in x]
     return namespace(*results).stack(results).reshape(len(x), -1, *x.shape[2:])

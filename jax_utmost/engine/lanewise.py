@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import SameTree
 from jax_utmost.engine import lanes, programs
 
 _ELEMENTWISE = frozenset(
@@ -43,7 +43,7 @@ class _Value(NamedTuple):
     laned: bool
 
 
-def lanewise(function: Callable[..., Tree], shared: Tree, *laned: Tree) -> Tree:
+def lanewise(function: Callable[..., SameTree], shared: object, *laned: object) -> SameTree:
     """``function(shared, *one)`` for each lane of ``laned``, with the lanes last in its results.
 
     Derivatives must be taken inside ``function``, as custom rules for them are dropped here.

@@ -5,29 +5,31 @@ settings, float64 among them, and ``vmap`` gives it a longer batch and not a bat
 """
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Array, SameTree, Tree
 from jax_utmost.engine import xla
 
 
 class _Call(NamedTuple):
-    function: Callable[..., Any]
+    function: Callable[..., object]
     static: Hashable
     tree: Tree  # of the shared and the batched arguments
-    results: tuple[Any, ...]
+    results: tuple[jax.ShapeDtypeStruct, ...]
     x64: bool
 
-    def lowered(self, platform: str, *leaves: Array) -> list[Any]:
+    def lowered(self, platform: str, *leaves: Array) -> list[Array]:
         function = xla.with_hints(functools.partial(self.function, self.static, platform), platform)
         return list(jax.tree.leaves(function(*jax.tree.unflatten(self.tree, leaves))))
 
-    def batched(self, bind: Callable[..., Any], leaves: Array, axes: Any) -> list[Any]:
+    def batched(
+        self, bind: Callable[..., list[Array]], leaves: Sequence[Array], axes: Sequence[int | None]
+    ) -> list[Array]:
         shared = self.tree.children()[0].num_leaves
         size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
         front = [
@@ -41,14 +43,14 @@ class _Call(NamedTuple):
 
 
 def apply(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     static: Hashable,
-    results: Tree,
-    shared: Tree,
-    batched: Tree,
+    results: SameTree,
+    shared: object,
+    batched: object,
     *,
     x64: bool,
-) -> Tree:
+) -> SameTree:
     """``function(static, platform, shared, batched)``, which gives arrays shaped as ``results``.
 
     It must take further leading axes on ``batched``, and put them before those of its results.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -44,7 +44,7 @@ def _words(item: Any) -> Iterator[str | bytes]:
         yield from _words(getattr(item, "consts", ()))
         numbers: dict[object, int] = {}
 
-        def atoms(row: list[Any]) -> Iterator[str | bytes]:
+        def atoms(row: Sequence[core.Var | core.Literal]) -> Iterator[str | bytes]:
             for atom in row:
                 if hasattr(atom, "val"):
                     yield from _words(np.asarray(atom.val))

@@ -3,11 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import SameArray
 from jax_utmost.engine.lanes import constant, dot, identity, inner, namespace, tiny, trace
 
 # The largest root of x^3 - 3 x = r as a polynomial in r - 1 for r up to 2, highest power
@@ -18,18 +19,19 @@ _ROOT_SERIES = np.linalg.solve(
 ).tolist()
 
 
-class Orthogonal(NamedTuple):
+@dataclass(frozen=True)
+class Orthogonal(Generic[SameArray]):
     """``Y T' = Q`` with orthogonal columns of squared length ``1 / inverse``."""
 
-    Q: Array  # (n, k, ...)
-    T: Array  # (n, n, ...)
-    inverse: Array  # (n, ...)
+    Q: SameArray  # (n, k, ...)
+    T: SameArray  # (n, n, ...)
+    inverse: SameArray  # (n, ...)
 
-    def inverse_gram(self) -> Array:
+    def inverse_gram(self) -> SameArray:
         """C = (Y'Y)^-1. Its determinant is the product of ``inverse``."""
         return dot(self.T[:, :, None], (self.T * self.inverse[:, None])[:, None])
 
-    def pull(self, slope: Array) -> tuple[Array, Array]:
+    def pull(self, slope: SameArray) -> tuple[SameArray, SameArray]:
         """2 Y C ``slope``, laid out as Y, and the trace of C ``slope``.
 
         For ``slope`` = (df / dC) C, the first is minus the gradient of f in Y.
@@ -38,7 +40,7 @@ class Orthogonal(NamedTuple):
         return dot(K[:, :, None], self.Q[:, None]), inner(self.T, K) / 2
 
 
-def orthogonalize(Y: Array) -> Orthogonal:
+def orthogonalize(Y: SameArray) -> Orthogonal[SameArray]:
     """Modified Gram-Schmidt on the ``n`` columns of ``Y``, stored as ``(n, k, ...)``.
 
     Forming Y'Y instead would square the condition number, and one dominant sensor would then
@@ -59,14 +61,14 @@ def inverse_gram(stack: np.ndarray) -> np.ndarray:
         return np.asarray(orthogonalize(stack.T).inverse_gram().T)
 
 
-class Spectrum(NamedTuple):
+class Spectrum(NamedTuple, Generic[SameArray]):
     """Eigenvalues ``(n, ...)`` in no order, and the matrix with others in their place."""
 
-    values: Array
-    rebuild: Callable[[Array], Array]
+    values: SameArray
+    rebuild: Callable[[SameArray], SameArray]
 
 
-def spectrum(M: Array) -> Spectrum:
+def spectrum(M: SameArray) -> Spectrum[SameArray]:
     """Eigenvalues of a symmetric matrix of up to 3 x 3, to rounding of its norm.
 
     No eigenvector is formed, so repeated eigenvalues need no care. In 3-D the eigenvalue
@@ -90,7 +92,7 @@ def spectrum(M: Array) -> Spectrum:
     signs = constant(np.array([1.0, -1.0, 0.0][:n]), M, 2)
     shares = constant(np.array([-0.5, -0.5, 1.0][:n]), M, 2)
 
-    def rebuild(new: Array) -> Array:
+    def rebuild(new: SameArray) -> SameArray:
         middle = ((new[0] + new[1]) / 2)[None, None]
         slope = ((new[0] - new[1]) / (2 * spread))[None, None]
         return middle * eye + (new[-1][None, None] - middle) * projector + slope * D
@@ -98,7 +100,7 @@ def spectrum(M: Array) -> Spectrum:
     return Spectrum(mean[None] + shares * lone[None] + signs * spread[None], rebuild)
 
 
-def rough_top(M: Array) -> Array:
+def rough_top(M: SameArray) -> SameArray:
     """The largest eigenvalue, for less than `spectrum` costs. A double one has half the digits."""
     xp, mean = namespace(M), trace(M) / len(M)
     B = M - mean[None, None] * identity(M)
@@ -108,13 +110,13 @@ def rough_top(M: Array) -> Array:
     return mean + size * xp.maximum(x, xp.sqrt(xp.maximum(3 - 0.75 * x**2, 0)) - x / 2)
 
 
-def _square_norm(M: Array) -> Array:
+def _square_norm(M: SameArray) -> SameArray:
     n = len(M)
     terms = (M[i, j] ** 2 * (1 if i == j else 2) for i in range(n) for j in range(i, n))
     return functools.reduce(operator.add, terms)
 
 
-def _furthest_root(B: Array) -> tuple[Array, Array, Array]:
+def _furthest_root(B: SameArray) -> tuple[SameArray, SameArray, SameArray]:
     """For a traceless ``B``: its size, B over that, and the latter's eigenvalue of largest size."""
     xp = namespace(B)
     size = xp.sqrt(_square_norm(B) / 6) + tiny(B)
@@ -127,7 +129,7 @@ def _furthest_root(B: Array) -> tuple[Array, Array, Array]:
     return size, A, xp.where(signed < 0, -x, x)
 
 
-def determinant(A: Array) -> Array:
+def determinant(A: SameArray) -> SameArray:
     """Of a symmetric 3 x 3 matrix."""
     return (
         A[0, 0] * (A[1, 1] * A[2, 2] - A[1, 2] ** 2)

@@ -7,7 +7,10 @@ chain to ten times the work. One pass over the jaxpr finds the values where that
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
+
+from jax.extend import core
 
 # Store a value when recomputing it takes this many operations for each of its elements,
 WORTH = 12
@@ -32,15 +35,15 @@ _STORED = {
 }
 
 
-def variables(atoms: Any) -> list[Any]:
+def variables(atoms: Iterable[Any]) -> list[Any]:
     """Without the literals."""
     return [atom for atom in atoms if not hasattr(atom, "val")]
 
 
-def worth_storing(jaxpr: Any, fast_compile: bool) -> set[Any]:
+def worth_storing(jaxpr: Any, fast_compile: bool) -> set[core.Var]:
     """The variables to compute once. If ``fast_compile``, only those that keep the code short."""
-    reads: dict[Any, float] = defaultdict(float, dict.fromkeys(variables(jaxpr.outvars), 1.0))
-    places: dict[Any, float] = defaultdict(float, reads)
+    reads: dict[core.Var, float] = defaultdict(float, dict.fromkeys(variables(jaxpr.outvars), 1.0))
+    places: dict[core.Var, float] = defaultdict(float, reads)
     # XLA turns a division by a root into its own inverse root, which it does not vectorize.
     divisors = set(variables(each.invars[1] for each in jaxpr.eqns if each.primitive.name == "div"))
     for equation in reversed(jaxpr.eqns):
@@ -53,9 +56,9 @@ def worth_storing(jaxpr: Any, fast_compile: bool) -> set[Any]:
                 if view and out in divisors:
                     divisors.add(source)
 
-    costs: dict[Any, float] = defaultdict(float)
-    stored: set[Any] = set()
-    constant: set[Any] = set()
+    costs: dict[core.Var, float] = defaultdict(float)
+    stored: set[core.Var] = set()
+    constant: set[core.Var] = set()
     for equation in jaxpr.eqns:
         name, sources = equation.primitive.name, variables(equation.invars)
         if constant.issuperset(sources):

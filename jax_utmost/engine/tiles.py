@@ -7,15 +7,18 @@ holds some of them as lanes, ``(..., tile)``. What a lane computes never depends
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_utmost.common.types import Tree
+from jax_utmost.common.types import SameTree, Tree
 from jax_utmost.engine import lanes
+
+Problem = TypeVar("Problem")
+Result = TypeVar("Result")
 
 # The most bytes that a block may take on an accelerator, and the share of its memory.
 MOST_BYTES, MEMORY_SHARE = 2**29, 1 / 8
@@ -107,6 +110,10 @@ class Tiling(NamedTuple):
         """Whether problems are so large that a CPU takes them singly."""
         return self.tile == self.stride == 1
 
+    def over_block(self, function: Callable[[Array], Result], used: Array) -> Result:
+        """`each_tile` of a whole block."""
+        return each_tile(function, self.tile, self.block, used)
+
     def halved(self) -> Tiling | None:
         """What to try when memory has run out."""
         block = self.block // 2
@@ -117,16 +124,16 @@ class Tiling(NamedTuple):
 FAST_COMPILE = Tiling(4, 4, 4, 1, fast_compile=True)
 
 
-def gather(block: Tree, rows: Array) -> Tree:
+def gather(block: SameTree, rows: Array) -> SameTree:
     """Some rows of a block, as lanes."""
     return jax.tree.map(lambda x: jnp.moveaxis(x.at[rows].get(mode="clip"), 0, -1), block)
 
 
-def as_rows(tile: Tree) -> Tree:
+def as_rows(tile: SameTree) -> SameTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tile)
 
 
-def pick(chosen: Array, new: Tree, old: Tree) -> Tree:
+def pick(chosen: Array, new: SameTree, old: SameTree) -> SameTree:
     """``new`` in the ``chosen`` rows of a block."""
     return jax.tree.map(
         lambda a, b: jnp.where(chosen.reshape(-1, *(1,) * (a.ndim - 1)), a, b), new, old
@@ -148,22 +155,24 @@ class Subset(NamedTuple):
         rows = jnp.zeros_like(index).at[jnp.where(chosen, places, len(index))]
         return cls(chosen, rows.set(index, mode="drop"), places, places[-1] + 1)
 
-    def spread(self, results: Tree) -> Tree:
+    def spread(self, results: SameTree) -> SameTree:
         """Results for the subset, back in the block's rows. The other rows hold no meaning."""
         return jax.tree.map(lambda x: x.at[self.places].get(mode="clip"), results)
 
 
-def _blank(tile: Tree, rows: int) -> Tree:
+def _blank(tile: SameTree, rows: int) -> SameTree:
     return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[:-1]), x.dtype), tile)
 
 
-def _traced_once(function: Callable[..., Any], *like: Tree) -> tuple[Callable[..., Any], Any]:
+def _traced_once(
+    function: Callable[..., Result], *like: object
+) -> tuple[Callable[..., Result], Result]:
     """``function`` and the shapes of its results, without the cost of a second trace."""
     jitted = jax.jit(function, inline=True)
     return jitted, jitted.eval_shape(*like)
 
 
-def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Array) -> Tree:
+def each_tile(function: Callable[[Array], Result], tile: int, rows: int, used: Array) -> Result:
     """A block of ``rows``, with what ``function`` gives in lanes for the first ``used`` indices."""
 
     def indices(number: Array | int) -> Array:
@@ -173,7 +182,7 @@ def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Arra
         return as_rows(function(indices(0)))
     function, shapes = _traced_once(function, indices(0))
 
-    def one(number: Array, block: Tree) -> Tree:
+    def one(number: Array, block: Result) -> Result:
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, number * tile, 0),
             block,
@@ -184,13 +193,13 @@ def each_tile(function: Callable[[Array], Any], tile: int, rows: int, used: Arra
 
 
 def queue(
-    load: Callable[[Array], tuple[Any, Any]],
-    step: Callable[[Any, Any], Any],
-    result: Callable[[Any], Any],
+    load: Callable[[Array], tuple[Problem, Tree]],
+    step: Callable[[Problem, Tree], Tree],
+    result: Callable[[Tree], Result],
     tiling: Tiling,
     rows: int,
     used: Array,
-) -> Tree:
+) -> Result:
     """A block of ``rows``, with the ``result`` of each of the first ``used`` jobs.
 
     ``load(jobs)`` gives their problems and first states, and ``step(problems, states)`` must leave

@@ -16,13 +16,14 @@ import threading
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Array
 from jax_utmost.engine import lanes
 from jax_utmost.engine.devices import Device
 
@@ -157,7 +158,7 @@ def _accept_keep_loops() -> None:
     original: Callable[..., Any] = compiler.get_compile_options
 
     @functools.wraps(original)
-    def get_compile_options(*arguments: Any, **named: Any) -> Any:
+    def get_compile_options(*arguments: object, **named: Any) -> object:
         overrides = dict(named.get("env_options_overrides") or {})
         if not overrides.pop(KEEP_LOOPS, False):
             return original(*arguments, **named)
@@ -172,14 +173,14 @@ def with_hints(
 ) -> Callable[..., Output]:
     """``function`` as suits the platform's compiler."""
 
-    def rewritten(*arguments: Tree) -> Output:
+    def rewritten(*arguments: object) -> Output:
         from jax_utmost.engine import xla_hints
 
         blends = not fast_compile and "avx512f" not in processor_features()
         mode = xla_hints.Mode(marks_are_safe(), blends, fast_compile)
         return xla_hints.call(function, mode, *arguments)
 
-    def accelerated(*arguments: Tree) -> Output:
+    def accelerated(*arguments: object) -> Output:
         with lanes.tracing(lanes.for_accelerator):
             return function(*arguments)
 
@@ -192,7 +193,7 @@ def with_hints(
 def _listen() -> None:
     """One listener that stays, as JAX's list of them must not shrink under another thread."""
 
-    def listen(event: str, **_: Any) -> None:
+    def listen(event: str, **_: object) -> None:
         _counts.hits = getattr(_counts, "hits", 0) + event.endswith("cache_hits")
 
     jax.monitoring.register_event_listener(listen)
@@ -216,7 +217,7 @@ def can_serialize() -> bool:
     return optional(lambda: bool(_serializer()), lambda: False)
 
 
-def _serializer() -> Any:
+def _serializer() -> ModuleType:
     from jax.experimental import serialize_executable
 
     return serialize_executable

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,7 +19,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from jax_utmost.common.types import Tree
 from jax_utmost.engine import storage
 from jax_utmost.engine.programs import inner_programs
 
@@ -51,7 +50,7 @@ class Mode(NamedTuple):
     fast_compile: bool  # whether the time to compile counts, and not the time to run
 
 
-def call(function: Callable[..., Output], mode: Mode, *arguments: Tree) -> Output:
+def call(function: Callable[..., Output], mode: Mode, *arguments: object) -> Output:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # A mark on a value that nothing reads would be dropped with it, which XLA cannot follow.
     live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
@@ -74,7 +73,9 @@ def _rewrite(traced: core.ClosedJaxpr, mode: Mode, marked: bool) -> core.ClosedJ
     return core.ClosedJaxpr(jaxpr.replace(eqns=equations), traced.consts)
 
 
-def _hinted(equation: core.JaxprEqn, stored: set[Any], mode: Mode, marked: bool) -> list[Any]:
+def _hinted(
+    equation: core.JaxprEqn, stored: set[core.Var], mode: Mode, marked: bool
+) -> list[core.JaxprEqn]:
     inputs, outputs = equation.invars, equation.outvars
     # XLA would fuse a product with the sum that takes it, in a way that a whole function cannot.
     kept = not stored.isdisjoint(outputs) or (marked and equation.primitive.name == "dot_general")
@@ -119,11 +120,18 @@ def _fits(equation: Any) -> bool:
 
 
 @functools.lru_cache(1024)
-def _template(function: Callable[..., Any], static: Any, *shapes: Tree) -> Any:
+def _template(
+    function: Callable[..., object], static: Hashable, *shapes: object
+) -> core.ClosedJaxpr:
     return jax.make_jaxpr(functools.partial(function, static))(*shapes).jaxpr
 
 
-def _spliced(function: Any, static: Any, inputs: list[Any], outputs: list[Any]) -> list[Any]:
+def _spliced(
+    function: Callable[..., object],
+    static: Hashable,
+    inputs: Sequence[core.Var | core.Literal],
+    outputs: Sequence[core.Var],
+) -> list[core.JaxprEqn]:
     """The equations of ``function(static, *inputs)``, with these variables for its results."""
     template = _template(function, static, *(each.aval for each in inputs))
     names = dict(zip([*template.invars, *template.outvars], [*inputs, *outputs], strict=True))
@@ -197,7 +205,7 @@ def _row_by_row(name: str, block: Array, rows: Array, values: Array) -> Array:
 
 def _one_function(
     part: list[core.JaxprEqn], originals: list[core.JaxprEqn], jaxpr: core.Jaxpr
-) -> list[Any]:
+) -> list[core.JaxprEqn]:
     """``part``, which has replaced ``originals`` in ``jaxpr``, as one marked call."""
     made = dict.fromkeys(each for equation in part for each in equation.outvars)
     read = storage.variables(each for equation in part for each in equation.invars)

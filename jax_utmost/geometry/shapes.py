@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 from jax_utmost.common import checks
 from jax_utmost.common.checks import AXES, check_points
 from jax_utmost.common.text import point
-from jax_utmost.common.types import Geometry
+
+if TYPE_CHECKING:
+    from shapely.geometry.base import BaseGeometry
 
 MAX_GRID = 20_000_000
 
@@ -140,10 +143,10 @@ class Prism(_Shape):
     [[0.0, 0.0, 1.0], [0.0, 4.0, 1.0], [4.0, 0.0, 1.0]]
     """
 
-    def __init__(self, points: ArrayLike | Geometry, heights: ArrayLike | None = None) -> None:
+    def __init__(self, points: ArrayLike | BaseGeometry, heights: ArrayLike | None = None) -> None:
         import shapely
 
-        area: Geometry = None
+        area: BaseGeometry | None = None
         if isinstance(points, shapely.Geometry):
             parts = [each for each in shapely.get_parts(shapely.get_parts(points)) if each.area]
             if not parts:
@@ -161,8 +164,8 @@ class Prism(_Shape):
             corners[:-1] if len(corners) > 2 and (corners[0] == corners[-1]).all() else corners
         )
         self.points.flags.writeable = False
-        plain = shapely.polygons if len(self.points) > 2 else shapely.linestrings
-        self.outline: Geometry = area or plain(self.points)
+        plain = shapely.Polygon if len(self.points) > 2 else shapely.LineString
+        self.outline: BaseGeometry = area or plain(self.points)
         if not self.outline.is_valid:
             raise ValueError(
                 f"the prism from {point(corners[0])} is not a plain polygon or wall "
@@ -289,13 +292,13 @@ class Obstacle:
         return cls(shape, noise, loss)
 
 
-def footprint(shape: Shape) -> Geometry:
+def footprint(shape: Shape) -> BaseGeometry:
     """The shape seen from above, as a Shapely geometry."""
     import shapely
 
     if isinstance(shape, Prism):
         return shape.outline
-    return shapely.multipoints(
+    return shapely.MultiPoint(
         [shape.low[:2], shape.high[:2], *np.where(np.eye(2), shape.low[:2], shape.high[:2])]
     ).convex_hull
 

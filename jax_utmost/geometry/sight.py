@@ -5,16 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.threads import core_count, in_threads
-from jax_utmost.common.types import Sparse
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.geometry.solids import Solids
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Sources are taken together up to about so many paths, which still fit the cache.
 PATHS = 2**15
@@ -90,7 +92,7 @@ class Sight:
             self._others[margin] = dataclasses.replace(self, margin=margin, _others={})
         return self._others.get(margin, self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "solids"} | {
             "_others": {}
         }
@@ -115,20 +117,20 @@ class Sight:
 
     def gains(
         self, sources: np.ndarray, targets: np.ndarray, check: Callable[[], None] = lambda: None
-    ) -> Sparse:
+    ) -> csr_array:
         """A sparse ``(sources, targets)`` matrix: one over the factor on each heard path's
         deviation. If the sensors have their own ranges, they are the sources."""
         return self._traced(sources, targets, check, False)
 
     def ranges_needed(
         self, sources: np.ndarray, targets: np.ndarray, check: Callable[[], None] = lambda: None
-    ) -> Sparse:
+    ) -> csr_array:
         """For the same paths, the least ``max_range`` at which each is heard."""
         return self._traced(sources, targets, check, True)
 
     def _traced(
         self, sources: np.ndarray, targets: np.ndarray, check: Callable[[], None], for_range: bool
-    ) -> Sparse:
+    ) -> csr_array:
         from scipy import sparse, spatial
 
         tree = spatial.KDTree(targets) if self.max_range else None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -77,7 +76,7 @@ class Solids:
         """The nearest free point ``(k, n)`` on each side of the obstacles, the nearest first."""
         import shapely
 
-        centre = shapely.points(point[:2])
+        centre = shapely.Point(point[:2])
         disc = centre.buffer(reach, quad_segs=4)
         near = self.tree.query(disc, "intersects")
         near = near[self.solid[near]]
@@ -146,10 +145,8 @@ class Solids:
         # From each edge to the same obstacle's next one, or to the target, a path is in it or not.
         same = np.append((path[1:] == path[:-1]) & (own[1:] == own[:-1]), False)[: len(path)]
         enter, leave = self._within_heights(starts, rays, path, own)
-        first, last = (
-            np.maximum(meets, enter),
-            np.minimum(np.where(same, np.roll(meets, -1), 1), leave),
-        )
+        first = np.maximum(meets, enter)
+        last = np.minimum(np.where(same, np.roll(meets, -1), 1), leave)
         within = self.solid[own] & (first <= last)
         middles = (
             starts[path[within], :2] + (first + last)[within, None] / 2 * rays[path[within], :2]
@@ -162,12 +159,10 @@ class Solids:
             each[kept] for each in (first + 2 * path, last + 2 * path, path, own)
         )
         order = np.argsort(first, kind="stable")
-        first, reached, path, own = (
-            first[order],
-            np.maximum.accumulate(last[order]),
-            path[order],
-            own[order],
-        )
+        first = first[order]
+        reached = np.maximum.accumulate(last[order])
+        path = path[order]
+        own = own[order]
         new = np.flatnonzero(first > np.append(-1, reached[:-1]) + 1e-6)
         if len(new):
             np.multiply.at(noise, path[new], np.maximum.reduceat(self.noise[own], new))
@@ -176,7 +171,7 @@ class Solids:
 
     def _within_heights(
         self, starts: np.ndarray, rays: np.ndarray, path: np.ndarray, own: np.ndarray
-    ) -> tuple[Any, Any]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The shares of each path between which it is at an obstacle's heights."""
         if rays.shape[1] == 2:
             return np.zeros(len(own)), np.ones(len(own))
@@ -194,10 +189,8 @@ class Solids:
         With a source's paths in order of azimuth, each edge covers a run of them, and only those
         are tested. The sources' circles lie on one line, `APART` from each other.
         """
-        lengths, ends = (
-            np.hypot(rays[:, 0], rays[:, 1]),
-            np.searchsorted(by, np.arange(len(sources) + 1)),
-        )
+        lengths = np.hypot(rays[:, 0], rays[:, 1])
+        ends = np.searchsorted(by, np.arange(len(sources) + 1))
         sizes, starts, longest = np.diff(ends), sources[by], np.full(len(sources), -np.inf)
         np.maximum.at(longest, by, lengths)
         a, b = (self.edges[:, None] - sources[:, None, :2]).reshape(2, -1, 2)

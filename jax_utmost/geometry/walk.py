@@ -30,12 +30,10 @@ def walk(sensors: np.ndarray, sight: Sight) -> np.ndarray:
     while gained:
         gained = False
         for first in range(1, len(points) - 1):
-            before, start, ends, after = (
-                path[first - 1],
-                path[first],
-                path[first + 1 : -1],
-                path[first + 2 :],
-            )
+            before = path[first - 1]
+            start = path[first]
+            ends = path[first + 1 : -1]
+            after = path[first + 2 :]
             gains = (
                 costs[before, start]
                 + costs[ends, after]
@@ -51,7 +49,7 @@ def walk(sensors: np.ndarray, sight: Sight) -> np.ndarray:
 def to_walls(sensors: np.ndarray, edges: np.ndarray) -> list[list[np.ndarray]]:
     """From each sensor, the level vectors to the nearest of ``edges`` ``(k, 2, 2)`` that it faces
     squarely, and to the nearest that runs across that one. Parallel walls would not fix it."""
-    lines, sides = shapely.linestrings(edges), edges[:, 1] - edges[:, 0]
+    lines, sides = np.asarray(shapely.linestrings(edges)), edges[:, 1] - edges[:, 0]
     tree, lengths = shapely.STRtree(lines), np.hypot(*sides.T) + 1e-300
     found: list[list[np.ndarray]] = [[] for _ in sensors]
     for own, sensor in zip(found, sensors[:, :2], strict=True):

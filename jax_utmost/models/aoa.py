@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, SameArray
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults
 from jax_utmost.models.base import Model
@@ -17,14 +17,14 @@ from jax_utmost.models.base import Model
 LEAK, STEP = 0.2, math.pi / 36
 
 
-def across(cos: Array, sin: Array, flat: Array, height: Array) -> list[Array]:
+def across(cos: SameArray, sin: SameArray, flat: SameArray, height: SameArray) -> list[SameArray]:
     """The level and the upward unit vector across a line of sight, from the cosine and sine of
     its azimuth, and those of its elevation."""
     stack = lanes.namespace(cos).stack
     return [stack([-sin, cos, 0 * height]), stack([-height * cos, -height * sin, flat])]
 
 
-def pull_on_angles(circles: Array, forces: list[Array]) -> list[Array]:
+def pull_on_angles(circles: SameArray, forces: list[SameArray]) -> list[SameArray]:
     """The gradient in the azimuth, and in 3-D the elevation, of the sum of force . `across`.
 
     ``circles`` are the angles' cosines and sines, ``(2, n - 1, ...)``.
@@ -33,7 +33,9 @@ def pull_on_angles(circles: Array, forces: list[Array]) -> list[Array]:
     swing = -lanes.dot(around, forces[0][:2])
     if len(forces) == 1:
         return [swing]
-    (cos, sin), (flat, height), upward = around, circles[:, 1], forces[1]
+    cos, sin = around
+    flat, height = circles[:, 1]
+    upward = forces[1]
     swing = swing - height * (cos * upward[1] - sin * upward[0])
     return [swing, -flat * lanes.dot(around, upward[:2]) - height * upward[2]]
 
@@ -126,8 +128,9 @@ class AOA(Model):
         return dim - 1
 
     @staticmethod
-    def rows(directions: Array) -> list[Array]:
-        xp, (x, y) = lanes.namespace(directions), directions[:2]
+    def rows(directions: SameArray) -> list[SameArray]:
+        xp = lanes.namespace(directions)
+        x, y = directions[:2]
         if len(directions) == 2:
             return [xp.stack([-y, x])]
         # Straight up or down any azimuth will do, and zero is taken.
@@ -143,14 +146,15 @@ class AOA(Model):
     def misfit(self, measured: list[Array], paths: Array) -> list[Array]:
         """The angle from the measured to the predicted direction, split between the channels."""
         xp = lanes.namespace(paths)
-        seen, predicted = xp.stack(measured), lanes.unit(paths)
+        seen = xp.stack(measured)
+        predicted = lanes.unit(paths)
         parts = [lanes.dot(axis, predicted) for axis in AOA.rows(seen)]
         sine = xp.sqrt(sum(part**2 for part in parts) + 1e-300)
         return [part * xp.arctan2(sine, lanes.dot(seen, predicted)) / sine for part in parts]
 
     def disturb(self, paths: np.ndarray, errors: list[np.ndarray]) -> list[Array]:
         true = lanes.unit(paths)
-        turn = sum(e * axis for e, axis in zip(errors, AOA.rows(true), strict=True))
+        turn = np.sum([e * axis for e, axis in zip(errors, AOA.rows(true), strict=True)], axis=0)
         angle = lanes.length(turn)
         return list(np.cos(angle) * true + np.sinc(angle / math.pi) * turn)
 
@@ -166,7 +170,7 @@ class Azimuth(AOA):
         return [paths[0] / flat, paths[1] / flat]
 
     @staticmethod
-    def rows(directions: Array) -> list[Array]:
+    def rows(directions: SameArray) -> list[SameArray]:
         """They grow as one over the level distance, but straight up there is no azimuth."""
         x, y, z = directions
         # The floor keeps one sensor that is almost overhead from swamping the others' digits.
@@ -174,7 +178,8 @@ class Azimuth(AOA):
         return [lanes.namespace(x).stack([-y / square, x / square, 0 * z])]
 
     def misfit(self, measured: list[Array], paths: Array) -> list[Array]:
-        (cos, sin), (x, y) = measured, paths[:2]
+        cos, sin = measured
+        x, y = paths[:2]
         return [lanes.namespace(cos, x).arctan2(cos * y - sin * x, cos * x + sin * y)]
 
     def disturb(self, paths: np.ndarray, errors: list[np.ndarray]) -> list[Array]:
@@ -196,5 +201,5 @@ class Elevation(Model):
         return [lanes.namespace(paths).arctan2(paths[2], lanes.length(paths[:2]))]
 
     @staticmethod
-    def rows(directions: Array) -> list[Array]:
+    def rows(directions: SameArray) -> list[SameArray]:
         return AOA.rows(directions)[1:]

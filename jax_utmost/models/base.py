@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jax_utmost.common import checks
 from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.text import range_of
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, SameArray
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults, noise
 from jax_utmost.models.noise import Whitened
@@ -23,8 +23,12 @@ from jax_utmost.models.offsets import Offset
 CORE_AXES = {"cov": 2, "pair_cov": 2, "phi": 2, "sigma": 1, "path_loss": 0, "ranges": 1, "init": 2}
 CORE_AXES |= {"prior": 2, "elevation": 1, "azimuth": 1, "elevation_sigma": 1, "speed": 0}
 
+Options = tuple[tuple[str, object], ...]
+# What is static in a model: its identity, the names of its arrays, and its options.
+Layout = tuple[str, tuple[str, ...], Options]
 
-def scenario_shape(arrays: Iterable[tuple[str, Any]]) -> tuple[int, ...]:
+
+def scenario_shape(arrays: Iterable[tuple[str, Array]]) -> tuple[int, ...]:
     """The shape to which the scenario axes of named parameters broadcast."""
     shapes = [(name, x.shape[: max(x.ndim - CORE_AXES[name], 0)]) for name, x in arrays]
     try:
@@ -83,7 +87,7 @@ class Model:
     # Of a reading's deviation.
     unit: str = "m"
     # In a kernel, ones for the rows of the noise that are real and zeros for padding.
-    _present: Array = None
+    _present: Array | None = None
 
     def __init__(self, **parameters: ArrayLike | None) -> None:
         given = {name: value for name, value in parameters.items() if value is not None}
@@ -93,8 +97,7 @@ class Model:
                 f"{type(self).__name__} needs its noise as exactly one of {', '.join(kinds)}"
             )
         self.arrays: dict[str, Array] = {
-            name: value if checks.is_traced(value) else checks.real_array(name, value)
-            for name, value in given.items()
+            name: checks.traced_or_real(name, value) for name, value in given.items()
         }
         for name, array in self.arrays.items():
             square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
@@ -122,12 +125,13 @@ class Model:
         cls.built_in = cls.__module__.startswith("jax_utmost.")
         cls.identity = cls.__name__ if cls.built_in else f"{cls.__name__} {uuid.uuid4()}"
 
-        def rebuild(layout: Any, leaves: Any) -> Model:
-            model, (names, options) = object.__new__(cls), layout[1:]
+        def rebuild(layout: Layout, leaves: Iterable[Array]) -> Model:
+            model = object.__new__(cls)
+            names, options = layout[1:]
             vars(model).update(options, arrays=dict(zip(names, leaves, strict=True)))
             return model
 
-        def parts(model: Model) -> tuple[Any, Any]:
+        def parts(model: Model) -> tuple[Iterable[Array], Layout]:
             return model.arrays.values(), (cls.identity, tuple(model.arrays), model.options)
 
         jax.tree_util.register_pytree_node(cls, parts, rebuild)
@@ -148,14 +152,15 @@ class Model:
         if sigma is not None:
             taken = sigma[np.isfinite(sigma)]
             some = f" at {taken.size} of the sensors" if taken.size < sigma.size else ""
-            return f"{type(self).__name__} with a deviation of {range_of(taken)} {self.unit}{some}"
+            sizes = range_of(taken.tolist())
+            return f"{type(self).__name__} with a deviation of {sizes} {self.unit}{some}"
         cov = self.arrays["cov" if "cov" in self.arrays else "pair_cov"]
         kind = "correlated" if np.count_nonzero(cov) > len(cov) else "independent"
-        sizes = range_of(cov.diagonal() ** 0.5)
+        sizes = range_of(np.sqrt(cov.diagonal()))
         return f"{type(self).__name__} with {kind} deviations of {sizes} {self.unit}"
 
     @property
-    def options(self) -> tuple[tuple[str, Any], ...]:
+    def options(self) -> Options:
         return tuple(each for each in vars(self).items() if each[0] != "arrays")
 
     @property
@@ -203,10 +208,9 @@ class Model:
     def whitener(self) -> Whitened:
         """``(k, m, lanes)``, from the sensors' measures to whitened readings."""
         root, error, found = self.noise()
-        size = abs(self.scale)
-        return Whitened(
-            root * (size if isinstance(size, float) else size[None, None]), error, found
-        )
+        scale = self.scale
+        size = abs(scale) if isinstance(scale, float) else lanes.magnitude(scale)[None, None]
+        return Whitened(root * size, error, found)
 
     @property
     def has_sensor_noise(self) -> bool:
@@ -262,7 +266,7 @@ class Model:
         return [self.of_range(lanes.length(paths))]
 
     @staticmethod
-    def rows(directions: Array) -> list[Array]:
+    def rows(directions: SameArray) -> list[SameArray]:
         """For each channel ``(n, ...)``: the derivative of `misfit` in ``paths`` at unit range."""
         return [directions]
 

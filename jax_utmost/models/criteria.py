@@ -7,16 +7,18 @@ proportional to the noise. For A and E that is the value, and for D the determin
 import functools
 import operator
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Array, SameArray, Tree
 from jax_utmost.engine import lanes, small
 from jax_utmost.engine.lanes import namespace
+
+Size = TypeVar("Size", float, jax.Array, np.ndarray, Array)
 
 # Newton starts within a factor of two of the root of a convex quartic, and from above.
 _NEWTON_STEPS = 9
@@ -25,16 +27,16 @@ _NEWTON_STEPS = 9
 class Multiplier(NamedTuple):
     """The state of an augmented Lagrangian: ``S`` ``(n, n, ...)`` and the penalty ``gain``."""
 
-    S: Array
-    gain: Array
+    S: jax.Array
+    gain: jax.Array
 
 
 class Merit(NamedTuple):
     """A smooth, positive stand-in for a criterion at a CRLB ``C``."""
 
-    level: Array
-    slope: Array  # d log(level ** (1 / power)) / dC, times C
-    S: Array  # the multiplier that this point suggests
+    level: jax.Array
+    slope: jax.Array  # d log(level ** (1 / power)) / dC, times C
+    S: jax.Array  # the multiplier that this point suggests
 
 
 class Criterion(ABC):
@@ -51,61 +53,64 @@ class Criterion(ABC):
         return self.name
 
     @abstractmethod
-    def pool(self, eigenvalues: Array) -> Array:
+    def pool(self, eigenvalues: SameArray) -> SameArray:
         """The size of a CRLB with these eigenvalues ``(n, ...)``."""
 
     @abstractmethod
-    def size_of(self, C: Array, pivots: Array) -> Array:
+    def size_of(self, C: SameArray, pivots: SameArray) -> SameArray:
         """The size of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
 
-    def measure(self, Y: Array) -> tuple[Array, Array]:
+    def measure(self, Y: SameArray) -> tuple[SameArray, SameArray]:
         """The size and the CRLB for a whitened Jacobian ``(n, k, ...)``; infinite if singular."""
         factors = small.orthogonalize(Y)
         C = factors.inverse_gram()
         size = self.size_of(C, factors.inverse)
         return namespace(Y).where(size < np.inf, size, np.inf), C
 
-    def size(self, value: Array, dim: int) -> Array:
+    def size(self, value: Size, dim: int) -> Size:
         return namespace(value).exp(value / dim) if self.logarithmic else value
 
-    def value(self, size: Array, dim: int) -> Array:
+    def value(self, size: Size, dim: int) -> Size:
         return dim * namespace(size).log(size) if self.logarithmic else size
 
     def power(self, dim: int) -> float:
         """The merit's level, and for D the determinant, is the size to this power."""
         return float(dim if self.logarithmic else 1)
 
-    def pooled_level(self, eigenvalues: Array) -> Array:
+    def pooled_level(self, eigenvalues: SameArray) -> SameArray:
         """`level_of` their `pool`. For D it spares logarithms, which XLA takes lane by lane."""
         return self.pool(eigenvalues)
 
-    def level_of(self, size: Array, dim: int) -> Array:
+    def level_of(self, size: SameArray, dim: int) -> SameArray:
         return size**dim if self.logarithmic else size
 
-    def size_at(self, level: Array, dim: int) -> Array:
+    def size_at(self, level: SameArray, dim: int) -> SameArray:
         return level ** (1 / dim) if self.logarithmic else level
 
-    def mean(self, logs: Array, weights: Array) -> tuple[Array, Array]:
+    def mean(self, logs: SameArray, weights: SameArray) -> tuple[SameArray, SameArray]:
         """From the logarithms of the targets' sizes, that of their mean, and its gradient in them.
 
         The mean is that of the values, so for D it is geometric. The ``weights`` sum to one.
         """
         if self.logarithmic:
             return weights @ logs, weights
-        xp, top = namespace(logs), logs.max()
+        xp = namespace(logs)
+        top = logs.max()
         shares = weights * xp.exp(logs - top)
         return top + xp.log(shares.sum()), shares / shares.sum()
 
-    def steepness(self, information: Array) -> Array:
+    def steepness(self, information: SameArray) -> SameArray:
         """About how fast the value falls with more information on an axis that has this much."""
         return 1 / information**self.degree
 
-    def urgency(self, information: Array) -> Array:
+    def urgency(self, information: SameArray) -> SameArray:
         """The worth of more information on an axis with this multiple of the weakest one's."""
         return self.steepness(information)
 
     @abstractmethod
-    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+    def size_from_adjugate(
+        self, adjugate: list[list[jax.Array]], trace: jax.Array, scale: jax.Array
+    ) -> jax.Array:
         """The size of C = ``adjugate`` * ``scale``, for the 2 x 2 or 3 x 3 adjugate of the
         information, with its ``trace``. It is rough, and the cheapest."""
 
@@ -115,28 +120,28 @@ class Criterion(ABC):
         the information, and the gradient of its logarithm in C."""
 
     @abstractmethod
-    def relaxed(self, mu: Array) -> Array:
+    def relaxed(self, mu: SameArray) -> SameArray:
         """The CRLB's eigenvalues at the optimum of F = diag(mu p), over p > 0 that sum to one."""
 
     @abstractmethod
-    def sensitivity(self, C: Array, S: Array) -> Array:
+    def sensitivity(self, C: SameArray, S: SameArray) -> SameArray:
         """Minus the value's derivative in the information, given the multiplier ``S``."""
 
     @abstractmethod
-    def proximal(self, s: Array, a: Array) -> Array:
+    def proximal(self, s: jax.Array, a: jax.Array) -> jax.Array:
         """Minimize criterion(1 / gamma^2) + a |gamma|^2 / 2 - s . gamma over ``(n, ...)``."""
 
     @abstractmethod
-    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+    def merit(self, C: jax.Array, pivots: jax.Array, multiplier: Multiplier) -> Merit:
         """The merit of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
 
     @abstractmethod
-    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+    def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The size of root root', for a ``root`` ``(n, k, ...)`` with any n, and the gradient of
         its logarithm in the root. A kink is rounded off, by less with each of the ``doublings``."""
 
 
-def _quartic_root(s: Array, a: Array, shared: bool) -> Array:
+def _quartic_root(s: jax.Array, a: jax.Array, shared: bool) -> jax.Array:
     """Solve g^3 max(a g - s, 0) = 2 for each entry, or if ``shared`` one g for their sum.
 
     The left side is convex and increasing, so Newton from above never overshoots.
@@ -144,12 +149,14 @@ def _quartic_root(s: Array, a: Array, shared: bool) -> Array:
     low = (-lanes.largest(-s)[None] if shared else s) / a
     start = low + jnp.minimum(jnp.sqrt(jnp.sqrt(2 / a)), 2 / (a * low**3 + lanes.tiny(s)))
 
-    def newton(_: Array, g: Array) -> Array:
+    def newton(_: jax.Array, g: jax.Array) -> jax.Array:
         # The projection: only entries at or below the floor g feel it.
         active = (a * g >= s) | (s / a <= low)
-        excess, count = jnp.where(active, a * g - s, 0), active.astype(s.dtype)
+        excess = jnp.where(active, a * g - s, 0)
+        count = active.astype(s.dtype)
         if shared:
-            excess, count = lanes.total(excess)[None], lanes.total(count)[None]
+            excess = lanes.total(excess)[None]
+            count = lanes.total(count)[None]
         return g - (g**3 * excess - 2) / (g**2 * (3 * excess + a * count * g))
 
     return lax.fori_loop(0, _NEWTON_STEPS, newton, start)
@@ -158,34 +165,36 @@ def _quartic_root(s: Array, a: Array, shared: bool) -> Array:
 class _A(Criterion):
     name, meaning, unit, degree = "A", "trace of the CRLB", "m²", 2
 
-    def pool(self, eigenvalues: Array) -> Array:
+    def pool(self, eigenvalues: SameArray) -> SameArray:
         return lanes.total(eigenvalues)
 
-    def size_of(self, C: Array, pivots: Array) -> Array:
+    def size_of(self, C: SameArray, pivots: SameArray) -> SameArray:
         return lanes.trace(C)
 
-    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+    def size_from_adjugate(
+        self, adjugate: list[list[jax.Array]], trace: jax.Array, scale: jax.Array
+    ) -> jax.Array:
         return trace * scale
 
     def tangent(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = np.linalg.trace(C)
         return size, np.eye(C.shape[-1]) / size[:, None, None]
 
-    def relaxed(self, mu: Array) -> Array:
+    def relaxed(self, mu: SameArray) -> SameArray:
         roots = 1 / namespace(mu).sqrt(mu)
         return roots * lanes.total(roots)[None]
 
-    def sensitivity(self, C: Array, S: Array) -> Array:
+    def sensitivity(self, C: SameArray, S: SameArray) -> SameArray:
         return lanes.matmul(C, C)
 
-    def proximal(self, s: Array, a: Array) -> Array:
+    def proximal(self, s: jax.Array, a: jax.Array) -> jax.Array:
         return _quartic_root(s, a[None], shared=False)
 
-    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+    def merit(self, C: jax.Array, pivots: jax.Array, multiplier: Multiplier) -> Merit:
         level = lanes.trace(C)
         return Merit(level, C / level[None, None], multiplier.S)
 
-    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+    def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         size = lanes.inner(root, root)
         return size, root * (2 / size)[None, None]
 
@@ -194,36 +203,38 @@ class _D(Criterion):
     name, meaning, unit, degree = "D", "log determinant of the CRLB", "", 1
     logarithmic = True
 
-    def pool(self, eigenvalues: Array) -> Array:
+    def pool(self, eigenvalues: SameArray) -> SameArray:
         xp = namespace(eigenvalues)
         return xp.exp(lanes.total(xp.log(eigenvalues)) / len(eigenvalues))
 
-    def pooled_level(self, eigenvalues: Array) -> Array:
+    def pooled_level(self, eigenvalues: SameArray) -> SameArray:
         return functools.reduce(operator.mul, list(eigenvalues))
 
-    def size_of(self, C: Array, pivots: Array) -> Array:
+    def size_of(self, C: SameArray, pivots: SameArray) -> SameArray:
         return self.pool(pivots)
 
-    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+    def size_from_adjugate(
+        self, adjugate: list[list[jax.Array]], trace: jax.Array, scale: jax.Array
+    ) -> jax.Array:
         return jnp.sqrt(scale) if len(adjugate) == 2 else jnp.cbrt(scale)
 
     def tangent(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n = C.shape[-1]
         return np.exp(np.linalg.slogdet(C)[1] / n), np.linalg.inv(C) / n
 
-    def relaxed(self, mu: Array) -> Array:
+    def relaxed(self, mu: SameArray) -> SameArray:
         return len(mu) / mu
 
-    def sensitivity(self, C: Array, S: Array) -> Array:
+    def sensitivity(self, C: SameArray, S: SameArray) -> SameArray:
         return C
 
-    def proximal(self, s: Array, a: Array) -> Array:
+    def proximal(self, s: jax.Array, a: jax.Array) -> jax.Array:
         return (s + jnp.sqrt(s**2 + 8 * a[None])) / (2 * a[None])
 
-    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+    def merit(self, C: jax.Array, pivots: jax.Array, multiplier: Multiplier) -> Merit:
         return Merit(self.pooled_level(pivots), lanes.identity(C) / len(C), multiplier.S)
 
-    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+    def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         factors = small.orthogonalize(root)
         slope = factors.pull(lanes.identity(root) / len(root))[0]
         # The logarithm of a determinant that is all rounding would pass for a fine one.
@@ -236,14 +247,16 @@ class _E(Criterion):
     name, meaning, unit, degree = "E", "largest eigenvalue of the CRLB", "m²", 2
     smooth = False
 
-    def pool(self, eigenvalues: Array) -> Array:
+    def pool(self, eigenvalues: SameArray) -> SameArray:
         return lanes.largest(eigenvalues)
 
-    def size_of(self, C: Array, pivots: Array) -> Array:
+    def size_of(self, C: SameArray, pivots: SameArray) -> SameArray:
         size = lanes.trace(C)
         return size * self.pool(small.spectrum(C / size[None, None]).values)
 
-    def size_from_adjugate(self, adjugate: list[list[Array]], trace: Array, scale: Array) -> Array:
+    def size_from_adjugate(
+        self, adjugate: list[list[jax.Array]], trace: jax.Array, scale: jax.Array
+    ) -> jax.Array:
         top = small.rough_top(jnp.stack([jnp.stack(row) for row in adjugate]))
         return jnp.maximum(top, trace / len(adjugate)) * scale
 
@@ -254,16 +267,16 @@ class _E(Criterion):
         size = np.sum(S * C, axis=(1, 2))
         return size, S / size[:, None, None]
 
-    def urgency(self, information: Array) -> Array:
+    def urgency(self, information: SameArray) -> SameArray:
         return (information <= 1 + 4000 * lanes.epsilon(information)).astype(information.dtype)
 
-    def relaxed(self, mu: Array) -> Array:
+    def relaxed(self, mu: SameArray) -> SameArray:
         return namespace(mu).broadcast_to(lanes.total(1 / mu)[None], mu.shape)
 
-    def sensitivity(self, C: Array, S: Array) -> Array:
+    def sensitivity(self, C: SameArray, S: SameArray) -> SameArray:
         return lanes.matmul(C, lanes.matmul(S, C))
 
-    def proximal(self, s: Array, a: Array) -> Array:
+    def proximal(self, s: jax.Array, a: jax.Array) -> jax.Array:
         """Projected Newton on the paper's convex problem in (theta, t), with theta = gamma^2.
 
         For a given t = 1 / g^2 the best theta is the free minimum projected on theta >= 1 / t.
@@ -271,7 +284,7 @@ class _E(Criterion):
         """
         return jnp.maximum(s / a[None], _quartic_root(s, a[None], shared=True))
 
-    def merit(self, C: Array, pivots: Array, multiplier: Multiplier) -> Merit:
+    def merit(self, C: jax.Array, pivots: jax.Array, multiplier: Multiplier) -> Merit:
         """The maximum of <S, C> - |S - S0|^2 / (2 gain) over S >= 0 with trace one.
 
         Without the second term this is the largest eigenvalue. With it, it is smooth, and has
@@ -280,7 +293,8 @@ class _E(Criterion):
         S0, gain = multiplier
         eigen = small.spectrum(S0 + gain[None, None] * C)
         # Projection on the simplex: the threshold is the largest that any leading subset asks.
-        v, n = eigen.values, len(C)
+        v = eigen.values
+        n = len(C)
         whole = lanes.total(v)
         threshold = jnp.maximum(lanes.largest(v) - 1, (whole - 1) / n)
         if n == 3:
@@ -292,15 +306,18 @@ class _E(Criterion):
         level = lanes.trace(SC) - cost
         return Merit(level, SC / level[None, None], S)
 
-    def softened(self, root: Array, doublings: Array) -> tuple[Array, Array]:
+    def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p-norm of the eigenvalues for p = q + 1, where C^q comes from repeated squaring."""
         C = lanes.dot(root[:, None], root[None], 2)
         whole = lanes.trace(C)
 
-        def squared(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def squared(
+            done: jax.Array, carry: tuple[jax.Array, jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array, jax.Array]:
             power, logarithm, share = carry
             square = lanes.dot(power[:, :, None], power[:, None])
-            trace, goes_on = lanes.trace(square), done < doublings
+            trace = lanes.trace(square)
+            goes_on = done < doublings
             later = square * (1 / trace)[None, None], logarithm + share * jnp.log(trace) / 2
             return lanes.choose(goes_on, (*later, share / 2), carry)
 
@@ -315,7 +332,7 @@ class _E(Criterion):
 CRITERIA: dict[str, Criterion] = {each.name: each for each in (_A(), _D(), _E())}
 
 
-class Choice:
+class TracedCriterion:
     """Stands for one of several criteria in a kernel, by its traced place in `CRITERIA`.
 
     A method is worked out for all the ``members``, which costs little, as they act on n numbers.
@@ -335,10 +352,11 @@ class Choice:
             (shared,) = set(found)
             return shared
 
-        def method(*arguments: Tree) -> Tree:
+        def method(*arguments: object) -> Tree:
             result = found[0](*arguments)
             for member, other in zip(self.members[1:], found[1:], strict=True):
-                chosen, own = self.place == place_of(member), functools.partial(other, *arguments)
+                chosen = self.place == place_of(member)
+                own = functools.partial(other, *arguments)
                 if name in self.DEAR and not member.smooth:
                     result = lanes.only_if(chosen, own, result)
                 else:
@@ -348,7 +366,7 @@ class Choice:
         return method
 
 
-def _picked(chosen: Array, new: Array, old: Array) -> Array:
+def _picked(chosen: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
     return old if new is old else jnp.where(chosen, new, old)
 
 

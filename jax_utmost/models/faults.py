@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_utmost.common.checks import LARGEST, SMALLEST
-from jax_utmost.common.types import Array
+from jax_utmost.common.types import Array, Tree
 from jax_utmost.engine import lanes
 
 # The cause of each bad scenario, by its index in a flat batch.
@@ -25,7 +25,8 @@ def positive(name: str, values: Array, entry: str = "sensor", or_infinite: bool 
         bad = bad & (values != np.inf)
 
     def words(lane: int) -> str:
-        own, sensor = values[:, lane], int(np.argmax(bad[:, lane]))
+        own = values[:, lane]
+        sensor = int(np.argmax(bad[:, lane]))
         shared = np.array_equal(own[1:], own[:-1], True)
         found = f"it is {own[0]:g}" if shared else f"{entry} {sensor} has {own[sensor]:g}"
         if or_infinite and np.isnan(own[sensor]):
@@ -40,7 +41,7 @@ def positive(name: str, values: Array, entry: str = "sensor", or_infinite: bool 
 
 
 def finite(name: str, values: Array) -> Check:
-    bad = ~(abs(values) < np.inf)
+    bad = ~(lanes.magnitude(values) < np.inf)
     return Check(
         bad,
         lambda lane: (
@@ -50,9 +51,9 @@ def finite(name: str, values: Array) -> Check:
     )
 
 
-def first_failed(checks: Sequence[Check]) -> Array:
+def first_failed(checks: Sequence[Check]) -> Tree:
     """For each lane, the number from 1 of the first check that it fails, or zero."""
-    found: Array = np.int32(0)
+    found = np.zeros((), np.int32)
     for number, check in reversed(list(enumerate(checks, 1))):
         found = lanes.namespace(check.bad).where(lanes.anywhere(check.bad), np.int32(number), found)
     return found
@@ -60,7 +61,7 @@ def first_failed(checks: Sequence[Check]) -> Array:
 
 def worded(checks: Sequence[Check], failed: np.ndarray | None = None) -> Faults:
     """The causes, for NumPy checks. ``failed`` is `first_failed`, if the device has found it."""
-    failed = first_failed(checks) if failed is None else failed
+    failed = np.asarray(first_failed(checks)) if failed is None else failed
     return {int(lane): checks[failed[lane] - 1].words(lane) for lane in np.flatnonzero(failed)}
 
 

@@ -23,7 +23,7 @@ class General(Model):
 
     def __init__(self, phi: ArrayLike, cov: ArrayLike) -> None:
         phi = checks.real_array("phi", phi)
-        rows = cov.shape if checks.is_traced(cov) else checks.real_array("cov", cov).shape  # type: ignore[union-attr]
+        rows = checks.traced_or_real("cov", cov).shape
         if phi.ndim < 2 or phi.shape[-2:-1] != rows[-1:]:
             raise ValueError(
                 f"phi must have shape (k, m) and cov (k, k), but they have {phi.shape} and {rows}"
@@ -35,7 +35,8 @@ class General(Model):
         return int(self.arrays["phi"].shape[-1])
 
     def whitener(self) -> Whitened:
-        (root, error, found), phi = self.noise(), self.arrays["phi"]
+        root, error, found = self.noise()
+        phi = self.arrays["phi"]
         error = error + 4 * len(phi) * lanes.epsilon(phi)
         return Whitened(lanes.matmul(root, phi), error, (*found, faults.finite("phi", phi)))
 

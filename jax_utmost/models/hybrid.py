@@ -64,12 +64,14 @@ def whiteners(models: Sequence[Model]) -> list[Whitened]:
     found = [each.whitener() for each in models]
     # Differences that were given as such have no offset left to eliminate.
     own = [None if "pair_cov" in each.arrays else each.offset for each in models]
-    numbers, roots = offsets.numbered(own), [each.matrix for each in found]
+    numbers = offsets.numbered(own)
+    roots = [each.matrix for each in found]
     effects = [_effect(offset, root) for offset, root in zip(own, roots, strict=True)]
     left = offsets.eliminated(numbers, effects, roots)
     for members in offsets.sharing(numbers):
         for index in members:
-            root, matrix = roots[index], left[index]
+            root = roots[index]
+            matrix = left[index]
             rounding: Array | float = 8 * root.shape[1] * lanes.epsilon(root)
             if len(members) == 1:
                 matrix = _with_zero_sums(root, matrix)

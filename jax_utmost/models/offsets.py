@@ -4,14 +4,18 @@ Such an offset is fitted together with the position. For whitened readings, that
 taking out of them whatever the offset could explain.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from jax_utmost.common.types import Array
+import jax
+
+from jax_utmost.common.types import Array, SameArray
 from jax_utmost.engine import lanes
 
 # The upper triangle of a symmetric matrix, by row and column.
-Triangle = dict[tuple[int, int], Array]
+Triangle = dict[tuple[int, int], jax.Array]
 
 
 class Offset(NamedTuple):
@@ -38,21 +42,23 @@ def sharing(numbers: Sequence[int | None]) -> Iterator[list[int]]:
 
 
 def least_squares(
-    effects: Sequence[Array], readings: Sequence[Array], total: Callable[[Array], Array]
-) -> tuple[Array, Array]:
+    effects: Sequence[SameArray],
+    readings: Sequence[SameArray],
+    total: Callable[[SameArray], SameArray],
+) -> tuple[SameArray, SameArray]:
     """The offset that best explains some models' whitened readings, and the information on it."""
-    first, *others = (total(effect * effect) for effect in effects)
-    information = sum(others, first) + lanes.tiny(first) ** 2
-    first, *others = (total(a * b) for a, b in zip(effects, readings, strict=True))
-    return sum(others, first) / information, information
+    squares = (total(effect * effect) for effect in effects)
+    products = (total(a * b) for a, b in zip(effects, readings, strict=True))
+    information = functools.reduce(operator.add, squares) + lanes.tiny(effects[0]) ** 2
+    return functools.reduce(operator.add, products) / information, information
 
 
 def eliminated(
     numbers: Sequence[int | None],
-    effects: Sequence[Array],
-    readings: Sequence[Array],
-    total: Callable[[Array], Array] = lanes.total,
-) -> list[Array]:
+    effects: Sequence[SameArray],
+    readings: Sequence[SameArray],
+    total: Callable[[SameArray], SameArray] = lanes.total,
+) -> list[SameArray]:
     """Each model's whitened ``readings`` ``(k, ...)``, less what the offsets can explain.
 
     ``effects`` are what a unit of its offset adds to each model's whitened readings. They broadcast

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jax_utmost.common.checks import AXES
-from jax_utmost.common.types import Array, Known
+from jax_utmost.common.types import Array, Known, SameArray, Tree
 from jax_utmost.engine import lanes, programs, xla
 from jax_utmost.models import AOA, Model, hybrid, offsets
 
@@ -40,7 +40,7 @@ class Derivatives(NamedTuple):
     offset: Array  # in the model's offset, if it has one
 
 
-class Whitened(NamedTuple):
+class WhitenedSlopes(NamedTuple):
     """The same after any correlation is taken out, with a model's channels one below another."""
 
     columns: list[list[Array]]  # for each free axis, each model's (k, t)
@@ -140,7 +140,8 @@ class Sensing(NamedTuple):
             gain = gain * (nearness * self.reference_range) ** self.growth
         for index, (model, _, rate) in enumerate(self.terms):
             weight = gain if strengths is None else gain * strengths[index]
-            channels, slope = model.rows(directions), weight
+            channels = model.rows(directions)
+            slope = weight
             if model.decays_with_range and self.in_metres:
                 weight = weight / nearness
             elif model.decays_with_range:
@@ -153,14 +154,14 @@ class Sensing(NamedTuple):
             )
 
     def information(
-        self, paths: Array, gain: Array, strengths: Array, with_mirror: bool = False
-    ) -> list[Array]:
+        self, paths: SameArray, gain: SameArray, strengths: SameArray, with_mirror: bool = False
+    ) -> list[SameArray]:
         """The `triangle` of the information that independent sensors at ``paths`` ``(n, ...)``
         each give of the `unknowns`. ``with_mirror`` adds one more, last: a change in the square of
         every range by the same amount, as a mirror image has."""
         nearness = lanes.namespace(paths).sqrt(1 / (lanes.dot(paths, paths) + 1e-12))
         found = self.derivatives(paths * nearness[None], nearness, gain, strengths)
-        entries: dict[tuple[int, int], Array] = {}
+        entries: dict[tuple[int, int], Tree] = {}
         for term, own in zip(self.terms, found, strict=True):
             for channel in own.channels:
                 row = list(enumerate(channel))
@@ -175,13 +176,14 @@ class Sensing(NamedTuple):
 
     def whitened(
         self, paths: Array, heard: Array | None = None, nearest: Array | float = 0.0
-    ) -> Whitened:
+    ) -> WhitenedSlopes:
         """From the ``paths`` ``(n, m, t)`` that lead from the targets to the sensors.
 
         ``heard`` ``(m, t)`` divides each path's deviation. Ranges below ``nearest`` earn no more
         information.
         """
-        xp, ranges = lanes.namespace(paths), lanes.length(paths)
+        xp = lanes.namespace(paths)
+        ranges = lanes.length(paths)
         if heard is not None:
             ranges = xp.where(heard > 0, ranges, 1)
         directions = paths * (1 / ranges)[None]
@@ -193,14 +195,17 @@ class Sensing(NamedTuple):
             for column, channels in zip(columns, zip(*own.channels, strict=True), strict=True):
                 column.append(_stacked([_whiten(root, each) for each in channels]))
             effects.append(own.offset if term.offset is None else _whiten(root, own.offset))
-        return Whitened(columns, effects)
+        return WhitenedSlopes(columns, effects)
 
-    def jacobian(self, whitened: Whitened, total: Callable[[Array], Array] = lanes.total) -> Array:
+    def jacobian(
+        self, whitened: WhitenedSlopes, total: Callable[[Array], Array] = lanes.total
+    ) -> Array:
         """``(free axes, readings, t)``, with the offsets eliminated and the prior added.
 
         ``total`` sums over the first axis.
         """
-        xp, columns = lanes.namespace(*whitened.effects), []
+        xp = lanes.namespace(*whitened.effects)
+        columns = []
         for axis, own in enumerate(whitened.columns):
             parts = offsets.eliminated(self.offset_numbers, whitened.effects, own, total)
             if self.prior is not None:
@@ -209,7 +214,7 @@ class Sensing(NamedTuple):
             columns.append(_stacked(parts))
         return xp.stack(columns)
 
-    def clock_variance(self, whitened: Whitened, bound: np.ndarray) -> np.ndarray:
+    def clock_variance(self, whitened: WhitenedSlopes, bound: np.ndarray) -> np.ndarray:
         """The variances of the unknown times, summed and in m², ``(t,)``. ``bound`` is that of the
         free axes, ``(t, k, k)``, whose error carries over into the times."""
         variance = np.zeros(len(bound))

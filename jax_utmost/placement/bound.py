@@ -16,8 +16,10 @@ PAIRS, STEPS = 600_000, 40
 
 def lower_bound(problem: PlacementProblem, count: int, spots: np.ndarray, clock: Clock) -> float:
     """The size below which no layout on these spots goes. Installed sensors come first in them."""
-    criterion, fixed = problem.objective.criterion, len(problem.constraints.installed)
-    targets, shares = problem.targets[problem.counted], problem.objective.weights[problem.counted]
+    criterion = problem.objective.criterion
+    fixed = len(problem.constraints.installed)
+    targets = problem.targets[problem.counted]
+    shares = problem.objective.weights[problem.counted]
     unit = float(np.linalg.norm(np.ptp(np.concatenate([targets, spots]), axis=0)))
     sensing, strengths, scale = problem.sensing(count).as_independent(unit)
     # Each free sensor is granted the best of their noise, but for one model their mean is enough.
@@ -32,7 +34,8 @@ def lower_bound(problem: PlacementProblem, count: int, spots: np.ndarray, clock:
     shape = len(spots), len(targets) * entries.shape[1]
     matrix = sparse.bsr_array((entries[:, None], gains.indices, gains.indptr), shape=shape).tocsr()
 
-    k, q = len(sensing.free), sensing.unknowns
+    k = len(sensing.free)
+    q = sensing.unknowns
     budget = count - fixed
     before = np.zeros((q, q))
     if sensing.prior is not None:

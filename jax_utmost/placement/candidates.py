@@ -5,7 +5,6 @@ import shapely
 from scipy.spatial import KDTree
 
 from jax_utmost.common.text import point
-from jax_utmost.common.types import Array
 from jax_utmost.geometry.shapes import Obstacle, footprint, span
 from jax_utmost.geometry.solids import ON_LINE, Solids
 from jax_utmost.placement.problem import Candidates, PlacementProblem
@@ -61,12 +60,13 @@ class MountSurface:
         totals = (level * self._levels(steps)).sum(axis=1)
         return float(steps[np.argmax(totals <= max(count, 1.5 * totals[-1])), 0])
 
-    def _levels(self, step: Array) -> Array:
+    def _levels(self, step: np.ndarray | float) -> np.ndarray:
         return np.minimum(np.ceil(np.ptp(self.heights, axis=1) / step / 2) + 1, 7)
 
     def grid(self, step: float) -> Candidates:
         """A lattice on each mount, its rim, and the rims of the obstacles on it."""
-        found, rims = [], self.rims
+        found = []
+        rims = self.rims
         for index, (outline, levels) in enumerate(
             zip(self.outlines, self._levels(step), strict=True)
         ):
@@ -84,7 +84,8 @@ class MountSurface:
                 inner = np.concatenate([lattice, _one_a_cell(edges, step / 2)])
                 flat = np.concatenate([flat, inner[shapely.intersects_xy(outline, *inner.T)]])
             low, high = self.heights[index]
-            flat, heights = np.unique(flat, axis=0), np.linspace(low, high, int(levels))
+            flat = np.unique(flat, axis=0)
+            heights = np.linspace(low, high, int(levels))
             points = np.column_stack(
                 [np.tile(flat, (len(heights), 1)), np.repeat(heights, len(flat))]
             )
@@ -115,7 +116,8 @@ class MountSurface:
 
     def _cleared(self, spots: Candidates) -> Candidates:
         """A spot on a wall that is an obstacle too gives way to one on each free side of it."""
-        blocked, kinds = self.solids.holds(spots.points), shapely.get_dimensions(self.outlines)
+        blocked = self.solids.holds(spots.points)
+        kinds = shapely.get_dimensions(self.outlines)
         thin = spots.only(blocked & (kinds == 1)[spots.mounts])
         ends = shapely.get_coordinates(self.outlines[thin.mounts]).reshape(-1, 2, 2)
         normals = np.zeros_like(thin.points)

@@ -18,7 +18,8 @@ class Clock:
     def __init__(
         self, limit: float | None = None, show: Callable[[str], None] = lambda _: None
     ) -> None:
-        self.end, self.show = time.monotonic() + (limit or math.inf), show
+        self.end = time.monotonic() + (limit or math.inf)
+        self.show = show
         self.stop = stop_request.get() or threading.Event()
         self._began = (
             0,

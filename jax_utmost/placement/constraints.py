@@ -59,7 +59,8 @@ class Constraints:
             )
         if tied is not None and not isinstance(tied, Mapping):
             raise ValueError("tied must map a sensor's index to its mount's, such as {0: 2}")
-        kept, ties = np.empty((0, dim)), {}
+        kept = np.empty((0, dim))
+        ties = {}
         if installed is not None and (isinstance(installed, SensorFile) or np.size(installed)):
             kept = check_sensors(installed, "installed", dim)
         for sensor, mount in (tied or {}).items():
@@ -98,6 +99,6 @@ class Constraints:
             and self.is_spaced(sensors)
             and not (self.standoff and sight.grown(self.standoff).solids.holds(free).any())
             and all(distances_to(each, free).all() for each in self.keep_out)
-            and (KDTree(targets).query(free)[0] >= self.min_distance).all()
+            and np.all(KDTree(targets).query(free)[0] >= self.min_distance)
         )
         return np.where(np.arange(len(on)) < len(kept), -1, on.argmax(axis=1)) if allowed else None

@@ -24,8 +24,11 @@ EFFORTS = 0.25, 0.5
 
 class Fewest:
     def __init__(self, planner: Planner, most: int) -> None:
-        self.planner, self.problem, self.most = planner, (problem := planner.problem), most
-        self.wanted, self.coverage = problem.objective.accuracy or 0.0, problem.objective.coverage
+        self.planner = planner
+        self.problem = (problem := planner.problem)
+        self.most = most
+        self.wanted = problem.objective.accuracy or 0.0
+        self.coverage = problem.objective.coverage
         each = min(math.ceil(CHECKED / len(problem.targets)), 8)
         points, own = problem.region.between(problem.environment.sight, each)
         weights = problem.objective.weights[own]
@@ -37,7 +40,8 @@ class Fewest:
 
     def _error(self, layout: Layout) -> tuple[float, float]:
         """The worse of the errors at the targets and between them, and the lower usable share."""
-        error, problem = layout.score.sure_error, self.problem
+        error = layout.score.sure_error
+        problem = self.problem
         if error > self.wanted or self.between is None:
             return error, layout.usable
         scene = Scene(layout.sensors, self.between, problem.environment, problem.region)
@@ -50,7 +54,8 @@ class Fewest:
         problem = self.problem
         if problem.environment.sight.is_open:
             return problem.constraints.fewest
-        table, free = self.planner.discrete.visibility(), len(problem.sensing(MANY).free)
+        table = self.planner.discrete.visibility()
+        free = len(problem.sensing(MANY).free)
         if table.servable < (self.coverage or 0):
             raise ValueError(
                 f"only {percent(table.servable)} of the targets can hear any spot on the mounts: "
@@ -85,8 +90,11 @@ class Fewest:
 
     def run(self) -> Layout:
         """Bracket the count."""
-        clock, low, high = self.planner.clock, self.problem.constraints.fewest - 1, self.most + 1
-        count, enough = int(np.clip(self._first_count(), low + 1, self.most)), None
+        clock = self.planner.clock
+        low = self.problem.constraints.fewest - 1
+        high = self.most + 1
+        count = int(np.clip(self._first_count(), low + 1, self.most))
+        enough = None
         shorts: list[Layout] = []
         cause: ValueError | None = None
         while high - low > 1 + high // 50 * bool(enough) and not (self.errors and clock.over):
@@ -96,14 +104,17 @@ class Fewest:
                 )
                 self.errors[count], usable = self._error(layout)
             except (Singular, Crowded) as error:
-                cause, guess = error, count + 1.0 + count // 4
+                cause = error
+                guess = count + 1.0 + count // 4
                 low, high = (low, count) if isinstance(error, Crowded) else (count, high)
             else:
                 guess = self._guess(count, self.errors[count], usable)
                 if self.errors[count] <= self.wanted:
                     high, enough = count, layout
                 else:
-                    low, shorts, guess = count, [*shorts, layout], max(guess, 1.08 * count)
+                    low = count
+                    shorts = [*shorts, layout]
+                    guess = max(guess, 1.08 * count)
                     hopeless = (
                         count * (layout.usable_error if layout.usable else layout.error) ** 2
                         > self.most * self.wanted**2
@@ -133,7 +144,8 @@ class Fewest:
         raise self._unreachable(shorts[-1], isinstance(cause, Crowded))
 
     def _unreachable(self, short: Layout, crowded: bool) -> ValueError:
-        count, found = len(short.sensors), f"make {percent(short.usable)} of the targets usable"
+        count = len(short.sensors)
+        found = f"make {percent(short.usable)} of the targets usable"
         if self.wanted < short.error < np.inf:
             needed = count * (short.error / self.wanted) ** 2
             found = f"give {number(short.error, 3)} m, and it would take about {needed:,.0f}"
@@ -146,10 +158,12 @@ class Fewest:
 
 def _most_needed(layout: Layout, count: int) -> np.ndarray:
     """A start for so many sensors. Those go whose targets hear the most others."""
-    gains, fixed = layout.accuracy.gains, layout.problem.constraints.fewest
+    gains = layout.accuracy.gains
+    fixed = layout.problem.constraints.fewest
     if gains is None or count >= len(layout.sensors):
         return layout.sensors
-    heard, kept = (gains > 0).astype(float), np.ones(len(layout.sensors), bool)
+    heard = (gains > 0).astype(float)
+    kept = np.ones(len(layout.sensors), bool)
     for _ in range(len(kept) - count):
         worth = heard.T @ np.maximum(heard @ kept, 1) ** -4.0
         kept[fixed + np.argmin(np.where(kept, worth, np.inf)[fixed:])] = False

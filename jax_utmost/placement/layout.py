@@ -72,7 +72,8 @@ class Layout(Printable):
 
 
 def scored(problem: PlacementProblem, found: Candidates) -> Layout:
-    objective, accuracy = problem.objective, problem.accuracy(found.points)
+    objective = problem.objective
+    accuracy = problem.accuracy(found.points)
     score = objective.score(accuracy)
     return Layout(
         sensors=found.points,

@@ -143,7 +143,8 @@ def place(
         count = checks.whole_number(name, count, least, MAX_COUNT)
     most = MAX_COUNT if max_count is None or count else max_count
     most = checks.whole_number("max_count", most, least, MAX_COUNT)
-    seed, effort = checks.whole_number("seed", seed, 0), checks.positive_number("effort", effort)
+    seed = checks.whole_number("seed", seed, 0)
+    effort = checks.positive_number("effort", effort)
     limit = None if time_limit is None else checks.positive_number("time_limit", time_limit)
 
     with status_line(progress) as show, serial_blas:

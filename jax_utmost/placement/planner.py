@@ -16,7 +16,7 @@ from jax_utmost.placement.problem import (
     Candidates,
     Crowded,
     PlacementProblem,
-    Search,
+    PlacementSearch,
     SearchOptions,
     Singular,
     own_count,
@@ -35,17 +35,19 @@ def _instead(old: Layout, new: Layout) -> Layout:
 
 class Planner:
     def __init__(self, problem: PlacementProblem, options: SearchOptions) -> None:
-        self.problem, self.clock = problem, options.clock
+        self.problem = problem
+        self.clock = options.clock
         self.discrete = DiscreteSearch(problem, options)
-        self.searches: list[Search] = [ContinuousSearch(problem, options), self.discrete]
+        self.searches: list[PlacementSearch] = [ContinuousSearch(problem, options), self.discrete]
 
-    def search(self, attempt: Attempt) -> Search:
+    def search(self, attempt: Attempt) -> PlacementSearch:
         return next(each for each in self.searches if each.suits(attempt))
 
     def best(self, count: int, start: np.ndarray | None) -> Layout:
         """For the criterion if every target can be served, and else for the usable share. If that
         share is what is asked, only an open site is worth trying for the criterion first."""
-        objective, layout = self.problem.objective, None
+        objective = self.problem.objective
+        layout = None
         if not objective.for_share or self.search(Attempt(count)) is not self.discrete:
             layout = self.run(Attempt(count, start, patience=0.7, all_or_none=True))
             if self.clock.over or (
@@ -57,7 +59,8 @@ class Planner:
         return min(usable, layout or usable, key=rank)
 
     def run(self, attempt: Attempt) -> Layout:
-        count, limits = attempt.sensors, self.problem.constraints
+        count = attempt.sensors
+        limits = self.problem.constraints
         found = self.search(attempt).run(attempt)
         if found is None and (limits.min_spacing or limits.min_distance):
             raise Crowded(
@@ -76,18 +79,18 @@ class Planner:
 
     def spread(self, layout: Layout) -> Layout:
         """Part the sensors of clumps wherever that costs nothing."""
-        problem, limits = self.problem, self.problem.constraints
-        sensors, trials = (
-            layout.sensors,
-            int(SPREAD_WORK // (len(problem.targets) * len(layout.sensors) + 2000)),
-        )
+        problem = self.problem
+        limits = self.problem.constraints
+        sensors = layout.sensors
+        trials = int(SPREAD_WORK // (len(problem.targets) * len(layout.sensors) + 2000))
         for sensor in range(len(limits.installed), len(sensors)):
             others = np.delete(layout.sensors, sensor, axis=0)
             gap = np.linalg.norm(others - layout.sensors[sensor], axis=1).min(initial=np.inf)
             if gap > 0.02 * np.ptp(sensors) or trials <= 0 or self.clock.over:
                 continue
             # As good a place is most often across the targets, or in another corner.
-            surface, centre = MountSurface(problem), problem.targets.mean(axis=0)
+            surface = MountSurface(problem)
+            centre = problem.targets.mean(axis=0)
             signs = np.array(list(itertools.product((-1, 1), repeat=problem.dim)))
             images = centre + signs * (layout.sensors[sensor] - centre)
             mounts = np.array(
@@ -102,11 +105,10 @@ class Planner:
             ) < 0.05 * np.ptp(sensors)
             for index in np.flatnonzero(near & (gaps > max(2 * gap, limits.min_spacing, 1e-3)))[:4]:
                 moved = Candidates(layout.sensors.copy(), layout.mount.copy())
-                moved.points[sensor], moved.mounts[sensor] = (
-                    spots.points[index],
-                    spots.mounts[index],
-                )
-                trial, trials = scored(problem, moved), trials - 1
+                moved.points[sensor] = spots.points[index]
+                moved.mounts[sensor] = spots.mounts[index]
+                trial = scored(problem, moved)
+                trials = trials - 1
                 if trial.usable >= layout.usable and np.all(
                     np.subtract(rank(trial), rank(layout)) <= 1e-7 * trial.usable_error
                 ):
@@ -116,7 +118,8 @@ class Planner:
 
     def in_order(self, layout: Layout) -> Layout:
         """With the free sensors in the order of a walk, if nothing tells them apart."""
-        limits, fixed = self.problem.constraints, len(self.problem.constraints.installed)
+        limits = self.problem.constraints
+        fixed = len(self.problem.constraints.installed)
         if limits.tied or own_count(self.problem.models, self.problem.environment):
             return layout
         order = np.append(
@@ -130,7 +133,8 @@ class Planner:
         """Today's layout if it is better and allowed. If it is only better, a note says so."""
         if rank(before) >= rank(layout):
             return layout
-        problem, today = self.problem, before.sensors
+        problem = self.problem
+        today = before.sensors
         mounts = problem.constraints.mounts_of(
             today, problem.targets[problem.counted], problem.environment.sight
         )
@@ -149,7 +153,8 @@ class Planner:
 
     def bounded(self, layout: Layout) -> Layout:
         """With a bound, for independent noise and if there is time."""
-        problem, count = self.problem, len(layout.sensors)
+        problem = self.problem
+        count = len(layout.sensors)
         possible = problem.sensing(count).independent and np.isfinite(layout.value)
         if not possible or count == len(problem.constraints.installed) or self.clock.over:
             return layout
@@ -162,8 +167,10 @@ class Planner:
         except KeyboardInterrupt:
             self.clock.stop.set()
             return layout
-        criterion, dim = problem.objective.criterion, len(layout.accuracy.sensing.free)
-        gap, lower = 1 - size / criterion.size(layout.value, dim), float(criterion.value(size, dim))
+        criterion = problem.objective.criterion
+        dim = len(layout.accuracy.sensing.free)
+        gap = 1 - size / criterion.size(layout.value, dim)
+        lower = float(criterion.value(size, dim))
         return dataclasses.replace(
             layout,
             lower_bound=lower,

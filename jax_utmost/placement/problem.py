@@ -60,7 +60,8 @@ class PlacementProblem:
 
     def _refuse_touching_mounts(self, model: str) -> None:
         """A mount touches if it is among the targets, and as near to one as its neighbour is."""
-        low, high = self.targets.min(axis=0), self.targets.max(axis=0)
+        low = self.targets.min(axis=0)
+        high = self.targets.max(axis=0)
         for index, mount in enumerate(self.constraints.mounts):
             if (mount.low > high).any() or (mount.high < low).any():
                 continue
@@ -123,7 +124,7 @@ class Attempt(NamedTuple):
     all_or_none: bool = False  # whether it may give up once it will not serve every target
 
 
-class Search(Protocol):
+class PlacementSearch(Protocol):
     """It is made from a `PlacementProblem` and `SearchOptions`, and may keep work between runs."""
 
     def suits(self, attempt: Attempt) -> bool:

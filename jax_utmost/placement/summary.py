@@ -15,7 +15,8 @@ WIDEST_GAP = 0.5
 
 
 def headline(layout: Layout) -> str:
-    objective, count = layout.problem.objective, len(layout.sensors)
+    objective = layout.problem.objective
+    count = len(layout.sensors)
     who = "1 sensor makes" if count == 1 else f"{count} sensors make"
     found = f"{who} {rounded_down(layout.usable)} of the targets usable"
     return (
@@ -37,7 +38,8 @@ def layout_facts(layout: Layout) -> list[list[str]]:
 def tables(
     layout: Layout, places: np.ndarray | None = None, names: Sequence[str] = ()
 ) -> list[Table]:
-    (m, n), rows = layout.sensors.shape, []
+    m, n = layout.sensors.shape
+    rows = []
     for index, (sensor, mount) in enumerate(zip(layout.sensors, layout.mount, strict=True)):
         rows.append(
             [names[index] if names else str(index), *(f"{round(x, 3) + 0.0:.3f}" for x in sensor)]

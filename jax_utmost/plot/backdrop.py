@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.plans.drawing import Original, Picture
 from jax_utmost.files.plans.read import Plan
 from jax_utmost.files.plans.storey import Storey
-from jax_utmost.files.plans.walls import areas_of, parts_of, segments
+from jax_utmost.files.plans.walls import Shapes, areas_of, parts_of, segments
 from jax_utmost.geometry.shapes import Obstacle, Shape, footprint
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ PIXELS = 3000
 
 class Backdrop(NamedTuple):
     plans: Sequence[Plan] = ()
-    floor: Geometry = None  # where a map may paint; None is anywhere
-    room: Geometry = None  # the outline of a room, whose walls are no obstacles
+    floor: BaseGeometry | None = None  # where a map may paint; None is anywhere
+    room: BaseGeometry | None = None  # the outline of a room, whose walls are no obstacles
 
     @classmethod
     def of(cls, plan: PlanLike) -> Backdrop:
@@ -58,7 +58,7 @@ class Backdrop(NamedTuple):
 PlanLike = Plan | Sequence[Plan] | Shape | Backdrop | None
 
 
-def strokes(shapes: Geometry) -> list[np.ndarray]:
+def strokes(shapes: Shapes) -> list[np.ndarray]:
     """The corners of each line and each ring. Holes turn the other way than outlines do."""
     parts = parts_of(shapes)
     lines = list(parts[shapely.get_dimensions(parts) == 1])

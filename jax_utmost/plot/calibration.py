@@ -2,14 +2,14 @@
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 
 from jax_utmost.calibration import fitting
 from jax_utmost.calibration.result import Calibration
-from jax_utmost.common.types import Axis
 from jax_utmost.plot.drawing import axis_for, legend_above, literal
 
 
-def residuals(fit: Calibration, ax: Axis = None) -> Axis:
+def residuals(fit: Calibration, ax: Axes | None = None) -> Axes:
     """The readings less the fitted model, against range, with a colour for each sensor.
 
     >>> sensors, walk = ju.Box([0, 0], [8, 5]).grid([3, 2]), ju.Box([1, 1], [7, 4]).grid(8)
@@ -43,7 +43,7 @@ def residuals(fit: Calibration, ax: Axis = None) -> Axis:
     return ax
 
 
-def correlations(fit: Calibration, ax: Axis = None) -> Axis:
+def correlations(fit: Calibration, ax: Axes | None = None) -> Axes:
     """The shrunk correlations of the sensors' residuals, whether or not the model has them.
 
     >>> sensors, walk = ju.Box([0, 0], [8, 5]).grid([3, 2]), ju.Box([1, 1], [7, 4]).grid(8)
@@ -53,8 +53,9 @@ def correlations(fit: Calibration, ax: Axis = None) -> Axis:
     ax, own = axis_for(ax), fit.locator.fit
     used = own.correlation is not None
     matrix = (own if used else fitting.correlated(fit.held_out.survey, own)).correlation
+    assert matrix is not None
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
-    ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     if len(fit.names) <= 30:
         ticks, names = range(len(fit.names)), [literal(name[-12:]) for name in fit.names]
         ax.set_xticks(ticks, names, rotation=90, fontsize="x-small")
@@ -63,7 +64,7 @@ def correlations(fit: Calibration, ax: Axis = None) -> Axis:
     return ax
 
 
-def real_against_predicted(fit: Calibration, ax: Axis = None) -> Axis:
+def real_against_predicted(fit: Calibration, ax: Axes | None = None) -> Axes:
     """The real error of held-out fixes, against the error that `evaluate` predicts for them.
 
     >>> sensors, walk = ju.Box([0, 0], [8, 5]).grid([3, 2]), ju.Box([1, 1], [7, 4]).grid(8)

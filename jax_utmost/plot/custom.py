@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Axis
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.plot.drawing import axis_for, legend_above
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jax_utmost.custom.solution import Solution
 
 
-def starts(solution: Solution, ax: Axis = None, *, scenario: int = 0) -> Axis:
+def starts(solution: Solution, ax: Axes | None = None, *, scenario: int = 0) -> Axes:
     """The values at which the starts of `optimize` ended, from the best to the worst.
 
     Each step is a local optimum. A wide lowest step makes it likely that nothing better exists.

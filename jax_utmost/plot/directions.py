@@ -1,11 +1,13 @@
 """Figures of one scenario's `Design`."""
 
 import itertools
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from mpl_toolkits.mplot3d import Axes3D
 
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Axis
 from jax_utmost.directions.result import Design, History
 from jax_utmost.directions.summary import verdict
 from jax_utmost.models.criteria import CRITERIA
@@ -29,7 +31,7 @@ def _history(design: Design) -> History:
     return design.history
 
 
-def _limits(ax: Axis, design: Design) -> None:
+def _limits(ax: Axes, design: Design) -> None:
     """Where sensors may stand: grey if all share it, and else in the colour of its first sensor."""
     count, dim = design.directions.shape
     if not (design.azimuth_limits or design.elevation_limits):
@@ -52,6 +54,7 @@ def _limits(ax: Axis, design: Design) -> None:
             arc = grid[:2, 0] * (1 - min(0.05, 0.5 / len(firsts)) * place)
             ax.plot(*arc, color=colour, alpha=0.35, linewidth=6, solid_capstyle="butt", label=label)
             continue
+        assert isinstance(ax, Axes3D)
         ax.plot_surface(*grid, color=colour, alpha=0.12, linewidth=0, shade=False)
         edges = [grid[:, 0], grid[:, -1], *[grid[..., 0], grid[..., -1]] * int(span < 6.283)]
         for edge in edges:
@@ -59,7 +62,7 @@ def _limits(ax: Axis, design: Design) -> None:
             label = None
 
 
-def _sphere(ax: Axis, design: Design) -> Axis:
+def _sphere(ax: Axes | None, design: Design) -> Axes:
     dim = design.directions.shape[1]
     ax = axis_for(ax, dim)
     _limits(ax, design)
@@ -72,7 +75,7 @@ def _sphere(ax: Axis, design: Design) -> Axis:
     return ax
 
 
-def _sensors(ax: Axis, directions: np.ndarray) -> None:
+def _sensors(ax: Axes, directions: np.ndarray) -> None:
     for index, direction in enumerate(directions):
         ax.plot(*direction[:, None], "o", color=f"C{index}")
         if len(directions) <= LABELLED:
@@ -81,15 +84,14 @@ def _sensors(ax: Axis, directions: np.ndarray) -> None:
             if near[0] == index or np.any(
                 np.linalg.norm(directions[: near[0]] - directions[near[0]], axis=1) < 0.12
             ):
-                ax.text(
+                place_and_text: list[Any] = [
                     *(1.14 * direction),
                     ",".join(map(str, near[near >= index])),
-                    ha="center",
-                    va="center",
-                )
+                ]
+                ax.text(*place_and_text, ha="center", va="center")
 
 
-def placement(design: Design, ax: Axis = None) -> Axis:
+def placement(design: Design, ax: Axes | None = None) -> Axes:
     """The directions about the target, their limits, and the one-sigma error ellipse's shape.
 
     >>> ax = ju.plot.placement(ju.solve(ju.TOA(sigma=1.0), count=6))
@@ -115,6 +117,7 @@ def placement(design: Design, ax: Axis = None) -> Axis:
             ],
             -1,
         )
+        assert isinstance(ax, Axes3D)
         ax.plot_wireframe(
             *np.moveaxis(ball @ root, -1, 0), color="C3", alpha=0.3, linewidth=0.5, label=label
         )
@@ -124,7 +127,7 @@ def placement(design: Design, ax: Axis = None) -> Axis:
     return ax
 
 
-def convergence(design: Design, ax: Axis = None) -> Axis:
+def convergence(design: Design, ax: Axes | None = None) -> Axes:
     """The value at each iteration of the winning run, and the lower bound.
 
     >>> ax = ju.plot.convergence(ju.solve(ju.TOA(sigma=1.0), count=6, history=True))
@@ -146,7 +149,7 @@ def convergence(design: Design, ax: Axis = None) -> Axis:
     return ax
 
 
-def paths(design: Design, ax: Axis = None) -> Axis:
+def paths(design: Design, ax: Axes | None = None) -> Axes:
     """Each sensor's path from its start (open mark) to its place. In 2-D it spirals outwards.
 
     >>> ax = ju.plot.paths(ju.solve(ju.TOA(sigma=1.0), count=6, history=True))

@@ -1,12 +1,12 @@
 """What the figures share."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jax_utmost.common.text import printable
-from jax_utmost.common.types import Axis
 
 
-def axis_for(ax: Axis, dim: int = 2) -> Axis:
+def axis_for(ax: Axes | None, dim: int = 2) -> Axes:
     """The given axis, or a new one."""
     if ax is None:
         from matplotlib import pyplot
@@ -37,5 +37,5 @@ def root_of(covariance: np.ndarray) -> np.ndarray:
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)
 
 
-def legend_above(ax: Axis) -> None:
+def legend_above(ax: Axes) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, fontsize="small")

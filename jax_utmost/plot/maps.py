@@ -3,10 +3,10 @@
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.evaluate import accuracy_of
-from jax_utmost.common.types import Geometry
 
 # A map that is coarser than this many cells along its longer side is worked out again.
 CELLS = 140
@@ -37,7 +37,7 @@ def spacing(points: np.ndarray) -> np.ndarray:
     return np.full(2, np.median(apart) if len(points) > 1 else 0.25)
 
 
-def refined(accuracy: Accuracy, floor: Geometry = None) -> Accuracy:
+def refined(accuracy: Accuracy, floor: BaseGeometry | None = None) -> Accuracy:
     """The same on a finer grid, if the targets are a coarse, level grid.
 
     It covers the targets' own cells, and on a known ``floor`` the strip from them to its edge.

@@ -7,23 +7,21 @@ import math
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import shapely
 
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.formats.writing import replacing
 from jax_utmost.files.plans.drawing import Picture
-from jax_utmost.files.plans.walls import areas_of, parts_of
+from jax_utmost.files.plans.walls import Shapes, areas_of, parts_of
 from jax_utmost.geometry.shapes import Obstacle, footprint
 from jax_utmost.plot.backdrop import Backdrop, reduced, strokes
 
 
-def _paths(shapes: Geometry) -> list[list[list[float]]]:
+def _paths(shapes: Shapes) -> list[list[list[float]]]:
     return [each.round(3).tolist() for each in strokes(shapes)]
 
 
-def _picture(picture: Picture) -> dict[str, Any]:
+def _picture(picture: Picture) -> dict[str, object]:
     from PIL import Image
 
     (light, size, pose), file = reduced(picture), io.BytesIO()
@@ -32,14 +30,14 @@ def _picture(picture: Picture) -> dict[str, Any]:
     return {"source": f"data:image/png;base64,{data}", "size": size, "pose": pose}
 
 
-def _walls(obstacles: Sequence[Obstacle], blocks: bool) -> dict[str, Any]:
+def _walls(obstacles: Sequence[Obstacle], blocks: bool) -> dict[str, object]:
     own = parts_of([footprint(x.shape) for x in obstacles if (x.noise == math.inf) == blocks])
     lines = own[shapely.get_dimensions(own) == 1]
     return {"solids": _paths(areas_of(own)), "lines": _paths(lines), "blocks": blocks}
 
 
 def write_page(
-    path: Path, title: str, backdrop: Backdrop, obstacles: Sequence[Obstacle], **content: Any
+    path: Path, title: str, backdrop: Backdrop, obstacles: Sequence[Obstacle], **content: object
 ) -> None:
     """``content`` has the ``views``, and for maps their ``scale`` and what is ``usable``."""
     originals = backdrop.originals()

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 from matplotlib import collections, patches, path, transforms
+from matplotlib.axes import Axes
+from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common.types import Axis, Geometry
 from jax_utmost.files.plans.read import Plan
 from jax_utmost.geometry.shapes import Obstacle, footprint
 from jax_utmost.plot.backdrop import Backdrop, reduced, strokes
@@ -15,12 +16,12 @@ from jax_utmost.plot.drawing import axis_for, legend_above, literal
 FLOOR, WALL = "#8fd0ff", "#d62728"
 
 
-def outline_of(area: Geometry) -> path.Path:
+def outline_of(area: BaseGeometry) -> path.Path:
     rings = (path.Path(each, closed=True) for each in strokes(area))
     return path.Path.make_compound_path(*rings)
 
 
-def draw_original(ax: Axis, backdrop: Backdrop) -> None:
+def draw_original(ax: Axes, backdrop: Backdrop) -> None:
     """Only its ink, so that it can lie over a map. It does not move the axis's limits."""
     for lines, _, picture in backdrop.originals():
         ink = collections.LineCollection(strokes(lines), color="k", alpha=0.35, linewidths=0.3)
@@ -39,7 +40,8 @@ def draw_original(ax: Axis, backdrop: Backdrop) -> None:
             ax.add_image(image)
 
 
-def draw_plan(ax: Axis, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Axis:
+def draw_plan(ax: Axes, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Axes:
+    assert backdrop.floor is not None
     floor = patches.PathPatch(outline_of(backdrop.floor), color=FLOOR, linewidth=0, label="floor")
     ax.add_patch(floor)
     walls = [shapely.get_coordinates(footprint(each.shape)) for each in obstacles]
@@ -57,7 +59,7 @@ def draw_plan(ax: Axis, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Ax
     return ax
 
 
-def plan(result: Plan, ax: Axis = None) -> Axis:
+def plan(result: Plan, ax: Axes | None = None) -> Axes:
     """The floor and the walls that `read_plan` found, over the original drawing.
 
     >>> ax = ju.plot.plan(ju.read_plan("examples/office.dxf", layers="WALLS"))

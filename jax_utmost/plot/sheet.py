@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.objective import CAUSES, Objective
 from jax_utmost.analysis.summary import assumed_facts, usable_facts, usable_limit
+from jax_utmost.common.types import Tree
 from jax_utmost.geometry.walk import to_walls, walk
 from jax_utmost.placement.layout import Layout
 from jax_utmost.placement.summary import headline, layout_facts
@@ -75,15 +76,16 @@ def report(
 def write_sheet(path: Path, title: str, layouts: list[View], backdrop: Backdrop) -> None:
     obstacles = layouts[0].accuracy.scene.sight.obstacles
     edges = backdrop.edges(obstacles)
-    views = [_sensors(each, edges) | _map(each, backdrop) for each in layouts]
-    errors = np.array([each for view in views for each in view["errors"] if each is not None])
+    painted = [_map(each, backdrop) for each in layouts]
+    views = [_sensors(each, edges) | own for each, own in zip(layouts, painted, strict=True)]
+    errors = np.array([each for view in painted for each in view["errors"] if each is not None])
     usable = {"limit": usable_limit(layouts[0].objective), "causes": CAUSES}
     write_page(
         path, title, backdrop, obstacles, views=views, scale=maps.limits_of(errors), usable=usable
     )
 
 
-def _sensors(view: View, edges: np.ndarray) -> dict[str, Any]:
+def _sensors(view: View, edges: np.ndarray) -> dict[str, object]:
     accuracy, names = view.accuracy, view.names
     places, m = accuracy.geodetic[0] if accuracy.geodetic else view.places, len(accuracy.sensors)
     if names is not None and len(names) != m:
@@ -101,7 +103,7 @@ def _sensors(view: View, edges: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _map(view: View, backdrop: Backdrop) -> dict[str, Any]:
+def _map(view: View, backdrop: Backdrop) -> dict[str, Tree]:
     fine = maps.refined(view.accuracy, backdrop.floor)
     count, n = fine.singular.size, fine.sensors.shape[1]
     causes = dataclasses.replace(view.objective, weights=np.ones(count)).score(fine).causes

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import collections, colors, patches, ticker
+from matplotlib import cm, collections, colors, patches, ticker
+from matplotlib.axes import Axes
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.summary import rounded_down
 from jax_utmost.analysis.trial import Trial
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Axis
 from jax_utmost.geometry.globe import unwrapped
 from jax_utmost.geometry.shapes import Prism, Shape
 from jax_utmost.placement.layout import Layout
@@ -31,12 +31,12 @@ def _view(targets: np.ndarray) -> list[int]:
 
 def accuracy_map(
     accuracy: Accuracy,
-    ax: Axis = None,
+    ax: Axes | None = None,
     *,
     names: Sequence[str] | None = None,
     limits: tuple[float, float] | None = None,
     plan: PlanLike = None,
-) -> Axis:
+) -> Axes:
     """The rms error over a region, with the sensors. Of targets in a column it shows the worst.
 
     ``names`` label the sensors, and ``limits`` fix the colour scale in metres. ``plan`` is what
@@ -63,29 +63,28 @@ def accuracy_map(
     if (twins := ~np.isnan(accuracy.twin[..., 0].ravel()[rows])).any():
         _mark(ax, points, twins, TWIN, "has a twin")
     if view == [0, 1]:
-        for each in ax.collections[painted:] if backdrop.floor is not None else ():
-            each.set_clip_path(outline_of(backdrop.floor), ax.transData)
+        if backdrop.floor is not None:
+            for painting in ax.collections[painted:]:
+                painting.set_clip_path(outline_of(backdrop.floor), ax.transData)
         draw_original(ax, backdrop)
         _draw_obstacles(ax, accuracy)
-    marks = {
-        "color": "white",
-        "markeredgecolor": "black",
-        "markersize": 8 if len(sensors) < 50 else 5,
-    }
-    ax.plot(*sensors[:, view].T, "^", label="sensors", clip_on=False, zorder=4, **marks)
+    size = 8 if len(sensors) < 50 else 5
+    ax.plot(
+        *sensors[:, view].T, "w^", mec="black", ms=size, label="sensors", clip_on=False, zorder=4
+    )
     ax.set(xlabel=labels[view[0]], ylabel=labels[view[1]], aspect="equal")
     if accuracy.geodetic:
         ax.set_aspect(1 / np.cos(np.radians(targets[:, 1].mean())) if view == [0, 1] else "auto")
         if view[0] == 0:
             ax.xaxis.set_major_formatter(
-                lambda x, _: f"{round(float(unwrapped(x, 0)), 6) + 0.0:.9g}"
+                lambda x, _: f"{round(float(unwrapped(np.array(x), 0)), 6) + 0.0:.9g}"
             )
     wide = np.ptp(np.concatenate([targets, sensors])[:, view], axis=0)
     narrow = wide[0] > 2.5 * wide[1] and not accuracy.geodetic
     ax.use_sticky_edges = False
     ax.margins(0.05 if narrow else 0.1, 0.4 if narrow else 0.1)
     # An inset follows the map's own size, which its aspect has fixed.
-    bar = ax.inset_axes([1.03, 0, 0.02 if narrow else 0.035, 1])
+    bar = ax.inset_axes((1.03, 0, 0.02 if narrow else 0.035, 1))
     stacked = f", worst over {AXES[3 - sum(view)]}" if n == 3 and len(rows) < len(targets) else ""
     ax.figure.colorbar(
         image,
@@ -99,25 +98,33 @@ def accuracy_map(
 
 
 def _paint(
-    ax: Axis, points: np.ndarray, errors: np.ndarray, limits: tuple[float, float] | None
-) -> tuple[Any, str]:
+    ax: Axes, points: np.ndarray, errors: np.ndarray, limits: tuple[float, float] | None
+) -> tuple[cm.ScalarMappable, str]:
     """Cells if the points lie on a grid, and else dots. Returns them, and the colour bar's ends."""
     low, high = limits or maps.limits_of(errors)
     scale = colors.LogNorm if 0 < 20 * low < high else colors.Normalize
-    style = {"norm": scale(low, max(high, low * 1.001)), "cmap": "viridis_r"}
+    norm = scale(low, max(high, low * 1.001))
+    image: cm.ScalarMappable
     lacking = np.isinf(errors)
     if lines := maps.lattice(points):
-        image = _cells(ax, lines, points, errors, **style)
+        image = _cells(ax, lines, points, errors, norm=norm, cmap="viridis_r")
     else:
-        image = ax.scatter(*points.T, c=np.ma.masked_invalid(errors), s=30, **style)
+        image = ax.scatter(
+            points[:, 0],
+            points[:, 1],
+            c=np.ma.masked_invalid(errors),
+            s=30,
+            norm=norm,
+            cmap="viridis_r",
+        )
     if lacking.any():
         _mark(ax, points, lacking, "C3", "not served")
     return image, "max" if (errors[~lacking] > high * 1.001).any() else "neither"
 
 
 def _cells(
-    ax: Axis, lines: list[np.ndarray], points: np.ndarray, values: np.ndarray, **style: Any
-) -> Any:
+    ax: Axes, lines: list[np.ndarray], points: np.ndarray, values: np.ndarray, **style: Any
+) -> collections.QuadMesh:
     cells = np.full((len(lines[1]), len(lines[0])), np.nan)
     cells[np.searchsorted(lines[1], points[:, 1]), np.searchsorted(lines[0], points[:, 0])] = values
     return ax.pcolormesh(
@@ -125,7 +132,7 @@ def _cells(
     )
 
 
-def _mark(ax: Axis, points: np.ndarray, marked: np.ndarray, colour: str, label: str) -> None:
+def _mark(ax: Axes, points: np.ndarray, marked: np.ndarray, colour: str, label: str) -> None:
     if lines := maps.lattice(points):
         _cells(ax, lines, points, np.where(marked, 1, np.nan), cmap=colors.ListedColormap([colour]))
         ax.plot([], [], "s", color=colour, label=label)
@@ -133,7 +140,7 @@ def _mark(ax: Axis, points: np.ndarray, marked: np.ndarray, colour: str, label: 
         ax.plot(*points[marked].T, "x", color=colour, markersize=4, label=label)
 
 
-def _draw_obstacles(ax: Axis, accuracy: Accuracy) -> None:
+def _draw_obstacles(ax: Axes, accuracy: Accuracy) -> None:
     obstacles, frame = accuracy.scene.sight.obstacles, accuracy.scene.frame
     if obstacles:
         outlines = [_corners(each.shape, [0, 1]) for each in obstacles]
@@ -153,7 +160,7 @@ def _corners(shape: Shape, view: list[int]) -> np.ndarray:
 
 
 def _label_sensors(
-    ax: Axis, sensors: np.ndarray, view: list[int], names: Sequence[str] | None
+    ax: Axes, sensors: np.ndarray, view: list[int], names: Sequence[str] | None
 ) -> None:
     """Each label takes the first free place around its sensor, and is left out if there is none."""
     ax.autoscale_view()
@@ -203,11 +210,11 @@ def _label_sensors(
 
 def layout(
     result: Layout,
-    ax: Axis = None,
+    ax: Axes | None = None,
     *,
     limits: tuple[float, float] | None = None,
     plan: PlanLike = None,
-) -> Axis:
+) -> Axes:
     """A layout from `place` over its `accuracy_map`, with the mounts.
 
     >>> found = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
@@ -230,7 +237,7 @@ def layout(
     return ax
 
 
-def error_by_count(result: Layout, ax: Axis = None) -> Axis:
+def error_by_count(result: Layout, ax: Axes | None = None) -> Axes:
     """The error that `place` reached with each number of sensors that it tried.
 
     >>> found = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
@@ -253,7 +260,7 @@ def error_by_count(result: Layout, ax: Axis = None) -> Axis:
     return ax
 
 
-def estimates(trial: Trial, ax: Axis = None) -> Axis:
+def estimates(trial: Trial, ax: Axes | None = None) -> Axes:
     """The errors of simulated estimates, with the ellipse in which the bound puts 95 % of them.
 
     Of more than two numbers it shows the two with the largest errors, and of one a histogram.

@@ -1,14 +1,12 @@
 """Figures of a sweep."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib import colors
+from matplotlib.axes import Axes
 
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Axis
 from jax_utmost.plot.drawing import axis_for, literal
 from jax_utmost.sweeps.output import SweepResult
 from jax_utmost.sweeps.parameters import ENDS
@@ -42,12 +40,12 @@ def _levels(column: pa.ChunkedArray, angle: bool) -> tuple[np.ndarray, np.ndarra
 
 def sweep(
     result: SweepResult,
-    ax: Axis = None,
+    ax: Axes | None = None,
     *,
     x: str | None = None,
     y: str | None = None,
     value: str = "rms",
-) -> Axis:
+) -> Axes:
     """The median of column ``value`` against ``x``: a line, or with ``y`` lines or a heat map.
 
     By default ``x`` and ``y`` are swept parameters, those with plain numbers first.
@@ -82,7 +80,7 @@ def sweep(
     ):
         medians.flat[index] = np.median(group)
 
-    def ticks(levels: np.ndarray) -> Any:
+    def ticks(levels: np.ndarray) -> np.ndarray | list[str]:
         return [literal(level) for level in levels] if levels.dtype.kind == "U" else levels
 
     ax, metres = axis_for(ax), value == "rms" or value.startswith("error_")

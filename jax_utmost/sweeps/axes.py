@@ -65,14 +65,14 @@ class Axis(NamedTuple):
 
 
 class RangeKeys(Keys):
-    start: Tree = pydantic.Field(alias="from")
-    to: Tree
+    start: object = pydantic.Field(alias="from")
+    to: object
     steps: int | None = pydantic.Field(None, ge=1)
     log: bool = False
 
 
 class DrawKeys(Keys):
-    uniform: list[Tree] = pydantic.Field(min_length=2, max_length=2)
+    uniform: list[object] = pydantic.Field(min_length=2, max_length=2)
     draws: int = pydantic.Field(ge=1)
     log: bool = False
     per_sensor: bool = True
@@ -99,7 +99,7 @@ def drawn(
     return values
 
 
-def wishart_axis(value: Tree, seed: int) -> Axis:
+def wishart_axis(value: object, seed: int) -> Axis:
     """The correlations of A A', where A is normal with ``excess`` more columns than rows."""
     keys = WishartKeys.of(value if isinstance(value, Mapping) else {"draws": value})
 
@@ -139,7 +139,7 @@ def stack_axis(name: str, value: Tree, folder: Path, decimal: str | None) -> Axi
     return Axis(shape[0], lambda indices: {name: Ragged.even(rows(indices))})
 
 
-def listed_axis(name: str, values: list[Tree], convert: Callable[[Any], Any]) -> Axis:
+def listed_axis(name: str, values: list[Tree], convert: Callable[[object], Any]) -> Axis:
     if not values:
         raise ValueError("the list is empty")
     column: Tree
@@ -167,7 +167,7 @@ def arcs_axis(name: str, pairs: Tree) -> Axis:
 
 
 def numeric_axis(
-    name: str, tree: Mapping[str, Any], convert: Callable[[Any], Any], seed: int, width: int
+    name: str, tree: Mapping[str, Tree], convert: Callable[[object], Any], seed: int, width: int
 ) -> Axis:
     """A range, or seeded random draws. ``width`` is the most sensors in any scenario."""
     keys = DrawKeys.of(tree) if {"uniform", "draws"} & set(tree) else RangeKeys.of(tree)

@@ -19,7 +19,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jax_utmost import __version__
-from jax_utmost.common.types import Tree
 from jax_utmost.engine.devices import is_out_of_memory
 from jax_utmost.files.formats.writing import UNFINISHED, check_writable, replacing, scratch_file
 
@@ -32,7 +31,7 @@ Manifest = dict[str, Any]
 
 
 def new_manifest(
-    specification: Tree, inputs: dict[str, str], scenarios: int, part_rows: int, swept: list[str]
+    specification: object, inputs: dict[str, str], scenarios: int, part_rows: int, swept: list[str]
 ) -> Manifest:
     versions = {
         name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")

@@ -160,7 +160,7 @@ class SweepResult(Printable):
         return [Table(f"{share}{self.scenarios:,} scenarios in {self.folder}", [], facts)]
 
 
-def _cell(value: Tree) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, list):
         return json.dumps(value)
     return inert(value) if isinstance(value, str) else "" if value != value else value

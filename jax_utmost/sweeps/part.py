@@ -58,7 +58,9 @@ def solve_part(
             continue
         design = solve_checked(problem, options, advance)
         faults = {index[0]: cause for index, cause in design.causes.items()} | faults
-        good: Any = np.delete(np.arange(len(rows)), list(faults)) if faults else slice(None)
+        good: np.ndarray | slice = (
+            np.delete(np.arange(len(rows)), list(faults)) if faults else slice(None)
+        )
         kept = good if whole else rows[good]
         for name, column in results.items():
             column[kept] = getattr(design, name)[good]

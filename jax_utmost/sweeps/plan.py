@@ -16,7 +16,7 @@ import numpy as np
 from jax_utmost.bfgs.limits import check_arc
 from jax_utmost.common import checks
 from jax_utmost.common.limits import MAX_SENSORS
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Tree
 from jax_utmost.directions.options import check_options
 from jax_utmost.engine.tiles import is_large
 from jax_utmost.files.formats import arrays
@@ -45,7 +45,7 @@ class SweepKeys(ScenarioKeys):
 
 
 def read_plan(
-    spec: str | PathLike[str] | Mapping[str, Any], noise: str | PathLike[str] | None = None
+    spec: str | PathLike[str] | Mapping[str, object], noise: str | PathLike[str] | None = None
 ) -> Plan:
     def replaced(tree: Tree) -> Tree:
         return overridden(tree, {"noise": str(Path(noise).absolute())}) if noise else tree
@@ -57,7 +57,7 @@ def read_plan(
         return Plan(replaced(read_document(path)), path.parent)
 
 
-def _plain(value: Tree) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, PathLike):
         return str(value)
     if isinstance(value, np.ndarray | np.generic | range) or hasattr(value, "__array__"):
@@ -225,7 +225,7 @@ class Plan:
         return columns
 
     @functools.cached_property
-    def phi(self) -> Array:
+    def phi(self) -> np.ndarray | None:
         return self.keys.array("phi", self.folder)
 
     @functools.cached_property

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from concurrent import futures
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ from jax_utmost.sweeps.team import Team
 
 
 def sweep(
-    spec: str | PathLike[str] | Mapping[str, Any],
+    spec: str | PathLike[str] | Mapping[str, object],
     output: str | PathLike[str],
     *,
     device: DeviceLike = None,

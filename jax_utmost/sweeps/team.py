@@ -42,11 +42,9 @@ def _step_is_here(output: Path, tasks: int) -> bool:
         return False
     folder, step = output.absolute().parent, f"{setting('SLURM_JOB_ID')}.{setting('SLURM_STEP_ID')}"
     marks = [f".{output.absolute().name}.{step}.{rank}" for rank in range(tasks)]
-    own, began, told = (
-        folder / marks[int(setting("SLURM_PROCID", "0")) % tasks],
-        time.monotonic(),
-        False,
-    )
+    own = folder / marks[int(setting("SLURM_PROCID", "0")) % tasks]
+    began = time.monotonic()
+    told = False
     folder.mkdir(parents=True, exist_ok=True)
     own.touch()
     atexit.register(own.unlink, missing_ok=True)
@@ -151,7 +149,7 @@ class Team:
         """Without the store, the first process does all the work."""
         return self._client is None and self.rank > 0
 
-    def gather(self, topic: str, value: Tree) -> list[Tree]:
+    def gather(self, topic: str, value: object) -> list[Tree]:
         """Every process's ``value``, once all have given theirs."""
         if self._client is None:
             return [value]

@@ -88,7 +88,17 @@ def test_each_model_takes_its_own_options(cli):
     models = [ju.RSS(sigma=3), ju.TOA(sigma=0.3), ju.RSS(sigma=4, path_loss=3)]
     expected, found = ju.evaluate(models, ANCHORS, [3, 2, 1], prior=np.eye(3)), cli(start + hybrid)
     np.testing.assert_allclose(found["ellipse_axes"], expected.ellipse_axes)
-    assert "--speed is given 2 times" in cli(
-        start + "--model toa --sigma 1ms --speed 3 --speed 4", 2
+    assert "--sigma is given 3 times" in cli(start + "--model toa --sigma 1 " * 2 + "--sigma 2", 2)
+
+
+@pytest.mark.filterwarnings("always")
+def test_the_last_of_a_repeated_option_counts(cli):
+    start = "evaluate {layouts}/plain.csv --target 3,2,1 --json --model toa "
+    once, twice = (
+        cli(start + "--sigma 4m"),
+        cli(start + "--sigma 1s --sigma 1s --speed 3 --speed 4"),
     )
-    assert "--sigma is given 2 times" in cli("solve --model toa --count 6 --sigma 1 --sigma 2", 2)
+    assert twice["rms"] == once["rms"]
+    assert [x for x in twice["notes"] if x not in once["notes"]] == [
+        "--speed is given 2 times for one model, and the last counts: 4"
+    ]

@@ -179,7 +179,7 @@ def test_a_start_comes_first_and_the_figure_shows_each_start():
 @pytest.mark.parametrize("cause", ["interrupted", "time limit"])
 def test_a_search_that_is_cut_short_keeps_its_best(cause):
     limit = 1e-9 if cause == "time limit" else None
-    with mock.patch.object(search.Search, "_play_changes", side_effect=KeyboardInterrupt):
+    with mock.patch.object(search.MultiStart, "_play_changes", side_effect=KeyboardInterrupt):
         options = {"starts": 50_000} if limit else {}
         best = ju.optimize(RING, ju.Angle(3), ORIGIN, scenarios=[1.0], time_limit=limit, **options)
     assert best.value[0] == pytest.approx(4 / 3)

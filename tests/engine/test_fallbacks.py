@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jax_utmost as ju
-from jax_utmost.directions.host_driver import Search
+from jax_utmost.directions.host_driver import BlockSearch
 from jax_utmost.engine import cache, devices, kernels, operation, xla, xla_hints
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.sweeps.team import Team
@@ -141,7 +141,7 @@ def test_without_the_store_the_first_process_does_the_work(rank):
 
 @pytest.mark.parametrize(("fits", "error"), [(128, ValueError), (0, jax.errors.JaxRuntimeError)])
 def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits, error):
-    model, run = ju.TOA(oracles.covariance(0, 6, 1500)), Search.run
+    model, run = ju.TOA(oracles.covariance(0, 6, 1500)), BlockSearch.run
 
     def limited(search):
         if search.stages.static.tiling.block > fits:
@@ -150,7 +150,7 @@ def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits, error):
 
     options = {"starts": 1, "certify": False, "threads": 1}
     whole = ju.solve(model, **options)
-    with mock.patch.object(Search, "run", limited):
+    with mock.patch.object(BlockSearch, "run", limited):
         if fits:
             np.testing.assert_allclose(ju.solve(model, **options).value, whole.value, rtol=1e-12)
             return

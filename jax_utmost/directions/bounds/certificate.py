@@ -1,14 +1,13 @@
 """Lower bounds that hold for every placement, as sizes. The proof is in docs/proof.md."""
 
 from collections.abc import Callable
-from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_utmost.directions.bounds import tangent, witnesses
-from jax_utmost.directions.state import Proof, Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.directions.state import Proof, Scenarios, SearchState, SharedInputs, StaticShape
 from jax_utmost.engine import factors, lanes, tiles
 from jax_utmost.engine.tiles import Subset
 
@@ -23,8 +22,9 @@ def _safe(static: StaticShape, size: Array, scenarios: Scenarios) -> Array:
 
 def dual_bound(static: StaticShape, scenarios: Scenarios, y: Array) -> Proof:
     """The bound that multipliers give, in lanes."""
-    witness, criterion = witnesses.tidied(static, y), static.criterion
-    Z = witnesses.scaled(static, scenarios.witnessed, witness)
+    witness = witnesses.tidied(static, y)
+    criterion = static.criterion
+    Z = witnesses.scaled(static, scenarios.root_to_bound, witness)
     mu = factors.singular_ceilings(Z, static.unknowns) ** 2
     return Proof(_safe(static, criterion.pool(criterion.relaxed(mu)), scenarios), witness)
 
@@ -44,7 +44,9 @@ def levelled(weights: Array, dim: int) -> Array:
 def exact_bound(static: StaticShape, shared: SharedInputs, scenarios: Scenarios) -> Proof:
     """For independent sensors, the optimum in closed form and a witness that attains it."""
     root = scenarios.angular if static.structure.angular else scenarios.factor
-    weights, criterion = lanes.diagonal(root) ** 2, static.criterion
+    assert root is not None
+    weights = lanes.diagonal(root) ** 2
+    criterion = static.criterion
     information = levelled(weights, static.dim)
     shares = weights / jnp.maximum(information[-1:], lanes.tiny(weights))
     witness = witnesses.positive(static, shares * criterion.urgency(jnp.maximum(shares, 1)))
@@ -64,8 +66,11 @@ def hybrid_bound(static: StaticShape, scenarios: Scenarios) -> Array:
 
     Ky Fan's inequality gives the least that the sums of its largest eigenvalues can be.
     """
+    assert scenarios.angular is not None
+    assert scenarios.ceiling is not None
     a = lanes.diagonal(scenarios.angular) ** 2
-    d, shared = scenarios.ceiling - a, lanes.total(a)
+    d = scenarios.ceiling - a
+    shared = lanes.total(a)
     up, down = (jnp.cumsum(levelled(jnp.maximum(x, 0), 3), axis=0) for x in (d, -d))
     one, two = (jnp.maximum(up[k], down[1 - k]) - down[2] for k in (0, 1))
     three = up[2] - down[2]
@@ -77,13 +82,11 @@ def hybrid_bound(static: StaticShape, scenarios: Scenarios) -> Array:
 
 
 def close_form(
-    static: StaticShape, shared: SharedInputs, scenarios: Scenarios, state: State, used: Array
-) -> State:
+    static: StaticShape, shared: SharedInputs, scenarios: Scenarios, state: SearchState, used: Array
+) -> SearchState:
     """The stage that bounds the independent scenarios, once and for all."""
-    found = tiles.each_tile(
-        lambda rows: exact_bound(static, shared, tiles.gather(scenarios, rows)),
-        *static.tiling[:2],
-        used,
+    found = static.tiling.over_block(
+        lambda rows: exact_bound(static, shared, tiles.gather(scenarios, rows)), used
     )
     return state._replace(proof=tiles.pick(scenarios.independent, found, state.proof))
 
@@ -97,25 +100,26 @@ def check(
     static: StaticShape,
     shared: SharedInputs,
     scenarios: Scenarios,
-    state: State,
+    state: SearchState,
     enough: Array,
     widest: Array,
-) -> State:
+) -> SearchState:
     """The stage that bounds the unchecked scenarios by their multipliers, and opens a round.
 
     That is for those that are not proved, within the two limits of a `Round`.
     """
-    proof, run, structure = state.proof, state.best.run, static.structure
+    proof = state.proof
+    run = state.best.run
+    structure = static.structure
 
-    def raised(chosen: Array, bound: Callable[..., Proof], *inputs: Any) -> Proof:
+    def raised(chosen: Array, bound: Callable[..., Proof], *inputs: Array) -> Proof:
         some = Subset.of(state.unchecked & chosen)
-        found = tiles.each_tile(
+        found = static.tiling.over_block(
             lambda places: bound(static, *tiles.gather((scenarios, *inputs), some.rows[places])),
-            *static.tiling[:2],
             some.size,
         )
         found = some.spread(found)
-        return cast(Proof, tiles.pick(some.chosen & (found.lower > proof.lower), found, proof))
+        return tiles.pick(some.chosen & (found.lower > proof.lower), found, proof)
 
     def by_tangent(
         static: StaticShape, own: Scenarios, H: Array, S: Array, witness: Array
@@ -131,8 +135,8 @@ def check(
         chosen = scenarios.independent | (not structure.angular)
         proof = raised(chosen, by_tangent, run.directions, run.S, proof.witness)
     gap = 1 - proof.lower / state.best.run.size
-    unproved = ((state.spent > 0) | state.open.chosen) & ~(gap <= shared.proof)
+    unproved = ((state.num_starts > 0) | state.open.chosen) & ~(gap <= shared.proof)
     doubtful = Subset.of(
-        unproved & ~(gap > widest) & ((state.hits < enough) | ~state.best.run.converged)
+        unproved & ~(gap > widest) & ((state.num_at_best < enough) | ~state.best.run.converged)
     )
     return state._replace(proof=proof, unchecked=jnp.zeros_like(unproved), open=doubtful)

@@ -22,7 +22,8 @@ def bound(
     static: StaticShape, shared: SharedInputs, own: Scenarios, H: Array, multiplier: Array
 ) -> Array:
     """A size that no placement within the limits goes below, from a good one ``H``. In lanes."""
-    criterion, roots = static.criterion, own.roots
+    criterion = static.criterion
+    roots = own.roots
     J = roots.jacobian(H, static.axes)
     S = criterion.sensitivity(criterion.measure(J)[1], multiplier)
     eigen = small.spectrum(S / lanes.trace(S)[None, None])
@@ -31,23 +32,26 @@ def bound(
     reached = lanes.inner(J, lanes.matmul(S, J))
 
     # Sensor i can add at most q(h) - q(H[i]) to <S, F>, with q(h) = weight h'Sh + h . slope.
-    S, slope = embedded_matrix(S, static.axes, static.dim), jnp.zeros_like(H)
+    S = embedded_matrix(S, static.axes, static.dim)
+    slope = jnp.zeros_like(H)
     weight = slope[0]
     if roots.radial:
+        assert own.ceiling is not None
         weight = own.ceiling
         rest = roots.radial.transposed_times(roots.radial.times(H)) - weight[None] * H
         slope = 2 * lanes.matmul(S, rest)
     if roots.angular:
         weight = weight - roots.angular.column_squares(H)
     here = lanes.dot(H, weight[None] * lanes.matmul(S, H) + slope)
+    assert own.limits is not None
     gains = _highest(S[:, :, None] * weight[None, None], slope, own.limits) - here
     most = reached + lanes.dot(shared.free, jnp.maximum(gains, 0))
     return criterion.pool(criterion.relaxed(1 / values)) / most
 
 
-def _between(a: Array, b: Array, bend: Array, reach: Array, cells: int) -> Array:
-    """The most in a cell for a function with these ends, and no second derivative below -bend."""
-    slack = bend * (8 * reach / cells) ** 2 / 2
+def _between(a: Array, b: Array, curvature: Array, reach: Array, cells: int) -> Array:
+    """The most in a cell, for these ends and no second derivative below -``curvature``."""
+    slack = curvature * (8 * reach / cells) ** 2 / 2
     return jnp.maximum(a, b) + jnp.maximum(slack - abs(a - b), 0) ** 2 / (4 * slack + lanes.tiny(a))
 
 
@@ -56,10 +60,11 @@ def _highest(A: Array, b: Array, limits: Limits) -> Array:
 
     In either angle the function is a sum of waves, whose heights bound its second derivative.
     """
-    reach, flat = limits.reach + INSIDE, len(A) == 2
-    bend = 2 * jnp.sqrt((A[0, 0] - A[1, 1]) ** 2 + 4 * A[0, 1] ** 2) + lanes.length(b[:2])
+    reach = limits.reach + INSIDE
+    flat = len(A) == 2
+    curvature = 2 * jnp.sqrt((A[0, 0] - A[1, 1]) ** 2 + 4 * A[0, 1] ** 2) + lanes.length(b[:2])
     if not flat:
-        bend = bend + lanes.length(A[2, :2])
+        curvature = curvature + lanes.length(A[2, :2])
         ticks = lanes.constant(np.linspace(-1, 1, CELLS[1] + 1)[:, None], reach[1], 1)
         tilts = limits._replace(middle=limits.middle[:, 1:]).circles(ticks * reach[1:])
 
@@ -69,15 +74,17 @@ def _highest(A: Array, b: Array, limits: Limits) -> Array:
         linear = lanes.dot(around, b[:2])
         if flat:
             return square + linear
-        (cos, sin), mixed = tilts, 2 * lanes.dot(around, A[2, :2])
+        cos, sin = tilts
+        mixed = 2 * lanes.dot(around, A[2, :2])
         q = cos * (square[None] * cos + mixed[None] * sin + linear[None])
         q = q + sin * (A[2, 2][None] * sin + b[2][None])
         own = 2 * jnp.sqrt((square - A[2, 2]) ** 2 + mixed**2) + jnp.sqrt(linear**2 + b[2] ** 2)
-        return lanes.largest(_between(q[1:], q[:-1], own[None], reach[1:], CELLS[1]))
+        return lanes.largest(_between(q[1:], q[:-1], own[None], jnp.asarray(reach[1:]), CELLS[1]))
 
     def cell(carry: tuple[Array, Array], tick: Array) -> tuple[tuple[Array, Array], None]:
-        (last, most), here = carry, on_meridian(tick)
-        return (here, jnp.maximum(most, _between(last, here, bend, reach[0], CELLS[0]))), None
+        last, most = carry
+        here = on_meridian(tick)
+        return (here, jnp.maximum(most, _between(last, here, curvature, reach[0], CELLS[0]))), None
 
-    lowest = jnp.full_like(bend, -jnp.inf)
+    lowest = jnp.full_like(curvature, -jnp.inf)
     return lax.scan(cell, (lowest, lowest), jnp.linspace(-1, 1, CELLS[0] + 1))[0][1]

@@ -14,7 +14,7 @@ from jax_utmost.bfgs.line_search import LineSearch, log_ratio
 from jax_utmost.directions.bounds import witnesses
 from jax_utmost.directions.bounds.certificate import can_rise
 from jax_utmost.directions.search.starts import guide_rows
-from jax_utmost.directions.state import Scenarios, SharedInputs, State, StaticShape, Structure
+from jax_utmost.directions.state import Scenarios, SearchState, SharedInputs, StaticShape, Structure
 from jax_utmost.engine import factors, lanes, tiles
 
 # The ascent ends when so many steps have gained less than this share of what is left of the gap.
@@ -49,12 +49,13 @@ def _eigenpairs(Z: Array, count: int) -> tuple[Array, Array]:
     return mu, lanes.matmul(picks, Z) * (1 / jnp.sqrt(mu))[:, None]
 
 
-def _pencil(static: StaticShape, W: Array, y: Array) -> Array:
+def _witness_root(static: StaticShape, W: Array, y: Array) -> Array:
     return witnesses.scaled(static, witnesses.scaled(static, W, y).swapaxes(0, 1), y)
 
 
 def _step(static: StaticShape, goal: Goal, old: Ascent) -> Ascent:
-    moving, g = ~old.done & (old.steps >= 0), old.gradient
+    moving = ~old.done & (old.steps >= 0)
+    g = old.gradient
     direction = -lanes.dot(old.B, g[:, None])
     reach = jnp.maximum(lanes.largest(abs(direction)), 1)
     s = jnp.where(moving[None], direction * (old.length / reach)[None], 0)
@@ -63,10 +64,11 @@ def _step(static: StaticShape, goal: Goal, old: Ascent) -> Ascent:
     if goal.W is None:
         Z = factors.towards_principal(Z)
     else:
-        Z = factors.towards_leading(_pencil(static, goal.W, y), Z, static.unknowns)
+        Z = factors.towards_leading(_witness_root(static, goal.W, y), Z, static.unknowns)
     mu, vectors = _eigenpairs(Z, static.unknowns)
     variances = static.criterion.relaxed(mu)
-    level, power = static.criterion.pooled_level(variances), static.criterion.power(static.unknowns)
+    level = static.criterion.pooled_level(variances)
+    power = static.criterion.power(static.unknowns)
     after = witnesses.gradient(static, y, vectors, 1 / (mu * variances))
     higher = log_ratio(level, old.level) > -power * LineSearch().armijo * lanes.dot(s, g)
     accept = ~old.done & (higher | ~moving)
@@ -81,7 +83,8 @@ def _step(static: StaticShape, goal: Goal, old: Ascent) -> Ascent:
     root = lanes.choose(old.done, old.root, witnesses.unscaled(static, Z, y))
     y, level, after = lanes.choose(accept, (y, level, after), old[:3])
     length = jnp.where(higher, jnp.minimum(2 * old.length, 1), old.length / 2)
-    steps, gap = old.steps + 1, log_ratio(goal.level, level)
+    steps = old.steps + 1
+    gap = log_ratio(goal.level, level)
     due = (steps >= 0) & (steps % PERIOD == 0)
     stalled = due & (steps > 0) & ~(log_ratio(level, old.checkpoint) > LEAST_GAIN * gap)
     done = old.done | stalled | (steps >= goal.steps) | (moving & ~(gap > power * goal.proof / 2))
@@ -91,17 +94,23 @@ def _step(static: StaticShape, goal: Goal, old: Ascent) -> Ascent:
 
 
 def tighten(
-    static: StaticShape, shared: SharedInputs, scenarios: Scenarios, state: State, steps: Array
-) -> tuple[State, Array]:
+    static: StaticShape,
+    shared: SharedInputs,
+    scenarios: Scenarios,
+    state: SearchState,
+    steps: Array,
+) -> tuple[SearchState, Array]:
     """The stage for the open scenarios: multipliers to check, and their leading eigenvectors."""
-    m, some = static.sensors, state.open
+    m = static.sensors
+    some = state.open
 
     def load(places: Array) -> tuple[Goal, Ascent]:
         own, (lower, y), size = tiles.gather(
             (scenarios, state.proof, state.best.run.size), some.rows[places]
         )
         # An entry near zero would stay there in log y, so a poor witness is evened out first.
-        share, root = 1e-3 + 0.3 * jnp.minimum(log_ratio(size, lower), 1), own.witnessed
+        share = 1e-3 + 0.3 * jnp.minimum(log_ratio(size, lower), 1)
+        root = own.root_to_bound
         count = lanes.total(static.present(y))[None]
         even = y + share[None] / count * witnesses.even(static, root)
         B = lanes.identity(y[:, None]) / (witnesses.sizes(static, y) + 0.1 / count)[None]
@@ -110,7 +119,7 @@ def tighten(
         if static.tiling.one_at_a_time:
             W = lanes.matmul(root.swapaxes(0, 1), root)
             root = witnesses.unscaled(
-                static, factors.leading_columns(_pencil(static, W, even)), even
+                static, factors.leading_columns(_witness_root(static, W, even)), even
             )
         first = even, size, y, B, jnp.full_like(size, 0.5), root, size, settling, settling > 0
         level = static.criterion.level_of(size, static.unknowns)

@@ -94,7 +94,8 @@ def moved(static: StaticShape, witness: Array, step: Array) -> Array:
     y = witness[:m] * (2 + step[:m]) / (2 - step[:m])
     if not static.structure.block:
         return positive(static, y)
-    upper, X = factors.cholesky(_split(static, witness)[1]).upper, _split(static, step)[1]
+    upper = factors.cholesky(_split(static, witness)[1]).upper
+    X = _split(static, step)[1]
     half = lanes.identity(X) + X / 2 + lanes.matmul(X, X) / 8
     return tidied(static, _joined(y, _gram(lanes.matmul(half, upper))))
 
@@ -126,6 +127,7 @@ def even(static: StaticShape, root: Array) -> Array:
     """About the identity, on what ``root`` depends on."""
     if not static.structure.block:
         return static.present(root)
-    m, B = static.sensors, _gram(root[:, static.sensors :])
+    m = static.sensors
+    B = _gram(root[:, static.sensors :])
     used = (lanes.dot(root[:, :m], root[:, :m]) > 0).astype(root.dtype)
     return _joined(used, B * (len(B) / (lanes.trace(B) + lanes.tiny(B)))[None, None])

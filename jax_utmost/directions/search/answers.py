@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from jax_utmost.common.types import Array
 from jax_utmost.directions.bounds import witnesses
 from jax_utmost.directions.bounds.certificate import PROVED
-from jax_utmost.directions.state import Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.directions.state import Scenarios, SearchState, SharedInputs, StaticShape
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.models import AOA
 from jax_utmost.models.information import embedded_matrix
@@ -28,7 +29,7 @@ class Answers(NamedTuple):
     lower_bound: Array
     gap: Array
     witness: Array
-    witness_block: Array  # or None
+    witness_block: Array | None
     gain: Array
     converged: Array
     iterations: Array
@@ -46,7 +47,7 @@ def canonical(H: Array, axes: Array) -> Array:
     # The axes stand behind the sensors, faintly, so that a flat layout still gets a full basis.
     rest = xp.concatenate([lanes.matmul(within, H), 1e-6 * within], axis=1)
 
-    def next_axis(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def next_axis(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, left, turn = carry
         squares = lanes.dot(rest, rest)
         first = lanes.first_of(squares >= _STANDS_OUT**2 * lanes.largest(squares)[None])
@@ -62,49 +63,60 @@ def canonical(H: Array, axes: Array) -> Array:
 
 
 def turn_of(
-    static: StaticShape, shared: SharedInputs, independent: Array, H: Array, turned: Array
+    static: StaticShape,
+    shared: SharedInputs,
+    independent: Array,
+    H: Array,
+    turned: Array | np.bool_,
 ) -> Array:
     """Correlated bearings are tied to the frame by their horizontal and vertical angles."""
-    free = turned & independent if static.structure.angular else turned[None]
+    free = turned & independent if static.structure.angular else turned.reshape(1)
     return canonical(H, shared.axes * free.astype(H.dtype)[None, None])
 
 
 def report(
     static: StaticShape,
-    crossed: bool,
+    flat_bearings: bool,
     shared: SharedInputs,
     scenarios: Scenarios,
-    state: State,
+    state: SearchState,
     turned: Array,
     used: Array,
 ) -> Answers:
     """The stage. Unless ``turned``, the directions stay as the run left them.
 
-    ``crossed`` is for bearings in 2-D, which were solved as ranges at right angles to them.
+    ``flat_bearings`` is for bearings in 2-D, which were solved as ranges at right angles to them.
     """
-    criterion, n, k, best = static.criterion, static.dim, static.unknowns, state.best.run
+    criterion = static.criterion
+    n = static.dim
+    k = static.unknowns
+    best = state.best.run
 
-    def place(index: Array) -> tuple[Array, ...]:
+    def place(index: Array) -> tuple[Array, Array, Array, Array, tuple[Array, Array | None]]:
         own, H = tiles.gather((scenarios, best.directions), index)
         H = H * static.present(H)[None]
         H = shared.unit(lanes.matmul(turn_of(static, shared, own.independent, H, turned), H))
         even = jnp.broadcast_to(shared.even, H.shape)
-        even = shared.held(own.limits.squeezed(even)) if static.structure.limited else even
+        even = (
+            shared.held(own.limits.squeezed(even))
+            if own.limits and static.structure.limited
+            else even
+        )
         (size, plain), (C, _) = lanes.for_each(functools.partial(static.measure, own), [H, even])
         gain = 1 - criterion.level_of(size / plain, k)
         C = embedded_matrix(C, static.axes, n)
-        if crossed:
+        if flat_bearings:
             C = AOA.rows(AOA.rows(C)[0].swapaxes(0, 1))[0]
         y, block = witnesses.published(static, shared, tiles.gather(state.proof.witness, index))
         return H.swapaxes(0, 1), C / own.scale[None, None], size, gain, (y, block)
 
-    H, crlb, size, gain, witness = tiles.each_tile(place, *static.tiling[:2], used)
+    H, crlb, size, gain, witness = static.tiling.over_block(place, used)
     bounded = scenarios.independent | (not static.structure.angular)
     lower = jnp.where(bounded, jnp.minimum(state.proof.lower, size), jnp.nan)
-    witnessed = bounded & (static.structure.closed or not static.structure.angular)
-    witness = tiles.pick(witnessed, witness, jax.tree.map(lambda _: jnp.nan, witness))
+    has_witness = bounded & (static.structure.closed or not static.structure.angular)
+    witness = tiles.pick(has_witness, witness, jax.tree.map(lambda _: jnp.nan, witness))
     value, bound = (criterion.value(each / scenarios.scale, k) for each in (size, lower))
     gap = 1 - lower / size
     converged = (best.converged | (gap <= PROVED)) & (size < jnp.inf)
-    work = converged, best.iterations, state.spent
+    work = converged, best.iterations, state.num_starts
     return Answers(H, crlb, value, bound, gap, witness[0], witness[1], gain, *work)

@@ -32,7 +32,8 @@ def shared_inputs(
 
     The sensors are padded to ``room``.
     """
-    (m, n), free = fixed.shape, 1.0 - fixed.any(axis=1)
+    m, n = fixed.shape
+    free = 1.0 - fixed.any(axis=1)
     axes = np.concatenate([open_axes, np.zeros((n - len(open_axes), n))])
     padded = np.zeros((2 * n + 1, room or m))
     padded[:, :m] = [free, *fixed.T, *(free * evenly_spread(n, m) + fixed.T)]
@@ -72,7 +73,8 @@ def tightening(count: int) -> Round:
 
 def default_plan(count: int, structure: Structure, free: int) -> list[Round]:
     """Large problems have fewer poor minima, and dearer starts."""
-    random, tighten = functools.partial(Round, Kind.RANDOM), tightening(count)
+    random = functools.partial(Round, Kind.RANDOM)
+    tighten = tightening(count)
     # A last tightening closes the gaps that only an inexact witness leaves.
     last = tighten._replace(widest=1e-4)
     if structure != Structure():

@@ -5,10 +5,12 @@ from jax import Array, lax
 
 from jax_utmost.bfgs import descent
 from jax_utmost.bfgs.coupling import Coupling
-from jax_utmost.common.types import Tree
 from jax_utmost.directions.search import runs
-from jax_utmost.directions.state import Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.directions.state import Scenarios, SearchState, SharedInputs, StaticShape
 from jax_utmost.engine import lanes, tiles
+
+# The state, the trace, the next place in it, and any coupling.
+Recording = tuple[descent.DescentState, Array, Array, Coupling | None]
 
 
 def replay(
@@ -17,7 +19,7 @@ def replay(
     length: int,
     shared: SharedInputs,
     scenarios: Scenarios,
-    state: State,
+    state: SearchState,
     rows: Array,
 ) -> Array:
     """The best runs of a tile of ``rows`` again: for each step H, and the two residuals."""
@@ -28,7 +30,7 @@ def replay(
         flat = H.swapaxes(-3, -2).reshape(*H.shape[:-3], -1, len(rows))
         return jnp.concatenate([flat, primal[..., None, :], dual[..., None, :]], axis=-2)
 
-    def step(carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
+    def step(carry: Recording) -> Recording:
         now, trace, index, coupling = carry
         coupling = coupling and runs.coupling_at(static, problem, now, coupling)
         now = descent.advance(static.criterion, static.axes, problem, now, coupling)
@@ -48,6 +50,8 @@ def replay(
     trace = jnp.zeros((length, *before.shape[1:]), dtype)
     coupling = Coupling.unused(static.sensors) if runs.coupled_from(static) else None
     trace = lax.while_loop(
-        lambda carry: ~carry[0].done.all() & (carry[2] < length), step, (first, trace, 0, coupling)
+        lambda carry: ~carry[0].done.all() & (carry[2] < length),
+        step,
+        (first, trace, jnp.int32(0), coupling),
     )[1]
     return tiles.as_rows(jnp.concatenate([before, trace]))

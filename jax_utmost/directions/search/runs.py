@@ -12,7 +12,14 @@ from jax_utmost.bfgs import coupling, descent
 from jax_utmost.bfgs.charts import Angles, Spheres
 from jax_utmost.bfgs.coupling import Coupling, first_step
 from jax_utmost.directions.search.starts import StartBatch, as_guide, propose
-from jax_utmost.directions.state import Best, Runs, Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.directions.state import (
+    Best,
+    Runs,
+    Scenarios,
+    SearchState,
+    SharedInputs,
+    StaticShape,
+)
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.lanes import Operator
 from jax_utmost.engine.tiles import Subset
@@ -52,7 +59,7 @@ def open_runs(
     dtype: str,
     shared: SharedInputs,
     factor: Array,
-    state: State,
+    state: SearchState,
     starts: Array,
     batch: StartBatch,
 ) -> Array:
@@ -66,12 +73,26 @@ def open_runs(
 
 
 def begin_finish(
-    static: StaticShape, shared: SharedInputs, own: Scenarios, H: Array, cold: Array, rival: Array
-) -> tuple[descent.Problem, descent.State]:
-    roots, place = own.roots, Spheres.at(H) if own.limits is None else Angles.at(H, own.limits)
-    limit = shared.limit - cold * opening_steps(static)
-    settings = shared.free, shared.tolerance, cold == 0, shared.polish, limit, rival
-    problem = descent.Problem(roots, roots.strength(H), own.limits, *settings)
+    static: StaticShape,
+    shared: SharedInputs,
+    own: Scenarios,
+    H: Array,
+    cold: Array,
+    size_to_beat: Array,
+) -> tuple[descent.DescentProblem, descent.DescentState]:
+    roots = own.roots
+    place = Spheres.at(H) if own.limits is None else Angles.at(H, own.limits)
+    problem = descent.DescentProblem(
+        roots=roots,
+        strength=roots.strength(H),
+        limits=own.limits,
+        free=shared.free,
+        tolerance=shared.tolerance,
+        warm=cold == 0,
+        polish=shared.polish,
+        limit=shared.limit - cold * opening_steps(static),
+        size_to_beat=size_to_beat,
+    )
     return problem, descent.begin(
         static.criterion, static.axes, problem, place, static.structure.block
     )
@@ -84,14 +105,18 @@ def coupled_from(static: StaticShape) -> int | None:
 
 
 def coupling_at(
-    static: StaticShape, problem: descent.Problem, now: descent.State, before: Coupling
+    static: StaticShape,
+    problem: descent.DescentProblem,
+    now: descent.DescentState,
+    before: Coupling,
 ) -> Coupling:
     """A new one if the run has just reached that step and is slow, or else the one ``before``."""
 
     def made() -> Coupling:
         assert problem.roots.radial
-        y, scale = now.point.y[: static.sensors, 0], now.point.scale[0, :, 0]
-        return Coupling.of(problem.roots.radial.entries, y, scale, static.dim)
+        y = now.point.y[: static.sensors, 0]
+        scale = now.point.scale[0, :, 0]
+        return Coupling.of(jnp.asarray(problem.roots.radial.entries), y, scale, static.dim)
 
     due = (now.iterations == coupled_from(static)) & (now.residual > coupling.SLOW)
     found: Coupling = lax.cond(due[0], made, lambda: before)
@@ -103,31 +128,37 @@ def finish_runs(
     dtype: str,
     shared: SharedInputs,
     scenarios: Scenarios,
-    state: State,
+    state: SearchState,
     starts: Array,
     batch: StartBatch,
 ) -> Runs:
     """The stage that takes ``starts`` ``(jobs, n, m)`` to local minima, iterating in ``dtype``."""
-    criterion, k, best = static.criterion, static.unknowns, state.best.run
-    rivals = jnp.where((batch.races > 0) & best.converged, best.size, jnp.inf)
+    criterion = static.criterion
+    k = static.unknowns
+    best = state.best.run
+    sizes_to_beat = jnp.where((batch.races > 0) & best.converged, best.size, jnp.inf)
 
-    def load(jobs: Array) -> tuple[descent.Problem, descent.State]:
-        own, rival = tiles.gather((scenarios, rivals), batch.owners(state, jobs))
-        inputs = shared, own, tiles.gather(starts, jobs), batch.cold, rival
+    def load(jobs: Array) -> tuple[descent.DescentProblem, descent.DescentState]:
+        own, size_to_beat = tiles.gather((scenarios, sizes_to_beat), batch.owners(state, jobs))
+        inputs = shared, own, tiles.gather(starts, jobs), batch.cold, size_to_beat
         return begin_finish(static, *lanes.cast(inputs, dtype))
 
-    def result(end: descent.State) -> Runs:
+    def result(end: descent.DescentState) -> Runs:
         if end.smoothing:
-            size, S = end.smoothing.size, end.smoothing.multiplier.S
+            size = end.smoothing.size
+            S = end.smoothing.multiplier.S
         else:
-            size, S = end.point.level, jnp.zeros((k, k, len(end.done)), dtype)
+            size = end.point.level
+            S = jnp.zeros((k, k, len(end.done)), dtype)
         steps = end.iterations + batch.cold * opening_steps(static)
         return Runs(end.best, size, end.point.y, S, end.converged, steps)
 
     advance = functools.partial(descent.advance, criterion, static.axes)
     pause = coupled_from(static)
 
-    def stretch(problem: descent.Problem, first: descent.State) -> descent.State:
+    def stretch(
+        problem: descent.DescentProblem, first: descent.DescentState
+    ) -> descent.DescentState:
         """Up to the pause, or from there to the end."""
         guess = coupling_at(static, problem, first, Coupling.unused(static.sensors))
         return lax.while_loop(
@@ -150,41 +181,46 @@ def rank_of(size: Array, converged: Array) -> Array:
 
 
 def choose(
-    static: StaticShape, state: State, starts: Array, runs: Runs, batch: StartBatch
-) -> State:
+    static: StaticShape, state: SearchState, starts: Array, runs: Runs, batch: StartBatch
+) -> SearchState:
     """The stage that keeps each scenario's best run."""
-    jobs, rows = jnp.arange(len(starts), dtype=jnp.int32), static.tiling.block
+    jobs = jnp.arange(len(starts), dtype=jnp.int32)
+    rows = static.tiling.block
     owners = jnp.where(jobs < batch.used, batch.owners(state, jobs), rows)
     ranks = rank_of(runs.size, runs.converged)
     least = state.best.rank.at[owners].min(ranks, mode="drop")
     level = jnp.where(ranks == least.at[owners].get(mode="clip"), jobs, len(jobs))
     winners = jnp.full(rows, len(jobs), jnp.int32).at[owners].min(level, mode="drop")
     run, start = jax.tree.map(lambda x: x.at[winners].get(mode="clip"), (runs, starts))
-    better, new = least < state.best.rank, Best(run, least, start, jnp.full(rows, batch.cold))
+    better = least < state.best.rank
+    new = Best(run, least, start, jnp.full(rows, batch.cold))
     best = tiles.pick(better, new, state.best)
     near = best.run.size * (1 + SAME)
     hit = (runs.size <= near.at[owners].get(mode="clip")).astype(jnp.int32)
     return state._replace(
         best=best,
-        hits=jnp.where(state.best.run.size <= near, state.hits, 0).at[owners].add(hit, mode="drop"),
-        spent=state.spent.at[owners].add(1, mode="drop"),
+        num_at_best=jnp.where(state.best.run.size <= near, state.num_at_best, 0)
+        .at[owners]
+        .add(hit, mode="drop"),
+        num_starts=state.num_starts.at[owners].add(1, mode="drop"),
         unchecked=state.unchecked | better,
     )
 
 
-def play(
+def run_round(
     static: StaticShape,
     dtype: str,
     shared: SharedInputs,
     scenarios: Scenarios,
-    state: State,
+    state: SearchState,
     guide: Array,
     batch: StartBatch,
-) -> State:
+) -> SearchState:
     """A whole round as one stage: all its waves, each from `propose` to `choose`."""
-    total, most = state.open.size * batch.starts, static.tiling.jobs
+    total = state.open.size * batch.starts
+    most = static.tiling.jobs
 
-    def wave(number: Array, later: State) -> State:
+    def wave(number: Array, later: SearchState) -> SearchState:
         place, first = jnp.divmod(number * most, batch.starts)
         own = batch.at(place, first, jnp.minimum(total - number * most, most))
         H = given = propose(static, shared, scenarios, state, guide, own)
@@ -194,30 +230,31 @@ def play(
         ended = finish_runs(static, dtype, shared, scenarios, state, H, own)
         return choose(static, later, given, ended, own)
 
-    played: State = lax.fori_loop(jnp.int32(0), -(-total // most), wave, state)
-    return played
+    ended: SearchState = lax.fori_loop(jnp.int32(0), -(-total // most), wave, state)
+    return ended
 
 
 def keep_start(
-    static: StaticShape, scenarios: Scenarios, state: State, guide: Array, used: Array
-) -> State:
+    static: StaticShape, scenarios: Scenarios, state: SearchState, guide: Array, used: Array
+) -> SearchState:
     """The given start itself may be better than its run, if it was optimal or the run was cut."""
-    start, best = guide[:, : static.dim], state.best
+    start = guide[:, : static.dim]
+    best = state.best
 
     def measured(index: Array) -> Array:
         own, *both = tiles.gather((scenarios, start, best.run.directions), index)
         return jnp.stack([static.measure(own, H)[0] for H in both])
 
-    given, reached = tiles.each_tile(measured, *static.tiling[:2], used).T
+    given, reached = static.tiling.over_block(measured, used).T
     converged = best.run.converged & (given >= reached * (1 - 10 * TIE))
     run = best.run._replace(directions=start, size=given, converged=converged)
     kept = best._replace(run=run, rank=rank_of(given, converged))
     return state._replace(best=tiles.pick(given <= reached * (1 + 1e-15), kept, best))
 
 
-def unconverged(static: StaticShape, state: State) -> tuple[State, Array]:
+def unconverged(static: StaticShape, state: SearchState) -> tuple[SearchState, Array]:
     """Open the scenarios whose best run did not converge, with that run as their guide."""
-    chosen = (state.spent > 0) & ~state.best.run.converged
+    chosen = (state.num_starts > 0) & ~state.best.run.converged
     # What float32 made of such a run's size cannot be trusted.
     best = state.best._replace(rank=jnp.where(chosen, jnp.inf, state.best.rank))
     return state._replace(best=best, open=Subset.of(chosen)), as_guide(static, best.run.directions)

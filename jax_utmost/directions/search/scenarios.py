@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_utmost.bfgs.limits import RIGHT, limits_of
-from jax_utmost.common.types import Array
+from jax_utmost.bfgs.limits import RIGHT, Arc, Limits, limits_of
+from jax_utmost.common.types import Array, SameArray, Tree
 from jax_utmost.directions.state import (
     Scenarios,
+    SearchState,
     SharedInputs,
-    State,
     StaticShape,
     Structure,
     blank,
@@ -31,7 +31,7 @@ MOST_SHIFT = {"float64": 1e-6, "float32": 1e-3}
 BLOCK_ERROR = 1e-10
 
 
-class Whitened(NamedTuple):
+class StackedRoots(NamedTuple):
     """As `Roots`, of any height and not yet scaled."""
 
     radial: Array | None
@@ -45,30 +45,32 @@ class RawInputs(NamedTuple):
     """What varies by scenario. What is not given is None."""
 
     models: tuple[Model, ...]
-    ranges: Array = None  # (m,)
-    init: Array = None  # (m, n)
-    prior: Array = None  # (n, n)
-    elevation: Array = None  # (low, high), each (m,)
-    azimuth: Array = None
+    ranges: Array | None = None  # (m,)
+    init: Array | None = None  # (m, n)
+    prior: Array | None = None  # (n, n)
+    elevation: Arc | None = None  # (low, high), each (m,)
+    azimuth: Arc | None = None
 
-    def named(self) -> list[tuple[str, Any]]:
+    def named(self) -> list[tuple[str, Array]]:
         """The arrays with their names, in the order of the tree's leaves."""
         own = [item for each in self.models for item in each.arrays.items()]
         rest = zip(self._fields[1:], self[1:], strict=True)
         return own + [(name, x) for name, value in rest for x in jax.tree.leaves(value)]
 
-    def whitened(self, structure: Structure, dim: int) -> Whitened:
+    def whitened(self, structure: Structure, dim: int) -> StackedRoots:
         """Roots stack, as the information of a hybrid adds."""
         found = hybrid.whiteners(self.models)
         stacks: tuple[list[Array], ...] = [], []
         for model, own in zip(self.models, found, strict=True):
-            stacks[structure.angular and not model.by_range].append(self.faded(model, own.matrix))
+            stacks[structure.angular and not model.by_range].append(
+                self.over_ranges(model, own.matrix)
+            )
         prior = None
         if self.prior is not None:
             found.append(noise.whiten_covariance("prior", self.prior, "axis"))
             prior = found[-1].matrix.swapaxes(0, 1)
-            crossed = not structure.angular and not self.models[0].by_range
-            prior = taken(AOA.rows(prior)[0] if crossed else prior, structure.axes(dim))
+            flat_bearings = not structure.angular and not self.models[0].by_range
+            prior = taken(AOA.rows(prior)[0] if flat_bearings else prior, structure.axes(dim))
         checks = tuple(check for own in found for check in own.checks)
         if all("sigma" in each.arrays for each in self.models):
             checks += (self._all_take_readings(),)
@@ -77,7 +79,13 @@ class RawInputs(NamedTuple):
         radial, angular = (
             lanes.namespace(*each).concatenate(each) if each else None for each in stacks
         )
-        return Whitened(radial, angular, prior, sum(own.error for own in found), checks)
+        return StackedRoots(
+            radial,
+            angular,
+            prior,
+            functools.reduce(operator.add, (own.error for own in found)),
+            checks,
+        )
 
     def _all_take_readings(self) -> Check:
         idle = functools.reduce(operator.and_, (x.arrays["sigma"] == np.inf for x in self.models))
@@ -89,12 +97,17 @@ class RawInputs(NamedTuple):
             ),
         )
 
-    def faded(self, model: Model, matrix: Array) -> Array:
-        return matrix * (1 / self.ranges)[None] if model.decays_with_range else matrix
+    def over_ranges(self, model: Model, matrix: Array) -> Array:
+        if self.ranges is None or not model.decays_with_range:
+            return matrix
+        return matrix * (1 / self.ranges)[None]
 
-    def limits(self, shared: SharedInputs, independent: Array, like: Array) -> Any:
+    def limits(
+        self, shared: SharedInputs, independent: Array, like: Array
+    ) -> tuple[Limits, tuple[Check, ...]]:
         """`limits_of` these scenarios. Bearings in 3-D that are not ``independent`` add one."""
-        xp, steepest = lanes.namespace(like), None
+        xp = lanes.namespace(like)
+        steepest = None
         bearings = [each.steepest() for each in self.models if isinstance(each, AOA)]
         if bearings and len(shared.fixed) == 3:
             steepest = xp.where(independent, RIGHT, -lanes.largest(-xp.stack(bearings)))
@@ -108,7 +121,7 @@ def generic(dim: int, count: int) -> np.ndarray:
     return np.asarray(lanes.unit(np.random.default_rng(1).normal(size=(dim, count, 1))))
 
 
-def start_of(init: Array, shared: SharedInputs) -> tuple[Array, tuple[Check, ...]]:
+def start_of(init: SameArray, shared: SharedInputs) -> tuple[SameArray, tuple[Check, ...]]:
     """A given start ``(m, n, lanes)`` as unit directions ``(n, m, lanes)``."""
     xp = lanes.namespace(init)
     init = xp.where(shared.pinned[:, None], shared.fixed.swapaxes(0, 1), init)
@@ -121,7 +134,8 @@ def start_of(init: Array, shared: SharedInputs) -> tuple[Array, tuple[Check, ...
 
 
 def _full_rank(given: RawInputs, own: Scenarios, shared: SharedInputs, axes: Axes) -> Check:
-    xp, (n, m, _) = lanes.namespace(own.scale), shared.fixed.shape
+    xp = lanes.namespace(own.scale)
+    n, m, _ = shared.fixed.shape
     H = xp.broadcast_to(generic(n, m), (n, m, len(own.scale)))
     if own.limits is None:
         # Each sensor is scaled to its own strength, so that a weak one counts.
@@ -175,9 +189,10 @@ def examine(
     if given.init is not None:
         checks += start_of(given.init, shared)[1]
     if structure.on_angles:
-        like = (own.factor if structure.radial else own.angular)[0]
+        like = (own.factor if own.angular is None else own.angular)[0]
         limits, more = given.limits(shared, own.independent, like)
-        own, checks = own._replace(limits=limits), checks + more
+        own = own._replace(limits=limits)
+        checks = checks + more
     if not structure.prior and not is_simple(given, structure):
         checks += (_full_rank(given, own, shared, structure.axes(n)),)
     checks += (extreme,)
@@ -185,42 +200,50 @@ def examine(
         own = own._replace(ceiling=_ceiling(given, structure) / own.scale[None])
     if not structure.angular and (structure.block or structure.known):
         own = own._replace(
-            pencil=_pencil(given, own, shared, structure),
+            witness_root=_witness_root(given, own, shared, structure),
             error=own.error + BLOCK_ERROR * structure.block,
         )
     return own._replace(fault=faults.first_failed(checks)), checks
 
 
-def _scaled(whitened: Whitened, dim: int) -> tuple[Scenarios, Check]:
-    radial, angular, prior, error, _ = whitened
-    roots = radial, angular, None if prior is None else prior.swapaxes(0, 1)
+def _scaled(whitened: StackedRoots, dim: int) -> tuple[Scenarios, Check]:
+    prior = None if whitened.prior is None else whitened.prior.swapaxes(0, 1)
+    roots: Tree = whitened.radial, whitened.angular, prior
     xp = lanes.namespace(*roots)
-    scale: Array = sum(lanes.inner(each, each) for each in roots if each is not None) / dim
+    scale = (
+        functools.reduce(operator.add, (lanes.inner(x, x) for x in roots if x is not None)) / dim
+    )
     most = float(np.finfo(scale.dtype).max) ** 0.81
     extreme = ~((scale > 1 / most) & (scale < most))
     shrink = 1 / xp.sqrt(xp.where(scale > 0, scale, 1))[None, None]
-    radial, angular, prior = (
-        None if each is None else factors.square_root_of(each * shrink) for each in roots
-    )
-    prior = None if prior is None else prior.swapaxes(0, 1)
+    square: Tree = [x if x is None else factors.square_root_of(x * shrink) for x in roots]
+    radial, angular = square[:2]
+    if square[2] is not None:
+        square[2] = square[2].swapaxes(0, 1)
     independent = factors.is_diagonal(radial if angular is None else angular)
     check = Check(extreme, lambda _: "the information overflows or vanishes: use other units")
-    return Scenarios(radial, scale, error, independent, None, angular, prior), check
+    fault = faults.first_failed([check])
+    return Scenarios(
+        radial, scale, xp.asarray(whitened.error), independent, fault, angular, square[2]
+    ), check
 
 
-def _ceiling(given: RawInputs, structure: Structure) -> Array:
+def _ceiling(given: RawInputs, structure: Structure) -> jax.Array:
     """An unknown offset only lowers W, so independent sensors keep their own weights."""
     found: Any = 0.0
     for model in given.models:
         if model.by_range or not structure.angular:
-            root = given.faded(model, model.whitener().matrix)
+            root = given.over_ranges(model, model.whitener().matrix)
             found = found + lanes.ceiling(Operator(root).gram(), lanes.dot(root, root))
     return found
 
 
-def _pencil(given: RawInputs, own: Scenarios, shared: SharedInputs, structure: Structure) -> Array:
+def _witness_root(
+    given: RawInputs, own: Scenarios, shared: SharedInputs, structure: Structure
+) -> jax.Array:
     """A root of W for the rows that docs/proof.md bounds: the free sensors, and then the axes."""
-    xp, axes = lanes.namespace(own.factor), structure.axes(len(shared.fixed))
+    xp = lanes.namespace(own.factor)
+    axes = structure.axes(len(shared.fixed))
     root = own.factor * shared.free[None] if structure.block else own.factor
     if given.elevation and 2 in structure.known:
         low, high = given.elevation
@@ -237,37 +260,39 @@ def _pencil(given: RawInputs, own: Scenarios, shared: SharedInputs, structure: S
 
 
 def prepare(
-    static: StaticShape, given: RawInputs, shared: SharedInputs, used: Array
-) -> tuple[Scenarios, State]:
+    static: StaticShape, given: RawInputs, shared: SharedInputs, used: jax.Array
+) -> tuple[Scenarios, SearchState]:
     """The stage, for a block of which the first ``used`` rows count."""
-    tile, block = static.tiling[:2]
 
-    def examined(rows: Array) -> Scenarios:
+    def examined(rows: jax.Array) -> Scenarios:
         own = tiles.gather(given, rows)
         models = tuple(each.among(static.present(shared.free)) for each in own.models)
         return examine(static.structure, own._replace(models=models), shared)[0]
 
-    scenarios = tiles.each_tile(examined, tile, block, used)
+    scenarios = static.tiling.over_block(examined, used)
     return scenarios, blank(static, scenarios, used)
 
 
-def from_information(W: Array, dim: int) -> tuple[Scenarios, Array]:
+def from_information(W: jax.Array, dim: int) -> tuple[Scenarios, jax.Array]:
     """Scenarios for a ``W`` that may be singular, and the share of its diagonal that was added.
 
     The share is more than the rounding of the root, so a bound for that root holds for W.
     """
-    m, weights = len(W), lanes.diagonal(W)
+    m = len(W)
+    weights = lanes.diagonal(W)
     lengths = jnp.sqrt(weights)
     unit, uneven = noise.correlation_of(W, 1 / jnp.where(weights == 0, 1, lengths))
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def attempt(
+        carry: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         shift = jnp.where(carry[2], 16 * carry[0], carry[0])
-        upper = factors.cholesky(unit + shift[None, None] * lanes.identity(W)).upper
-        failed = lanes.anywhere(~(abs(upper) < jnp.inf))
+        upper = factors.cholesky(shift[None, None] * lanes.identity(W) + unit).upper
+        failed = lanes.anywhere(~(jnp.abs(upper) < jnp.inf))
         return shift, upper, failed & (16 * shift <= MOST_SHIFT[W.dtype.name])
 
     least = jnp.full_like(W[0, 0], (m + 4) * lanes.epsilon(W) / 16)
     first = least, W, jnp.ones(least.shape, bool)
     shift, upper, _ = lax.while_loop(lambda carry: carry[2].any(), attempt, first)
-    own, extreme = _scaled(Whitened(upper * lengths[None], None, None, 0 * shift, ()), dim)
+    own, extreme = _scaled(StackedRoots(upper * lengths[None], None, None, 0 * shift, ()), dim)
     return own._replace(fault=faults.first_failed((Check(uneven, str), extreme))), shift

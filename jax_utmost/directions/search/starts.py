@@ -5,17 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 from enum import IntEnum
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jax_utmost.bfgs.limits import Limits, direction_of
-from jax_utmost.common.types import Array
 from jax_utmost.directions.search.scenarios import start_of
-from jax_utmost.directions.state import Scenarios, SharedInputs, State, StaticShape
+from jax_utmost.directions.state import Scenarios, SearchState, SharedInputs, StaticShape
 from jax_utmost.engine import lanes, tiles
 
 # Starts are shaken by these angles: a symmetric one is often a saddle, or singular.
@@ -31,8 +30,14 @@ class Kind(IntEnum):
     CHANGED = 3  # the best layout with a sensor turned about; on angles, with a few moved
 
 
-def _entry(index: int) -> Any:
-    return property(lambda batch: batch.packed[index])
+@dataclasses.dataclass(frozen=True)
+class _Entry:
+    """An attribute that is one of a batch's packed numbers."""
+
+    place: int
+
+    def __get__(self, batch: StartBatch, owner: type) -> Array:
+        return cast(Array, batch.packed[self.place])
 
 
 @jax.tree_util.register_dataclass
@@ -40,16 +45,16 @@ def _entry(index: int) -> Any:
 class StartBatch:
     """The runs of a round that one call takes. Every open scenario has the same ``starts``."""
 
-    packed: Array  # eight whole numbers, which reach the device in one transfer
+    packed: Array | np.ndarray  # eight whole numbers, which reach the device in one transfer
 
-    kind = _entry(0)
-    stream = _entry(1)  # of random draws
-    starts = _entry(2)
-    cold = _entry(3)  # whether the starts know nothing, and so begin with ADMM
-    races = _entry(4)  # whether a run gives up once it will not beat the best
-    place = _entry(5)  # of the first run's scenario, among the open ones
-    first = _entry(6)  # the first run's number among that scenario's starts
-    used = _entry(7)
+    kind = _Entry(0)
+    stream = _Entry(1)  # of random draws
+    starts = _Entry(2)
+    cold = _Entry(3)  # whether the starts know nothing, and so begin with ADMM
+    races = _Entry(4)  # whether a run gives up once it will not beat the best
+    place = _Entry(5)  # of the first run's scenario, among the open ones
+    first = _Entry(6)  # the first run's number among that scenario's starts
+    used = _Entry(7)
 
     def at(self, place: Array, first: Array, used: Array) -> StartBatch:
         return StartBatch(jnp.concatenate([self.packed[:5], jnp.stack([place, first, used])]))
@@ -57,7 +62,7 @@ class StartBatch:
     def numbers(self, jobs: Array) -> Array:
         return (self.first + jobs) % self.starts
 
-    def owners(self, state: State, jobs: Array) -> Array:
+    def owners(self, state: SearchState, jobs: Array) -> Array:
         return state.open.rows.at[self.place + (self.first + jobs) // self.starts].get(mode="clip")
 
 
@@ -83,16 +88,16 @@ def draw(static: StaticShape, seed: Array, stream: Array, numbers: Array) -> Arr
     axis, sensor = (
         lax.broadcasted_iota(np.uint32, (static.dim, static.sensors, 1), j) for j in (0, 1)
     )
-    entries = axis * jnp.asarray(static.count).astype(np.uint32) + sensor
+    entries = axis * jnp.asarray(static.real_sensors).astype(np.uint32) + sensor
     bits = _scrambled(_scrambled(key)[None, None] + entries * np.uint32(0x9E3779B9))
     pairs = (bits & 0x00FF00FF) + (bits >> 8 & 0x00FF00FF)
     return (((pairs & 0xFFFF) + (pairs >> 16)).astype(np.int32).astype(np.float32) - 509.9) / 147.8
 
 
-def _swapped(x: Array, lots: Array) -> Array:
-    """``x`` ``(k, m, lanes)`` with the two sensors exchanged that have the highest ``lots``."""
-    first = lanes.first_of(lots == lanes.largest(lots)[None])
-    rest = jnp.where(first, -jnp.inf, lots)
+def _swapped(x: Array, priorities: Array) -> Array:
+    """``x`` ``(k, m, lanes)`` with the two sensors of the highest ``priorities`` swapped."""
+    first = lanes.first_of(priorities == lanes.largest(priorities)[None])
+    rest = jnp.where(first, -jnp.inf, priorities)
     sign = first.astype(x.dtype) - lanes.first_of(rest == lanes.largest(rest)[None]).astype(x.dtype)
     return x - sign[None] * lanes.dot(x, sign[None], 1)[:, None]
 
@@ -110,14 +115,17 @@ def _shuffled(
     A descent cannot exchange two sensors. So a start first tries such moves, and new places for
     single sensors, and keeps those that help. Places are shares of each sensor's own limits.
     """
-    m = jnp.int32(static.count)
+    assert own.limits is not None
+    m = jnp.int32(static.real_sensors)
     shares = own.limits.coordinates(best) / (own.limits.reach + lanes.tiny(best))
     # Single precision ranks the moves well enough, and twice as fast.
-    rough_shared, rough, shares = lanes.cast((shared, own, shares), np.float32)
+    rough_shared, rough, rough_limits, shares = lanes.cast(
+        (shared, own, own.limits, shares), np.float32
+    )
 
     def drawn(trial: Array) -> tuple[Array, Array]:
         noise = draw(static, shared.seed, batch.stream + (trial << 16), number)
-        around = rough.limits.high == jnp.inf
+        around = rough_limits.high == jnp.inf
         shares = jnp.where(around, 1.5 * noise[1:] / (1 + abs(noise[1:])), 1.5 * noise[1:])
         return jnp.clip(shares, -1, 1), noise[0] - 9 * (1 - rough_shared.free)
 
@@ -125,10 +133,10 @@ def _shuffled(
         return shared.held(direction_of(limits.circles(shares * limits.reach)))
 
     def attempt(trial: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        new, lots = drawn(trial + 1)
-        moved = jnp.where((lots == lanes.largest(lots)[None])[None], new, old[0])
-        shares = jnp.where(trial % 2 == 0, moved, _swapped(old[0], lots))
-        size = static.measure(rough, placed(rough_shared, rough.limits, shares))[0]
+        new, priorities = drawn(trial + 1)
+        moved = jnp.where((priorities == lanes.largest(priorities)[None])[None], new, old[0])
+        shares = jnp.where(trial % 2 == 0, moved, _swapped(old[0], priorities))
+        size = static.measure(rough, placed(rough_shared, rough_limits, shares))[0]
         return lanes.choose((size < old[1]) | (trial < KICKS), (shares, size), old)
 
     shares = jnp.where(batch.kind == Kind.CHANGED, shares, drawn(jnp.int32(0))[0])
@@ -142,7 +150,7 @@ def propose(
     static: StaticShape,
     shared: SharedInputs,
     scenarios: Scenarios,
-    state: State,
+    state: SearchState,
     guide: Array,
     batch: StartBatch,
 ) -> Array:
@@ -167,13 +175,14 @@ def propose(
         return jnp.where((batch.kind == Kind.GIVEN) | (batch.kind == Kind.BOUND), H, changed)
 
     def start(jobs: Array) -> Array:
-        number, owners = batch.numbers(jobs), batch.owners(state, jobs)
+        number = batch.numbers(jobs)
+        owners = batch.owners(state, jobs)
         noise = draw(static, shared.seed, batch.stream, number).astype(guide.dtype)
         compute = functools.partial(informed, number, owners, noise)
         # On angles a random start is shuffled too.
         if static.structure.on_angles:
             return shared.unit(compute())
-        return shared.unit(lanes.only_if(batch.kind != Kind.RANDOM, compute, noise))
+        return shared.unit(lanes.only_if(batch.kind != int(Kind.RANDOM), compute, noise))
 
     return tiles.each_tile(start, static.tiling.at_once, static.tiling.jobs, batch.used)
 
@@ -192,7 +201,8 @@ def evenly_spread(dim: int, count: int) -> np.ndarray:
         return np.stack([np.cos(2 * np.pi * index / count), np.sin(2 * np.pi * index / count)])
     if count == 4:
         return np.concatenate([np.ones((3, 1)), 2 * np.eye(3) - 1], axis=1) / 3**0.5
-    height, turn = 1 - (2 * index + 1) / count, np.pi * (3 - 5**0.5) * index
+    height = 1 - (2 * index + 1) / count
+    turn = np.pi * (3 - 5**0.5) * index
     radius = np.sqrt(1 - height**2)
     return np.stack([radius * np.cos(turn), radius * np.sin(turn), height])
 
@@ -210,9 +220,9 @@ def guide_from(
         H = start_of(tiles.gather(init, rows), shared)[0]
         return H if limits is None else shared.held(tiles.gather(limits, rows).nearest(H))
 
-    unit = tiles.each_tile(start, *static.tiling[:2], used)
+    unit = static.tiling.over_block(start, used)
     return as_guide(static, unit)
 
 
-def unshaken(static: StaticShape, state: State, guide: Array, batch: StartBatch) -> Array:
+def unshaken(static: StaticShape, state: SearchState, guide: Array, batch: StartBatch) -> Array:
     return guide[batch.owners(state, jnp.arange(static.tiling.jobs, dtype=jnp.int32)), : static.dim]

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array
 from jax_utmost.files.formats import table
 from jax_utmost.files.formats.inputs import announce
 from jax_utmost.files.formats.text import (
@@ -42,6 +41,7 @@ def read_array(
             return _from_table(
                 table.one_sheet(table.read_sheets(path), key, f"{path.name}:NAME"), decimal
             )
+        found: np.ndarray
         if suffix == ".npy":
             with parsing("NumPy"):
                 found = np.lib.format.open_memmap(path, mode="r")
@@ -64,7 +64,7 @@ def _choose(names: list[str], key: str | None, hint: str, path: Path) -> str:
     return key
 
 
-def _from_archive(path: Path, key: str | None, hint: str) -> Array:
+def _from_archive(path: Path, key: str | None, hint: str) -> np.ndarray:
     check_archive(path, "NumPy", LIMIT)
     with parsing("NumPy"):
         archive = np.load(path, allow_pickle=False)
@@ -74,7 +74,7 @@ def _from_archive(path: Path, key: str | None, hint: str) -> Array:
             return archive[name]
 
 
-def _from_matlab(path: Path, key: str | None, hint: str) -> Array:
+def _from_matlab(path: Path, key: str | None, hint: str) -> np.ndarray:
     from scipy import io
 
     check_size(path.stat().st_size, LIMIT)

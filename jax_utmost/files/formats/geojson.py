@@ -12,11 +12,11 @@ GEOMETRIES |= {f"Multi{each}" for each in GEOMETRIES} | {"GeometryCollection"}
 LOCAL = "local metres"
 
 
-def as_list(tree: Tree) -> list[Tree]:
+def as_list(tree: object) -> list[Tree]:
     return tree if isinstance(tree, list) else [] if tree is None else [tree]
 
 
-def is_geojson(tree: Tree) -> bool:
+def is_geojson(tree: object) -> bool:
     kind = tree.get("type") if isinstance(tree, dict) else None
     return isinstance(kind, str) and kind in {"FeatureCollection", "Feature", *GEOMETRIES}
 

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jax_utmost.common.types import Cell
 from jax_utmost.files.formats import angles
@@ -224,7 +224,7 @@ def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
             if mark and cells and re.match(r"#(\d+\s*[,;\t]|[A-Z/0]+[!?]|N/A)", lines[line]):
                 cells[0], mark = "#" + cells[0], ""
             if cells:
-                yield Row(line + 1, cells, mark)
+                yield Row(line + 1, cast("list[Cell]", cells), mark)
             line = reader.line_num
 
 

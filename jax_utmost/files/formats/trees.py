@@ -7,6 +7,7 @@ import tomllib
 import zipfile
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 from jax_utmost.common.types import Tree
 from jax_utmost.files.formats.text import MEGABYTE, TooLarge, decoded, parsing, read_text
@@ -59,8 +60,8 @@ def read_document(path: Path, as_text: bool = False, kind: str | None = None) ->
     return tree
 
 
-def _without_repeats(pairs: list[tuple[str, Tree]]) -> dict[str, Tree]:
-    tree: dict[str, Tree] = {}
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    tree: dict[str, object] = {}
     for key, value in pairs:
         if key in tree:
             raise ValueError(f"the key {key!r} is given twice")
@@ -81,7 +82,7 @@ def _unzipped(path: Path) -> str:
 def _check_aliases(events: Any) -> None:
     """Count what aliases and merge keys spell out, before anything is built."""
     sizes: dict[str, int] = {}
-    opened: list[tuple[Any, int]] = []  # each open collection's anchor, and the count before it
+    opened: list[tuple[str, int]] = []  # each open collection's anchor, and the count before it
     count = merged = 0
     merging = None  # the depth of the merge key whose value is being read
     for event in events:
@@ -134,8 +135,8 @@ def _yaml(text: str, as_text: bool) -> Tree:
 def _xml(text: str) -> Tree:
     from defusedxml.ElementTree import fromstring
 
-    def tree(element: Any) -> Tree:
-        children: dict[str, list[Tree]] = {}
+    def tree(element: Element) -> object:
+        children: dict[str, list[object]] = {}
         for child in element:
             children.setdefault(child.tag.rpartition("}")[2], []).append(tree(child))
         content = (element.text or "").strip()
@@ -148,7 +149,7 @@ def _xml(text: str) -> Tree:
     return {root.tag.rpartition("}")[2]: tree(root)}
 
 
-def _entries(tree: Tree, depth: int, counted: dict[int, int]) -> int:
+def _entries(tree: object, depth: int, counted: dict[int, int]) -> int:
     if not isinstance(tree, dict | list):
         return 1
     if depth >= MAX_DEPTH:

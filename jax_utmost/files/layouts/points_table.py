@@ -2,12 +2,12 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_utmost.common.types import Cell, Tree
+from jax_utmost.common.types import Cell
 from jax_utmost.files.formats import angles, table
 from jax_utmost.files.formats.table import Row, Sheet
 from jax_utmost.files.formats.text import TooLarge
@@ -51,11 +51,11 @@ class Rows(NamedTuple):
             )
 
 
-def matches(fields: dict[Any, Tree], where: Where) -> bool:
+def matches(fields: Mapping[Any, object], where: Where) -> bool:
     """Whether a row is wanted. Case does not count, and 2024 is 2024.0."""
     found = {str(key).strip().lower(): value for key, value in fields.items()}
 
-    def same(cell: Cell, value: str) -> bool:
+    def same(cell: object, value: str) -> bool:
         if not isinstance(cell, str | int | float):
             return False
         numbers = table.number(cell, "."), table.number(value, ".")
@@ -66,7 +66,7 @@ def matches(fields: dict[Any, Tree], where: Where) -> bool:
     )
 
 
-def refuse_unmatched(rows: list[dict[Any, Tree]], where: Where) -> None:
+def refuse_unmatched(rows: Sequence[Mapping[Any, object]], where: Where) -> None:
     names = list(dict.fromkeys(str(key).strip().lower() for row in rows for key in row))
     for key in where:
         if key not in names:
@@ -82,7 +82,7 @@ def refuse_unmatched(rows: list[dict[Any, Tree]], where: Where) -> None:
         raise ValueError(f"no row meets --where: {key} has the values {seen}")
 
 
-def split_unit(cell: Cell) -> tuple[Any, str | None]:
+def split_unit(cell: Cell) -> tuple[Cell, str | None]:
     """A cell such as ``2.45 m`` as its number and its unit."""
     match = isinstance(cell, str) and re.fullmatch(r"(.{0,40}\d)\s*([^\W\d]+)", cell.strip())
     if match and match[2].lower() in METRES:
@@ -183,7 +183,7 @@ def find_points(sheet: Sheet, wanted: Rows, choice: Choice) -> Points:
             )
         name = _cell(row, label) if label is not None else ""
         points.names.append(
-            table.as_typed(name)
+            table.as_typed(str(name))
             if sheet.delimiter
             else name
             if sheet.row != "line" and isinstance(name, str)
@@ -230,7 +230,7 @@ def _left_out(
 
 
 def _heights(
-    names: list[Cell], body: list[Row], used: list[Cell], labels: list[str]
+    names: list[Cell], body: list[Row], used: list[int | None], labels: list[str]
 ) -> list[Choice]:
     """A layout in 2-D may have its heights in a column that is not named as one."""
     return [
@@ -264,7 +264,7 @@ def _lies_down(rows: list[Row]) -> bool:
 def _sums_up(row: Row, body: list[Row], found: dict[int, Coordinate]) -> bool:
     """Whether a row is the total or the mean of the others, or has no position of its own."""
 
-    def numbers(row: Row) -> list[Cell]:
+    def numbers(row: Row) -> list[Any]:
         cells = (str(split_unit(_cell(row, index))[0]) for index in found)
         return [
             table.number(cell, "," if cell.rfind(",") > cell.rfind(".") else ".") for cell in cells

@@ -18,7 +18,7 @@ _POSITION = re.compile(
 
 
 class _Point(NamedTuple):
-    cells: list[Tree]
+    cells: list[Cell]
     axes: list[Coordinate]
     name: str = ""
     keys: tuple[str, ...] = ()  # of the coordinates, and then of its other numbers
@@ -30,7 +30,7 @@ class _Group(NamedTuple):
     unit: str | None
 
 
-def _is_scalar(tree: Tree) -> bool:
+def _is_scalar(tree: object) -> bool:
     return isinstance(tree, str | int | float) and not isinstance(tree, bool)
 
 
@@ -178,7 +178,7 @@ def _groups(tree: Tree, path: str, unit: str | None, columns: str | None) -> Ite
             for key, each in children
             if isinstance(each, list) and each and all(map(_is_scalar, each))
         ]
-        if found := headers.coordinates(lists):
+        if found := headers.coordinates([*lists]):
             if len({len(tree[lists[index]]) for index in found}) > 1:
                 raise ValueError(
                     f"the lists {', '.join(lists[index] for index in found)} differ in length"

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import arrays
@@ -27,7 +26,7 @@ def read_layout(
     key: str | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
-    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    where: str | Sequence[str] | Mapping[str, object] | None = None,
     max_rows: int | None = None,
 ) -> SensorFile:
     """Read sensor positions from a table, a tree, an array, or a file of places on the globe.
@@ -54,10 +53,8 @@ def read_layout(
     path, named = (Path(path), None) if Path(path).exists() else arrays.locate(str(path), Path())
     if columns is not None and not isinstance(columns, str):
         columns = ",".join(map(str, columns))
-    given, rows = (
-        Choice(columns or None, unit, key or named),
-        Rows(conditions(where), max_rows or math.inf),
-    )
+    given = Choice(columns or None, unit, key or named)
+    rows = Rows(conditions(where), max_rows or math.inf)
     with reading(path):
         source = readings.Source(open_layout(path, given.key, delimiter, rows), decimal)
         _, points, values, units, on_globe, *_ = readings.decide(source, given)

@@ -69,7 +69,7 @@ def _drawn(path: Path) -> Sheet:
     if not rows:
         raise ValueError("of DXF files, only those that place wrote are layouts: export it as CSV")
     header = ["name", "x [m]", "y [m]", "z [m]"][: len(rows[0].cells)]
-    return Sheet([Row(0, header), *rows], None, "", "DXF point")
+    return Sheet([Row(0, [*header]), *rows], None, "", "DXF point")
 
 
 def _from_places(tree: object, rows: Rows, choice: Choice) -> Points:

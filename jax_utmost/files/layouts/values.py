@@ -1,7 +1,6 @@
 """From the cells of points to metres or degrees."""
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -97,7 +96,7 @@ def in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[np
         for index, ((cell, own), (axis, column_unit, _)) in enumerate(
             zip(row, points.axes, strict=True)
         ):
-            value: Any = table.number(cell, mark) if isinstance(cell, str | int | float) else None
+            value = table.number(cell, mark) if isinstance(cell, str | int | float) else None
             if axis in ("lat", "lon"):
                 value = _in_degrees(cell, value, points.axes[index], place)
             if value is None or not np.isfinite(value):

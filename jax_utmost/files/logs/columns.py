@@ -54,7 +54,7 @@ def _sensor_in(name: str, sensors: Sequence[str]) -> int | None:
 def is_header(cells: list[Cell], sensors: Sequence[str]) -> bool:
     """Sensors may be numbered, so a header can be mostly numbers."""
     found = _named(cells, ())[0]
-    texts = [x for x in cells if not table.is_number(x) and not re.match(r"\d+[-:]\d", x)]
+    texts = [x for x in cells if not table.is_number(x) and not re.match(r"\d+[-:]\d", str(x))]
     return (
         bool(found)
         or len(texts) == len(cells)

@@ -155,9 +155,11 @@ def _cells(rows: list[Row], place: int) -> list[Cell]:
 
 def _numbers(cells: Sequence[Cell], mark: str, is_time: bool) -> tuple[np.ndarray, list[int]]:
     """With the indices of the cells that are damaged."""
-    with contextlib.suppress(ValueError, AttributeError):
+    with contextlib.suppress(ValueError):
         # The plain case is many times as fast.
-        plain = cells if mark == "." else [x.replace(".", "x").replace(",", ".") for x in cells]
+        plain = (
+            cells if mark == "." else [str(x).replace(".", "x").replace(",", ".") for x in cells]
+        )
         values = np.array([x if x != "" else "nan" for x in plain] if "" in plain else plain, float)
         return np.where(np.isfinite(values), values, np.nan), []
     known: dict[Cell, float | None] = {}

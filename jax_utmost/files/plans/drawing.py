@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.formats.text import MEGABYTE, TooLarge
 from jax_utmost.geometry.globe import Frame
 
@@ -43,7 +43,7 @@ class Picture(NamedTuple):
     size: float  # of a pixel
     pose: tuple[float, float, float] = (0, 0, 0)  # of the lower left corner: x, y and the turn
 
-    def placed(self, shapes: Geometry) -> Geometry:
+    def placed(self, shapes: np.ndarray) -> np.ndarray:
         """From pixels to metres."""
         cos, sin = np.cos(self.pose[2]) * self.size, np.sin(self.pose[2]) * self.size
         return shapely.transform(shapes, lambda xy: xy @ [[cos, sin], [-sin, cos]] + self.pose[:2])
@@ -52,7 +52,7 @@ class Picture(NamedTuple):
 class Original(NamedTuple):
     """The whole drawing, to show under what was read from it."""
 
-    lines: tuple[Geometry, ...] = ()
+    lines: tuple[BaseGeometry, ...] = ()
     labels: tuple[Label, ...] = ()
     picture: Picture | None = None
 
@@ -69,15 +69,19 @@ class Deferred:
 
 @dataclass
 class Drawing:
-    walls: list[Geometry]  # lines and polygons
+    walls: list[BaseGeometry]  # lines and polygons
     scale: str  # how lengths were understood, in words
     original: Deferred
     notes: list[str] = field(default_factory=list)
-    outlines: list[Geometry] = field(default_factory=list)  # that may be the building's
-    rooms: list[Geometry] = field(default_factory=list)
-    openings: list[Geometry] = field(default_factory=list)  # doors and windows, which close gaps
-    voids: list[Geometry] = field(default_factory=list)  # within the building, and no floor
-    inside: Geometry = None  # the floor and the walls, where the file or the user gives them
+    outlines: list[BaseGeometry] = field(default_factory=list)  # that may be the building's
+    rooms: list[BaseGeometry] = field(default_factory=list)
+    openings: list[BaseGeometry] = field(
+        default_factory=list
+    )  # doors and windows, which close gaps
+    voids: list[BaseGeometry] = field(default_factory=list)  # within the building, and no floor
+    inside: BaseGeometry | None = (
+        None  # the floor and the walls, where the file or the user gives them
+    )
     source: str = ""  # where ``inside`` comes from, in words
     doubts: list[str] = field(default_factory=list)  # about ``inside``
     is_vector: bool = True

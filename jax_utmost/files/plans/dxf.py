@@ -18,8 +18,8 @@ import shapely
 from ezdxf.lldxf.encoding import decode_dxf_unicode
 from ezdxf.math import Matrix44
 from ezdxf.xclip import XClip
+from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.formats.text import check_size, parsing, reading
 from jax_utmost.files.formats.units import METRES
 from jax_utmost.files.plans import drawing
@@ -125,7 +125,9 @@ class Dxf:
             counts += {layer: count * (kind in DRAWN or not drawn)}  # type: ignore[operator]
         return counts
 
-    def walk(self, layers: set[str], size: float) -> Iterator[tuple[Entity, Matrix44, Geometry]]:
+    def walk(
+        self, layers: set[str], size: float
+    ) -> Iterator[tuple[Entity, Matrix44, BaseGeometry | None]]:
         """Each entity on these layers, its transform to metres, and any area that clips it."""
         named = {each.lower() for each in layers}
 
@@ -139,7 +141,9 @@ class Dxf:
                     found.append((entity, layer, inner))
             return found
 
-        def within(block: Block, outer: str, matrix: Matrix44, clip: Geometry) -> Iterator[Entity]:
+        def within(
+            block: Block, outer: str, matrix: Matrix44, clip: BaseGeometry | None
+        ) -> Iterator[Entity]:
             blocks[id(block)] = block
             for own, entities in block.entities.items():
                 if (outer if own == "0" else own) in layers:
@@ -152,7 +156,7 @@ class Dxf:
         blocks: dict[int, Block] = {}
         return within(self.space, "0", Matrix44.scale(size), None)
 
-    def shapes(self, layers: set[str], size: float) -> tuple[list[Geometry], Counter[str]]:
+    def shapes(self, layers: set[str], size: float) -> tuple[list[BaseGeometry], Counter[str]]:
         """What is drawn on these layers, and the kinds of entity that are left out."""
         check_corners(2 * sum(self.layers(drawn=False)[each] for each in layers))
         shapes, left, corners = [], Counter[str](), 0
@@ -166,7 +170,7 @@ class Dxf:
                 left[kind_of(entity)] += found is None
                 for each in found or ():
                     shapes.append(each if clip is None else each.intersection(clip))
-                    check_corners(corners := corners + shapely.get_num_coordinates(each))
+                    check_corners(corners := corners + int(shapely.get_num_coordinates(each)))
         return shapes, +left
 
     def original(self, size: float) -> Original:
@@ -183,7 +187,7 @@ class Dxf:
                     lines += [x if clip is None else x & clip for x in shapes_of(entity, matrix)]
         return Original(tuple(lines), tuple(labels))
 
-    def areas(self, layers: set[str], size: float) -> list[Geometry]:
+    def areas(self, layers: set[str], size: float) -> list[BaseGeometry]:
         """What the lines and hatches of some layers enclose."""
         shapes = self.shapes(layers, size)[0]
         rings = [each for each in shapes if each.geom_type == "LineString" and each.is_closed]
@@ -196,7 +200,9 @@ class Dxf:
         ]
 
 
-def _clipped(reference: Entity, matrix: Matrix44, outer: Geometry) -> Geometry:
+def _clipped(
+    reference: Entity, matrix: Matrix44, outer: BaseGeometry | None
+) -> BaseGeometry | None:
     clip = XClip(reference)
     if not (clip.has_clipping_path and clip.is_clipping_enabled):
         return outer

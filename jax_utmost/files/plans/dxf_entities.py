@@ -7,9 +7,9 @@ import numpy as np
 import shapely
 from ezdxf import path as paths
 from ezdxf.math import Matrix44, Vec3
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.plans.drawing import Label
 
 Entity = Any  # of ezdxf, whose attributes depend on its kind
@@ -40,19 +40,19 @@ def _points(path: paths.Path, matrix: Matrix44) -> np.ndarray:
     return checks.finite_array("a line", [each.xyz[:2] for each in found])
 
 
-def filled(points: np.ndarray) -> Geometry:
+def filled(points: np.ndarray) -> BaseGeometry:
     if len(points) < 3:
         return shapely.Polygon()
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapely.Polygon(points))))
     return shapely.union_all(parts[shapely.area(parts) > 0])
 
 
-def shapes_of(entity: Entity, matrix: Matrix44) -> list[Geometry]:
+def shapes_of(entity: Entity, matrix: Matrix44) -> list[BaseGeometry]:
     """``matrix`` takes the entity's block to metres."""
     kind = entity.dxftype()
     if kind == "LINE":
         ends = [matrix.transform(end).xyz[:2] for end in (entity.dxf.start, entity.dxf.end)]
-        return [shapely.linestrings(checks.finite_array("a line", ends))]
+        return [shapely.LineString(checks.finite_array("a line", ends))]
     if kind == "MLINE":
         parts = (each for each in entity.virtual_entities() if each.dxftype() in LINES)
         return [shape for each in parts for shape in shapes_of(each, matrix)]
@@ -60,8 +60,8 @@ def shapes_of(entity: Entity, matrix: Matrix44) -> list[Geometry]:
         return [_hatch(entity, matrix)]
     lines = [_points(each, matrix) for each in paths.make_path(entity).sub_paths() if len(each)]
     if kind in FILLED:
-        return [filled(each) or shapely.linestrings(each) for each in lines]
-    shapes = [shapely.linestrings(each) for each in lines]
+        return [filled(each) or shapely.LineString(each) for each in lines]
+    shapes: list[BaseGeometry] = [shapely.LineString(each) for each in lines]
     if kind == "LWPOLYLINE":
         width = entity.dxf.const_width or np.median([each[2] for each in entity] or 0)
     else:
@@ -71,7 +71,7 @@ def shapes_of(entity: Entity, matrix: Matrix44) -> list[Geometry]:
     return shapes
 
 
-def _hatch(entity: Entity, matrix: Matrix44) -> Geometry:
+def _hatch(entity: Entity, matrix: Matrix44) -> BaseGeometry:
     """Loops fill and clear by turns from the outside in, unless the style says otherwise."""
     loops, frame = [], (entity.ocs(), entity.dxf.elevation.z)
     offset = Vec3(entity.dxf.offset_vector) if entity.dxftype() == "MPOLYGON" else Vec3()
@@ -92,7 +92,7 @@ def _hatch(entity: Entity, matrix: Matrix44) -> Geometry:
     if style and loops:
         depths = np.bincount(shapely.STRtree(loops).query(loops, "within")[0], minlength=len(loops))
         loops = [each for each, at in zip(loops, depths, strict=True) if at <= 1 + (style == OUTER)]
-    return functools.reduce(shapely.symmetric_difference, loops, shapely.Polygon())
+    return functools.reduce(BaseGeometry.symmetric_difference, loops or [shapely.Polygon()])
 
 
 def label_of(entity: Entity, matrix: Matrix44) -> Label:

@@ -8,7 +8,7 @@ import shapely
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Geometry, Tree
+from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import geojson, units
 from jax_utmost.files.formats.text import parsing
 from jax_utmost.files.plans import drawing
@@ -30,7 +30,7 @@ ROLES = {
 DOOR_DEPTH = 0.15
 
 
-def _labels(properties: dict[str, Tree], keys: tuple[str, ...] | None) -> set[str]:
+def _labels(properties: dict[str, object], keys: tuple[str, ...] | None) -> set[str]:
     """Such as ``type=wall``, for some keys or for all that have text."""
     found = set()
     for key, value in properties.items():
@@ -42,12 +42,12 @@ def _labels(properties: dict[str, Tree], keys: tuple[str, ...] | None) -> set[st
     return found
 
 
-def _role(properties: dict[str, Tree]) -> str | None:
+def _role(properties: dict[str, object]) -> str | None:
     values = [each.partition("=")[2] for each in _labels(properties, (*KINDS, "feature_type"))]
     return next((role for role, words in ROLES.items() if any(map(words.search, values))), None)
 
 
-def _selection(every: list[dict[str, Tree]], wanted: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _selection(every: list[dict[str, object]], wanted: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The features on the chosen level, and those that a chosen kind names."""
     levels, labels = ([_labels(own, keys) for own in every] for keys in (LEVELS, None))
     storeys = Counter(each for own in levels for each in own)
@@ -65,12 +65,12 @@ def _selection(every: list[dict[str, Tree]], wanted: list[str]) -> tuple[np.ndar
 
 
 def _in_metres(
-    shapes: Geometry,
+    shapes: np.ndarray,
     system: str | None,
     unit: str | None,
     origin: ArrayLike | None,
     walls: np.ndarray,
-) -> tuple[Geometry, str, Frame | None]:
+) -> tuple[np.ndarray, str, Frame | None]:
     corners = shapely.get_coordinates(shapes)
     if system is None and 359 < np.ptp(corners[:, 0]) <= 360:
         corners[:, 0] = unwrapped(corners[:, 0], corners[:, 0].max())

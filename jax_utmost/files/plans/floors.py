@@ -2,11 +2,11 @@
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common.text import point
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.plans.drawing import Drawing
-from jax_utmost.files.plans.walls import DOUBLE, areas_of, grown
+from jax_utmost.files.plans.walls import DOUBLE, Shapes, areas_of, as_one, grown, hull_of
 
 # Gaps up to this width in metres are doors. One of the wider kinds counts only if it leads to a
 # space that is wider still, as a bay between two wings of a building is not.
@@ -18,18 +18,18 @@ BAYS = 0.3
 GUESSED = "guessed from its walls"
 
 
-def _filled(shape: Geometry) -> Geometry:
+def _filled(shape: BaseGeometry) -> BaseGeometry:
     return shapely.union_all(shapely.polygons(shapely.get_exterior_ring(areas_of(shape))))
 
 
-def _closed(shapes: Geometry, gap: float) -> Geometry:
+def _closed(shapes: Shapes, gap: float) -> BaseGeometry:
     return grown(_filled(grown(shapes, gap / 2)), -gap / 2)
 
 
-def guess(walls: np.ndarray) -> tuple[Geometry, list[str]]:
+def guess(walls: np.ndarray) -> tuple[BaseGeometry, list[str]]:
     """What the walls enclose, with themselves."""
     walls = shapely.simplify(walls, 0.01)
-    hull, notes = shapely.geometrycollections(walls).convex_hull, []
+    hull, notes = hull_of(walls), []
     inside, widest = _closed(walls, DOOR), 0.0
     # What stands in a closed room cannot change the outline.
     shapely.prepare(inside)
@@ -48,18 +48,18 @@ def guess(walls: np.ndarray) -> tuple[Geometry, list[str]]:
         # Points in exact rows and circles can defeat the triangulation.
         rim = np.unique(rim.round(2), axis=0)
         rim += np.random.default_rng(0).uniform(-1e-3, 1e-3, rim.shape)
-        inside = _closed([shapely.concave_hull(shapely.multipoints(rim), BAYS), inside], DOOR)
+        inside = _closed([shapely.concave_hull(shapely.MultiPoint(rim), BAYS), inside], DOOR)
         notes = ["the walls enclose little, so the floor is a guess at all that lies between them"]
-    return shapely.multipolygons(areas_of(inside.simplify(1e-6) & hull, 1e-3)), notes
+    return as_one(areas_of(inside.simplify(1e-6) & hull, 1e-3)), notes
 
 
-def _is_rooms(inside: Geometry, walls: np.ndarray) -> bool:
+def _is_rooms(inside: BaseGeometry, walls: np.ndarray) -> bool:
     """Whether the walls all belong to enclosed spaces, as in wings or separate houses."""
     loose = shapely.length(shapely.difference(walls, grown(grown(inside, -0.75), 1.0))).sum()
     return bool(loose < 0.25 * inside.length)
 
 
-def left_out(inside: Geometry, walls: np.ndarray) -> list[str]:
+def left_out(inside: BaseGeometry, walls: np.ndarray) -> list[str]:
     """Notes on the spaces outside it that have walls on most sides, or within them."""
     hull = shapely.geometrycollections([*walls, inside]).convex_hull
     least = max(SIZEABLE[0], SIZEABLE[1] * inside.area)
@@ -79,11 +79,11 @@ def left_out(inside: Geometry, walls: np.ndarray) -> list[str]:
     return notes
 
 
-def building(drawing: Drawing, walls: np.ndarray) -> tuple[Geometry, str, list[str]]:
+def building(drawing: Drawing, walls: np.ndarray) -> tuple[BaseGeometry, str, list[str]]:
     """The floor with the walls, where that comes from, and doubts about it."""
     if drawing.inside is not None:
         return drawing.inside, drawing.source or "as given", []
-    hull, notes = shapely.geometrycollections(walls).convex_hull, list[str]()
+    hull, notes = hull_of(walls), list[str]()
     # An outline must hold the walls, and little else: the file may outline the whole plot too.
     fitting = [each for each in drawing.outlines if (each & hull.buffer(1)).area > 0.7 * each.area]
     outline = shapely.union_all(fitting)

@@ -10,12 +10,12 @@ import numpy as np
 import shapely
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Geometry, Tree
 from jax_utmost.files.formats import trees, units
 from jax_utmost.files.formats.inputs import announce
 from jax_utmost.files.formats.text import TooLarge, check_size, parsing
 from jax_utmost.files.plans import drawing
 from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, Picture
+from jax_utmost.files.plans.walls import as_lines, as_one
 
 # A PDF's unit on paper, in metres.
 POINT = 0.0254 / 72
@@ -27,7 +27,7 @@ UNKNOWN = 205
 STRAY = 0.5
 
 
-def unit_size(scale: Tree, on_paper: bool) -> float:
+def unit_size(scale: object, on_paper: bool) -> float:
     """The metres of a pixel or of a PDF's point: from a length, a ratio, or a measured line."""
     if isinstance(scale, str) and (ratio := re.fullmatch(r"\s*([\d.]+)\s*:\s*([\d.]+)\s*", scale)):
         if not on_paper:
@@ -98,7 +98,7 @@ def read_page(path: Path, page: int, size: float) -> tuple[Picture, list[str]]:
     return Picture(light, size * sides[0] / light.shape[1]), notes
 
 
-def traced(mask: np.ndarray) -> Geometry:
+def traced(mask: np.ndarray) -> np.ndarray:
     """The polygons that the true pixels fill, in pixels."""
     padded, sides = np.pad(mask, 1).view(np.int8), []
     for axis in (0, 1):
@@ -109,7 +109,7 @@ def traced(mask: np.ndarray) -> Geometry:
         first = np.flatnonzero(border[lines, ends + 1])
         pairs = [np.column_stack([ends[first + k], lines[first]]) for k in (0, 1)]
         sides.append(np.stack(pairs, axis=1)[..., :: 1 - 2 * axis])
-    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(np.concatenate(sides))))
+    faces = shapely.get_parts(shapely.polygonize(as_lines(np.concatenate(sides))))
     x, y = shapely.get_coordinates(shapely.point_on_surface(faces)).astype(int).T
     return faces[mask[y, x]]
 
@@ -160,5 +160,5 @@ def read_map(path: Path) -> Drawing:
     original = Deferred(Original, (), (), picture)
     scale = f"at {size:g} m a pixel"
     found = Drawing(list(walls), scale, original, notes, is_vector=False)
-    found.inside, found.source = shapely.multipolygons(inside), "from its free cells"
+    found.inside, found.source = as_one(inside), "from its free cells"
     return found

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common import checks
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Geometry, Tree
+from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import trees, units
 from jax_utmost.files.formats.text import reading
 from jax_utmost.files.plans import floors, pictures
@@ -21,6 +22,8 @@ from jax_utmost.files.plans.features import read_features
 from jax_utmost.files.plans.walls import (
     RACK,
     areas_of,
+    as_one,
+    hull_of,
     is_narrow,
     parts_of,
     solid_walls,
@@ -61,8 +64,8 @@ class Plan(Printable):
     """
 
     obstacles: list[Obstacle]
-    floor: Geometry
-    walls: Geometry
+    floor: BaseGeometry
+    walls: BaseGeometry
     bounds: tuple[np.ndarray, np.ndarray]
     notes: tuple[str, ...]
     origin: tuple[float, float] | None
@@ -70,6 +73,7 @@ class Plan(Printable):
 
     def outline(self, heights: ArrayLike | None = None) -> Prism:
         """The building, with its walls."""
+        assert self.drawing.inside is not None
         return Prism(self.drawing.inside, heights)
 
     def _tables(self) -> list[Table]:
@@ -78,7 +82,7 @@ class Plan(Printable):
         return [Table(f"Read {self.notes[0]}", [], facts)]
 
 
-def floor_words(floor: Geometry, source: str) -> str:
+def floor_words(floor: BaseGeometry, source: str) -> str:
     parts = len(areas_of(floor))
     area = number(floor.area, 3) if floor.area < 100 else f"{floor.area:,.0f}"
     return f"{area} m²" + f" in {parts:,} parts" * (parts > 1) + f", {source}"
@@ -89,7 +93,7 @@ def read_plan(
     *,
     layers: str | Sequence[str] | None = None,
     unit: str | None = None,
-    scale: Tree = None,
+    scale: float | str | Sequence[object] | None = None,
     heights: ArrayLike | None = None,
     noise: float | None = None,
     origin: ArrayLike | None = None,
@@ -152,7 +156,7 @@ def read_plan(
             drawing = pictures.read_map(path)
         if floor is not None and not layer:
             drawing.inside, drawing.source = _area("floor", floor), ""
-        if floor is not None and not drawing.inside.area:
+        if floor is not None and not (drawing.inside and drawing.inside.area):
             raise ValueError("floor encloses no area: it needs closed lines, hatches or polygons")
         try:
             return _plan(path, drawing, _area("ignore", ignore), sample, heights)
@@ -160,7 +164,12 @@ def read_plan(
             raise ValueError(f"its lines cannot be joined into walls ({error})") from error
 
 
-def _read_picture(path: Path, scale: Tree, thickness: float | str | None, page: int) -> Drawing:
+def _read_picture(
+    path: Path,
+    scale: float | str | Sequence[object] | None,
+    thickness: float | str | None,
+    page: int,
+) -> Drawing:
     from jax_utmost.files.plans.strokes import read_strokes
 
     on_paper = path.suffix.lower() == ".pdf"
@@ -185,7 +194,7 @@ def _read_picture(path: Path, scale: Tree, thickness: float | str | None, page: 
     return drawing
 
 
-def _area(name: str, given: Tree) -> Geometry:
+def _area(name: str, given: Tree) -> BaseGeometry:
     """From a shape, a Shapely geometry or a polygon's corners, or a list of those."""
     if isinstance(given, shapely.Geometry | Shape):
         return shapely.make_valid(footprint(given) if isinstance(given, Shape) else given)
@@ -202,7 +211,7 @@ def _area(name: str, given: Tree) -> Geometry:
 
 
 def _plan(
-    path: Path, drawing: Drawing, ignored: Geometry, sample: Obstacle, heights: ArrayLike | None
+    path: Path, drawing: Drawing, ignored: BaseGeometry, sample: Obstacle, heights: ArrayLike | None
 ) -> Plan:
     shapes, notes = parts_of(drawing.walls), list(drawing.notes)
     check_corners(shapely.get_num_coordinates(shapes).sum())
@@ -216,7 +225,7 @@ def _plan(
     solids, lines = solid_walls(shapes, fill=longest >= PLAUSIBLE[0])
     # Filled areas that leave next to no floor between them are the floor.
     wide = ~is_narrow(solids, RACK)
-    hull = shapely.geometrycollections(shapes).convex_hull
+    hull = hull_of(shapes)
     if drawing.is_vector and shapely.union_all(solids[wide]).area > 0.75 * hull.area > 0:
         drawing.rooms += list(solids[wide])
         edges = shapely.union_all(shapely.boundary(solids[wide]), grid_size=1e-3)
@@ -250,7 +259,7 @@ def _plan(
         )
     return Plan(
         obstacles=obstacles,
-        floor=floor[0] if len(floor) == 1 else shapely.multipolygons(floor) or shapely.Polygon(),
+        floor=floor[0] if len(floor) == 1 else as_one(floor),
         walls=walls,
         bounds=(low, high),
         notes=(

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common.tables import Printable, Table
-from jax_utmost.common.types import Geometry
 from jax_utmost.files.plans import floors
 from jax_utmost.files.plans.read import LEAST_FLOOR, Plan, floor_words
-from jax_utmost.files.plans.walls import areas_of, grown, parts_of, segments
+from jax_utmost.files.plans.walls import areas_of, as_one, grown, parts_of, segments
 from jax_utmost.geometry.shapes import Prism, span
 
 # All in metres. A face lies this far off its wall, which tells the side that it looks onto.
@@ -25,18 +25,19 @@ class Storey(Printable):
         self.plans = plans
 
     @functools.cached_property
-    def _building(self) -> tuple[Geometry, str, list[str]]:
+    def _building(self) -> tuple[BaseGeometry, str, list[str]]:
         """What a plan knows comes before what all the walls suggest."""
         known = [each for each in self.plans if each.drawing.source != floors.GUESSED]
         if known or len(self.plans) == 1:
             drawing = (known or self.plans)[0].drawing
+            assert drawing.inside is not None
             return drawing.inside, drawing.source, drawing.doubts
         walls = parts_of([each.walls for each in self.plans])
         inside, doubts = floors.guess(walls)
         return inside, floors.GUESSED, doubts + floors.left_out(inside, walls)
 
     @property
-    def inside(self) -> Geometry:
+    def inside(self) -> BaseGeometry:
         return self._building[0]
 
     def notes(self) -> list[str]:
@@ -54,18 +55,16 @@ class Storey(Printable):
     def _tables(self) -> list[Table]:
         return [Table("", [], self.facts())] if self.plans else []
 
-    def walls(self, heights: Heights) -> Geometry:
+    def walls(self, heights: Heights) -> np.ndarray:
         """Those that fill all these heights: a ceiling spans the racks below it."""
         low, high = (min(heights), max(heights)) if heights else (0.0, 0.0)
         spans = (span(each.obstacles[0].shape) for each in self.plans)
         tall = [not heights or (a <= low and high <= b) for a, b in spans]
         return parts_of([each.walls for each, kept in zip(self.plans, tall, strict=True) if kept])
 
-    def floor(self, heights: Heights = None) -> Geometry:
+    def floor(self, heights: Heights = None) -> BaseGeometry:
         solids = shapely.union_all(areas_of(self.walls(heights)))
-        return (
-            shapely.multipolygons(areas_of(self.inside - solids, LEAST_FLOOR)) or shapely.Polygon()
-        )
+        return as_one(areas_of(self.inside - solids, LEAST_FLOOR))
 
     def faces(self, heights: Heights) -> list[Prism]:
         """Every side of a wall that looks onto the floor."""

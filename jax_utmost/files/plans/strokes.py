@@ -88,10 +88,8 @@ def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: flo
         )
     )
     ends = ends[np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) * size >= PARTITION[1]]
-    found, inside = (
-        np.zeros_like(thin),
-        guess(shapely.transform(shapely.simplify(traced(walls), 2), lambda xy: xy * size))[0],
-    )
+    found = np.zeros_like(thin)
+    inside = guess(shapely.transform(shapely.simplify(traced(walls), 2), lambda xy: xy * size))[0]
     touching, beside, numbered = (
         ndimage.maximum_filter(mask, 2 * math.ceil(reach / size) + 1)
         for mask, reach in ((walls, 0.25), (walls, 0.8), (text, 0.25))
@@ -118,10 +116,8 @@ def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: flo
 def read_strokes(picture: Picture, min_thickness: float | None, scale: str) -> Drawing:
     light, notes = picture.light, []
     if np.mean(light[::4, ::4] < 128) > 0.75:
-        light, notes = (
-            255 - light,
-            ["the image is dark, so its light strokes are taken as the walls"],
-        )
+        light = 255 - light
+        notes = ["the image is dark, so its light strokes are taken as the walls"]
     dark = light < max(128, (int(light.min()) + 255) // 2)
     shrink = max(min(math.ceil((dark.size / PIXELS) ** 0.5), int(COARSEST / picture.size)), 1)
     dark = np.pad(dark, [(0, -side % shrink) for side in dark.shape])

@@ -11,7 +11,7 @@ from jax_utmost.common.types import Tree
 FORMAT_VERSION = 1
 
 
-def refuse_unknown(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
+def refuse_unknown(kind: str, names: Iterable[object], known: Iterable[str]) -> None:
     choices = list(known)
     for name in names:
         if name not in choices:
@@ -29,7 +29,7 @@ class Keys(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, tree: Tree) -> Tree:
+    def _known_keys(cls, tree: object) -> object:
         if not isinstance(tree, Mapping):
             raise ValueError("expected a table of keys and values")
         version = tree.get("version")
@@ -44,7 +44,7 @@ class Keys(pydantic.BaseModel):
         return dict(tree)
 
     @classmethod
-    def of(cls, tree: Tree) -> Self:
+    def of(cls, tree: object) -> Self:
         try:
             return cls.model_validate(tree)
         except pydantic.ValidationError as error:

@@ -6,13 +6,12 @@ import json
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pydantic
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Tree
 from jax_utmost.files.formats.inputs import announce
 from jax_utmost.files.formats.text import reading
 from jax_utmost.files.formats.trees import read_document
@@ -63,9 +62,9 @@ class NoiseKeys(Keys):
             raise ValueError("each sensor's correlation needs one number for each sensor")
         return self
 
-    def model_keys(self, names: Sequence[str | None] = ()) -> dict[str, Any]:
+    def model_keys(self, names: Sequence[str | None] = ()) -> dict[str, object]:
         """For sensors of these names. Any other gets the pooled deviation, and is independent."""
-        keys: dict[str, Any] = {"model": self.model, "sigma": self.sigma}
+        keys: dict[str, object] = {"model": self.model, "sigma": self.sigma}
         keys |= {"path_loss": self.slope} if self.model == "rss" else {}
         fitted = {each.name: index for index, each in enumerate(self.sensors)}
         # A name that is listed twice cannot share one sensor's errors.
@@ -82,14 +81,14 @@ class NoiseKeys(Keys):
         ]
         return keys | {"sigma": None, "cov": (correlation * np.outer(sigma, sigma)).tolist()}
 
-    def for_count(self, count: int | None) -> dict[str, Any]:
+    def for_count(self, count: int | None) -> dict[str, object]:
         """The fitted sensors if there are as many, and else new ones."""
         if self.growth:
             _warn(f"the noise is taken as it is at {self.reference_range:g} m, without its growth")
         same = count in (None, len(self.sensors))
         return self.model_keys([each.name for each in self.sensors] if same else ())
 
-    def for_layout(self, names: Sequence[str], positions: np.ndarray) -> dict[str, Any]:
+    def for_layout(self, names: Sequence[str], positions: np.ndarray) -> dict[str, object]:
         places = {each.name: each.position for each in self.sensors}
         if new := [name for name in names if name not in places]:
             _warn(f"the noise file lacks {', '.join(new[:12])}, so the pooled deviation is used")
@@ -110,7 +109,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
 
 
-def read_noise(name: Tree, folder: Path = Path()) -> NoiseKeys:
+def read_noise(name: object, folder: Path = Path()) -> NoiseKeys:
     if not isinstance(name, str):
         raise ValueError(
             f"noise must name a file from calibrate, not {name!r}: give a deviation as sigma"
@@ -121,7 +120,7 @@ def read_noise(name: Tree, folder: Path = Path()) -> NoiseKeys:
         return NoiseKeys.of(read_document(path, kind="TOML"))
 
 
-def _toml(keys: Mapping[str, Any]) -> str:
+def _toml(keys: Mapping[str, object]) -> str:
     """JSON's text, numbers and lists are TOML's too, but for one control character."""
     values = {k: json.dumps(x, ensure_ascii=False) for k, x in keys.items() if x is not None}
     return "".join(f"{k} = {x}\n" for k, x in values.items()).replace("\x7f", r"\u007f")

@@ -20,10 +20,10 @@ SEARCH_KEYS = "starts", "seed", "certify", "method", "rho", "tolerance", "max_it
 ARCS = {"elevation": np.pi / 2, "azimuth": 2 * np.pi}
 
 
-def arc_of(name: str, ends: Tree) -> tuple[np.ndarray, np.ndarray]:
+def arc_of(name: str, ends: object) -> tuple[np.ndarray, np.ndarray]:
     """In radians, from ``[low, high]``. Each end is an angle, or a list for the sensors."""
 
-    def convert(entry: Tree) -> Tree:
+    def convert(entry: object) -> object:
         if isinstance(entry, list):
             return [convert(each) for each in entry]
         return units.angle(name, entry, ARCS[name])
@@ -43,13 +43,13 @@ class ScenarioKeys(PriorKeys):
     criterion: str = "A"
     dim: int = 3
     count: int | None = None
-    ranges: Tree = None
+    ranges: object = None
     target: list[float] | None = None
     fixed: dict[Any, Tree] | None = None
-    elevation: Tree = None
-    azimuth: Tree = None
+    elevation: object = None
+    azimuth: object = None
     known: Known = None
-    init: Tree = None
+    init: object = None
     starts: int | None = None
     seed: int = 0
     certify: bool = True

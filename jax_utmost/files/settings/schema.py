@@ -12,7 +12,7 @@ import pydantic
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
-from jax_utmost.common.types import Array, Tree
+from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import arrays, units
 from jax_utmost.files.settings.keys import Keys, refuse_unknown
 from jax_utmost.files.settings.noise import NoiseKeys, read_noise
@@ -41,15 +41,15 @@ class ModelKeys(Keys):
     """A measurement model. Arrays stand inline, or as the name of a file."""
 
     model: str | None = None
-    sigma: Tree = None
-    cov: Tree = None
-    pair_cov: Tree = None
-    phi: Tree = None
+    sigma: object = None
+    cov: object = None
+    pair_cov: object = None
+    phi: object = None
     correlation: float | None = None
     correlation_kind: str = "equal"
-    speed: Tree = None
+    speed: object = None
     clock: str | None = None
-    elevation_sigma: Tree = None
+    elevation_sigma: object = None
     round_trip: bool | None = None
     reference: int | None = None
     path_loss: float | None = None
@@ -57,28 +57,29 @@ class ModelKeys(Keys):
     known_power: bool | None = None
     decimal: str | None = None
 
-    def array(self, name: str, folder: Path) -> Array:
+    def array(self, name: str, folder: Path) -> np.ndarray | None:
         """The matrix under a key."""
         value = getattr(self, name)
         if isinstance(value, str):
             return arrays.read_array(*arrays.locate(value, folder), name, self.decimal)
         return None if value is None else checks.real_array(name, value)
 
-    def per_sensor(self, name: str, folder: Path, kind: str) -> Array:
+    def per_sensor(self, name: str, folder: Path, kind: str) -> np.ndarray | None:
         """``sigma`` or ``ranges``: one quantity, a list of them, or a file."""
         value = getattr(self, name)
         if names_file(value):
             array = self.array(name, folder)
+            assert array is not None
             return array.ravel() if array.ndim == 2 and 1 in array.shape else array
 
-        def convert(entry: Tree) -> Tree:
+        def convert(entry: object) -> object:
             if isinstance(entry, list):
                 return [convert(each) for each in entry]
             return self.quantity(name, entry, kind)
 
         return None if value is None else checks.real_array(name, convert(value))
 
-    def quantity(self, name: str, value: Tree, kind: str) -> float:
+    def quantity(self, name: str, value: object, kind: str) -> float:
         if name in ("sigma", "elevation_sigma"):
             return units.deviation(value, kind, self.speed, self.unit or "dB", name)
         return units.length(name, value)
@@ -147,7 +148,7 @@ class HybridKeys(ModelKeys):
     """One model, or a list of them."""
 
     models: list[ModelKeys] | None = pydantic.Field(None, min_length=1)
-    noise: Tree = None
+    noise: object = None
 
     def fitted(self, folder: Path) -> NoiseKeys | None:
         """The noise file that stands for the model, if there is one."""
@@ -176,18 +177,19 @@ class HybridKeys(ModelKeys):
 class PriorKeys(HybridKeys):
     """With what is known of the position before the readings."""
 
-    prior: Tree = None
-    prior_sigma: Tree = None
+    prior: object = None
+    prior_sigma: object = None
 
     def known_before(self, folder: Path, dim: int) -> np.ndarray | None:
         """The prior's covariance."""
         from jax_utmost.models import faults
 
-        if self.prior_sigma is None:
+        given = self.per_sensor("prior_sigma", folder, "")
+        if given is None:
             return None if self.prior is None else np.asarray(self.array("prior", folder))
         if self.prior is not None:
             raise ValueError("give the prior as one of prior and prior_sigma")
-        deviations = np.atleast_1d(self.per_sensor("prior_sigma", folder, ""))
+        deviations = np.atleast_1d(given)
         faults.refuse(faults.worded([faults.positive("prior_sigma", deviations.reshape(1, -1))]))
         return prior_of(deviations, checks.whole_number("dim", dim, 2, 3))
 
@@ -209,7 +211,7 @@ def model_kind(name: object) -> str:
     return str(name).lower()
 
 
-def names_file(value: Tree) -> bool:
+def names_file(value: object) -> bool:
     """Whether a value is a file's name, and not a quantity such as ``10cm``."""
     if (
         not isinstance(value, str)

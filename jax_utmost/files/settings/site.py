@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common import checks
 from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.text import number
-from jax_utmost.common.types import Geometry, Tree
+from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import units
 from jax_utmost.files.formats.text import as_keys, reading
 from jax_utmost.files.formats.trees import read_document
@@ -200,16 +201,16 @@ class Site:
         found = (each.drawing for each in self.plans if each.drawing.unit_code is not None)
         return next(((each.unit, each.unit_code or 0) for each in found), (1.0, 6))
 
-    def _area(self, keys: ShapeKeys) -> Geometry:
+    def _area(self, keys: ShapeKeys) -> BaseGeometry | None:
         area = shapely.union_all([footprint(each) for each in self._shapes(keys)])
         return area if area.area else None
 
-    def room_area(self) -> Geometry:
+    def room_area(self) -> BaseGeometry | None:
         """The floor of a room that is no plan, or None."""
         keys = ShapeKeys.of(self._table(self.keys.room or "plan"))
         return None if keys.on else self._area(keys)
 
-    def target_area(self) -> Geometry:
+    def target_area(self) -> BaseGeometry | None:
         """What a grid of targets covers, or else a plan's floor, or None."""
         if isinstance(self.keys.targets, Mapping) and "file" not in self.keys.targets:
             return self._area(GridKeys.of(self.keys.targets))
@@ -284,7 +285,7 @@ class Site:
         clear = self._is_clear("targets", points)
         if len(clear) and not clear.any():
             raise self._no_floor() if self.plans else ValueError("every target is in an obstacle")
-        if np.size(weights) == len(clear) and not clear.all():
+        if weights is not None and weights.size == len(clear) and not clear.all():
             weights = np.ravel(weights)[clear]
         return {"targets": points[clear], "weights": weights}
 
@@ -349,13 +350,14 @@ class Site:
         ranges = self.environment().get("max_range")
         if isinstance(ranges, list) and ranges[1:]:
             count = count or len(ranges)
+        dim = np.asarray(targets["targets"]).shape[-1]
         plain = "count", "max_count", "seed", "effort", "time_limit"
         own = {
             "model": self._models_to_place(count),
             "mounts": mounts,
             "keep_out": self.shapes("keep_out"),
             "tied": indexed("tied", keys.tied),
-            "prior": keys.known_before(self.folder, np.shape(targets["targets"])[-1]),
+            "prior": keys.known_before(self.folder, dim),
         }
         lengths = keys.lengths("min_spacing", "min_distance", "clearance", "standoff")
         own |= points | lengths | self.environment() | self.objective()

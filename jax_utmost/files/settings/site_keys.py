@@ -31,7 +31,7 @@ class WallKeys(Keys):
 
     @pydantic.field_validator("loss")
     @classmethod
-    def _in_decibels(cls, loss: Tree) -> float:
+    def _in_decibels(cls, loss: object) -> float:
         return units.decibels("loss", loss)
 
 
@@ -48,7 +48,7 @@ class FileKeys(Keys):
     key: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
-    where: Tree = None
+    where: object = None
 
 
 class PlanKeys(WallKeys):
@@ -57,11 +57,11 @@ class PlanKeys(WallKeys):
     file: str
     layers: list[str] | str | None = None
     unit: str | None = None
-    scale: Tree = None
+    scale: object = None
     heights: list[float] | None = None
-    floor: Tree = None
-    ignore: Tree = ()
-    min_thickness: Tree = None
+    floor: object = None
+    ignore: object = ()
+    min_thickness: object = None
     page: int = 1
 
 
@@ -69,17 +69,17 @@ class SiteKeys(PriorKeys):
     version: int = pydantic.Field(1, ge=1)
     name: str | None = None
     geodetic: bool = False
-    plan: Tree = None
+    plan: object = None
     obstacles: list[Tree] = pydantic.Field(default_factory=list)
     room: Tree = None
     mounts: list[Tree] = pydantic.Field(default_factory=list)
-    spots: Tree = None
+    spots: object = None
     keep_out: list[Tree] = pydantic.Field(default_factory=list)
-    targets: Tree = None
-    weights: Tree = None
+    targets: object = None
+    weights: object = None
     count: int | None = None
-    accuracy: Tree = None
-    coverage: Tree = 1.0
+    accuracy: object = None
+    coverage: object = 1.0
     spare: int = 0
     max_count: int | None = None
     criterion: str = "A"
@@ -87,18 +87,18 @@ class SiteKeys(PriorKeys):
     seed: int = 0
     effort: float = 1.0
     time_limit: float | None = None
-    installed: Tree = None
-    current: Tree = None
+    installed: object = None
+    current: object = None
     tied: dict[Any, Tree] | None = None
-    min_spacing: Tree = 0.0
-    min_distance: Tree = 0.0
-    max_range: Tree = None
+    min_spacing: object = 0.0
+    min_distance: object = 0.0
+    max_range: object = None
     min_in_view: int | None = None
-    clearance: Tree = None
-    standoff: Tree = None
+    clearance: object = None
+    standoff: object = None
     known: Known = None
     growth: float = 0.0
-    reference_range: Tree = 1.0
+    reference_range: object = 1.0
 
     def lengths(self, *names: str) -> dict[str, float]:
         return {

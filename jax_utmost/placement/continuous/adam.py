@@ -10,7 +10,6 @@ import optax
 from jax import Array, lax
 
 from jax_utmost.common.threads import in_threads
-from jax_utmost.common.types import Tree
 from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
@@ -28,6 +27,10 @@ LAST_RATE = 0.01
 PENALTY = 2.0
 
 
+# The layout, the moments of Adam, and the best layout with its score.
+Descent = tuple[Array, optax.OptState, Array, Array]
+
+
 class Boxed(NamedTuple):
     """Layouts ``(..., m, n)``, each sensor with the corners of the box that holds it."""
 
@@ -42,7 +45,7 @@ def descend_one(
     """The best layout that one run meets, and its score. Steps are shares of each box's sides."""
     optimizer = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
 
-    def step(index: Array, carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
+    def step(index: Array, carry: Descent) -> Descent:
         sensors, moments, best, best_score = carry
         progress = index / steps
         sharpness = SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** progress
@@ -64,7 +67,7 @@ def descend_one(
 
     first = sensors, optimizer.init(sensors), sensors, jnp.array(jnp.inf)
 
-    def stride(number: Array, carry: Tree) -> Tree:
+    def stride(number: Array, carry: Descent) -> Descent:
         return lax.fori_loop(0, STRIDE, lambda at, now: step(number * STRIDE + at, now), carry)
 
     return lax.fori_loop(0, steps // STRIDE, stride, first)[2:]
@@ -78,7 +81,8 @@ def descend(
     goal: Surrogate, layouts: Boxed, rates: np.ndarray, steps: int, device: Device, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run Adam on layouts ``(starts, m, n)``. Returns them moved, and their scores."""
-    size, count = BATCH if device.platform == "cpu" else 16 * BATCH, len(rates)
+    size = BATCH if device.platform == "cpu" else 16 * BATCH
+    count = len(rates)
     kernel = Kernel(device, descend_all, goal, key=(goal.key, optax.__version__))
     parts = *map(goal.filled, layouts), rates
 

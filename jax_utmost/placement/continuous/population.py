@@ -44,7 +44,8 @@ class Population:
     """All positions are relative to ``origin``, so that map coordinates lose no digits."""
 
     def __init__(self, problem: PlacementProblem, count: int, seed: int, device: Device) -> None:
-        self.device, self.threads = device, core_count()
+        self.device = device
+        self.threads = core_count()
         self.rng = np.random.default_rng([seed, count])
         self.origin = problem.targets.mean(axis=0)
         constraints, objective = problem.constraints, problem.objective
@@ -61,7 +62,8 @@ class Population:
         self.assigned[list(constraints.tied)] = list(constraints.tied.values())
         self.movable = np.arange(count) >= len(constraints.installed)
         counted = problem.counted
-        targets, weights = problem.targets[counted] - self.origin, objective.weights[counted]
+        targets = problem.targets[counted] - self.origin
+        weights = objective.weights[counted]
         self.goal = Surrogate(
             problem.sensing(count),
             objective.criterion,
@@ -72,7 +74,8 @@ class Population:
             constraints.min_spacing,
             constraints.min_distance,
         )
-        self.coarse, self.tree = _thinned(self.goal), KDTree(targets)
+        self.coarse = _thinned(self.goal)
+        self.tree = KDTree(targets)
         self.members = Members(
             np.empty((0, count, problem.dim)), np.empty((0, count), int), np.empty(0)
         )
@@ -88,7 +91,8 @@ class Population:
             )
             shares = np.clip(self.rng.uniform(-0.1, 1.1, sensors.shape), 0, 1)
             points = self.low[chosen] + shares * (self.high - self.low)[chosen]
-            sensors[wanted], mounts[wanted] = points[wanted], chosen[wanted]
+            sensors[wanted] = points[wanted]
+            mounts[wanted] = chosen[wanted]
             if not self.goal.min_distance:
                 break
             wanted = self.movable & (
@@ -188,14 +192,17 @@ class Population:
                 best = refined.score, refined.sensors, mounts
         if best is None:
             return None
-        sensors, mounts = self._without_mirror(*best, clock), best[2]
+        sensors = self._without_mirror(*best, clock)
+        mounts = best[2]
         return np.clip(sensors + self.origin, *(corner[mounts] for corner in self.corners)), mounts
 
     def _without_mirror(
         self, score: float, sensors: np.ndarray, mounts: np.ndarray, clock: Clock
     ) -> np.ndarray:
         """A layout that is twisted out of its plane, if that costs little."""
-        sensing, low, high = self.goal.sensing, self.low[mounts], self.high[mounts]
+        sensing = self.goal.sensing
+        low = self.low[mounts]
+        high = self.high[mounts]
         plane = ambiguity.best_plane(sensors, sensing.free)
         if not ambiguity.mirror_notes(sensing, sensors) or len(sensors) <= len(sensing.free):
             return sensors
@@ -209,7 +216,8 @@ class Population:
             ]
         )
         twists = np.eye(len(sensors)) - level @ np.linalg.pinv(level, rtol=1e-6)
-        axis, width = np.abs(plane.normal).argmax(), np.linalg.norm(np.ptp(sensors, axis=0))
+        axis = np.abs(plane.normal).argmax()
+        width = np.linalg.norm(np.ptp(sensors, axis=0))
         twist = twists[np.argmax(twists.diagonal() * (high - low)[:, axis])]
         twist = (
             twist / np.abs(twist).max() * width * ambiguity.NEARLY_FLAT / abs(plane.normal[axis])
@@ -238,11 +246,14 @@ def _thinned(goal: Surrogate) -> Surrogate:
     targets = goal.targets
     if len(targets) <= SAMPLE:
         return goal
-    distances, owner, chosen = np.linalg.norm(targets, axis=1), np.zeros(len(targets), int), []
+    distances = np.linalg.norm(targets, axis=1)
+    owner = np.zeros(len(targets), int)
+    chosen = []
     for index in range(SAMPLE):
         chosen.append(int(distances.argmax()))
         new = np.linalg.norm(targets - targets[chosen[-1]], axis=1)
         nearer = (new < distances) | (index == 0)
-        distances[nearer], owner[nearer] = new[nearer], index
+        distances[nearer] = new[nearer]
+        owner[nearer] = index
     weights = np.bincount(owner, goal.weights, SAMPLE)
     return dataclasses.replace(goal, targets=targets[chosen], weights=weights)

@@ -1,5 +1,6 @@
 """The last stage: one layout to full accuracy, with the limits held exactly, by SciPy."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,8 @@ class _Limits:
     """The pairs of points that are, or may come, too near. Targets follow the sensors in number."""
 
     def __init__(self, goal: Surrogate, sensors: np.ndarray) -> None:
-        self.goal, m = goal, len(sensors)
+        self.goal = goal
+        m = len(sensors)
         others = np.concatenate([sensors, goal.targets if goal.min_distance else goal.targets[:0]])
         limits = np.where(np.arange(len(others)) < m, goal.min_spacing, goal.min_distance)
         counted = goal.movable[:, None] & (limits > 0)
@@ -69,10 +71,13 @@ class _Limits:
         )
 
     def slopes(self, sensors: np.ndarray) -> np.ndarray:
-        offsets, (m, n), pairs = self._offsets(sensors), sensors.shape, np.arange(len(self.limit))
+        offsets = self._offsets(sensors)
+        m, n = sensors.shape
+        pairs = np.arange(len(self.limit))
         rates = offsets / (np.linalg.norm(offsets, axis=1) * self.limit + 1e-300)[:, None]
         slopes = np.zeros((len(pairs), m + 1, n))
-        slopes[pairs, self.first], slopes[pairs, np.minimum(self.second, m)] = rates, -rates
+        slopes[pairs, self.first] = rates
+        slopes[pairs, np.minimum(self.second, m)] = -rates
         return slopes[:, :m]
 
 
@@ -100,10 +105,10 @@ def refine(goal: Surrogate, layout: Boxed, device: Device, clock: Clock) -> Refi
     )
     iterations = 0
     for index, sharpness in enumerate(passes + passes[-1:] * extra):
-        sensors, converged, spent = _Pass(
+        sensors, converged, steps = _Pass(
             goal, layout._replace(sensors=sensors), device, sharpness
         ).run(clock)
-        iterations += spent
+        iterations += steps
         reached = score(goal, sensors, device)
         settled = np.isfinite(reached) and abs(reached - best.score) < 1e-8
         if reached <= best.score + 1e-12:
@@ -134,23 +139,28 @@ class _Pass:
         """Each target's value and its gradient ``(t, variables)``."""
         if self._last is None or self._last[0] != x.tobytes():
             found = measure(self.goal, self.sensors(x), self.device, self.sharpness)
-            self._last = x.tobytes(), found.smooth, found.gradient[self.open].T * self.sides
+            self._last = (
+                x.tobytes(),
+                np.asarray(found.smooth),
+                np.asarray(found.gradient[self.open].T * self.sides),
+            )
         return self._last[1:]
 
     def mean(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         logs, slopes = self.logs(x)
         level, shares = pooled(self.goal, self.goal.weights, logs, 1.0)
-        return float(level), shares @ slopes
+        return float(level), np.asarray(shares @ slopes)
 
     def run(self, clock: Clock) -> tuple[np.ndarray, bool, int]:
         x = (self.layout.sensors - self.layout.low)[self.open] / self.sides
-        bounds: list[tuple[Any, Any]] = [(0, 1)] * len(x)
-        function: Any = self.mean
+        bounds: list[tuple[float | None, float | None]] = [(0, 1)] * len(x)
+        function: Callable[[np.ndarray], tuple[float, np.ndarray]] = self.mean
         constraints = []
         ceiling = int(self.goal.worst)
         if ceiling:
             logs = self.logs(x)[0]
-            active, last = np.argsort(-logs, kind="stable")[:ACTIVE], np.eye(len(x) + 1)[-1]
+            active = np.argsort(-logs, kind="stable")[:ACTIVE]
+            last = np.eye(len(x) + 1)[-1]
             x, bounds, function = (
                 np.append(x, logs.max()),
                 [*bounds, (None, None)],
@@ -174,7 +184,7 @@ class _Pass:
             )
         # SLSQP's dense Hessian copes with E's sharp valleys, but costs the cube of the variables.
         if constraints or (len(x) <= 100 and not self.goal.criterion.smooth):
-            settings = {
+            settings: dict[str, Any] = {
                 "method": "SLSQP",
                 "constraints": constraints,
                 "options": {"maxiter": 300, "ftol": 1e-12},
@@ -185,20 +195,21 @@ class _Pass:
                 "options": {"maxiter": 1000, "ftol": 1e-14, "gtol": 1e-8, "maxcor": 30},
             }
 
-        def watch(_: Any) -> None:
+        def watch(_: object) -> None:
             if clock.over:
                 raise StopIteration
 
         try:
-            result = optimize.minimize(
-                function, x, jac=True, bounds=bounds, callback=watch, **settings
-            )
+            minimize: Callable[..., optimize.OptimizeResult] = optimize.minimize
+            result = minimize(function, x, jac=True, bounds=bounds, callback=watch, **settings)
         except StopIteration:  # which SLSQP passes on, before SciPy 1.17
             return self.layout.sensors, False, 0
         found = result.x if np.isfinite(result.x).all() else x
         # Either method reports a failed line search when it is already at the limit of rounding.
-        return self.sensors(found), result.nit < settings["options"]["maxiter"], int(result.nit)  # type: ignore[index]
+        return self.sensors(found), result.nit < settings["options"]["maxiter"], int(result.nit)
 
 
-def _at_least_zero(function: Any, slopes: Any) -> dict[str, Any]:
+def _at_least_zero(
+    function: Callable[[np.ndarray], np.ndarray], slopes: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, object]:
     return {"type": "ineq", "fun": function, "jac": slopes}

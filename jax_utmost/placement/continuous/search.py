@@ -30,7 +30,9 @@ class ContinuousSearch:
 
     def suits(self, attempt: Attempt) -> bool:
         """The value must be smooth in the sensors' positions."""
-        problem, mounts, count = self.problem, self.problem.constraints.mounts, attempt.sensors
+        problem = self.problem
+        mounts = self.problem.constraints.mounts
+        count = attempt.sensors
         jumps = (
             problem.constraints.keep_out or problem.objective.spare or problem.objective.coverage
         )
@@ -45,9 +47,9 @@ class ContinuousSearch:
         )
 
     def run(self, attempt: Attempt) -> Candidates | None:
-        seed, effort, device, _, clock = self.options
-        count, start, *_ = attempt
-        population = Population(self.problem, count, seed, device)
+        seed, clock = self.options.seed, self.options.clock
+        count, start = attempt.sensors, attempt.start
+        population = Population(self.problem, count, seed, self.options.device)
         _refuse_singular(population)
         others = from_solve(self.problem, population, seed)
         if start is not None:
@@ -57,7 +59,7 @@ class ContinuousSearch:
             others.append((sensors[0], mounts[0]))
             population.admit(sensors, mounts, np.resize(WARM_RATES, len(sensors)))
         try:
-            population.evolve(effort, clock)
+            population.evolve(self.options.effort, clock)
             best = population.finish(others, clock)
         except KeyboardInterrupt:
             if not len(population.members.scores):
@@ -73,7 +75,8 @@ class ContinuousSearch:
 
 def _refuse_singular(population: Population) -> None:
     """A target that no random layout sees is seen by none."""
-    goal, blind = population.coarse, None
+    goal = population.coarse
+    blind = None
     layouts, mounts = population.draw(64)
     if population.real >= len(mounts[0]):
         # Mounts may be points, and two sensors on one would be a poor witness.

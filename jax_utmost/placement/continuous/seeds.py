@@ -19,7 +19,8 @@ def from_solve(
     It helps only where noise is correlated: otherwise there are no poor local minima to avoid,
     and compiling the solver would take longer than the whole search.
     """
-    goal, model = population.goal, problem.models[0]
+    goal = population.goal
+    model = problem.models[0]
     plain = (
         len(problem.models) == 1
         and len(goal.sensing.free) == problem.dim

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ class Surrogate:
     min_distance: float = 0.0  # from every target
 
     @functools.cached_property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> Hashable:
         """All that a compiled kernel depends on."""
         limits = bool(self.min_spacing), bool(self.min_distance)
         structure = self.sensing._replace(roots=self.data.roots).structure
@@ -50,11 +51,12 @@ class Surrogate:
     def data(self) -> Data:
         count = len(self.movable)
 
-        def padded(x: np.ndarray) -> np.ndarray:
+        def padded(x: Array) -> np.ndarray:
             return np.pad(x, [(0, _room(max(side, count)) - side) for side in x.shape])
 
-        roots, present = tuple(map(padded, self.sensing.roots)), padded(np.ones(count))
-        limits = np.float64(self.min_spacing), np.float64(self.min_distance)
+        roots = tuple(map(padded, self.sensing.roots))
+        present = padded(np.ones(count))
+        limits = np.array(self.min_spacing, float), np.array(self.min_distance, float)
         movable = padded(self.movable * 1.0)
         return Data(
             roots, self.sensing.prior, self.targets, self.weights, present, movable, *limits
@@ -91,9 +93,10 @@ class Probe(NamedTuple):
     gradient: Array  # (n, m, t), of smooth
 
 
-def probe(goal: Surrogate, data: Data, sensors: Array, sharpness: Array) -> Probe:
+def probe(goal: Surrogate, data: Data, sensors: jax.Array, sharpness: jax.Array) -> Probe:
     """Evaluate ``sensors`` ``(m, n)`` at every target. E is smoothed to about 1 / ``sharpness``."""
-    sensing, criterion = goal.sensing._replace(roots=data.roots, prior=data.prior), goal.criterion
+    sensing = goal.sensing._replace(roots=data.roots, prior=data.prior)
+    criterion = goal.criterion
 
     def total(x: Array) -> Array:
         # The sums only fit an offset, and at a least-squares fit their derivative drops out.
@@ -104,8 +107,9 @@ def probe(goal: Surrogate, data: Data, sensors: Array, sharpness: Array) -> Prob
     columns, pull_back = jax.vjp(
         lambda x: sensing.jacobian(sensing.whitened(x, None, nearest), total), paths
     )
-    factors = small.orthogonalize(columns)
-    C, n = factors.inverse_gram(), len(columns)
+    factors = small.orthogonalize(jnp.asarray(columns))
+    C = factors.inverse_gram()
+    n = len(columns)
     exact = criterion.size_of(C, factors.inverse)
     even = jnp.broadcast_to(lanes.identity(C) / n, C.shape)
     merit = criterion.merit(C, factors.inverse, Multiplier(even, sharpness / exact))

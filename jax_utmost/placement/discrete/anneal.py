@@ -6,8 +6,10 @@ grows with its pairs in range.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -20,7 +22,7 @@ from jax_utmost.placement.discrete.costs import RIDGE, Rules, Settings, cost_of,
 CROWDING = 0.5
 
 
-class Table(NamedTuple):
+class SpotTable(NamedTuple):
     """The last spot and the last tile are blanks."""
 
     spots: Array  # (spots, n)
@@ -40,10 +42,12 @@ class Moves(NamedTuple):
 
 
 class Chain(NamedTuple):
-    spots: Array  # (m,), where each sensor stands
-    sums: Array  # (tiles, entries, lanes): the information's upper triangle, and the sensors heard
-    costs: Array  # (tiles, lanes)
-    heard: Array  # (tiles, m, lanes), each sensor's gain; only with a spare
+    spots: jax.Array  # (m,), where each sensor stands
+    sums: (
+        jax.Array
+    )  # (tiles, entries, lanes): the information's upper triangle, and the sensors heard
+    costs: jax.Array  # (tiles, lanes)
+    heard: jax.Array  # (tiles, m, lanes), each sensor's gain; without a spare m is zero
 
 
 def _summed(rows: Array) -> Array:
@@ -52,11 +56,16 @@ def _summed(rows: Array) -> Array:
 
 
 def _sized(
-    rules: Rules, table: Table, settings: Settings, chain: Chain, tiles: Array, sums: list[Array]
+    rules: Rules,
+    table: SpotTable,
+    settings: Settings,
+    chain: Chain,
+    tiles: Array,
+    sums: Sequence[Array],
 ) -> Array:
     """The sizes in ``tiles``; with a spare, after the worst loss among the sensors that stand."""
     size = size_of(rules, settings, sums, _targets(table, tiles))
-    if not rules.spare:
+    if settings.watched is None:
         return size
     watched = jnp.moveaxis(settings.watched[tiles], -1, 0)
     paths = (
@@ -71,11 +80,11 @@ def _sized(
     )
 
 
-def _targets(table: Table, tiles: Array) -> Array:
+def _targets(table: SpotTable, tiles: Array) -> Array:
     return jnp.moveaxis(table.targets[tiles], -2, 0)
 
 
-def _gains(table: Table, settings: Settings, sensor: Array, spots: Array) -> Array:
+def _gains(table: SpotTable, settings: Settings, sensor: Array, spots: Array) -> Array:
     """``(..., most, lanes)``, of this sensor on each of ``spots``."""
     gains = table.gains[spots]
     if table.needed is None or settings.reach is None:
@@ -85,13 +94,13 @@ def _gains(table: Table, settings: Settings, sensor: Array, spots: Array) -> Arr
 
 def _with(
     rules: Rules,
-    table: Table,
+    table: SpotTable,
     settings: Settings,
     chain: Chain,
     sensor: Array,
     spots: Array,
     sign: int,
-) -> tuple[Any, ...]:
+) -> tuple[Array, Sequence[Array], Array]:
     """The tiles that hear each of ``spots``, and their sums and costs with the sensor there."""
     tiles = table.tiles[spots]
     paths = jnp.moveaxis(table.spots[spots], -1, 0)[..., None, None] - _targets(table, tiles)
@@ -114,7 +123,7 @@ def _with(
 
 def _changed(
     rules: Rules,
-    table: Table,
+    table: SpotTable,
     settings: Settings,
     chain: Chain,
     sensor: Array,
@@ -131,32 +140,35 @@ def _changed(
         chain = chain._replace(heard=heard)
     chain = chain._replace(spots=lax.dynamic_update_index_in_dim(chain.spots, spot, sensor, 0))
     tiles, sums, costs = _with(rules, table, settings, chain, sensor, spot, sign)
-    sums = chain.sums.at[tiles].set(jnp.stack(sums, 1), mode="drop")
-    costs = chain.costs.at[tiles].set(costs, mode="drop")
-    return chain._replace(sums=sums, costs=costs)
+    return chain._replace(
+        sums=chain.sums.at[tiles].set(jnp.stack(sums, 1), mode="drop"),
+        costs=chain.costs.at[tiles].set(costs, mode="drop"),
+    )
 
 
-def build(rules: Rules, table: Table, settings: Settings, spots: Array) -> tuple[Chain, Array]:
+def build(
+    rules: Rules, table: SpotTable, settings: Settings, spots: jax.Array
+) -> tuple[Chain, Array]:
     """The chain for sensors at ``spots``, and the size at each target."""
     count, _, width = table.targets.shape
-    kinds, every = len(triangle(rules.sensing.unknowns + rules.twins)) + 1, jnp.arange(count)
+    kinds = len(triangle(rules.sensing.unknowns + rules.twins)) + 1
+    every = jnp.arange(count)
 
-    def add(sensor: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        (sums, heard), spot = carry, spots[sensor]
-        tiles, gains = table.tiles[spot], _gains(table, settings, sensor, spot)
+    def add(sensor: Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        sums, heard = carry
+        spot = spots[sensor]
+        tiles = table.tiles[spot]
+        gains = _gains(table, settings, sensor, spot)
         paths = table.spots[spot][:, None, None] - _targets(table, tiles)
         added = jnp.stack(entries(rules, paths, gains, settings.strengths[sensor]), 1)
         return sums.at[tiles].add(added, mode="drop"), heard.at[tiles, sensor].set(
             gains
-        ) if rules.spare else None
+        ) if rules.spare else heard
 
     zeros = functools.partial(jnp.zeros, dtype=table.targets.dtype)
-    first = (
-        zeros((count, kinds, width)),
-        zeros((count, len(spots), width)) if rules.spare else None,
-    )
+    first = (zeros((count, kinds, width)), zeros((count, len(spots) * rules.spare, width)))
     sums, heard = lax.fori_loop(0, len(spots), add, first)
-    chain = Chain(spots, sums, None, heard)
+    chain = Chain(spots, sums, sums[:, 0], heard)
     size = _sized(rules, table, settings, chain, every, list(sums.swapaxes(0, 1)))
     costs = cost_of(rules, settings, size, sums[:, -1], table.weights, settings.penalties)
     served = (sums[:, -1] > rules.least - 0.5) & (size * (4 * RIDGE) < 1)
@@ -164,12 +176,20 @@ def build(rules: Rules, table: Table, settings: Settings, spots: Array) -> tuple
 
 
 def anneal(
-    rules: Rules, table: Table, neighbours: Array, settings: Settings, chain: Chain, moves: Moves
+    rules: Rules,
+    table: SpotTable,
+    neighbours: Array,
+    settings: Settings,
+    chain: Chain,
+    moves: Moves,
 ) -> Array:
     """The spots of the best layout that the moves pass through, and those of the last."""
 
-    def move(carry: tuple[Any, ...], given: Moves) -> tuple[tuple[Any, ...], None]:
-        (chain, best, least), sensor = carry, given.sensor
+    def move(
+        carry: tuple[Chain, jax.Array, jax.Array], given: Moves
+    ) -> tuple[tuple[Chain, jax.Array, jax.Array], None]:
+        chain, best, least = carry
+        sensor = given.sensor
         here = chain.spots[sensor]
         offered = jnp.where(
             given.near < 0, given.anywhere, neighbours[here][jnp.maximum(given.near, 0)]

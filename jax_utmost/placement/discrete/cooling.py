@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.models.sensing import Sensing
 from jax_utmost.placement.discrete import anneal
-from jax_utmost.placement.discrete.anneal import Moves, Table
+from jax_utmost.placement.discrete.anneal import Moves, SpotTable
 from jax_utmost.placement.discrete.costs import CAP, Rules, Settings
 from jax_utmost.placement.discrete.visibility import VisibilityTable
 from jax_utmost.placement.problem import Attempt, Candidates
@@ -56,14 +56,13 @@ class Cooling:
     moves_each, finer_spots = 3000, 64
 
     def __init__(self, visibility: VisibilityTable, attempt: Attempt) -> None:
-        problem, count = visibility.problem, attempt.sensors
-        _, effort, _, self.device, self.clock = visibility.options
-        self.visibility, self.attempt, self.count, self.rng = (
-            visibility,
-            attempt,
-            count,
-            visibility.rng,
-        )
+        problem = visibility.problem
+        count = attempt.sensors
+        self.device, self.clock = visibility.options.annealer, visibility.options.clock
+        self.visibility = visibility
+        self.attempt = attempt
+        self.count = count
+        self.rng = visibility.rng
         self.constraints, self.objective = problem.constraints, problem.objective
         sensing, strengths, self.scale = problem.sensing(count).as_independent(visibility.unit)
         self.rules = self._rules(sensing, problem.environment.min_in_view + self.objective.spare)
@@ -76,9 +75,10 @@ class Cooling:
         self.watched = min(WATCHED, self.room)
         losses = 1 + self.watched / 2 * self.objective.spare
         cost = visibility.table.gains[0].size * (self.offers[0] + 3) * losses
-        self.worst, movable = self.rules.sharp and not self.rules.share, max(len(self.movable), 1)
+        self.worst = self.rules.sharp and not self.rules.share
+        movable = max(len(self.movable), 1)
         moves = min(self.moves_each * movable, max(WORK / cost / CHAINS[0], 100 * movable))
-        self.moves = effort * attempt.effort * moves * bool(len(self.movable))
+        self.moves = visibility.options.effort * attempt.effort * moves * bool(len(self.movable))
         most = CHAINS[1 + self.rules.sharp]
         self.chains = 2 * int(np.clip(WORK / cost / moves, CHAINS[0], most) / 2)
         self.seconds = attempt.patience * 0.8 * self.clock.left
@@ -89,10 +89,8 @@ class Cooling:
 
     def _rules(self, sensing: Sensing, least: int) -> Rules:
         objective = self.objective
-        sharp, share = (
-            objective.worst or objective.coverage is not None,
-            (objective.coverage or 1) < 1,
-        )
+        sharp = objective.worst or objective.coverage is not None
+        share = (objective.coverage or 1) < 1
         return Rules(sensing, objective.criterion, least, sharp, share, bool(objective.spare))
 
     def _is_over(self) -> bool:
@@ -126,7 +124,8 @@ class Cooling:
 
     def first(self, start: np.ndarray | None) -> np.ndarray:
         """Random spots, or those nearest to a layout of any size."""
-        spots, layout = self.visibility.spots, np.arange(self.count)
+        spots = self.visibility.spots
+        layout = np.arange(self.count)
         for sensor in self.movable.tolist():
             choices = self._choices(spots, sensor)
             if start is not None and sensor < len(start):
@@ -160,8 +159,9 @@ class Cooling:
             sensors, near, anywhere, (temperature * rng.gumbel(size=near.shape)).astype(np.float32)
         )
 
-    def _settings(self, table: Table, layout: np.ndarray, squarings: int) -> Settings:
-        visibility, watched = self.visibility, None
+    def _settings(self, table: SpotTable, layout: np.ndarray, squarings: int) -> Settings:
+        visibility = self.visibility
+        watched = None
         if self.rules.spare:
             loudness = np.zeros((len(table.weights), self.room))
             loudness[table.tiles[layout], np.arange(self.room)[:, None]] = table.gains[layout].sum(
@@ -170,8 +170,10 @@ class Cooling:
             watched = np.argsort(-loudness, axis=1, kind="stable")[:, : self.watched].astype(
                 np.int32
             )
-        unit, corners = visibility.unit, visibility.problem.region.corners(0.5)
-        prior, sight = self.rules.sensing.prior, visibility.problem.environment.sight
+        unit = visibility.unit
+        corners = visibility.problem.region.corners(0.5)
+        prior = self.rules.sensing.prior
+        sight = visibility.problem.environment.sight
         reach = None
         if isinstance(sight.max_range, tuple):
             # Single precision must not call a path heard that is not.
@@ -193,7 +195,8 @@ class Cooling:
         return lanes.cast(settings, np.float32)
 
     def _judge(self, spots: Candidates, sizes: np.ndarray, weights: np.ndarray) -> Rank:
-        misplaced, fixed = 0, len(self.constraints.installed)
+        misplaced = 0
+        fixed = len(self.constraints.installed)
         if spacing := self.constraints.min_spacing:
             pairs = KDTree(spots.points).query_pairs(spacing, output_type="ndarray")
             misplaced = int(np.sum(pairs.max(axis=1, initial=0) >= fixed))
@@ -216,10 +219,8 @@ class Cooling:
         for share, radius, first in FINER:
             if self.clock.over or self._is_over():
                 break
-            now, each = (
-                self.best[1],
-                min(self.finer_spots, len(visibility.spots.points) // count // 2),
-            )
+            now = self.best[1]
+            each = min(self.finer_spots, len(visibility.spots.points) // count // 2)
             spots = now.joined(
                 visibility.surface.around(now, radius * visibility.step, each, self.rng)
             )
@@ -231,13 +232,15 @@ class Cooling:
     def stage(
         self,
         spots: Candidates,
-        table: Table,
+        table: SpotTable,
         layouts: list[np.ndarray],
         share: float,
         temperatures: tuple[float, float],
     ) -> None:
         """Cool the chains over one set of spots, for a share of the moves or of the time."""
-        device, blank, began = self.device, len(table.spots) - 1, time.monotonic()
+        device = self.device
+        blank = len(table.spots) - 1
+        began = time.monotonic()
         key = repr(self.rules), self.room, table.gains.shape, table.targets.shape, self.offers
         build, cool = (
             Kernel(device, each, self.rules, key=key) for each in (anneal.build, anneal.anneal)
@@ -250,17 +253,22 @@ class Cooling:
             np.pad(each, (0, self.room - self.count), constant_values=blank).astype(np.int32)
             for each in layouts
         ]
-        rounds, before = math.ceil(share * self.moves / CHUNK), self.done
+        rounds = math.ceil(share * self.moves / CHUNK)
+        before = self.done
 
-        def built(layout: np.ndarray, settings: Settings) -> tuple[Any, Rank, np.ndarray]:
+        def built(layout: np.ndarray, settings: Settings) -> tuple[anneal.Chain, Rank, np.ndarray]:
             chain, sizes = build(on_device, settings, layout)
             return (
                 chain,
-                self._judge(spots.only(layout[: self.count]), np.asarray(sizes), table.weights),
+                self._judge(
+                    spots.only(layout[: self.count]), np.asarray(sizes), np.asarray(table.weights)
+                ),
                 np.asarray(sizes),
             )
 
-        def play(job: tuple[np.ndarray, int, Moves | None]) -> tuple[Any, ...]:
+        def play(
+            job: tuple[np.ndarray, int, Moves | None],
+        ) -> tuple[np.ndarray, np.ndarray, Rank, np.ndarray]:
             layout, squarings, moves = job
             with devices.working_on(device):
                 best = last = layout

@@ -5,8 +5,10 @@ All is float32, in units in which a typical reading is worth one.
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jax_utmost.analysis.twins import ALIKE, APART
@@ -37,7 +39,7 @@ class Rules(NamedTuple):
     own_ranges: bool = False
 
     def __repr__(self) -> str:
-        return repr((self.sensing.structure, *self[1:]))
+        return repr(self._asdict() | {"sensing": self.sensing.structure})
 
 
 class Settings(NamedTuple):
@@ -46,7 +48,7 @@ class Settings(NamedTuple):
     squarings: Array  # a sharp cost is squared this often
     penalties: Array  # (tiles, lanes), the cost of each sensor that a target lacks, or of a miss
     spacing: Array
-    watched: Array  # (tiles, v), the sensors whose loss is tried; only with a spare
+    watched: Array | None  # (tiles, v), the sensors whose loss is tried; only with a spare
     slope: Array  # of the cost of a miss, towards being usable
     deviation: Array  # of a typical reading, as a length
     bounds: Array  # (2, n), the corners of the region
@@ -60,13 +62,13 @@ def entries(rules: Rules, paths: Array, gain: Array, strengths: Array) -> list[A
     return [*rules.sensing.information(paths, gain, strengths, rules.twins), jnp.ceil(gain)]
 
 
-def _adjugate(F: Triangle, k: int) -> tuple[list[list[Array]], Array, Array]:
+def _adjugate(F: Triangle, k: int) -> tuple[list[list[jax.Array]], jax.Array, jax.Array]:
     """Of the leading k x k block, with its trace and the block's determinant."""
 
-    def at(i: int, j: int) -> Array:
+    def at(i: int, j: int) -> jax.Array:
         return F[min(i % k, j % k), max(i % k, j % k)]
 
-    def cofactor(i: int, j: int) -> Array:
+    def cofactor(i: int, j: int) -> jax.Array:
         if k == 1:
             return jnp.ones_like(F[0, 0])
         if k == 2:
@@ -78,7 +80,7 @@ def _adjugate(F: Triangle, k: int) -> tuple[list[list[Array]], Array, Array]:
     return rows, minors, functools.reduce(operator.add, (at(0, j) * rows[0][j] for j in range(k)))
 
 
-def _size(rules: Rules, F: Triangle) -> Array:
+def _size(rules: Rules, F: Triangle) -> jax.Array:
     if (k := len(rules.sensing.free)) == 1:
         return 1 / jnp.maximum(F[0, 0], RIDGE / 2)
     adjugate, minors, determinant = _adjugate(F, k)
@@ -98,10 +100,8 @@ def _likeness(rules: Rules, settings: Settings, F: Triangle, targets: Array) -> 
     adjugate, minors, determinant = _adjugate(
         eliminated_from_information(F, last, RIDGE / 2), len(free)
     )
-    minors, centre = (
-        jnp.maximum(minors, RIDGE**2),
-        [F[j, last] / F[last, last] for j in range(len(free))],
-    )
+    minors = jnp.maximum(minors, RIDGE**2)
+    centre = [F[j, last] / F[last, last] for j in range(len(free))]
     moves = [2 * sum(map(operator.mul, row, centre)) / minors for row in adjugate]
     square = 2 * sum(map(operator.mul, moves, centre)) / settings.deviation**2
     possible = square > (0.9 * APART) ** 2
@@ -112,11 +112,11 @@ def _likeness(rules: Rules, settings: Settings, F: Triangle, targets: Array) -> 
     return jnp.where(possible, jnp.minimum(ALIKE**2 / (misfit + 1e-3), 4), 0)
 
 
-def size_of(rules: Rules, settings: Settings, sums: list[Array], targets: Array) -> Array:
+def size_of(rules: Rules, settings: Settings, sums: Sequence[Array], targets: Array) -> Array:
     """The criterion. A twin counts as a size beyond the reference."""
     q = rules.sensing.unknowns
     pairs = zip(triangle(q + rules.twins), sums, strict=False)
-    F = {(i, j): each + RIDGE * (i == j) for (i, j), each in pairs}
+    F = {(i, j): jnp.asarray(each) + RIDGE * (i == j) for (i, j), each in pairs}
     if settings.prior is not None:
         for i, j in triangle(len(rules.sensing.free)):
             F[i, j] = F[i, j] + settings.prior[i, j]
@@ -130,17 +130,18 @@ def size_of(rules: Rules, settings: Settings, sums: list[Array], targets: Array)
 
 def cost_of(
     rules: Rules, settings: Settings, size: Array, heard: Array, weight: Array, penalty: Array
-) -> Array:
+) -> jax.Array:
     x = size / settings.reference
     if rules.usable:
         lacking = rules.least - heard
         miss = jnp.where(lacking > 0.5, 0.4 + 0.6 * lacking / max(rules.least, 1), 0.4 - 0.4 / x)
         missed = penalty * (1 - settings.slope * (1 - miss))
-        return weight * jnp.where((x <= 1) & (lacking < 0.5), USABLE_COST * x, missed)
+        return jnp.asarray(weight) * jnp.where((x <= 1) & (lacking < 0.5), USABLE_COST * x, missed)
     lacking = jnp.maximum(rules.least - heard, jnp.clip(size * (4 * RIDGE) - 1, 0, 1))
     if rules.sharp:
         # Past twice the reference it goes on gently, so that nothing overflows.
-        power, beyond = jnp.minimum(x, 2), jnp.clip(x / 2, 1, CAP)
+        power = jnp.minimum(x, 2)
+        beyond = jnp.clip(x / 2, 1, CAP)
         for index in range(6):
             power = jnp.where(index < settings.squarings, power * power, power)
         cost = power * beyond * (1 + CAP * jnp.maximum(lacking, 0))
@@ -149,4 +150,4 @@ def cost_of(
         x = 1 + jnp.log(x)
     else:
         x = jnp.where(x < CAP, x, CAP * (2 - CAP / x))
-    return weight * x + penalty * lacking
+    return jnp.asarray(weight * x + penalty * lacking)

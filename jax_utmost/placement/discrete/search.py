@@ -21,7 +21,9 @@ class DiscreteSearch:
         return True
 
     def run(self, attempt: Attempt) -> Candidates | None:
-        problem, clock, missed = self.problem, self.options.clock, np.empty(0, int)
+        problem = self.problem
+        clock = self.options.clock
+        missed = np.empty(0, int)
         # The search may see only a sample of the targets. Those that it then misses join it.
         for _ in range(3):
             if self.table is None or len(missed):
@@ -33,7 +35,8 @@ class DiscreteSearch:
                 if not len(cooling.best[1].points):
                     raise
                 clock.stop.set()
-            found, unseen = cooling.best[1], np.setdiff1d(problem.counted, self.table.chosen)
+            found = cooling.best[1]
+            unseen = np.setdiff1d(problem.counted, self.table.chosen)
             every = (
                 attempt.enough == 1 if attempt.usable else (problem.objective.coverage or 1) == 1
             )

@@ -28,7 +28,8 @@ class UsableCooling(Cooling):
         # The search for the fewest sensors tries many counts, each from the last one's layout.
         self.moves_each = 2000 if attempt.enough is None else 800
         super().__init__(visibility, attempt)
-        accuracy, self.slope = self.objective.accuracy, SLOPE
+        accuracy = self.objective.accuracy
+        self.slope = SLOPE
         self.reference = MARGIN * (accuracy**2 / self.scale if accuracy else USABLE_DOP**2)
         self.penalties = np.ones_like(visibility.reachable)
         warm = attempt.start is not None and attempt.enough is not None
@@ -38,7 +39,8 @@ class UsableCooling(Cooling):
     def _rules(self, sensing: Sensing, least: int) -> Rules:
         if not self.objective.accuracy:
             sensing = sensing._replace(prior=None)  # which a DOP leaves out
-        problem, spare = self.visibility.problem, self.objective.spare
+        problem = self.visibility.problem
+        spare = self.objective.spare
         needed = sensing.fewest(problem.dim)
         criterion = self.objective.criterion if self.objective.accuracy else CRITERIA["A"]
         twins = is_blind_to_mirrors(sensing)

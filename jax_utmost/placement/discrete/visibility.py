@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csr_array
 
-from jax_utmost.common.types import Sparse
 from jax_utmost.geometry.sight import Sight
 from jax_utmost.placement.candidates import MountSurface
-from jax_utmost.placement.discrete.anneal import Table
+from jax_utmost.placement.discrete.anneal import SpotTable
 from jax_utmost.placement.problem import Candidates, PlacementProblem, SearchOptions
 
 # `Sight.gains` or `Sight.ranges_needed`.
-Tracing = Callable[[Sight, np.ndarray, np.ndarray, Callable[[], None]], Sparse]
+Tracing = Callable[[Sight, np.ndarray, np.ndarray, Callable[[], None]], csr_array]
 
 LANES = 32
 # The most spots, the most pairs of a spot and a target in range, and the most targets of a search.
@@ -35,8 +35,11 @@ class VisibilityTable:
 
     def __init__(self, problem: PlacementProblem, options: SearchOptions, also: np.ndarray) -> None:
         """``also`` are targets that the search must see, if it cannot see them all."""
-        self.problem, self.options, constraints = problem, options, problem.constraints
-        self.rng, self.surface = np.random.default_rng(options.seed), MountSurface(problem)
+        self.problem = problem
+        self.options = options
+        constraints = problem.constraints
+        self.rng = np.random.default_rng(options.seed)
+        self.surface = MountSurface(problem)
         self.sight = problem.environment.sight.furthest().grown(constraints.clearance)
         counted = problem.counted
         some = self.rng.choice(counted, min(len(counted), 200), replace=False)
@@ -69,7 +72,8 @@ class VisibilityTable:
         # A target within the clearance of an obstacle would hear nothing, so it goes without.
         self.close = self.sight.solids.holds(self.targets)
         self.gains = self.gains_of(self.spots)
-        pairs, stride = self.gains.tocoo(), 1 + self.gains.nnz // 999
+        pairs = self.gains.tocoo()
+        stride = 1 + self.gains.nnz // 999
         paths = self.targets[pairs.col[::stride]] - self.spots.points[pairs.row[::stride]]
         self.unit = float(np.median(np.linalg.norm(paths, axis=1))) if pairs.nnz else 1.0
         self.table = self.table_of(self.spots, self.gains)
@@ -82,8 +86,10 @@ class VisibilityTable:
         """The share of the targets that hear any spot."""
         return float(np.average(self.reachable, weights=self.table.weights))
 
-    def gains_of(self, spots: Candidates, trace: Tracing = Sight.gains) -> Sparse:
-        exactly, close, check = self.sight.grown(0), self.close, self.options.clock.check
+    def gains_of(self, spots: Candidates, trace: Tracing = Sight.gains) -> csr_array:
+        exactly = self.sight.grown(0)
+        close = self.close
+        check = self.options.clock.check
         gains = trace(self.sight, spots.points, self.targets, check)
         if close.any():
             exact = trace(exactly, spots.points, self.targets[close], check)
@@ -102,11 +108,14 @@ class VisibilityTable:
         padded[: len(values)] = values
         return np.moveaxis(padded.reshape(-1, LANES, *values.shape[1:]), 1, -1).copy()
 
-    def table_of(self, spots: Candidates, gains: Sparse, like: Table | None = None) -> Table:
+    def table_of(
+        self, spots: Candidates, gains: csr_array, like: SpotTable | None = None
+    ) -> SpotTable:
         """If it is to be ``like`` another, it has those shapes, and may lose a few far tiles."""
         shares = self.problem.objective.weights[self.chosen]
         weights = self._in_tiles(shares / shares.mean())
-        pairs, count = gains.tocoo(), len(weights)
+        pairs = gains.tocoo()
+        count = len(weights)
         used = np.zeros((len(spots.points), count), bool)
         used[pairs.row, pairs.col // LANES] = True
         slots = np.cumsum(used, axis=1, dtype=np.int32) - 1
@@ -115,8 +124,9 @@ class VisibilityTable:
         spot, tile = np.nonzero(used & (slots < shape[1]))
         tiles[spot, slots[spot, tile]] = tile
 
-        def by_slot(values: Sparse) -> np.ndarray:
-            own, dense = values.tocoo(), np.zeros((*shape, LANES), np.float32)
+        def by_slot(values: csr_array) -> np.ndarray:
+            own = values.tocoo()
+            dense = np.zeros((*shape, LANES), np.float32)
             slot = slots[own.row, own.col // LANES]
             kept = slot < shape[1]
             dense[own.row[kept], slot[kept], own.col[kept] % LANES] = own.data[kept]
@@ -127,7 +137,7 @@ class VisibilityTable:
         not_visible[spot, tile] = False
         points = np.full((shape[0], self.problem.dim), 1e6, np.float32)
         points[: len(used)] = (spots.points - self.origin) / self.unit
-        return Table(
+        return SpotTable(
             points,
             tiles,
             not_visible,
