@@ -81,12 +81,13 @@ def to_the_targets_side(
     if not (can_have_twins(sensing, len(sensors)) and sensing.terms[0].model.decays_with_range):
         return None
     squares = np.vecdot(sensors, sensors)
-    system = np.column_stack([2 * sensors[:, sensing.free], np.full(len(sensors), np.ptp(sensors))])
+    width = np.ptp(sensors, axis=0).max()
+    system = np.column_stack([2 * sensors[:, sensing.free], np.full(len(sensors), width)])
     solution = np.linalg.lstsq(system, squares)[0]
     if np.abs(system @ solution - squares).max() > FLAT * squares.max():
         return None
     centre = np.zeros(sensors.shape[1])
-    inside = solution[-1] * np.ptp(sensors)
+    inside = solution[-1] * width
     centre[list(sensing.free)] = solution[:-1]
     ratio = (inside + centre @ centre) / np.vecdot(fits - centre, fits - centre)[:, None]
     return np.where((ratio - 1) * inside < 0, centre + (fits - centre) * ratio, fits)

@@ -49,6 +49,9 @@ class Environment:
             checks.positive_number("reference_range", reference_range),
         )
 
+    def in_dimension(self, dim: int) -> Environment:
+        return replace(self, sight=self.sight.in_dimension(dim))
+
     def with_prior(self, prior: ArrayLike, dim: int) -> Environment:
         matrix = checks.finite_array("prior", prior)
         if matrix.shape != (dim, dim):

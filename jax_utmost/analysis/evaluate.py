@@ -58,7 +58,7 @@ def evaluate(
     )
     scene = Scene.of(sensors, targets, "targets", environment)
     if prior is not None:
-        scene = scene._replace(environment=environment.with_prior(prior, scene.dim))
+        scene = scene._replace(environment=scene.environment.with_prior(prior, scene.dim))
     return accuracy_of(scene, scene.sensing(model))
 
 

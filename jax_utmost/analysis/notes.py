@@ -7,7 +7,6 @@ from jax_utmost.analysis.ambiguity import can_have_twins, mirror_notes, twin_not
 from jax_utmost.analysis.crlb import line_of
 from jax_utmost.analysis.twins import twin_moves
 from jax_utmost.common.text import percent
-from jax_utmost.geometry.region import FEW
 from jax_utmost.models.aoa import Azimuth
 
 # The most targets that are looked at for a second solution, or a steep line of sight.
@@ -25,7 +24,7 @@ def notes_on(accuracy: Accuracy) -> tuple[str, ...]:
         *_second_solutions(accuracy, rows),
         *_in_a_line(accuracy),
         *_overhead(accuracy, rows),
-        *scene.sight.notes(scene.sensors),
+        *scene.sight.notes(scene.sensors, scene.targets),
         *_beyond_the_bound(accuracy),
     )
 
@@ -43,7 +42,7 @@ def _second_solutions(accuracy: Accuracy, rows: np.ndarray) -> tuple[str, ...]:
 
     if can_have_twins(sensing, int(takers.sum())):
         notes += twin_notes(sensing, some.paths(slice(None)).T[:, takers], words)
-    if notes and len(rows) < FEW:
+    if notes and some.region.step == np.inf:
         return notes
     served = accuracy.served.ravel()
     moves = twin_moves(some, sensing, None if gains is None else gains[rows], served[rows])

@@ -43,6 +43,7 @@ class Objective:
     coverage: float | None = None  # the share that the error is judged at, if it is not ``over``
     spare: int = 0
     for_share: bool = False  # whether the usable share comes first, and then the error
+    wanted_share: float | None = None  # the coverage, if the user gave one
 
     @classmethod
     def of(
@@ -52,21 +53,23 @@ class Objective:
         over: str = "mean",
         weights: ArrayLike | None = None,
         accuracy: float | None = None,
-        coverage: float = 1.0,
+        coverage: float | None = None,
         spare: int = 0,
         pooled: bool = True,
     ) -> Objective:
         """From the arguments of `place`. Unless ``pooled``, every target must be accurate."""
         shares = checks.shares(weights, targets, "target")
-        if not checks.positive_number("coverage", coverage) <= 1:
+        share = 1.0 if coverage is None else checks.positive_number("coverage", coverage)
+        if not share <= 1:
             raise ValueError(f"coverage is a share of at most 1, such as 0.95, not {coverage!r}")
         return cls(
             criterion_named(criterion),
             checks.one_of("over", over, ("mean", "worst")),
             shares,
             None if accuracy is None else checks.positive_number("accuracy", accuracy),
-            float(coverage) if coverage < 1 or not (accuracy is None or pooled) else None,
+            share if share < 1 or not (accuracy is None or pooled) else None,
             checks.whole_number("spare", spare, 0, 1),
+            wanted_share=None if coverage is None else share,
         )
 
     @property
@@ -144,6 +147,11 @@ class Objective:
             notes.append(f"The error is that which {judged} reach.")
         elif self.accuracy and len(sizes) > 1 and not self.for_share:
             notes.append(f"The accuracy is judged by {judged} error over the targets.")
+            if left := 1 - self.share(usable | ~counted):
+                notes[-1] += (
+                    f" That leaves {percent(max(left, 0.001))} of them unusable. To ask it of all, "
+                    'give coverage = "100%", or --coverage 100%.'
+                )
         if self.spare:
             notes.append(
                 "The value, the error and the shares hold after the loss of any one sensor."

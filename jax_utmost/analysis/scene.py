@@ -47,6 +47,7 @@ class Scene(NamedTuple):
             )
         given = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
         points = check_points(name, targets, given.shape[1])
+        environment = environment.in_dimension(given.shape[1])
         if not isinstance(sensors, SensorFile) or sensors.origin is None:
             far = isinstance(sensors, SensorFile) and sensors.far
             return cls(given, points, environment, Region(points), far=far)
@@ -170,7 +171,9 @@ class Scene(NamedTuple):
         move = np.zeros(self.sensors.shape[1]) if move is None else move
         (place,) = self.given(self.moved(np.array([row]), move[None]))
         if self.frame is None:
-            return point(place.round(max(3 - int(np.log10(np.ptp(self.sensors) or 1)), 0)))
+            return point(
+                place.round(max(3 - int(np.log10(np.ptp(self.sensors, axis=0).max() or 1)), 0))
+            )
         return point([*place[:2].round(5), *place[2:].round()])
 
     def gains(self, sensing: Sensing) -> csr_array:

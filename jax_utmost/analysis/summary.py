@@ -10,8 +10,9 @@ from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.objective import CAUSES, Objective, Score
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table, facts_table
-from jax_utmost.common.text import number, percent, point, range_of
+from jax_utmost.common.text import number, percent, point, range_of, rounded_down
 from jax_utmost.geometry.globe import COMPASS
+from jax_utmost.geometry.shapes import walls_among
 
 
 def tables(accuracy: Accuracy) -> list[Table]:
@@ -140,10 +141,6 @@ def accuracy_facts(accuracy: Accuracy) -> list[list[str]]:
     return facts + [["note", note] for note in accuracy.notes]
 
 
-def rounded_down(share: float) -> str:
-    return percent(np.floor(1000 * share + 1e-9) / 1000)
-
-
 def usable_limit(objective: Objective) -> str:
     if objective.accuracy:
         return f"within {objective.accuracy:g} m"
@@ -200,7 +197,7 @@ def assumed_facts(accuracy: Accuracy) -> list[list[str]]:
         "block the signal"
         if x.noise == np.inf
         else f"cost {x.loss:g} dB and {x.noise:g} times the noise"
-        for x in sight.obstacles
+        for x in walls_among(sight.obstacles)
     )
     walls = "; ".join(f"{count:,} shapes that {kind}" for kind, count in kinds.most_common(6))
     facts = [["noise", noise], ["range", reach], ["walls", walls or "none in the way"]]

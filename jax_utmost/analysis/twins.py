@@ -1,7 +1,8 @@
 """Each target's twin: another place that fits its readings, among the sensors that it hears.
 
 The candidates are its mirror image in the line or plane that fits those sensors best, and the
-second solution that an unknown offset allows. They move along the free axes only.
+second solution that an unknown offset allows. Either is refined to the place nearby that fits best.
+They move along the free axes only.
 """
 
 import numpy as np
@@ -12,10 +13,13 @@ from jax_utmost.analysis.ambiguity import second_solution
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.visible_noise import Visible, VisibleNoise
 from jax_utmost.common.threads import core_count, in_threads
+from jax_utmost.engine import lanes, small
 from jax_utmost.models.sensing import Sensing
 
 # A twin is more than so many deviations away, and its whitened readings differ by less in norm.
 APART, ALIKE = 10.0, 3.0
+# The most steps by which a place is refined.
+STEPS = 8
 # Pairs of a sensor and a target in one chunk.
 CHUNK = 2**16
 
@@ -29,6 +33,34 @@ def _mirror(paths: np.ndarray, heard: np.ndarray, free: list[int]) -> np.ndarray
     return np.asarray(
         2 * np.vecdot(centre, normal)[:, None] * normal @ np.eye(paths.shape[-1])[free]
     )
+
+
+def _refined(
+    sensing: Sensing, paths: np.ndarray, gains: np.ndarray, moves: np.ndarray, deviation: np.ndarray
+) -> np.ndarray:
+    """Moves ``(n, t)`` to far places that fit the readings, by Gauss-Newton from these; or NaN."""
+    found, live, moves = np.full_like(moves, np.nan), np.arange(moves.shape[1]), moves.copy()
+    last = np.zeros(len(live))  # the length of the step before
+    for step in range(STEPS + 1):
+        own = sensing.of_targets(live)
+        residuals = own.residuals(paths[..., live], moves[:, live], gains[:, live])
+        misfit, distance = lanes.length(residuals), lanes.length(moves[:, live])
+        far = distance > APART * deviation[live]
+        # On the way, a place may fit only because it lies in the target's own long valley.
+        alike = far & (misfit < ALIKE) & (last[live] < 0.3 * deviation[live])
+        found[:, live[alike]] = moves[:, live[alike]]
+        going = far & ~alike & ((step == 0) | (last[live] > 0.1 * deviation[live]))
+        if step == STEPS or not len(live := live[going]):
+            break
+        own = sensing.of_targets(live)
+        J = own.slopes_of_residuals(paths[..., live], moves[:, live], gains[:, live])
+        pull = lanes.dot(J, residuals[None, :, going], 1)
+        change = -lanes.dot(small.orthogonalize(J).inverse_gram(), pull[:, None])
+        last[live] = lanes.length(change)
+        # A long step would leave the valley.
+        change *= np.minimum(0.4 * distance[going] / last[live], 1)
+        moves[np.ix_(np.array(sensing.free), live)] += np.nan_to_num(change)
+    return found
 
 
 def twin_moves(
@@ -62,11 +94,11 @@ def twin_moves(
                 candidates.append(second_solution(sensing, paths.T, there)[0])
             deviation = own.deviation(paths, heard.gains)
             for move in candidates:
-                far = np.linalg.norm(move, axis=1) > APART * deviation
-                alike = np.linalg.norm(own.residuals(paths, move.T, heard.gains), axis=0) < ALIKE
-                found = np.flatnonzero(far & alike & np.isnan(moves[rows, 0]))
+                move = _refined(own, paths, heard.gains, move.T, deviation).T
+                found = np.flatnonzero(~np.isnan(move[:, 0]) & np.isnan(moves[rows, 0]))
                 if len(found):
-                    found = found[_is_possible(scene, gains, rows[found], move[found])]
+                    margins = ALIKE * deviation[found]
+                    found = found[_is_possible(scene, gains, rows[found], move[found], margins)]
                     moves[rows[found]] = move[found]
 
     list(in_threads(work, range(0, len(every), size), core_count()))
@@ -77,11 +109,11 @@ def twin_moves(
 
 
 def _is_possible(
-    scene: Scene, gains: csr_array | None, rows: np.ndarray, moves: np.ndarray
+    scene: Scene, gains: csr_array | None, rows: np.ndarray, moves: np.ndarray, margins: np.ndarray
 ) -> np.ndarray:
     """Whether each place is in the region, and hears all that its target does."""
     places = scene.moved(rows, moves)
-    possible = scene.region.holds(places)
+    possible = scene.region.holds(places, margins)
     if gains is not None and possible.any():
         theirs = scene.sight.gains(scene.sensors, places[possible]).T
         own = gains[rows[possible]]

@@ -41,6 +41,7 @@ def evaluate(
     accuracy: Annotated[
         str | None, text("Give the share of the targets within this error.")
     ] = None,
+    coverage: options.Coverage = None,
     visibility: options.Visibility,
     noise: options.Noise,
     before: options.Prior,
@@ -89,9 +90,12 @@ def evaluate(
         settings["prior"] = PriorKeys.of(keys).known_before(Path(), np.shape(targets[0])[-1])
     limit = accuracy and units.length("accuracy", accuracy)
     asked |= shared.given(criterion=criterion, over=over, accuracy=limit)
+    asked |= shared.given(coverage=coverage and units.share("--coverage", coverage))
     result = ju.evaluate(models, sensors, targets, **settings)
-    objective = Objective.of(result.singular.size, **asked, pooled=result.scene.sight.is_open)
+    pooled = result.scene.sight.is_open and asked.get("coverage") is None
+    objective = Objective.of(result.singular.size, **asked, pooled=pooled)
     score = objective.score(result)
+    building = backdrop.building(result, objective, score)
     if report:
         from jax_utmost.plot.sheet import View, write_sheet
 
@@ -107,10 +111,12 @@ def evaluate(
             "share_served": score.served,
             "share_within": objective.accuracy and score.within,
         }
+        document |= layouts.rooms_document(building)
         document |= {"criterion": objective.criterion.name, "over": objective.over}
         shared.print_json(document | shared.fields(score, "value error judged usable usable_error"))
     else:
-        lead = [Table("", [], usable_facts(objective, score, result))] * (result.singular.size > 1)
+        lead = [Table("", [], usable_facts(objective, score, result) + building.facts())]
+        lead = (lead + building.table()) * (result.singular.size > 1)
         shared.print_tables(
             [*lead, *tables, *tables_of(result), Table("", [], value_facts(objective, score))]
         )

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from jax_utmost.analysis.accuracy import Accuracy
+    from jax_utmost.analysis.rooms import Building
     from jax_utmost.analysis.trial import Trial
     from jax_utmost.files.settings.site import Site
     from jax_utmost.geometry.globe import SensorFile
@@ -76,6 +77,11 @@ def region_from(text: str, layout: SensorFile) -> Box:
 def read_document(layout: SensorFile, result: Accuracy | Trial) -> dict[str, object]:
     notes = {"read": layout.notes, "notes": (*result.notes, *layout.notes[1:])}
     return shared.fields(layout, "sensors names origin geodetic") | notes
+
+
+def rooms_document(building: Building) -> dict[str, object]:
+    rooms = [each._asdict() for each in building.rooms]
+    return {"rooms": rooms, "usable_with_doors_shut": building.usable_when_shut}
 
 
 def say_floor(site: Site) -> None:

@@ -21,6 +21,9 @@ Criterion = Annotated[
     text("A (trace of the CRLB, the default), D (log determinant) or E (largest eigenvalue)."),
 ]
 Over = Annotated[str | None, text("Take the mean (the default) or the worst over the targets.")]
+Coverage = Annotated[
+    str | None, text("The share of the targets that must reach the accuracy, such as 95%.")
+]
 Count = Annotated[int | None, text("The number of sensors.")]
 Seed = Annotated[int | None, text("Seeds the random draws.")]
 Report = Annotated[Path | None, text("Write a page for the installer to this .html file.", "FILE")]

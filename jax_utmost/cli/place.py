@@ -39,9 +39,7 @@ def place(
     accuracy: Annotated[
         str | None, text("The usable error, such as 30cm. With no count, it finds the fewest.")
     ] = None,
-    coverage: Annotated[
-        str | None, text("The share of the targets that must reach it, such as 95%.")
-    ] = None,
+    coverage: options.Coverage = None,
     spare: Annotated[
         int | None, text("With 1, the layout must outlast the loss of any one sensor.")
     ] = None,
@@ -110,11 +108,12 @@ def place(
         names = [*kept, *itertools.islice(fresh, len(layout.sensors) - len(kept))]
         if output:
             export.write_layout(output, layout.sensors, names, places, own.drawn_in())
+    building = backdrop.building(layout.accuracy, layout.problem.objective, layout.score)
     if show.json:
         more = {"names": names, "geodetic": places, "read": [plan.notes[0] for plan in own.plans]}
-        shared.print_json(_document(layout) | more)
+        shared.print_json(_document(layout) | more | layouts.rooms_document(building))
     else:
-        shared.print_tables(summary.tables(layout, places, names))
+        shared.print_tables(summary.tables(layout, places, names, building))
     if report:
         names_before = own.names.get("current")
         ju.plot.report(

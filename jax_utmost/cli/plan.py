@@ -30,15 +30,17 @@ def plan(
         str | None, text("In an image or a PDF, thinner strokes are no walls.")
     ] = None,
     page: Annotated[int | None, text("The page of a PDF, from 1.")] = None,
+    doors: Annotated[str | None, text("open (the default), shut, none, or a material.")] = None,
     report: Annotated[
         Path | None, text("Write a page with zoom and coordinates to this .html file.", "FILE")
     ] = None,
     show: options.Showing,
 ) -> None:
-    """Show the floor and the walls that are read from a drawing."""
+    """Show the floor, the walls and the doors that are read from a drawing."""
     import numpy as np
 
     from jax_utmost.files.plans.storey import Storey
+    from jax_utmost.geometry.rooms import lintels_among
     from jax_utmost.plot.backdrop import Backdrop
 
     shared.check_output(show.plot)
@@ -50,6 +52,7 @@ def plan(
         floor=floor,
         min_thickness=min_thickness,
         page=page,
+        doors=doors,
     )
     plans, obstacles = _read(file, given)
     storey = Storey(plans)
@@ -58,7 +61,9 @@ def plan(
     if show.json:
         corners = np.concatenate([each.bounds for each in plans])
         bounds = corners.min(axis=0), corners.max(axis=0)
-        shared.print_json({"floor_area": storey.floor().area, "bounds": bounds, "notes": notes})
+        found = [each.opening.points for each in lintels_among(obstacles)]
+        document = {"floor_area": storey.floor().area, "bounds": bounds, "doors": found}
+        shared.print_json(document | {"notes": notes})
     else:
         shared.print_tables(tables_of(storey))
     if report:

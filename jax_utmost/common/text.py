@@ -1,5 +1,6 @@
 """Numbers and users' text, as messages and tables show them."""
 
+import math
 from collections.abc import Collection, Iterable
 from unicodedata import category
 
@@ -14,6 +15,11 @@ def point(coordinates: Iterable[float]) -> str:
 
 def percent(share: float) -> str:
     return f"{round(100 * share, 1) + 0.0:.1f} %"
+
+
+def rounded_down(share: float) -> str:
+    """As a percentage that claims no more than is so."""
+    return percent(math.floor(1000 * share + 1e-9) / 1000)
 
 
 def printable(text: str) -> str:

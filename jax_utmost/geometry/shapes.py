@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -232,6 +233,17 @@ class Prism(_Shape):
         return found
 
 
+class Face(Prism):
+    """One side of a wall, with the part of the floor that it looks onto."""
+
+    def __init__(self, ends: ArrayLike, heights: ArrayLike | None, room: BaseGeometry) -> None:
+        super().__init__(ends, heights)
+        self.room = room
+
+    def between(self, heights: ArrayLike | None) -> Face:
+        return Face(self.points, heights, self.room)
+
+
 Shape = Box | Prism
 
 
@@ -290,6 +302,22 @@ class Obstacle:
             own = MATERIALS[checks.one_of("material", str(material).lower(), tuple(MATERIALS))]
             noise, loss = own[0] if noise is None else noise, own[1] if loss is None else loss
         return cls(shape, noise, loss)
+
+
+class Lintel(Obstacle):
+    """The wall above a door. In 2-D it blocks nothing, and no sensor stands below it."""
+
+    opening: Prism
+    leaf: Obstacle | None  # what fills the opening, if the door is shut
+
+    def __init__(self, wall: Obstacle, opening: Prism, leaf: Obstacle | None) -> None:
+        vars(self).update(vars(wall), opening=opening, leaf=leaf)
+
+
+def walls_among(obstacles: Sequence[Obstacle]) -> list[Obstacle]:
+    """Those that are no part of a door."""
+    leaves = {id(each.leaf) for each in obstacles if isinstance(each, Lintel)}
+    return [x for x in obstacles if not isinstance(x, Lintel) and id(x) not in leaves]
 
 
 def footprint(shape: Shape) -> BaseGeometry:

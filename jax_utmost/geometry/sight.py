@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.threads import core_count, in_threads
-from jax_utmost.geometry.shapes import Obstacle, Shape
+from jax_utmost.geometry.rooms import lintels_among
+from jax_utmost.geometry.shapes import Lintel, Obstacle, Shape
 from jax_utmost.geometry.solids import Solids
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class Sight:
     max_range: float | tuple[float, ...] | None = None  # for all sensors, or for each
     path_loss: float = 2.0  # the exponent by which a loss in dB shortens the range
     margin: float = 0.0
+    overhead: tuple[Obstacle, ...] = ()  # in 2-D, the walls above the doors
     _others: dict[float, Sight] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
@@ -79,6 +81,16 @@ class Sight:
                 "all, or one for each"
             )
 
+    def with_obstacles(self, obstacles: Sequence[Obstacle]) -> Sight:
+        return dataclasses.replace(self, obstacles=tuple(obstacles), _others={})
+
+    def in_dimension(self, dim: int) -> Sight:
+        """On a flat plan, every path passes below the lintels."""
+        if dim == 3 or not (lintels := lintels_among(self.obstacles)):
+            return self
+        level = self.with_obstacles([x for x in self.obstacles if not isinstance(x, Lintel)])
+        return dataclasses.replace(level, overhead=tuple(lintels))
+
     def furthest(self) -> Sight:
         """With the longest range for all, as for spots that any of the sensors may take."""
         if not isinstance(self.max_range, tuple):
@@ -101,8 +113,14 @@ class Sight:
     def solids(self) -> Solids:
         return Solids(self.obstacles, self.margin)
 
-    def notes(self, sensors: np.ndarray) -> tuple[str, ...]:
+    def notes(self, sensors: np.ndarray, targets: np.ndarray) -> tuple[str, ...]:
         notes = []
+        lintels = lintels_among(self.obstacles)
+        if lintels and targets[..., 2].min() > max(each.shape.low[2] for each in lintels):
+            notes.append(
+                "Every target is higher than the doors, so no path goes through one. If the floor "
+                "is not at a height of zero, give the plan's heights."
+            )
         if not self.max_range and any(each.loss for each in self.obstacles):
             notes.append("A wall's loss shortens max_range, so without one it has no effect.")
         if (

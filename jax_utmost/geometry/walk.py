@@ -2,14 +2,15 @@
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.geometry.sight import Sight
 
 # A wall between two stops is worth a detour of so many metres.
 DETOUR = 6.0
-# Two walls fix a place if the cosine between them is below this. A side that is shorter than a
-# door's jamb is no wall.
-SQUARE, SHORTEST = 0.75, 0.09
+# Two walls fix a place if the cosine between them is below this. A shorter side, in metres, is the
+# end of a wall, and a tape is no longer than the last.
+SQUARE, SHORTEST, TAPE = 0.75, 0.29, 20.0
 
 
 def walk(sensors: np.ndarray, sight: Sight) -> np.ndarray:
@@ -46,25 +47,34 @@ def walk(sensors: np.ndarray, sight: Sight) -> np.ndarray:
     return by_place[path[:-1]]
 
 
-def to_walls(sensors: np.ndarray, edges: np.ndarray) -> list[list[np.ndarray]]:
-    """From each sensor, the level vectors to the nearest of ``edges`` ``(k, 2, 2)`` that it faces
-    squarely, and to the nearest that runs across that one. Parallel walls would not fix it."""
-    lines, sides = np.asarray(shapely.linestrings(edges)), edges[:, 1] - edges[:, 0]
-    tree, lengths = shapely.STRtree(lines), np.hypot(*sides.T) + 1e-300
-    found: list[list[np.ndarray]] = [[] for _ in sensors]
-    for own, sensor in zip(found, sensors[:, :2], strict=True):
-        along = np.vecdot(sensor - edges[:, 0], sides) / lengths**2
-        moves = edges[:, 0] + along[:, None] * sides - sensor
-        facing = np.flatnonzero((along >= 0) & (along <= 1) & (lengths >= SHORTEST))
-        first = None
-        for wall in facing[np.argsort(np.hypot(*moves[facing].T))]:
-            direction = sides[wall] / lengths[wall]
-            tape = shapely.linestrings([sensor + 1e-3 * moves[wall], sensor + 0.999 * moves[wall]])
-            if (first is None or abs(first @ direction) < SQUARE) and not (
-                lengths[tree.query(tape, "crosses")] >= SHORTEST
-            ).any():
-                own.append(moves[wall])
-                if first is not None:
-                    break
-                first = direction
-    return found
+def to_walls(
+    sensor: np.ndarray, edges: np.ndarray, avoided: BaseGeometry, mount: BaseGeometry | None
+) -> list[np.ndarray]:
+    """The level vectors to two of ``edges`` ``(k, 2, 2)`` that the sensor faces squarely: its own
+    wall or else the nearest, and the nearest that runs across that one.
+
+    A tape touches nothing that is ``avoided``. ``mount`` is the sensor's wall, if it is on one.
+    """
+    sides, place = edges[:, 1] - edges[:, 0], sensor[:2]
+    lengths = np.hypot(*sides.T) + 1e-300
+    directions = sides / lengths[:, None]
+    along = np.vecdot(place - edges[:, 0], directions)
+    moves = edges[:, 0] + along[:, None] * directions - place
+    distances = np.hypot(*moves.T)
+    facing = (along >= 0) & (along <= lengths) & (lengths >= SHORTEST) & (distances <= TAPE)
+    order = distances.copy()
+    if mount is not None:
+        (x, y), size = np.diff(shapely.get_coordinates(mount), axis=0)[0], mount.length
+        beside = distances <= mount.distance(shapely.Point(place)) + 0.1
+        order[beside & (abs(directions @ [x, y]) > 0.95 * size)] -= TAPE
+    in_the_way = shapely.linestrings(edges[lengths >= SHORTEST / 3])
+    found: list[int] = []
+    for wall in np.flatnonzero(facing)[np.argsort(order[facing], kind="stable")]:
+        if found and abs(directions[found[0]] @ directions[wall]) >= SQUARE:
+            continue
+        tape = shapely.LineString(place + np.outer([1e-3, 0.999], moves[wall]))
+        if not (avoided.dwithin(tape, 0.02) or shapely.crosses(in_the_way, tape).any()):
+            found.append(wall)
+        if len(found) == 2:
+            break
+    return list(moves[found])

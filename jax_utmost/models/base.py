@@ -210,7 +210,9 @@ class Model:
         root, error, found = self.noise()
         scale = self.scale
         size = abs(scale) if isinstance(scale, float) else lanes.magnitude(scale)[None, None]
-        return Whitened(root * size, error, found)
+        return Whitened(
+            root if isinstance(size, float) and size == 1 else root * size, error, found
+        )
 
     @property
     def has_sensor_noise(self) -> bool:

@@ -247,6 +247,19 @@ class Sensing(NamedTuple):
             parts.append(self.prior @ moves[list(self.free)])
         return np.concatenate(parts)
 
+    def slopes_of_residuals(
+        self, paths: np.ndarray, moves: np.ndarray, heard: np.ndarray
+    ) -> np.ndarray:
+        """Their derivatives ``(free axes, readings, t)`` in the moves."""
+        # The noise stays that of the targets, and the readings fall as the paths do.
+        gain = heard * (self.reference_range / lanes.length(paths)) ** self.growth
+        steady = self._replace(growth=0.0, prior=None if self.prior is None else -self.prior)
+        return -np.asarray(steady.jacobian(steady.whitened(paths - moves[:, None], gain)))
+
+    def of_targets(self, chosen: np.ndarray) -> Sensing:
+        """For some of the targets, where each has its own whitener."""
+        return self._replace(roots=tuple(x[..., chosen] if x.ndim == 3 else x for x in self.roots))
+
 
 def _stacked(parts: list[Array]) -> Array:
     return lanes.namespace(*parts).concatenate(parts) if parts[1:] else parts[0]

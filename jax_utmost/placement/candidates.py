@@ -5,7 +5,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from jax_utmost.common.text import point
-from jax_utmost.geometry.shapes import Obstacle, footprint, span
+from jax_utmost.geometry.shapes import Face, Obstacle, footprint, span
 from jax_utmost.geometry.solids import ON_LINE, Solids
 from jax_utmost.placement.problem import Candidates, PlacementProblem
 
@@ -32,6 +32,8 @@ class MountSurface:
         )
         mounts = self.constraints.mounts
         self.outlines = np.array([footprint(each) for each in mounts], object)
+        self.rooms = np.array([x.room if isinstance(x, Face) else None for x in mounts], object)
+        shapely.prepare(self.rooms)
         self.heights = np.array([span(each) if problem.dim == 3 else (0, 0) for each in mounts])
         self.solids = self.sight.grown(0.99 * self.standoff).solids
         self.rims = self.sight.grown(self.standoff).solids
@@ -123,7 +125,7 @@ class MountSurface:
         normals = np.zeros_like(thin.points)
         normals[:, :2] = (ends[:, 1] - ends[:, 0])[:, ::-1] * [1, -1]
         normals *= self.standoff / np.linalg.norm(normals, axis=1, keepdims=True)
-        moved = []
+        moved, rooms = [], self.rooms[thin.mounts]
         for side in (normals, -normals):
             # A face that lies just off a thin wall has only its own side.
             away = shapely.linestrings(
@@ -131,7 +133,9 @@ class MountSurface:
             )
             step, wall = self.sight.solids.tree.query(away, "crosses")
             crosses = np.isin(np.arange(len(side)), step[~self.sight.solids.solid[wall]])
-            moved.append(thin._replace(points=thin.points + side).only(~crosses))
+            indoors = shapely.intersects_xy(rooms, *(thin.points + side).T[:2])
+            indoors |= shapely.is_missing(rooms)
+            moved.append(thin._replace(points=thin.points + side).only(~crosses & indoors))
         # A single spot takes the nearest way out, or each of two that are about as near.
         single = spots.only(blocked & (kinds == 0)[spots.mounts])
         for *spot, mount in np.unique(np.column_stack(single), axis=0):
@@ -156,7 +160,7 @@ class MountSurface:
         spots = Candidates(np.reshape([mounts[k].low for k in single], (-1, self.dim)), single)
         lost = [mounts[k] for k in np.setdiff1d(single, self._cleared(spots).mounts)]
         named = [f"{getattr(each, 'name', '')} {point(each.low)}".strip() for each in lost[:30]]
-        cause = "deep in a wall, in a keep-out area or too near a target"
+        cause = "deep in a wall, in a doorway or a keep-out area, or too near a target"
         return (
             f"Spots left out, as they are {cause}: {', '.join(named)}{', …' * (len(lost) > 30)}.",
         ) * bool(lost)

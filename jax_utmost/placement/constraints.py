@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +14,17 @@ from numpy.typing import ArrayLike
 from jax_utmost.analysis.scene import check_sensors
 from jax_utmost.common import checks
 from jax_utmost.geometry.globe import SensorFile
-from jax_utmost.geometry.shapes import Obstacle, Shape, as_box, as_shape, distances_to
+from jax_utmost.geometry.rooms import lintels_among
+from jax_utmost.geometry.shapes import (
+    Obstacle,
+    Prism,
+    Shape,
+    Spot,
+    as_box,
+    as_shape,
+    distances_to,
+    footprint,
+)
 from jax_utmost.geometry.sight import Sight
 
 # A sensor of today's layout is on a mount if it is this near to it, in metres.
@@ -45,17 +58,22 @@ class Constraints:
     def of(
         cls,
         dim: int,
-        mounts: Sequence[Shape],
+        mounts: Sequence[Shape] | None,
+        spots: ArrayLike | SensorFile | None,
         installed: ArrayLike | SensorFile | None,
         tied: Mapping[int, int] | None,
         keep_out: Sequence[Shape],
         distances: Mapping[str, float],
     ) -> Constraints:
         """From the arguments of `place`, which are checked here."""
-        given = [mounts] if isinstance(mounts, Shape) else mounts
+        given = [mounts] if isinstance(mounts, Shape) else () if mounts is None else mounts
+        if spots is not None and isinstance(given, list | tuple | np.ndarray):
+            names = spots.names if isinstance(spots, SensorFile) else itertools.repeat("")
+            given = [*given, *map(Spot, check_sensors(spots, "spots", dim), names)]
         if not isinstance(given, list | tuple | np.ndarray) or not len(given):
             raise ValueError(
-                "mounts must be a list of at least one Box(low, high) or Prism(points)"
+                "mounts must be a list of at least one Box(low, high) or Prism(points), unless "
+                "spots are given"
             )
         if tied is not None and not isinstance(tied, Mapping):
             raise ValueError("tied must map a sensor's index to its mount's, such as {0: 2}")
@@ -77,6 +95,46 @@ class Constraints:
     def fewest(self) -> int:
         return max(len(self.installed), max(self.tied, default=-1) + 1, 1)
 
+    @property
+    def has_points(self) -> bool:
+        """Whether any mount is a single position."""
+        return any((each.low == each.high).all() for each in self.mounts)
+
+    @functools.cached_property
+    def _seat_of_mount(self) -> np.ndarray:
+        """And last that of an installed sensor. Spots that are listed twice are one."""
+        first: dict[bytes, int] = {}
+        seats = [
+            first.setdefault(each.low.tobytes(), index) if isinstance(each, Spot) else -1
+            for index, each in enumerate(self.mounts)
+        ]
+        return np.array([*seats, -1])
+
+    def seats(self, points: np.ndarray, mounts: np.ndarray) -> np.ndarray:
+        """For sensors on these mounts, the number of each one's spot, or -1 if it is on none. No
+        two may share one."""
+        seats = self._seat_of_mount[mounts]
+        for index in np.flatnonzero(mounts < 0):
+            for seat in np.flatnonzero(self._seat_of_mount >= 0):
+                if math.dist(self.mounts[seat].low, points[index]) <= ON_MOUNT:
+                    seats[index] = self._seat_of_mount[seat]
+        return np.asarray(seats)
+
+    def shares_a_spot(self, points: np.ndarray, mounts: np.ndarray) -> int:
+        """The number of placed sensors whose spot is already taken."""
+        seats = self.seats(points, mounts)
+        kept, own = np.unique(seats[mounts < 0]), seats[(mounts >= 0) & (seats >= 0)]
+        return len(own) - len(np.setdiff1d(own, kept))
+
+    def out_of_doorways(self, sight: Sight) -> Constraints:
+        """With each doorway, and the standoff around it, as a keep-out area."""
+        margin = max(self.standoff, self.clearance)
+        doorways = [
+            Prism(footprint(each.shape).buffer(margin, join_style="mitre"))
+            for each in lintels_among([*sight.obstacles, *sight.overhead])
+        ]
+        return replace(self, keep_out=(*self.keep_out, *doorways))
+
     def is_spaced(self, sensors: np.ndarray) -> bool:
         gaps = np.linalg.norm(sensors[:, None] - sensors, axis=-1)
         np.fill_diagonal(gaps, np.inf)
@@ -94,11 +152,13 @@ class Constraints:
         on = np.array([distances_to(each, sensors) <= ON_MOUNT for each in self.mounts]).T
         for sensor, mount in self.tied.items():
             on[sensor] &= np.arange(len(self.mounts)) == mount
+        mounts = np.where(np.arange(len(on)) < len(kept), -1, on.argmax(axis=1))
         allowed = (
             on[len(kept) :].any(axis=1).all()
+            and not self.shares_a_spot(sensors, mounts)
             and self.is_spaced(sensors)
             and not (self.standoff and sight.grown(self.standoff).solids.holds(free).any())
             and all(distances_to(each, free).all() for each in self.keep_out)
             and np.all(KDTree(targets).query(free)[0] >= self.min_distance)
         )
-        return np.where(np.arange(len(on)) < len(kept), -1, on.argmax(axis=1)) if allowed else None
+        return mounts if allowed else None

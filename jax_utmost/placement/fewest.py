@@ -52,7 +52,7 @@ class Fewest:
     def _first_count(self) -> int:
         """Each target needs a few sensors in view, and a good spot is heard by so many of them."""
         problem = self.problem
-        if problem.environment.sight.is_open:
+        if self.planner.searched.environment.sight.is_open:
             return problem.constraints.fewest
         table = self.planner.discrete.visibility()
         free = len(problem.sensing(MANY).free)
@@ -149,7 +149,7 @@ class Fewest:
         if self.wanted < short.error < np.inf:
             needed = count * (short.error / self.wanted) ** 2
             found = f"give {number(short.error, 3)} m, and it would take about {needed:,.0f}"
-        cure = "lower min_spacing" if crowded else "raise max_count"
+        cure = "lower min_spacing or add spots" if crowded else "raise max_count"
         return ValueError(
             f"an accuracy of {self.wanted:g} m cannot be reached: {count} sensors {found}. Ask for "
             f"less, lower the noise, add mounts or {cure}"

@@ -42,7 +42,8 @@ class Layout(Printable):
         over: ``"mean"`` or ``"worst"``.
         error_by_count: The error that the search reached with each count that it tried.
         before: Today's layout, scored alike, if it was given.
-        reached: False if an accuracy was asked for, and too few of the targets are usable at it.
+        reached: False if fewer targets are usable than a ``coverage`` that was given, or if time
+            ran out before any count reached the accuracy.
         problem: With ``score``, what the plots and the report need. They may change.
 
     >>> ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4).served

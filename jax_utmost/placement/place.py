@@ -1,7 +1,7 @@
 """`place`: sensors on real mounts, for a whole region."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
 from jax_utmost.placement.fewest import Fewest
-from jax_utmost.placement.layout import Layout, noting, scored
+from jax_utmost.placement.layout import Layout, noting, rank, scored
 from jax_utmost.placement.planner import Planner
 from jax_utmost.placement.problem import (
     MAX_COUNT,
@@ -38,8 +38,8 @@ from jax_utmost.placement.problem import (
 
 def place(
     model: Model | Sequence[Model],
-    mounts: Sequence[Shape],
-    targets: ArrayLike,
+    mounts: Sequence[Shape] | None = None,
+    targets: ArrayLike | None = None,
     *,
     count: int | None = None,
     criterion: str = "A",
@@ -61,7 +61,7 @@ def place(
     min_in_view: int | None = None,
     clearance: float = 0.03,
     keep_out: Sequence[Shape] = (),
-    coverage: float = 1.0,
+    coverage: float | None = None,
     spare: int = 0,
     time_limit: float | None = None,
     effort: float = 1.0,
@@ -69,6 +69,7 @@ def place(
     progress: bool = False,
     standoff: float = 0.0,
     prior: ArrayLike | None = None,
+    spots: ArrayLike | SensorFile | None = None,
 ) -> Layout:
     """Find where on ``mounts`` sensors serve ``targets`` ``(t, n)`` best.
 
@@ -95,8 +96,8 @@ def place(
         obstacles: As for `evaluate`, with ``max_range`` and ``min_in_view``.
         clearance: The search counts only on lines of sight that pass obstacles by this many metres.
         keep_out: Shapes that no sensor may be in.
-        coverage: The share of the targets that must reach ``accuracy``. On a site with no
-            obstacle and no range, the default asks it of the mean or the worst, by ``over``.
+        coverage: The share of the targets that must reach ``accuracy``. Without it or a count,
+            all must, but on a site with no obstacle and no range only the mean or the worst.
         spare: With 1, each target is judged after the worst loss of one sensor.
         time_limit: Seconds after which the search returns its best layout, as it does on Ctrl-C.
         effort: Multiplies the length of the search.
@@ -106,16 +107,21 @@ def place(
         standoff: The least distance from a placed sensor to any obstacle.
         prior: The covariance ``(n, n)`` of what is known of a target's position before the
             readings, as for `evaluate`.
+        spots: Allowed positions ``(k, n)``, in place of ``mounts`` or beside them. Each takes one
+            sensor at most. As mounts, they count after the others.
 
     >>> layout = ju.place(ju.TOA(sigma=0.1), [ju.Box([0, 0], [8, 5])], [[4, 2]], count=4)
     >>> round(layout.error, 3)
     0.1
     """
+    if targets is None:
+        raise ValueError("place needs targets, the points to serve")
     points = check_points("targets", targets)
     points, dim = points.reshape(-1, points.shape[-1]), points.shape[-1]
     environment = Environment.of(
         model, obstacles, max_range, min_in_view, known, growth, reference_range
     )
+    environment = environment.in_dimension(dim)
     if prior is not None:
         environment = environment.with_prior(prior, dim)
     models = check_models(model)
@@ -126,12 +132,15 @@ def place(
         if today is None:
             raise ValueError("give count, the number of sensors, or accuracy, the error in metres")
         count = len(today)
-    asked = criterion, over, weights, accuracy, coverage, spare
-    objective = Objective.of(len(points), *asked, count is not None or environment.sight.is_open)
+    pooled = count is not None or (environment.sight.is_open and coverage is None)
+    objective = Objective.of(
+        len(points), criterion, over, weights, accuracy, coverage, spare, pooled
+    )
     objective = dataclasses.replace(objective, for_share=None not in (count, accuracy))
     distances = {"min_spacing": min_spacing, "min_distance": min_distance}
     distances |= {"clearance": clearance, "standoff": standoff}
-    constraints = Constraints.of(dim, mounts, installed, tied, keep_out, distances)
+    constraints = Constraints.of(dim, mounts, spots, installed, tied, keep_out, distances)
+    constraints = constraints.out_of_doorways(environment.sight)
     site = np.array([corner[:dim] for x in constraints.mounts for corner in (x.low, x.high)])
     region = Region(points, site)
     problem = PlacementProblem(models, points, environment, objective, constraints, region)
@@ -151,14 +160,39 @@ def place(
         clock = Clock(limit, show)
         found = devices.find_device(device)
         annealer = devices.host_or(found) if device is None else found
-        planner = Planner(problem, SearchOptions(seed, effort, found, annealer, clock))
-        layout = (
-            planner.spread(planner.best(count, today)) if count else Fewest(planner, most).run()
-        )
-        layout = planner.in_order(layout)
-        layout = planner.bounded(planner.no_worse(layout, before) if before else layout)
+        options = SearchOptions(seed, effort, found, annealer, clock)
+
+        def search(problem: PlacementProblem) -> Layout:
+            planner = Planner(problem, options)
+            layout = planner.best(count, today) if count else Fewest(planner, most).run()
+            layout = planner.in_order(planner.spread(layout) if count else layout)
+            layout = planner.bounded(planner.no_worse(layout, before) if before else layout)
+            return noting(layout, *MountSurface(problem).notes())
+
+        layout = _with_or_without_clearance(search, problem, clock)
     if objective.for_share:
-        layout = dataclasses.replace(layout, reached=layout.usable >= coverage)
-    return noting(
-        dataclasses.replace(layout, before=before), *MountSurface(problem).notes(), *clock.notes
+        layout = dataclasses.replace(layout, reached=layout.usable >= (coverage or 0))
+    return noting(dataclasses.replace(layout, before=before), *clock.notes)
+
+
+def _with_or_without_clearance(
+    search: Callable[[PlacementProblem], Layout], problem: PlacementProblem, clock: Clock
+) -> Layout:
+    """A user's own spots cannot move out of the way, so the margin must not cost them service."""
+    limits = problem.constraints
+    if not (limits.clearance and limits.has_points and problem.environment.sight.obstacles):
+        return search(problem)
+    exact = dataclasses.replace(problem, constraints=dataclasses.replace(limits, clearance=0.0))
+    note = "The clearance was given up, as it would leave targets unserved from these spots."
+    try:
+        layout = search(problem)
+    except ValueError:
+        return noting(search(exact), note)
+    if layout.served >= (problem.objective.coverage or 1) or clock.over:
+        return layout
+    other = search(exact)
+    return (
+        noting(other, note)
+        if other.served > layout.served and rank(other) <= rank(layout)
+        else layout
     )

@@ -6,9 +6,11 @@ import itertools
 import numpy as np
 
 from jax_utmost.geometry.walk import walk
+from jax_utmost.models import General
 from jax_utmost.placement import bound
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.continuous.search import ContinuousSearch
+from jax_utmost.placement.discrete.exchange import Exchange
 from jax_utmost.placement.discrete.search import DiscreteSearch
 from jax_utmost.placement.layout import Layout, noting, rank, scored
 from jax_utmost.placement.problem import (
@@ -37,8 +39,12 @@ class Planner:
     def __init__(self, problem: PlacementProblem, options: SearchOptions) -> None:
         self.problem = problem
         self.clock = options.clock
-        self.discrete = DiscreteSearch(problem, options)
-        self.searches: list[PlacementSearch] = [ContinuousSearch(problem, options), self.discrete]
+        self.searched = problem.without_idle_limits()
+        self.discrete = DiscreteSearch(self.searched, options)
+        self.searches: list[PlacementSearch] = [
+            ContinuousSearch(self.searched, options),
+            self.discrete,
+        ]
 
     def search(self, attempt: Attempt) -> PlacementSearch:
         return next(each for each in self.searches if each.suits(attempt))
@@ -61,7 +67,18 @@ class Planner:
     def run(self, attempt: Attempt) -> Layout:
         count = attempt.sensors
         limits = self.problem.constraints
-        found = self.search(attempt).run(attempt)
+        search = self.search(attempt)
+        found = search.run(attempt)
+        if (
+            found is None
+            and limits.has_points
+            and not limits.min_spacing
+            and not limits.min_distance
+        ):
+            raise Crowded(
+                f"{count} sensors are more than the spots that can be used: each takes only one. "
+                "Add spots, or use fewer sensors"
+            )
         if found is None and (limits.min_spacing or limits.min_distance):
             raise Crowded(
                 f"no layout of {count} sensors was found that keeps min_spacing "
@@ -75,6 +92,21 @@ class Planner:
                 f"every layout of {count} sensors that was found is singular: add sensors or mounts"
                 + ", or look at min_in_view, max_range and the obstacles" * hidden
             )
+        if search is self.discrete and not layout.accuracy.sensing.independent:
+            return self._with_true_covariance(layout, attempt)
+        return layout
+
+    def _with_true_covariance(self, layout: Layout, attempt: Attempt) -> Layout:
+        """The annealing knows only each sensor's own deviation."""
+        if any(isinstance(each, General) for each in self.problem.models):
+            return noting(layout, "Among walls, the search takes the sensors as independent.")
+        if attempt.sensors == len(self.problem.constraints.installed) or self.clock.over:
+            return layout
+        sizes = self.problem.objective.sizes(layout.accuracy)
+        typical = float(np.median(sizes[np.isfinite(sizes)]))
+        exchange = Exchange(self.discrete.visibility(), attempt)
+        for found in exchange.run(Candidates(layout.sensors, layout.mount), typical):
+            layout = min(layout, scored(self.problem, found), key=rank)
         return layout
 
     def spread(self, layout: Layout) -> Layout:
@@ -83,10 +115,11 @@ class Planner:
         limits = self.problem.constraints
         sensors = layout.sensors
         trials = int(SPREAD_WORK // (len(problem.targets) * len(layout.sensors) + 2000))
+        width = np.ptp(sensors, axis=0).max()
         for sensor in range(len(limits.installed), len(sensors)):
             others = np.delete(layout.sensors, sensor, axis=0)
             gap = np.linalg.norm(others - layout.sensors[sensor], axis=1).min(initial=np.inf)
-            if gap > 0.02 * np.ptp(sensors) or trials <= 0 or self.clock.over:
+            if gap > 0.02 * width or trials <= 0 or self.clock.over:
                 continue
             # As good a place is most often across the targets, or in another corner.
             surface = MountSurface(problem)
@@ -100,13 +133,13 @@ class Planner:
                 Candidates(np.repeat(images, len(mounts), axis=0), np.tile(mounts, len(images)))
             )
             gaps = np.linalg.norm(spots.points[:, None] - others, axis=2).min(axis=1)
-            near = np.linalg.norm(spots.points[:, None] - images, axis=2).min(
-                axis=1
-            ) < 0.05 * np.ptp(sensors)
+            near = np.linalg.norm(spots.points[:, None] - images, axis=2).min(axis=1) < 0.05 * width
             for index in np.flatnonzero(near & (gaps > max(2 * gap, limits.min_spacing, 1e-3)))[:4]:
                 moved = Candidates(layout.sensors.copy(), layout.mount.copy())
                 moved.points[sensor] = spots.points[index]
                 moved.mounts[sensor] = spots.mounts[index]
+                if limits.shares_a_spot(*moved):
+                    continue
                 trial = scored(problem, moved)
                 trials = trials - 1
                 if trial.usable >= layout.usable and np.all(
@@ -163,7 +196,7 @@ class Planner:
         spots = spots.only(np.random.default_rng(0).permutation(len(spots.points))[:most])
         spots = Candidates(layout.sensors, layout.mount).joined(spots)
         try:
-            size = bound.lower_bound(problem, count, spots.points, self.clock)
+            size = bound.lower_bound(self.searched, count, spots.points, self.clock)
         except KeyboardInterrupt:
             self.clock.stop.set()
             return layout

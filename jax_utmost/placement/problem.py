@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import shapely
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.environment import Environment
@@ -14,7 +15,7 @@ from jax_utmost.analysis.objective import Objective
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.engine.devices import Device
 from jax_utmost.geometry.region import Region
-from jax_utmost.geometry.shapes import distances_to
+from jax_utmost.geometry.shapes import Shape, distances_to, footprint, span
 from jax_utmost.models import Model
 from jax_utmost.models.sensing import Sensing
 from jax_utmost.placement.clock import Clock
@@ -82,6 +83,40 @@ class PlacementProblem:
     def counted(self) -> np.ndarray:
         """The indices of the targets that have weight. The others keep no sensor away."""
         return np.flatnonzero(self.objective.weights)
+
+    def without_idle_limits(self) -> PlacementProblem:
+        """For the searches: without the obstacles, keep-out areas and range that no layout can
+        meet. So they have no say in which search runs, or in what it finds."""
+        limits, sight = self.constraints, self.environment.sight
+        mounts = np.array([footprint(each) for each in limits.mounts], object)
+        corners = np.concatenate([shapely.get_coordinates(mounts), limits.installed[:, :2]])
+        hull = shapely.MultiPoint(np.concatenate([corners, self.targets[:, :2]])).convex_hull
+        levels = [z for each in limits.mounts for z in span(each)] if self.dim == 3 else [0.0]
+        levels += [*limits.installed[:, 2:].ravel(), *self.targets[:, 2:].ravel()]
+        margin = 3 * max(limits.standoff, limits.clearance) + 0.01
+
+        def is_near(shape: Shape) -> bool:
+            low, high = span(shape) if self.dim == 3 else (-np.inf, np.inf)
+            level = low - margin <= top and bottom <= high + margin
+            return level and hull.dwithin(footprint(shape), margin)
+
+        bottom, top = min(levels), max(levels)
+        shapely.prepare(hull)
+        sight = sight.with_obstacles([x for x in sight.obstacles if is_near(x.shape)])
+        longest = np.hypot(2 * shapely.minimum_bounding_radius(hull), top - bottom) + margin
+        if np.min(sight.max_range or 0) >= longest and not any(x.loss for x in sight.obstacles):
+            sight = replace(sight, max_range=None)
+        tree = shapely.STRtree(mounts)
+        keep_out = [
+            each
+            for each in limits.keep_out
+            if is_near(each) and len(tree.query(footprint(each), "dwithin", margin))
+        ]
+        return replace(
+            self,
+            environment=replace(self.environment, sight=sight),
+            constraints=replace(limits, keep_out=tuple(keep_out)),
+        )
 
     def sensing(self, count: int) -> Sensing:
         return self.environment.sensing(self.models, count, self.dim)

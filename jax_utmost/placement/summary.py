@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jax_utmost.analysis.summary import rounded_down, usable_facts
+from jax_utmost.analysis.rooms import Building
+from jax_utmost.analysis.summary import usable_facts
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table, facts_table, tables_of
-from jax_utmost.common.text import number, percent
+from jax_utmost.common.text import number, percent, rounded_down
 from jax_utmost.placement.layout import Layout
 
 # A bound that leaves more than this share open tells nothing.
@@ -36,8 +37,12 @@ def layout_facts(layout: Layout) -> list[list[str]]:
 
 
 def tables(
-    layout: Layout, places: np.ndarray | None = None, names: Sequence[str] = ()
+    layout: Layout,
+    places: np.ndarray | None = None,
+    names: Sequence[str] = (),
+    building: Building | None = None,
 ) -> list[Table]:
+    building = building or Building.of(layout.accuracy, layout.problem.objective, layout.score)
     m, n = layout.sensors.shape
     rows = []
     for index, (sensor, mount) in enumerate(zip(layout.sensors, layout.mount, strict=True)):
@@ -61,7 +66,12 @@ def tables(
         for name, x in layouts.items()
     ]
     found = [
-        Table(headline(layout), [], usable_facts(objective, layout.score, layout.accuracy)),
+        Table(
+            headline(layout),
+            [],
+            usable_facts(objective, layout.score, layout.accuracy) + building.facts(),
+        ),
+        *building.table(),
         Table(title, header, rows),
         Table("", ["layout", "sensors", "usable", "value", "error m"], scores),
     ]

@@ -13,9 +13,13 @@ from jax_utmost.files.plans.drawing import Original, Picture
 from jax_utmost.files.plans.read import Plan
 from jax_utmost.files.plans.storey import Storey
 from jax_utmost.files.plans.walls import Shapes, areas_of, parts_of, segments
+from jax_utmost.geometry.rooms import Label
 from jax_utmost.geometry.shapes import Obstacle, Shape, footprint
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Those of the analysis load JAX, which drawing a plan must not.
+    from jax_utmost.analysis.accuracy import Accuracy
+    from jax_utmost.analysis.objective import Objective, Score
+    from jax_utmost.analysis.rooms import Building
     from jax_utmost.files.settings.site import Site
 
 # The most pixels along a side of a picture that is shown.
@@ -45,14 +49,32 @@ class Backdrop(NamedTuple):
     def originals(self) -> list[Original]:
         return [each.drawing.original.get() for each in self.plans]
 
+    def guessed(self) -> list[BaseGeometry]:
+        """The walls that may well be furniture."""
+        return [shape for each in self.plans for shape in each.drawing.guessed]
+
+    def labels(self) -> list[Label]:
+        shown = [label for each in self.originals() for label in each.labels]
+        return shown + [label for each in self.plans for label in each.drawing.labels]
+
+    def building(self, accuracy: Accuracy, objective: Objective, score: Score) -> Building:
+        from jax_utmost.analysis.rooms import Building
+
+        floor = Storey(list(self.plans)).inside if self.plans else self.room
+        return Building.of(accuracy, objective, score, floor, self.labels())
+
+    def doubts(self) -> list[list[str]]:
+        return [["drawing", note] for note in Storey(list(self.plans)).notes()]
+
     def edges(self, obstacles: Sequence[Obstacle]) -> np.ndarray:
-        """The faces ``(k, 2, 2)`` that a tape can be held against."""
+        """The faces ``(k, 2, 2)`` of some obstacles and of the room."""
         shapes = parts_of([footprint(each.shape) for each in obstacles])
         solids = areas_of(shapely.union_all(areas_of(shapes)))
         rooms = () if self.room is None else areas_of(self.room)
         # Simplified, the steps of a traced picture become straight walls.
-        faces = shapely.boundary(shapely.simplify(np.array([*solids, *rooms], object), 0.03))
-        return segments([*faces, *shapes[shapely.get_dimensions(shapes) == 1]])
+        rough = max((1.01 * each.drawing.pixel for each in self.plans), default=0)
+        faces = shapely.simplify(np.array([*solids, *rooms], object), max(rough, 0.03))
+        return segments([*shapely.boundary(faces), *shapes[shapely.get_dimensions(shapes) == 1]])
 
 
 PlanLike = Plan | Sequence[Plan] | Shape | Backdrop | None

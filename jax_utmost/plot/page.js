@@ -4,6 +4,7 @@ const $ = id => document.getElementById(id);
 const page = JSON.parse($("data").textContent), canvas = $("map"), base = document.createElement("canvas");
 const RAMP = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [68, 1, 84]];
 const CAUSES = ["#a6dba0", "#d62728", "#fdae61", "#f07ad8"], FLOOR = "#8fd0ff", WALL = "#d62728";
+const DOOR = "#1a9641", GUESSED = "#ff9f1c";
 const LEFT = 56, BOTTOM = 26, PAD = 26, PAPER = 690, isSheet = "scale" in page;
 const everything = [
   ...page.walls.flatMap(each => [...each.solids, ...each.lines]).flat(), ...[...page.floor ?? [], ...page.room].flat(),
@@ -88,6 +89,11 @@ function drawWalls(pen) {
     stroke(pen, lines, pen.fillStyle, 2);
   }
   stroke(pen, page.room, "#333", 2);
+  for (const [paths, style] of [[page.guessed, GUESSED], [page.doors, isSheet ? "#fff" : DOOR]]) {
+    pen.fillStyle = style;
+    trace(pen, paths); pen.fill();
+  }
+  stroke(pen, page.doors, isSheet ? "#333" : DOOR, isSheet ? 0.7 : 2);
 }
 
 function drawSensors(pen) {
@@ -179,7 +185,8 @@ function showLegend() {
   const legend = $("legend"), swatch = (background, kind = "swatch") => Object.assign(add(legend, "span"), {className: kind}).style.background = background;
   const entry = (background, text) => { swatch(background); add(legend, "span", text); };
   legend.replaceChildren();
-  if (!isSheet) { entry(FLOOR, "floor"); entry(WALL, "walls"); return; }
+  if (page.guessed.length) entry(GUESSED, "wall or furniture");
+  if (!isSheet) { entry(FLOOR, "floor"); entry(WALL, "walls"); if (page.doors.length) entry(DOOR, "doors"); return; }
   if (passOrFail) return page.usable.causes.forEach((name, k) => entry(CAUSES[k], k ? name : `${name}: ${page.usable.limit}`));
   add(legend, "span", `rms error ${metres(page.scale[0])}`);
   swatch(`linear-gradient(to right, ${RAMP.map(each => `rgb(${each})`)})`, "ramp");
@@ -188,12 +195,12 @@ function showLegend() {
 }
 
 function showSensors(row) {
-  const tape = move => !move ? "" : `${Math.hypot(...move).toFixed(2)} ${"→↗↑↖←↙↓↘"[(Math.round(Math.atan2(move[1], move[0]) * 4 / Math.PI) + 8) % 8]}`;
+  const tape = move => !move ? "" : Math.hypot(...move) < 0.005 ? "on it" : `${Math.hypot(...move).toFixed(2)} ${"→↗↑↖←↙↓↘"[(Math.round(Math.atan2(move[1], move[0]) * 4 / Math.PI) + 8) % 8]}`;
   const taped = view.tapes.some(each => each.length), body = add($("sensors"), "tbody");
-  const header = ["stop", "name", ...["x", "y", "height"].slice(0, view.sensors[0].length)];
-  row($("sensors").createTHead(), [...header, ...taped ? ["nearest wall", "second wall"] : [], ...view.places ? ["latitude", "longitude"] : []], "th");
-  view.walk.forEach((k, stop) => row(body, [
-    stop + 1, view.names[k], ...view.sensors[k].map(x => x.toFixed(2)),
+  const header = ["sensor", ...["x", "y", "height"].slice(0, view.sensors[0].length)];
+  row($("sensors").createTHead(), [...header, ...taped ? ["first wall", "second wall"] : [], ...view.places ? ["latitude", "longitude"] : []], "th");
+  view.walk.forEach(k => row(body, [
+    view.names[k], ...view.sensors[k].map(x => x.toFixed(2)),
     ...taped ? [0, 1].map(j => tape(view.tapes[k][j])) : [], ...view.places ? view.places[k].map(x => x.toFixed(8)) : [],
   ]));
 }
@@ -202,8 +209,16 @@ function show() {
   const row = (parent, cells, tag = "td") => { const tr = add(parent, "tr"); cells.forEach(text => add(tr, tag, text)); };
   [...$("views").children].forEach((button, k) => button.setAttribute("aria-pressed", page.views[k] === view));
   if (isSheet) [...$("modes").children].forEach((button, k) => button.setAttribute("aria-pressed", k === +passOrFail));
-  for (const id of ["facts", "sensors"]) $(id).replaceChildren();
+  for (const id of ["facts", "rooms", "sensors"]) $(id).replaceChildren();
   view.facts.forEach(cells => row($("facts"), cells));
+  $("building").hidden = !view.rooms;
+  if (view.rooms) {
+    const [title, header, rows] = view.rooms;
+    $("rule").textContent = title;
+    row($("rooms").createTHead(), header, "th");
+    const body = add($("rooms"), "tbody");
+    rows.forEach(cells => { row(body, cells); body.lastChild.classList.toggle("fails", cells[3] === "FAIL"); });
+  }
   if (isSheet) showSensors(row);
   showLegend();
   draw();

@@ -13,7 +13,8 @@ import shapely
 from jax_utmost.files.formats.writing import replacing
 from jax_utmost.files.plans.drawing import Picture
 from jax_utmost.files.plans.walls import Shapes, areas_of, parts_of
-from jax_utmost.geometry.shapes import Obstacle, footprint
+from jax_utmost.geometry.rooms import lintels_among
+from jax_utmost.geometry.shapes import Obstacle, footprint, walls_among
 from jax_utmost.plot.backdrop import Backdrop, reduced, strokes
 
 
@@ -45,7 +46,9 @@ def write_page(
         "title": title,
         "floor": None if backdrop.floor is None else _paths(backdrop.floor),
         "room": [] if backdrop.room is None else _paths(backdrop.room),
-        "walls": [_walls(obstacles, blocks) for blocks in (False, True)],
+        "walls": [_walls(walls_among(obstacles), blocks) for blocks in (False, True)],
+        "doors": _paths([footprint(each.shape) for each in lintels_among(obstacles)]),
+        "guessed": _paths(backdrop.guessed()),
         "lines": _paths([line for each in originals for line in each.lines]),
         "labels": [x for each in originals for x in each.labels if math.isfinite(sum(x[1:]))],
         "pictures": [_picture(each.picture) for each in originals if each.picture],

@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.files.plans.read import Plan
-from jax_utmost.geometry.shapes import Obstacle, footprint
+from jax_utmost.geometry.rooms import lintels_among
+from jax_utmost.geometry.shapes import Obstacle, footprint, walls_among
 from jax_utmost.plot.backdrop import Backdrop, reduced, strokes
 from jax_utmost.plot.drawing import axis_for, legend_above, literal
 
-FLOOR, WALL = "#8fd0ff", "#d62728"
+FLOOR, WALL, DOOR, GUESSED = "#8fd0ff", "#d62728", "#1a9641", "#ff9f1c"
 
 
 def outline_of(area: BaseGeometry) -> path.Path:
@@ -44,10 +45,25 @@ def draw_plan(ax: Axes, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Ax
     assert backdrop.floor is not None
     floor = patches.PathPatch(outline_of(backdrop.floor), color=FLOOR, linewidth=0, label="floor")
     ax.add_patch(floor)
-    walls = [shapely.get_coordinates(footprint(each.shape)) for each in obstacles]
+    walls = [shapely.get_coordinates(footprint(each.shape)) for each in walls_among(obstacles)]
     widths = [1.2 if len(each) == 2 else 0.3 for each in walls]
     ax.add_collection(collections.PolyCollection(walls, color=WALL, linewidths=widths, zorder=3))
     ax.plot([], [], color=WALL, label="walls")
+    marked = {
+        "doors": (DOOR, [footprint(each.shape) for each in lintels_among(obstacles)]),
+        "wall or furniture": (GUESSED, backdrop.guessed()),
+    }
+    for label, (colour, shapes) in marked.items():
+        if shapes:
+            ax.add_collection(
+                collections.PolyCollection(
+                    strokes(shapes),
+                    color=colour,
+                    linewidths=2 if label == "doors" else 0,
+                    zorder=3.5,
+                )
+            )
+            ax.plot([], [], color=colour, label=label)
     draw_original(ax, backdrop)
     ax.margins(0.08)
     ax.autoscale_view()
@@ -60,7 +76,7 @@ def draw_plan(ax: Axes, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Ax
 
 
 def plan(result: Plan, ax: Axes | None = None) -> Axes:
-    """The floor and the walls that `read_plan` found, over the original drawing.
+    """The floor, the walls and the doors that `read_plan` found, over the original drawing.
 
     >>> ax = ju.plot.plan(ju.read_plan("examples/office.dxf", layers="WALLS"))
     """

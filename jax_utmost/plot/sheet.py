@@ -1,6 +1,7 @@
 """The installer's sheet."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from os import PathLike
@@ -8,11 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
 from jax_utmost.analysis.accuracy import Accuracy
-from jax_utmost.analysis.objective import CAUSES, Objective
+from jax_utmost.analysis.objective import CAUSES, Objective, Score
 from jax_utmost.analysis.summary import assumed_facts, usable_facts, usable_limit
 from jax_utmost.common.types import Tree
+from jax_utmost.geometry.rooms import lintels_among
+from jax_utmost.geometry.shapes import Shape, footprint, span, walls_among
 from jax_utmost.geometry.walk import to_walls, walk
 from jax_utmost.placement.layout import Layout
 from jax_utmost.placement.summary import headline, layout_facts
@@ -20,14 +24,19 @@ from jax_utmost.plot import maps
 from jax_utmost.plot.backdrop import Backdrop, PlanLike
 from jax_utmost.plot.page import write_page
 
+# A tape is held level, and reaches a wall that ends up to this many metres below the sensor.
+BELOW = 0.5
+
 
 class View(NamedTuple):
     label: str
     accuracy: Accuracy
     objective: Objective
-    facts: list[list[str]]
+    score: Score
+    facts: list[list[str]]  # besides the usable share
     names: Sequence[str] | None
     places: np.ndarray | None
+    mounts: Sequence[Shape | None]  # of each sensor, where that is known
 
     @classmethod
     def of(
@@ -40,13 +49,15 @@ class View(NamedTuple):
     ) -> "View":
         if isinstance(result, Accuracy):
             objective = objective or Objective.of(result.singular.size)
-            facts = usable_facts(objective, objective.score(result), result)
-            return cls(label, result, objective, facts, names, places)
-        objective = result.problem.objective
+            nowhere = [None] * len(result.sensors)
+            return cls(
+                label, result, objective, objective.score(result), [], names, places, nowhere
+            )
         facts = [["result", headline(result)]] * (not result.reached)
-        facts += usable_facts(objective, result.score, result.accuracy)
-        notes = [row for row in layout_facts(result) if row[1] not in result.score.notes]
-        return cls(label, result.accuracy, objective, facts + notes, names, places)
+        facts += [row for row in layout_facts(result) if row[1] not in result.score.notes]
+        mounts = [None if each < 0 else result.mounts[each] for each in result.mount]
+        objective = result.problem.objective
+        return cls(label, result.accuracy, objective, result.score, facts, names, places, mounts)
 
 
 def report(
@@ -74,10 +85,10 @@ def report(
 
 
 def write_sheet(path: Path, title: str, layouts: list[View], backdrop: Backdrop) -> None:
-    obstacles = layouts[0].accuracy.scene.sight.obstacles
-    edges = backdrop.edges(obstacles)
+    sight = layouts[0].accuracy.scene.sight
+    obstacles = [*sight.obstacles, *sight.overhead]
     painted = [_map(each, backdrop) for each in layouts]
-    views = [_sensors(each, edges) | own for each, own in zip(layouts, painted, strict=True)]
+    views = [_sensors(each, backdrop) | own for each, own in zip(layouts, painted, strict=True)]
     errors = np.array([each for view in painted for each in view["errors"] if each is not None])
     usable = {"limit": usable_limit(layouts[0].objective), "causes": CAUSES}
     write_page(
@@ -85,21 +96,45 @@ def write_sheet(path: Path, title: str, layouts: list[View], backdrop: Backdrop)
     )
 
 
-def _sensors(view: View, edges: np.ndarray) -> dict[str, object]:
+def _tapes(view: View, backdrop: Backdrop) -> list[list[np.ndarray]]:
+    """To walls that stand at about the sensor's height, and not through a door or to a guess."""
+    sight = view.accuracy.scene.sight
+    walls = walls_among(sight.obstacles)
+    doors = [footprint(each.shape) for each in lintels_among([*sight.obstacles, *sight.overhead])]
+    avoided = shapely.GeometryCollection([*doors, *backdrop.guessed()])
+    tops = np.array([span(each.shape)[1] for each in walls])
+
+    @functools.cache
+    def edges(lowest: float) -> np.ndarray:
+        return backdrop.edges([x for x, top in zip(walls, tops, strict=True) if top >= lowest])
+
+    found = []
+    for sensor, mount in zip(view.accuracy.sensors, view.mounts, strict=True):
+        lowest = tops[tops >= sensor[2:].max(initial=-np.inf) - BELOW].min(initial=np.inf)
+        line = footprint(mount) if mount and footprint(mount).geom_type == "LineString" else None
+        found.append(to_walls(sensor, edges(lowest), avoided, line))
+    return found
+
+
+def _sensors(view: View, backdrop: Backdrop) -> dict[str, object]:
     accuracy, names = view.accuracy, view.names
     places, m = accuracy.geodetic[0] if accuracy.geodetic else view.places, len(accuracy.sensors)
     if names is not None and len(names) != m:
         raise ValueError(f"there are {m} sensors, and {len(names)} names")
-    notes = [["note", note] for note in accuracy.notes if not note.startswith("Twins")]
-    tapes = to_walls(accuracy.sensors, edges)
+    building = backdrop.building(accuracy, view.objective, view.score)
+    facts = [row for row in view.facts if row[0] == "result"]
+    facts += usable_facts(view.objective, view.score, accuracy) + building.facts()
+    facts += [row for row in view.facts if row[0] != "result"] + assumed_facts(accuracy)
+    facts += [["note", note] for note in accuracy.notes if not note.startswith("Twins")]
     return {
         "label": view.label,
-        "facts": view.facts + assumed_facts(accuracy) + notes,
+        "facts": facts + backdrop.doubts(),
+        "rooms": next(iter(building.table(None)), None),
         "names": [f"S{index}" for index in range(m)] if names is None else list(map(str, names)),
         "sensors": accuracy.sensors.tolist(),
         "places": None if places is None else np.asarray(places)[:, :2].tolist(),
         "walk": walk(accuracy.sensors, accuracy.scene.sight).tolist(),
-        "tapes": [[move.round(3).tolist() for move in each] for each in tapes],
+        "tapes": [[move.round(3).tolist() for move in each] for each in _tapes(view, backdrop)],
     }
 
 

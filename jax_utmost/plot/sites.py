@@ -13,7 +13,7 @@ from jax_utmost.analysis.trial import Trial
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.text import number
 from jax_utmost.geometry.globe import unwrapped
-from jax_utmost.geometry.shapes import Prism, Shape
+from jax_utmost.geometry.shapes import Prism, Shape, walls_among
 from jax_utmost.placement.layout import Layout
 from jax_utmost.plot import maps
 from jax_utmost.plot.backdrop import Backdrop, PlanLike
@@ -141,7 +141,7 @@ def _mark(ax: Axes, points: np.ndarray, marked: np.ndarray, colour: str, label: 
 
 
 def _draw_obstacles(ax: Axes, accuracy: Accuracy) -> None:
-    obstacles, frame = accuracy.scene.sight.obstacles, accuracy.scene.frame
+    obstacles, frame = walls_among(accuracy.scene.sight.obstacles), accuracy.scene.frame
     if obstacles:
         outlines = [_corners(each.shape, [0, 1]) for each in obstacles]
         outlines = [frame.geodetic(each)[:, 1::-1] for each in outlines] if frame else outlines

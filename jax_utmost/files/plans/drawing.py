@@ -15,6 +15,7 @@ from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.files.formats.text import MEGABYTE, TooLarge
 from jax_utmost.geometry.globe import Frame
+from jax_utmost.geometry.rooms import Label
 
 LIMIT, MAX_PIXELS, MAX_CORNERS = 30 * MEGABYTE, 40_000_000, 200_000
 # Names of layers and of kinds of feature.
@@ -28,14 +29,6 @@ ROOMS = re.compile(
 def check_corners(count: float, cure: str = "Choose fewer layers, or simplify it") -> None:
     if count > MAX_CORNERS:
         raise TooLarge(f"the plan is too large: the limit is {MAX_CORNERS:,} corners. {cure}")
-
-
-class Label(NamedTuple):
-    text: str
-    x: float
-    y: float
-    height: float
-    degrees: float
 
 
 class Picture(NamedTuple):
@@ -75,16 +68,16 @@ class Drawing:
     notes: list[str] = field(default_factory=list)
     outlines: list[BaseGeometry] = field(default_factory=list)  # that may be the building's
     rooms: list[BaseGeometry] = field(default_factory=list)
-    openings: list[BaseGeometry] = field(
-        default_factory=list
-    )  # doors and windows, which close gaps
+    openings: list[BaseGeometry] = field(default_factory=list)  # doors and windows
     voids: list[BaseGeometry] = field(default_factory=list)  # within the building, and no floor
-    inside: BaseGeometry | None = (
-        None  # the floor and the walls, where the file or the user gives them
-    )
+    guessed: list[BaseGeometry] = field(default_factory=list)  # walls that may well be furniture
+    labels: tuple[Label, ...] = ()  # that name rooms, besides those that the original shows
+    # The floor and the walls, where the file or the user gives them.
+    inside: BaseGeometry | None = None
     source: str = ""  # where ``inside`` comes from, in words
     doubts: list[str] = field(default_factory=list)  # about ``inside``
-    is_vector: bool = True
+    pixel: float = 0.0  # its side, if the walls were traced from a picture
+    is_map: bool = False  # a robot's, which has clutter, and gaps where it saw nothing
     unit: float = 1.0  # the metres in one unit of a drawing
     unit_code: int | None = None  # of a DXF file's header
     frame: Frame | None = None

@@ -46,6 +46,7 @@ UNITS = {code: (name, METRES[name]) for code, name in _NAMED.items()} | {
     23: ("US survey yards", SURVEY_FOOT * 3),
 }
 TEXTS = "TEXT", "MTEXT"
+CUT_SHORT = "the file is cut short"
 # The most other drawings that one may refer to.
 MOST_REFERENCES = 20
 
@@ -56,16 +57,20 @@ class Block(NamedTuple):
     entities: dict[str, list[Entity]]
     references: list[tuple[Entity, str, Block]]  # each with its layer
     counts: Counter[tuple[str, str]]  # by layer and kind, with those of the blocks within
+    base: tuple[float, ...] = (0, 0, 0)  # of another drawing, the point by which it is inserted
 
 
 class Dxf:
-    def __init__(self, path: Path, opened: dict[Path, Dxf | None] | None = None) -> None:
-        self.path, self.opened = path, {} if opened is None else opened
+    def __init__(self, path: Path, host: Dxf | None = None, alias: str = "") -> None:
+        """``host`` is the drawing that refers to this one, by the name ``alias``."""
+        self.path, self.host, self.alias = path, host, alias
+        self.opened: dict[Path, Dxf | None] = host.opened if host else {}
         self.opened[path.resolve()] = None
         self.missing: set[str] = set()
         check_size(path.stat().st_size, drawing.LIMIT)
         logging.getLogger("ezdxf").addHandler(logging.NullHandler())
         data = path.read_bytes()
+        self.is_cut_short = b"SECTION" in data[:2000] and b"EOF" not in data.rstrip(b"\0")[-2000:]
         with parsing("DXF"):
             try:
                 self.document = ezdxf.filemanagement.readfile(path)
@@ -80,17 +85,29 @@ class Dxf:
             states = {decode_dxf_unicode(x.dxf.name).lower(): x for x in self.document.layers}
             self.frozen = {name for name, each in states.items() if each.is_frozen()}
             self.hidden = self.frozen | {name for name, each in states.items() if each.is_off()}
+            self.listed = set(states)
             self._block = functools.cache(self._read_block)
             self.space = self._block(self.document.modelspace().block_record_name)
         self.opened[path.resolve()] = self
 
+    def _layer(self, name: str) -> str:
+        """A hidden layer of a referred drawing goes by the name that its host knows it by. What the
+        host says of that name counts first."""
+        if self.host is None:
+            return name
+        known = f"{self.alias}|{name}"
+        if known.lower() not in self.host.listed:
+            self.host.hidden |= {known.lower()} if name.lower() in self.hidden else set()
+            self.host.frozen |= {known.lower()} if name.lower() in self.frozen else set()
+        return self.host._layer(known if known.lower() in self.host.hidden else name)
+
     def _read_block(self, name: str) -> Block:
         found, block = Block(defaultdict(list), [], Counter()), self.document.blocks.get(name)
         if block is not None and block.block is not None and block.block.is_xref:
-            return self._referred(block.block.dxf.xref_path or name) or found
+            return self._referred(block.block.dxf.xref_path or name, name) or found
         for entity in block or ():
             known = entity.dxf.is_supported("layer")
-            layer = decode_dxf_unicode(entity.dxf.layer) if known else "0"
+            layer = self._layer(decode_dxf_unicode(entity.dxf.layer)) if known else "0"
             if known and entity.dxf.invisible:
                 continue
             if entity.dxftype() == "INSERT":
@@ -103,7 +120,7 @@ class Dxf:
                 found.counts[layer, kind_of(entity)] += 1
         return found
 
-    def _referred(self, name: str) -> Block | None:
+    def _referred(self, name: str, alias: str) -> Block | None:
         """Another drawing, if it is there as DXF beside this one."""
         path = self.path.parent / f"{PureWindowsPath(name).stem}.dxf"
         if (
@@ -112,12 +129,12 @@ class Dxf:
             and path.is_file()
         ):
             with reading(path):
-                Dxf(path, self.opened)
+                Dxf(path, self, alias)
         if (other := self.opened.get(path.resolve())) is None:
             self.missing.add(name)
             return None
         self.missing |= other.missing
-        return other.space
+        return other.space._replace(base=tuple(other.document.header.get("$INSBASE", (0, 0, 0))))
 
     def layers(self, drawn: bool) -> Counter[str]:
         counts: Counter[str] = Counter()
@@ -151,7 +168,9 @@ class Dxf:
             for entity, layer, inner in wanted(id(block), outer):
                 for each in entity.multi_insert() if entity.mcount > 1 else [entity]:
                     placed = each.matrix44() * matrix
-                    yield from within(inner, layer, placed, _clipped(entity, placed, clip))
+                    clipped = _clipped(entity, placed, clip)
+                    placed = Matrix44.translate(*(-x for x in inner.base)) * placed
+                    yield from within(inner, layer, placed, clipped)
 
         blocks: dict[int, Block] = {}
         return within(self.space, "0", Matrix44.scale(size), None)
@@ -217,6 +236,10 @@ def _clipped(
 def read_dxf(path: Path, wanted: list[str], unit: str | None, floor: str | None) -> Drawing:
     file, notes = Dxf(path), []
     every, drawn = file.layers(drawn=False), file.layers(drawn=True)
+    if file.is_cut_short:
+        if not drawn:
+            raise ValueError(f"{CUT_SHORT}: copy or export it again")
+        notes.append(f"{CUT_SHORT}, so walls may be missing: copy or export it again")
     shown = {name: count for name, count in drawn.items() if name.lower() not in file.hidden}
     floors = matching(drawn, floor) if floor else set()
     if not wanted:

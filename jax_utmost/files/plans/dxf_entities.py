@@ -10,7 +10,7 @@ from ezdxf.math import Matrix44, Vec3
 from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common import checks
-from jax_utmost.files.plans.drawing import Label
+from jax_utmost.geometry.rooms import Label
 
 Entity = Any  # of ezdxf, whose attributes depend on its kind
 # Curves become straight pieces within this many metres. Ends this near to each other meet.
@@ -20,6 +20,8 @@ LINES = {"LINE", "LWPOLYLINE", "POLYLINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE",
 DRAWN = LINES | FILLED | HATCHES
 # Flags of a hatch's boundary, and the style that fills only its outermost part or all of it.
 AROUND_TEXT, OUTER, WHOLE = 8, 1, 2
+# The flag of a vertex that only steers a spline, and is not on it.
+CONTROL_POINT = 16
 
 
 class Broken(ValueError):
@@ -58,17 +60,38 @@ def shapes_of(entity: Entity, matrix: Matrix44) -> list[BaseGeometry]:
         return [shape for each in parts for shape in shapes_of(each, matrix)]
     if kind in HATCHES:
         return [_hatch(entity, matrix)]
+    if kind == "POLYLINE" and any(each.dxf.flags & CONTROL_POINT for each in entity.vertices):
+        entity = entity.copy()
+        entity.vertices[:] = [x for x in entity.vertices if not x.dxf.flags & CONTROL_POINT]
     lines = [_points(each, matrix) for each in paths.make_path(entity).sub_paths() if len(each)]
     if kind in FILLED:
         return [filled(each) or shapely.LineString(each) for each in lines]
     shapes: list[BaseGeometry] = [shapely.LineString(each) for each in lines]
-    if kind == "LWPOLYLINE":
-        width = entity.dxf.const_width or np.median([each[2] for each in entity] or 0)
+    widths = _widths(entity) * matrix.ux.magnitude
+    if np.ptp(widths) > SAG:
+        pieces = [shapes_of(each, matrix) for each in entity.virtual_entities()]
+        if len(pieces) == len(widths):
+            return [_wide(x, width) for own, width in zip(pieces, widths, strict=True) for x in own]
+    return [_wide(each, float(np.median(widths))) for each in shapes]
+
+
+def _widths(entity: Entity) -> np.ndarray:
+    """The mean width of each piece of a polyline."""
+    if entity.dxftype() == "LWPOLYLINE":
+        ends = [entity.dxf.const_width or (each[2] + (each[3] or each[2])) / 2 for each in entity]
+    elif entity.dxftype() == "POLYLINE":
+        starts = [x.dxf.get("start_width", entity.dxf.default_start_width) for x in entity.vertices]
+        ends = [
+            (a + (x.dxf.get("end_width") or a)) / 2
+            for a, x in zip(starts, entity.vertices, strict=True)
+        ]
     else:
-        width = entity.dxf.default_start_width if kind == "POLYLINE" else 0
-    if (width := width * matrix.ux.magnitude) > 2 * SAG:
-        return [each.buffer(width / 2, cap_style="flat", join_style="mitre") for each in shapes]
-    return shapes
+        return np.zeros(1)
+    return np.array((ends if entity.is_closed else ends[:-1]) or [0], float)
+
+
+def _wide(line: BaseGeometry, width: float) -> BaseGeometry:
+    return line.buffer(width / 2, cap_style="flat", join_style="mitre") if width > 2 * SAG else line
 
 
 def _hatch(entity: Entity, matrix: Matrix44) -> BaseGeometry:

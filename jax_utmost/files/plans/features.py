@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import compress
 
 import numpy as np
 import shapely
@@ -14,10 +16,12 @@ from jax_utmost.files.formats.text import parsing
 from jax_utmost.files.plans import drawing
 from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, matching
 from jax_utmost.geometry.globe import Frame, unwrapped
+from jax_utmost.geometry.rooms import Label
 
 # Properties that say what a feature is, and those that say which storey it is on.
 KINDS = "type", "layer", "Layer", "class", "category", "kind", "indoor"
 LEVELS = "level", "level_id", "floor", "storey", "ordinal"
+NAMES = "name", "ref", "roomnumber", "label"
 # The first that a feature's kinds match tells what it is.
 ROLES = {
     "walls": re.compile(r"walls?$|column|pillar|structure|^(brick|concrete|glass|wood)$", re.I),
@@ -94,6 +98,18 @@ def _in_metres(
     return shapes, f"east and north of {frame.latitude:.7f}, {frame.longitude:.7f}", frame
 
 
+def _names(
+    every: Iterable[dict[str, object]], shapes: np.ndarray, chosen: np.ndarray
+) -> Iterator[Label]:
+    """Of the chosen areas that have one. An outline names the building, and no room."""
+    for own, shape in compress(zip(every, shapes, strict=True), chosen):
+        name = next(filter(None, map(own.get, NAMES)), None)
+        name = next(iter(name.values())) if isinstance(name, dict) else name
+        if name and _role(own) not in ("outlines", "openings"):
+            ((x, y),) = shapely.get_coordinates(shape.point_on_surface())
+            yield Label(" ".join(str(name).split())[:26], x, y, 1e-6, 0)
+
+
 def read_features(
     tree: Tree, wanted: list[str], unit: str | None, origin: ArrayLike | None, floor: str | None
 ) -> Drawing:
@@ -122,6 +138,7 @@ def read_features(
     found.unit = units.METRES[(unit or "m").lower()]
     for role in ("outlines", "rooms", "voids"):
         setattr(found, role, list(shapes[areas & (roles == role)]))
+    found.labels = tuple(_names(compress(every, on_level), shapes, areas & (roles != "walls")))
     found.openings = list(shapes[(roles == "openings") & ~chosen])
     spaces = chosen & areas & np.isin(roles, ["rooms", "outlines", "voids"])
     if spaces.any():

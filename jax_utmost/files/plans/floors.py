@@ -5,8 +5,9 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common.text import point
+from jax_utmost.files.plans.doors import COLUMN
 from jax_utmost.files.plans.drawing import Drawing
-from jax_utmost.files.plans.walls import DOUBLE, Shapes, areas_of, as_one, grown, hull_of
+from jax_utmost.files.plans.walls import DOUBLE, Shapes, areas_of, as_one, grown, hull_of, is_narrow
 
 # Gaps up to this width in metres are doors. One of the wider kinds counts only if it leads to a
 # space that is wider still, as a bay between two wings of a building is not.
@@ -31,6 +32,13 @@ def guess(walls: np.ndarray) -> tuple[BaseGeometry, list[str]]:
     walls = shapely.simplify(walls, 0.01)
     hull, notes = hull_of(walls), []
     inside, widest = _closed(walls, DOOR), 0.0
+    if strips := _strips_to_columns(inside, walls):
+        inside = inside - grown(strips, 0.01)
+        walls = walls[shapely.intersects(walls, inside)]
+        notes.append(
+            "the space between the walls and the columns outside them is taken as outdoors: if it "
+            "is floor, give floor"
+        )
     # What stands in a closed room cannot change the outline.
     shapely.prepare(inside)
     walls = np.append(walls[~shapely.covers(inside, walls)], areas_of(inside))
@@ -51,6 +59,20 @@ def guess(walls: np.ndarray) -> tuple[BaseGeometry, list[str]]:
         inside = _closed([shapely.concave_hull(shapely.MultiPoint(rim), BAYS), inside], DOOR)
         notes = ["the walls enclose little, so the floor is a guess at all that lies between them"]
     return as_one(areas_of(inside.simplify(1e-6) & hull, 1e-3)), notes
+
+
+def _strips_to_columns(inside: BaseGeometry, walls: np.ndarray) -> list[BaseGeometry]:
+    """A column near an outer wall is joined to it as if across a door. A row of them that closes a
+    hall is joined more widely."""
+    pieces = areas_of(grown(walls, 0.02))
+    small = np.ptp(shapely.bounds(pieces).reshape(-1, 2, 2), axis=1).max(axis=1) < COLUMN
+    if not (small & shapely.dwithin(pieces, inside.boundary, 0.1)).any() or small.all():
+        return []
+    rest = _closed(pieces[~small], DOOR)
+    if rest.area < inside.area / 2:
+        return []
+    added = areas_of(inside - rest, 0.5)
+    return list(added[is_narrow(added, COLUMN)])
 
 
 def _is_rooms(inside: BaseGeometry, walls: np.ndarray) -> bool:

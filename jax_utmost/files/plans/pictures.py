@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -12,22 +13,32 @@ import shapely
 from jax_utmost.common import checks
 from jax_utmost.files.formats import trees, units
 from jax_utmost.files.formats.inputs import announce
-from jax_utmost.files.formats.text import TooLarge, check_size, parsing
+from jax_utmost.files.formats.text import TooLarge, parsing
 from jax_utmost.files.plans import drawing
 from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, Picture
 from jax_utmost.files.plans.walls import as_lines, as_one
+from jax_utmost.geometry.rooms import Label
 
 # A PDF's unit on paper, in metres.
 POINT = 0.0254 / 72
-# A page is drawn with pixels of this many metres on the floor, but with no more than so many.
-PDF_PIXEL, PDF_PIXELS = 0.015, 16e6
 # The grey that ROS saves for unknown cells, which its newer default threshold would call free.
 UNKNOWN = 205
 # A patch of free cells smaller than this, in m², is a stray beam.
 STRAY = 0.5
 
 
-def unit_size(scale: object, on_paper: bool) -> float:
+class Sheet(NamedTuple):
+    """A picture of a plan, and what its file says about it."""
+
+    picture: Picture
+    scale: str  # in words
+    notes: list[str]
+    without_text: np.ndarray | None = None  # the picture's light, if the file tells text apart
+    labels: tuple[Label, ...] = ()
+    has_frame: bool = False  # whether a line is drawn round the edge of the page
+
+
+def unit_size(scale: object, on_paper: bool, tallness: float = 1.0, point: float = POINT) -> float:
     """The metres of a pixel or of a PDF's point: from a length, a ratio, or a measured line."""
     if isinstance(scale, str) and (ratio := re.fullmatch(r"\s*([\d.]+)\s*:\s*([\d.]+)\s*", scale)):
         if not on_paper:
@@ -37,7 +48,7 @@ def unit_size(scale: object, on_paper: bool) -> float:
             )
         drawn, real = (units.length("scale", each) for each in ratio.groups())
         return (
-            POINT * checks.positive_number("scale", real) / checks.positive_number("scale", drawn)
+            point * checks.positive_number("scale", real) / checks.positive_number("scale", drawn)
         )
     if isinstance(scale, str) and scale.count(":") == 2:
         *ends, distance = scale.split(":")
@@ -51,51 +62,59 @@ def unit_size(scale: object, on_paper: bool) -> float:
         raise ValueError(
             'scale takes two different points and their distance: [[0, 0], [640, 0], "8m"]'
         )
-    return checks.positive_number("scale", units.length("scale", scale[-1])) / math.dist(*points)
+    return checks.positive_number("scale", units.length("scale", scale[-1])) / math.dist(
+        *(points * [1, tallness])
+    )
 
 
-def read_image(path: Path, page: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """The lightness from 0 to 255 and the opacity, with the lowest row first."""
-    from PIL import Image, ImageOps
+def read_image(path: Path, page: int = 1) -> tuple[np.ndarray, np.ndarray, float]:
+    """The lightness from 0 to 255 and the opacity, with the lowest row first, and a pixel's height
+    over its width."""
+    from PIL import ExifTags, Image, ImageOps
 
     announce(path)
-    path.stat()
-    with parsing("image"), warnings.catch_warnings(action="ignore"), Image.open(path) as file:
+    # Given a name, Pillow maps a plain TIFF into memory, and scrambles one that is stored turned.
+    with (
+        path.open("rb") as stream,
+        parsing("image"),
+        warnings.catch_warnings(action="ignore"),
+        Image.open(stream) as file,
+    ):
         file.seek(page - 1)
         if file.width * file.height > drawing.MAX_PIXELS:
             raise TooLarge(f"the image is too large: the limit is {drawing.MAX_PIXELS:,} pixels")
+        across, down = map(float, file.info.get("dpi", (1, 1)))
+        if file.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
+            across, down = down, across
+        tallness = across / down if 0 < down / 8 < across < 8 * down else 1.0
+        tallness = 1.0 if abs(tallness - 1) < 0.01 else tallness
         picture = ImageOps.exif_transpose(file)
         if picture.mode.startswith("I"):
             light = (np.asarray(picture) // 257).astype(np.uint8)[::-1]
-            return light, np.broadcast_to(np.uint8(255), light.shape)
+            return light, np.broadcast_to(np.uint8(255), light.shape), tallness
         *colours, alpha = (np.asarray(each)[::-1] for each in picture.convert("RGBA").split())
-    return (sum(each.astype(np.uint16) for each in colours) // 3).astype(np.uint8), alpha  # type: ignore[union-attr]
+    return (sum(each.astype(np.uint16) for each in colours) // 3).astype(np.uint8), alpha, tallness  # type: ignore[union-attr]
 
 
 def on_white(light: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return (255 - (255 - light).astype(np.uint16) * alpha // 255).astype(np.uint8)
 
 
-def read_page(path: Path, page: int, size: float) -> tuple[Picture, list[str]]:
-    """A PDF's page, on which a point stands for ``size`` metres."""
-    import pypdfium2
-
-    check_size(path.stat().st_size, drawing.LIMIT)
-    with parsing("PDF"):
-        document = pypdfium2.PdfDocument(path.read_bytes())
-    try:
-        if page > (pages := len(document)):
-            raise ValueError(f"there is no page {page}: it has {pages}")
-        with parsing("PDF"):
-            sheet = document[page - 1]
-            sides = sheet.get_size()
-            zoom = min(size / PDF_PIXEL, (PDF_PIXELS / math.prod(sides)) ** 0.5, 2e4 / max(sides))
-            bitmap = sheet.render(scale=zoom, grayscale=True, draw_annots=False)
-            light = np.array(bitmap.to_pil().convert("L"))[::-1]
-    finally:
-        document.close()
-    notes = [f"only page {page} of {pages} is read: choose another with page"] * (pages > 1)
-    return Picture(light, size * sides[0] / light.shape[1]), notes
+def read_scan(path: Path, page: int, scale: object) -> Sheet:
+    """An image of a plan. If its pixels are not square, as in a fax, ``scale`` is their width."""
+    light, alpha, tallness = read_image(path, page)
+    size = unit_size(scale, on_paper=False, tallness=tallness)
+    rows = np.arange(round(len(light) * tallness))
+    if light.size * tallness > drawing.MAX_PIXELS:
+        raise TooLarge(f"the image is too large: the limit is {drawing.MAX_PIXELS:,} pixels")
+    light = on_white(light, alpha)
+    notes = []
+    if tallness != 1:
+        light = light[np.minimum((rows + 0.5) / tallness, len(light) - 1).astype(int)]
+        notes.append(
+            f"its pixels are {tallness:.3g} times as tall as wide, and scale is their width"
+        )
+    return Sheet(Picture(light, size), f"at {size:g} m a pixel", notes)
 
 
 def traced(mask: np.ndarray) -> np.ndarray:
@@ -135,7 +154,7 @@ def read_map(path: Path) -> Drawing:
         raise ValueError(f"negate must be 0 or 1, not {keys['negate']!r}")
     if not (image := path.parent / str(keys["image"])).is_file():
         raise ValueError(f"its image {image} is not there")
-    light, alpha = read_image(image)
+    light, alpha, _ = read_image(image)
     shades = np.arange(256) / 255
     occupancy = shades if negate in yes else 1 - shades
     if mode == "raw":
@@ -159,6 +178,6 @@ def read_map(path: Path) -> Drawing:
     walls, inside = (picture.placed(traced(each)) for each in (occupied, free | occupied))
     original = Deferred(Original, (), (), picture)
     scale = f"at {size:g} m a pixel"
-    found = Drawing(list(walls), scale, original, notes, is_vector=False)
+    found = Drawing(list(walls), scale, original, notes, pixel=size, is_map=True)
     found.inside, found.source = as_one(inside), "from its free cells"
     return found

@@ -17,7 +17,8 @@ from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import trees, units
 from jax_utmost.files.formats.text import reading
 from jax_utmost.files.plans import floors, pictures
-from jax_utmost.files.plans.drawing import Drawing, Picture, check_corners
+from jax_utmost.files.plans.drawing import Drawing, check_corners
+from jax_utmost.files.plans.fabric import Fabric, lintels_of, with_leaves
 from jax_utmost.files.plans.features import read_features
 from jax_utmost.files.plans.walls import (
     RACK,
@@ -29,6 +30,7 @@ from jax_utmost.files.plans.walls import (
     solid_walls,
     without_holes,
 )
+from jax_utmost.geometry.rooms import door_facts
 from jax_utmost.geometry.shapes import Box, Obstacle, Prism, Shape, footprint
 
 IMAGES = ".png", ".pgm", ".pbm", ".ppm", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp"
@@ -53,11 +55,12 @@ class Plan(Printable):
         floor: Where a tag can be, inside the building and outside its walls, as a Shapely geometry.
             It may have holes and several parts. ``Prism(plan.floor, heights)`` makes it a mount.
         walls: The walls as a Shapely geometry: polygons, and lines where they have no thickness.
+        doors: The opening of each door, as a `Prism`. ``obstacles`` has the wall above it.
         bounds: The walls' low and high corner in x and y.
         notes: The size that was read, and then anything doubtful or left out.
         origin: For a plan in longitude and latitude, the latitude and longitude from which x and y
             run east and north; else None.
-        drawing: What the plots and the report need of the file. It may change.
+        drawing: With ``fabric``, what sites and plots need of the file. They may change.
 
     >>> round(ju.read_plan("examples/office.dxf", layers="WALLS").floor.area)
     308
@@ -66,10 +69,12 @@ class Plan(Printable):
     obstacles: list[Obstacle]
     floor: BaseGeometry
     walls: BaseGeometry
+    doors: list[Prism]
     bounds: tuple[np.ndarray, np.ndarray]
     notes: tuple[str, ...]
     origin: tuple[float, float] | None
     drawing: Drawing
+    fabric: Fabric
 
     def outline(self, heights: ArrayLike | None = None) -> Prism:
         """The building, with its walls."""
@@ -78,6 +83,7 @@ class Plan(Printable):
 
     def _tables(self) -> list[Table]:
         facts = [["floor", floor_words(self.floor, self.drawing.source)]]
+        facts += door_facts(self.obstacles)
         facts += [["note", note] for note in self.notes[1:]]
         return [Table(f"Read {self.notes[0]}", [], facts)]
 
@@ -103,6 +109,9 @@ def read_plan(
     loss: float | None = None,
     min_thickness: float | str | None = None,
     page: int = 1,
+    doors: str | None = None,
+    door_height: float | str = 2.1,
+    mount: bool | None = None,
 ) -> Plan:
     """Read the walls and the floor of a DXF, GeoJSON or PDF file, a ROS map, or an image.
 
@@ -119,10 +128,15 @@ def read_plan(
         origin: For longitude and latitude, the latitude and longitude of x = y = 0. By default
             the plan's south-west corner.
         floor: In place of the guess: a layer's name, or polygons in metres.
-        ignore: Polygons or shapes in metres, inside which no walls are read.
+        ignore: Polygons or shapes in metres, inside which no walls or doors are read.
         material: Gives ``noise`` and ``loss``, as for `Obstacle.of`.
         min_thickness: In an image or a PDF, thinner strokes are dropped. Zero keeps all.
         page: The page of a PDF, from 1.
+        doors: With ``"open"``, the default, a gap of a door's width has wall above it. ``"shut"``
+            or a material fills the opening too. ``"none"`` leaves gaps open to the ceiling, and is
+            the default for a robot's map.
+        door_height: From the foot of the walls, in metres.
+        mount: Whether a site's sensors may hang on these walls. By default glass carries none.
 
     >>> ju.read_plan("examples/office.dxf", layers="WALLS").bounds[1].round()
     array([24., 14.])
@@ -131,6 +145,7 @@ def read_plan(
     wanted = [layers] if isinstance(layers, str) else list(map(str, layers or ()))
     layer, page = floor if isinstance(floor, str) else None, checks.whole_number("page", page, 1)
     sample = Obstacle.of(Box([0, 0], [0, 0]), material, noise=noise, loss=loss)
+    mount = "glass" not in str(material).lower() if mount is None else checks.flag("mount", mount)
     with reading(path):
         suffix, kind = path.suffix.lower(), trees.kind_of(path)
         pictured = suffix in (*IMAGES, ".pdf")
@@ -159,7 +174,9 @@ def read_plan(
         if floor is not None and not (drawing.inside and drawing.inside.area):
             raise ValueError("floor encloses no area: it needs closed lines, hatches or polygons")
         try:
-            return _plan(path, drawing, _area("ignore", ignore), sample, heights)
+            doors = ("none" if drawing.is_map else "open") if doors is None else doors
+            fabric = Fabric.of(sample, heights, doors, door_height, mount, _area("ignore", ignore))
+            return _plan(path, drawing, fabric)
         except shapely.errors.GEOSException as error:
             raise ValueError(f"its lines cannot be joined into walls ({error})") from error
 
@@ -180,18 +197,16 @@ def _read_picture(
             else "the metres of a pixel, such as 0.05"
         )
         raise ValueError(f"it needs scale: {usual}, or two points and the distance between them")
-    size = pictures.unit_size(scale, on_paper)
     if on_paper:
-        picture, notes = pictures.read_page(path, page, size)
+        from jax_utmost.files.plans.pdf import read_page
+
+        sheet = read_page(path, page, scale)
     else:
-        picture, notes = Picture(pictures.on_white(*pictures.read_image(path, page)), size), []
+        sheet = pictures.read_scan(path, page, scale)
     if thickness is not None:
         thickness = units.length("min_thickness", thickness)
         checks.positive_number("min_thickness", thickness, or_zero=True)
-    words = f"at 1:{size / pictures.POINT:.4g}" if on_paper else f"at {size:g} m a pixel"
-    drawing = read_strokes(picture, thickness, words)
-    drawing.notes += notes
-    return drawing
+    return read_strokes(sheet, thickness)
 
 
 def _area(name: str, given: Tree) -> BaseGeometry:
@@ -210,14 +225,12 @@ def _area(name: str, given: Tree) -> BaseGeometry:
     return shapely.union_all([_area(name, each) for each in given])
 
 
-def _plan(
-    path: Path, drawing: Drawing, ignored: BaseGeometry, sample: Obstacle, heights: ArrayLike | None
-) -> Plan:
+def _plan(path: Path, drawing: Drawing, fabric: Fabric) -> Plan:
     shapes, notes = parts_of(drawing.walls), list(drawing.notes)
     check_corners(shapely.get_num_coordinates(shapes).sum())
     shapes = shapes[shapely.length(shapes) > 0]
-    if ignored.area:
-        shapes = parts_of(shapely.difference(shapes, ignored))
+    if fabric.ignored.area:
+        shapes = parts_of(shapely.difference(shapes, fabric.ignored))
     if not len(shapes):
         raise ValueError(". Note that ".join(["no walls were found in it", *notes]))
     low, high = shapely.total_bounds(shapes).reshape(2, 2)
@@ -226,7 +239,7 @@ def _plan(
     # Filled areas that leave next to no floor between them are the floor.
     wide = ~is_narrow(solids, RACK)
     hull = hull_of(shapes)
-    if drawing.is_vector and shapely.union_all(solids[wide]).area > 0.75 * hull.area > 0:
+    if not drawing.pixel and shapely.union_all(solids[wide]).area > 0.75 * hull.area > 0:
         drawing.rooms += list(solids[wide])
         edges = shapely.union_all(shapely.boundary(solids[wide]), grid_size=1e-3)
         solids, lines = solid_walls([*solids[~wide], *lines, edges], fill=True)
@@ -240,8 +253,8 @@ def _plan(
         inside - shapely.union_all(solids), LEAST_FLOOR * min(longest / PLAUSIBLE[0], 1) ** 2
     )
     pieces = [piece for each in solids for piece in without_holes(each)] + list(lines)
-    prisms = (Prism(shapely.get_coordinates(each), heights) for each in pieces)
-    obstacles = [Obstacle(each, sample.noise, sample.loss) for each in prisms]
+    obstacles = [fabric.wall(Prism(shapely.get_coordinates(x), fabric.heights)) for x in pieces]
+    (lintels,) = lintels_of([(walls, drawing, fabric)])
     if not PLAUSIBLE[0] <= longest <= PLAUSIBLE[1]:
         fitting = [
             x
@@ -255,10 +268,12 @@ def _plan(
         drawing.doubts = []
         notes.append(
             f"{size} is too {'small' if longest < PLAUSIBLE[0] else 'large'} for a building: check "
-            + (cure if drawing.is_vector else "its scale")
+            + ("its scale" if drawing.pixel else cure)
         )
     return Plan(
-        obstacles=obstacles,
+        obstacles=obstacles + with_leaves(lintels),
+        doors=[each.opening for each in lintels],
+        fabric=fabric,
         floor=floor[0] if len(floor) == 1 else as_one(floor),
         walls=walls,
         bounds=(low, high),

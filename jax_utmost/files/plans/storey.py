@@ -7,15 +7,21 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common.tables import Printable, Table
+from jax_utmost.common.text import range_of
 from jax_utmost.files.plans import floors
+from jax_utmost.files.plans.doors import as_solid, ends_of
+from jax_utmost.files.plans.fabric import lintels_of, with_leaves
 from jax_utmost.files.plans.read import LEAST_FLOOR, Plan, floor_words
-from jax_utmost.files.plans.walls import areas_of, as_one, grown, parts_of, segments
-from jax_utmost.geometry.shapes import Prism, span
+from jax_utmost.files.plans.walls import areas_of, as_lines, as_one, grown, parts_of, segments
+from jax_utmost.geometry.rooms import door_facts, lintels_among
+from jax_utmost.geometry.shapes import Face, Obstacle, Prism, footprint, walls_among
 
 # All in metres. A face lies this far off its wall, which tells the side that it looks onto.
 OFF_WALL = 2e-3
 # The floor's edge is a face where it is this near to a wall, along at least this length.
 NEAR_WALL, SHORTEST = 0.1, 0.15
+# No face is this near to glass or to the end of a wall. What is shorter in a map is clutter.
+OFF_JAMB, SPECK = 0.012, 1.0
 
 Heights = list[float] | None
 
@@ -50,28 +56,70 @@ class Storey(Printable):
 
     def facts(self) -> list[list[str]]:
         read = [["read", each.notes[0]] for each in self.plans]
-        return [*read, ["floor", self.about_floor()], *(["note", x] for x in self.notes())]
+        notes = [["note", each] for each in self.notes()]
+        return [*read, ["floor", self.about_floor()], *door_facts(self.obstacles), *notes]
 
     def _tables(self) -> list[Table]:
         return [Table("", [], self.facts())] if self.plans else []
 
-    def walls(self, heights: Heights) -> np.ndarray:
-        """Those that fill all these heights: a ceiling spans the racks below it."""
-        low, high = (min(heights), max(heights)) if heights else (0.0, 0.0)
-        spans = (span(each.obstacles[0].shape) for each in self.plans)
-        tall = [not heights or (a <= low and high <= b) for a, b in spans]
-        return parts_of([each.walls for each, kept in zip(self.plans, tall, strict=True) if kept])
+    @functools.cached_property
+    def obstacles(self) -> list[Obstacle]:
+        """The walls of all the plans, and the doors that they make together."""
+        if len(self.plans) == 1:
+            return self.plans[0].obstacles
+        lintels = lintels_of([(each.walls, each.drawing, each.fabric) for each in self.plans])
+        walls = [wall for each in self.plans for wall in walls_among(each.obstacles)]
+        return walls + with_leaves([each for own in lintels for each in own])
+
+    def _standing(self, heights: Heights) -> list[Plan]:
+        """Those whose walls fill all these heights: a ceiling spans the racks below it."""
+        low, high = (min(heights), max(heights)) if heights else (np.inf, -np.inf)
+        spans = (each.fabric.heights or (-np.inf, np.inf) for each in self.plans)
+        return [x for x, (a, b) in zip(self.plans, spans, strict=True) if a <= low and high <= b]
 
     def floor(self, heights: Heights = None) -> BaseGeometry:
-        solids = shapely.union_all(areas_of(self.walls(heights)))
+        solids = shapely.union_all(areas_of([each.walls for each in self._standing(heights)]))
         return as_one(areas_of(self.inside - solids, LEAST_FLOOR))
 
     def faces(self, heights: Heights) -> list[Prism]:
-        """Every side of a wall that looks onto the floor."""
-        if not len(walls := self.walls(heights)):
-            return []
-        free = grown(self.inside, -OFF_WALL) - grown(walls, OFF_WALL)
-        edges = shapely.boundary(shapely.simplify(areas_of(free, LEAST_FLOOR), 1e-4))
-        ends = segments(shapely.intersection(edges, grown(walls, NEAR_WALL)))
-        long = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) >= SHORTEST
-        return [Prism(each, heights) for each in ends[long]]
+        """Every side of a wall that looks onto the floor, and can carry a sensor."""
+        standing = self._standing(heights)
+        if heights and not standing:
+            tops = range_of([each.fabric.heights[1] for each in self.plans if each.fabric.heights])
+            raise ValueError(
+                f"no wall reaches {range_of(heights)} m, as the walls end at {tops} m: lower the "
+                "mount, or change the heights of the plan"
+            )
+        strong = [_carrying(each) for each in standing if each.fabric.mount]
+        weak = [each.walls for each in standing if not each.fabric.mount]
+        jambs = [footprint(each.shape) for each in lintels_among(self.obstacles)]
+        for each in standing:
+            if not each.drawing.is_map and len(solids := as_solid(each.walls, each.drawing.pixel)):
+                ends = ends_of(solids)
+                jambs += list(
+                    as_lines(ends.only(~ends.on_column & (ends.lengths > ends.widths)).caps())
+                )
+        free = grown(self.inside, -OFF_WALL) - grown(
+            parts_of([x.walls for x in standing]), OFF_WALL
+        )
+        near = grown(parts_of(strong), NEAR_WALL) - grown(parts_of([*weak, *jambs]), OFF_JAMB)
+        faces = []
+        for room in areas_of(free, LEAST_FLOOR):
+            sides = segments(room.simplify(1e-4).boundary & near)
+            long = np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) >= SHORTEST
+            faces += [Face(each, heights, room) for each in sides[long]]
+        if not faces:
+            raise ValueError(
+                "no wall of the plan can carry a sensor. Glass carries none, unless its plan has "
+                "mount = true"
+            )
+        return [*faces]
+
+
+def _carrying(plan: Plan) -> BaseGeometry:
+    """Its walls, but for the specks of clutter in a robot's map."""
+    if not plan.drawing.is_map:
+        return plan.walls
+    groups = areas_of(grown(parts_of(plan.walls), 1.01 * plan.drawing.pixel))
+    sides = np.ptp(shapely.bounds(groups).reshape(-1, 2, 2), axis=1)
+    return plan.walls & as_one(groups[np.hypot(*sides.T) >= SPECK])

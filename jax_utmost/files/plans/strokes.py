@@ -5,22 +5,28 @@ furniture are thin, or small and on their own.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 from scipy import ndimage
 
 from jax_utmost.common.text import number
-from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, Picture
+from jax_utmost.files.plans.drawing import Deferred, Drawing, Original
 from jax_utmost.files.plans.floors import guess
-from jax_utmost.files.plans.pictures import traced
-from jax_utmost.files.plans.walls import segments
+from jax_utmost.files.plans.pictures import Sheet, traced
+from jax_utmost.files.plans.walls import DOUBLE, segments
 
 # All in metres. The least thickness of a wall, unless the whole drawing is thinner.
 THINNEST = 0.07
 # Two lines are the faces of a wall if they are this near along this length, or in a fine image
 # along six times their distance. Lines that crowd over a greater width are stairs or tiles.
 GAP, LENGTH, PATTERN = 0.3, 0.8, 0.75
+# Strokes this thick are filled walls. Beside those, a hollow wall is no wider than the second
+# length, and a single line is one only from the third.
+SOLID, NARROW_GAP, THIN_PARTITION = 0.1, 0.16, 0.04
+# Ink that is lighter than this is paper. More than this share of guessed walls is worth a note.
+PALE, POOR = 225, 0.05
 # A mark on its own is text or a symbol up to this size, unless it is a filled column this wide.
 MARK, COLUMN = 1.0, 0.15
 # A stroke of two pixels is a partition, and no pen's line, if it is this thick and this long.
@@ -51,8 +57,8 @@ def _without_marks(mask: np.ndarray, size: float) -> tuple[np.ndarray, int]:
     return kept[labels] & mask, int(np.sum(~kept[1:]))
 
 
-def _between_lines(dark: np.ndarray, size: float) -> np.ndarray:
-    gap = math.ceil(GAP / size) + 1
+def _between_lines(dark: np.ndarray, size: float, widest: float) -> np.ndarray:
+    gap = math.ceil(widest / size) + 1
     closed = ~_opened(np.pad(~dark, gap, constant_values=True), gap)[gap:-gap, gap:-gap]
     labels, sides, areas = _pieces(closed & ~dark & ~_opened(closed, math.ceil(PATTERN / size) + 1))
     lengths = np.hypot(*sides.T)
@@ -60,8 +66,11 @@ def _between_lines(dark: np.ndarray, size: float) -> np.ndarray:
     return np.asarray((slender | (lengths >= LENGTH / size))[labels])
 
 
-def _without_border(walls: np.ndarray) -> np.ndarray:
-    """A sheet's border runs round the edge on its own, and is less than what it holds."""
+def _without_border(walls: np.ndarray, stated: bool = False) -> np.ndarray:
+    """A sheet's border runs round the edge on its own, and is less than what it holds.
+
+    If the file has ``stated`` a frame, the plan in it may be small.
+    """
     labels, sides, _ = _pieces(walls)
     outer = labels == sides.prod(axis=1).argmax()
     rest = walls & ~outer
@@ -69,7 +78,8 @@ def _without_border(walls: np.ndarray) -> np.ndarray:
         np.count_nonzero(np.diff(x, axis=0)) + np.count_nonzero(np.diff(x)) for x in (outer, rest)
     ]
     rows, columns = np.nonzero(rest)
-    if lengths[1] < lengths[0] / 2 or (sides.max(axis=0) < 0.85 * np.array(walls.shape)).any():
+    small = (sides.max(axis=0) < 0.85 * np.array(walls.shape)).any()
+    if lengths[1] < lengths[0] / (20 if stated else 2) or (small and not stated):
         return walls
     # What is left must close round much of its own extent, as racks in a hall do not.
     reach = max(min(walls.shape) // 12, 1)
@@ -79,7 +89,7 @@ def _without_border(walls: np.ndarray) -> np.ndarray:
 
 
 def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: float) -> np.ndarray:
-    """Where walls are drawn as two lines, a thin one is drawn as one. It is long and straight, and
+    """A thin wall is drawn as one line. It is long and straight, and
     runs from a wall out into the building. Unlike a dimension line, it has no number beside it."""
     labels, sides, _ = _pieces(thin)
     ends = segments(
@@ -89,6 +99,8 @@ def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: flo
     )
     ends = ends[np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) * size >= PARTITION[1]]
     found = np.zeros_like(thin)
+    if not len(ends):
+        return found
     inside = guess(shapely.transform(shapely.simplify(traced(walls), 2), lambda xy: xy * size))[0]
     touching, beside, numbered = (
         ndimage.maximum_filter(mask, 2 * math.ceil(reach / size) + 1)
@@ -113,48 +125,132 @@ def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: flo
     return np.asarray(ndimage.maximum_filter(found, 3))
 
 
-def read_strokes(picture: Picture, min_thickness: float | None, scale: str) -> Drawing:
-    light, notes = picture.light, []
+class Strokes(NamedTuple):
+    """What is made of the ink."""
+
+    walls: np.ndarray
+    guessed: np.ndarray  # the walls that may well be furniture
+    marks: int  # the number of small ones that were dropped
+    side: int  # the pixels across the thinnest stroke that is a wall by its thickness alone
+    bordered: bool
+
+
+def _extent(mask: np.ndarray) -> int:
+    """The area of the box around the true pixels."""
+    return (
+        math.prod(int(np.ptp(np.flatnonzero(mask.any(axis=k)))) for k in (0, 1))
+        if mask.any()
+        else 0
+    )
+
+
+def _fixed(pairs: np.ndarray, solid: np.ndarray, size: float) -> np.ndarray:
+    """Of the pairs of lines in a drawing with solid walls, those that join one, or are long."""
+    labels, sides, _ = _pieces(ndimage.maximum_filter(pairs, 5))
+    kept = sides.max(axis=1) >= PARTITION[1] / size
+    kept[labels[ndimage.maximum_filter(solid, 3)]] = True
+    return kept[labels] & pairs
+
+
+def _walls_in(dark: np.ndarray, text: np.ndarray, size: float, thickness: float | None) -> Strokes:
+    strokes, marks = _without_marks(dark, size)
+    text = text | dark & ~strokes
+    side = math.ceil(thickness / size - 1e-6) if thickness else max(round(THINNEST / size), 3)
+    # Where the outer walls are filled in, thin lines side by side are more often furniture.
+    solid = _without_marks(_opened(strokes, max(side, round(SOLID / size))), size)[0]
+    between = _between_lines(strokes, size, GAP)
+    beside = ndimage.maximum_filter(solid, 3)
+    # A filled wall has furniture along some of it, but a hollow one's cladding has it all along.
+    lined = np.sum(beside & ~solid & ndimage.maximum_filter(between, 3)) > 0.3 * np.sum(
+        beside & ~solid
+    )
+    is_filled = not lined and _extent(solid) > 0.8 * _extent(solid | between)
+    if is_filled:
+        thin = strokes & ~beside
+        between = _fixed(_between_lines(thin, size, NARROW_GAP), solid, size)
+        between |= ndimage.maximum_filter(between, 5) & beside
+    strokes = strokes | between
+    walls = _opened(strokes, side)
+    while not thickness and walls.sum() < strokes.sum() / 4:
+        walls = _opened(strokes, side := side - 1)
+    if not thickness and side == 3 and 2 * size >= PARTITION[0]:
+        labels, sides, _ = _pieces(_opened(strokes, 2) & ~walls)
+        walls = walls | (sides.max(axis=1) >= PARTITION[1] / size)[labels]
+    walls, more = _without_marks(walls, size)
+    inner = _without_border(walls) if walls.any() else walls
+    bordered, walls = inner is not walls, inner
+    guessed = walls & ndimage.maximum_filter(between, 5)
+    if not is_filled:
+        # Among hollow walls, furniture shows only by standing on its own, or by its bulk.
+        labels, sides, _ = _pieces(walls)
+        alone = (sides.max(axis=1) < PARTITION[1] / size)[labels]
+        guessed &= alone | _opened(walls, math.ceil(DOUBLE / size) + 3)
+    if not thickness and walls.any():
+        thin = strokes & ~walls
+        if np.sum(between & walls) <= walls.sum() / 4:
+            thin = _opened(thin, math.ceil(THIN_PARTITION / size))
+        lines = _partitions(thin, walls, text, size)
+        walls, guessed = walls | lines, guessed | lines & ~walls
+    return Strokes(walls, guessed, marks + more, side, bordered)
+
+
+def _shrunk(mask: np.ndarray, factor: int) -> np.ndarray:
+    mask = np.pad(mask, [(0, -side % factor) for side in mask.shape])
+    return np.asarray(
+        np.logical_or.reduce([mask[i::factor, j::factor] for i, j in np.ndindex(factor, factor)])
+    )
+
+
+def _pale_length(pale: np.ndarray, size: float) -> float:
+    """The metres of the strokes in a mask that have a wall's thickness and length."""
+    pale = _opened(pale, max(round(THINNEST / size), 3)) & ~_opened(pale, math.ceil(PATTERN / size))
+    lengths = _pieces(pale)[1].max(axis=1) * size
+    return float(lengths[lengths >= PARTITION[1]].sum())
+
+
+def read_strokes(sheet: Sheet, min_thickness: float | None) -> Drawing:
+    picture, notes = sheet.picture, []
+    light = picture.light if sheet.without_text is None else sheet.without_text
+    written = picture.light
     if np.mean(light[::4, ::4] < 128) > 0.75:
-        light = 255 - light
+        light, written = 255 - light, 255 - written
         notes = ["the image is dark, so its light strokes are taken as the walls"]
-    dark = light < max(128, (int(light.min()) + 255) // 2)
-    shrink = max(min(math.ceil((dark.size / PIXELS) ** 0.5), int(COARSEST / picture.size)), 1)
-    dark = np.pad(dark, [(0, -side % shrink) for side in dark.shape])
-    dark = np.logical_or.reduce([dark[i::shrink, j::shrink] for i, j in np.ndindex(shrink, shrink)])
-    size, walls, marks, side = picture.size * shrink, dark, 0, 1
-    if min_thickness != 0:
-        strokes, marks = _without_marks(dark, size)
-        text, between = dark & ~strokes, _between_lines(strokes, size)
-        strokes |= between
-        side = (
-            math.ceil(min_thickness / size - 1e-6)
-            if min_thickness
-            else max(round(THINNEST / size), 3)
-        )
-        walls = _opened(strokes, side)
-        while not min_thickness and walls.sum() < strokes.sum() / 4:
-            walls = _opened(strokes, side := side - 1)
-        if not min_thickness and side == 3 and 2 * size >= PARTITION[0]:
-            labels, sides, _ = _pieces(_opened(strokes, 2) & ~walls)
-            walls = walls | (sides.max(axis=1) >= PARTITION[1] / size)[labels]
-        walls, more = _without_marks(walls, size)
-        marks += more
-        if walls.any() and (inner := _without_border(walls)) is not walls:
-            walls = inner
+    level = max(128, (int(light.min()) + 255) // 2)
+    shrink = max(min(math.ceil((light.size / PIXELS) ** 0.5), int(COARSEST / picture.size)), 1)
+    size, dark = picture.size * shrink, _shrunk(light < level, shrink)
+    found = Strokes(dark, np.zeros_like(dark), 0, 1, False)
+    if min_thickness != 0 and dark.any():
+        inner = _without_border(dark, stated=True) if sheet.has_frame else dark
+        found = _walls_in(inner, _shrunk(written < level, shrink) & ~dark, size, min_thickness)
+        if found.bordered or inner is not dark:
             notes.append("the border of the sheet is left out")
-        if not min_thickness and np.sum(between & walls) > walls.sum() / 4:
-            walls = walls | _partitions(strokes & ~walls, walls, text, size)
+    walls, side = found.walls, found.side
     if dropped := float(np.sum(dark & ~walls) / (np.sum(dark) + 1e-9)):
         thin = f" and strokes thinner than {number(side * size, 2)} m" * (side > 1)
         notes.append(
             f"{max(100 * dropped, 1):.0f} % of the ink is dropped as text, dimensions, doors and "
-            f"furniture: {marks:,} small marks{thin}. If walls are among them, lower min_thickness"
+            f"furniture: {found.marks:,} small marks{thin}. If walls are among them, lower "
+            "min_thickness"
         )
-    polygons = traced(walls)
+    if length := _pale_length(~_shrunk((light < level) | (light > PALE), shrink), size):
+        notes.append(
+            f"about {length:,.0f} m of pale or coloured strokes are as thick as walls, and are "
+            "left out: if they are walls, darken them, or add them under obstacles"
+        )
+    if (share := found.guessed.sum() / max(walls.sum(), 1)) > POOR:
+        notes.append(
+            f"{100 * share:.0f} % of the walls are a poor guess from thin lines, and may be "
+            "furniture: look at the picture, and take out what is wrong with ignore"
+        )
+    placed = picture._replace(size=size).placed
     # Slanting walls lose their stairs, but one pixel of thickness must not be lost with them.
-    polygons = shapely.simplify(polygons, 0.99 if side > 1 else 0)
-    polygons = picture._replace(size=size).placed(polygons)
+    polygons = placed(shapely.simplify(traced(walls), 0.99 if side > 1 else 0))
     return Drawing(
-        list(polygons), scale, Deferred(Original, (), (), picture), notes, is_vector=False
+        list(polygons),
+        sheet.scale,
+        Deferred(Original, (), (), picture),
+        notes + sheet.notes,
+        guessed=list(placed(traced(found.guessed))),
+        labels=sheet.labels,
+        pixel=size,
     )

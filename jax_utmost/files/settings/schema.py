@@ -252,10 +252,12 @@ def overridden(tree: Tree, overrides: dict[str, Any]) -> dict[str, Any]:
     """A file's keys, with options in their place."""
     if not isinstance(tree, dict):
         raise ValueError("expected a table of keys and values")
-    for rivals in ({"sigma", "cov", "pair_cov"}, {"count", "accuracy"}, {"prior", "prior_sigma"}):
-        # A count and an accuracy may stand together, and then an option replaces only its own.
-        if rivals & set(overrides) and not {"count", "accuracy"} == rivals <= set(tree):
+    for rivals in ({"sigma", "cov", "pair_cov"}, {"prior", "prior_sigma"}):
+        if rivals & set(overrides):
             tree = {key: value for key, value in tree.items() if key not in rivals}
+    # An accuracy in place of a count asks for the fewest sensors. A count keeps the accuracy.
+    if "accuracy" in overrides and "accuracy" not in tree:
+        tree = {key: value for key, value in tree.items() if key != "count"}
     if "noise" in overrides:
         tree = {key: value for key, value in tree.items() if key not in FITTED}
     elif {"model", "models"} & set(overrides):

@@ -46,7 +46,7 @@ from jax_utmost.geometry.shapes import (
     footprint,
     grid_size,
 )
-from jax_utmost.geometry.solids import Solids
+from jax_utmost.geometry.sight import Sight
 
 if TYPE_CHECKING:
     from jax_utmost.models import Model
@@ -86,7 +86,7 @@ class Site:
         self.storey = Storey(self.plans)
         for note in self.storey.notes():
             warnings.warn(f"plan: {note}", stacklevel=2)
-        self.obstacles = [each for plan in self.plans for each in plan.obstacles]
+        self.obstacles = [*self.storey.obstacles]
         for index, entry in enumerate(keys.obstacles):
             with _within(f"obstacles.{index}"):
                 own = ObstacleKeys.of(self._table(entry))
@@ -263,14 +263,14 @@ class Site:
         """Nobody stands in a wall or within a centimetre of one. A low-loss shape may be a zone,
         such as a hedge or a crowd, so only a plan's own walls count among those."""
         value = getattr(self.keys, name)
-        drawn = sum(len(each.obstacles) for each in self.plans)
+        drawn = len(self.storey.obstacles)
         walls = (
             *self.obstacles[:drawn],
             *(x for x in self.obstacles[drawn:] if x.noise == math.inf),
         )
         if not (walls and isinstance(value, Mapping)) or "file" in value:
             return np.ones(len(points), bool)
-        return ~Solids(walls, 0.01).holds(points)
+        return ~Sight(walls).in_dimension(points.shape[-1]).grown(0.01).solids.holds(points)
 
     def points(self, name: str) -> np.ndarray | None:
         """A grid leaves out what is in a wall."""
@@ -317,9 +317,8 @@ class Site:
         """The arguments that make an `Objective`, but for the weights."""
         keys = self.keys
         plain = {"criterion": keys.criterion, "over": keys.over, "spare": keys.spare}
-        return (
-            plain | keys.lengths("accuracy") | {"coverage": units.share("coverage", keys.coverage)}
-        )
+        coverage = None if keys.coverage is None else units.share("coverage", keys.coverage)
+        return plain | keys.lengths("accuracy") | {"coverage": coverage}
 
     def arguments(self, most_targets: float = math.inf) -> dict[str, Any]:
         """The arguments of `place`."""

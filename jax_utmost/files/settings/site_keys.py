@@ -63,6 +63,9 @@ class PlanKeys(WallKeys):
     ignore: object = ()
     min_thickness: object = None
     page: int = 1
+    doors: str | None = None
+    door_height: object = 2.1
+    mount: bool | None = None
 
 
 class SiteKeys(PriorKeys):
@@ -79,7 +82,7 @@ class SiteKeys(PriorKeys):
     weights: object = None
     count: int | None = None
     accuracy: object = None
-    coverage: object = 1.0
+    coverage: object = None
     spare: int = 0
     max_count: int | None = None
     criterion: str = "A"

@@ -7,7 +7,7 @@ from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.common.text import point
 from jax_utmost.geometry.region import Region
-from jax_utmost.geometry.shapes import Box
+from jax_utmost.geometry.shapes import Box, Spot
 from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.continuous.population import WARM_RATES, Population
 from jax_utmost.placement.continuous.seeds import from_solve
@@ -39,10 +39,12 @@ class ContinuousSearch:
         small = len(mounts) <= MOST_MOUNTS and count**2 * len(problem.targets) <= MOST_WORK
         return (
             problem.environment.sight.is_open
-            and all(isinstance(each, Box) for each in mounts)
+            and all(isinstance(each, Box) and not isinstance(each, Spot) for each in mounts)
+            # Among single positions there is no slope to descend.
+            and any((each.low < each.high).any() for each in mounts)
             and not (jumps or attempt.usable)
             and problem.environment.min_in_view <= count <= MOST_SENSORS
-            # The other search knows nothing of correlations.
+            # With correlations the other search is slow, and its answers are coarser.
             and (small or not problem.sensing(count).independent)
         )
 

@@ -32,6 +32,7 @@ class SpotTable(NamedTuple):
     targets: Array  # (tiles, n, lanes)
     weights: Array  # (tiles, lanes)
     needed: Array | None  # as the gains, the range that each path takes, if sensors have their own
+    seats: Array | None  # (spots,), as `Constraints.seats`, if any spot takes only one sensor
 
 
 class Moves(NamedTuple):
@@ -203,6 +204,9 @@ def anneal(
         gaps = table.spots[offered].T[:, :, None] - table.spots[chain.spots].T[:, None]
         others = jnp.arange(len(chain.spots))[None] != sensor
         crowded = jnp.any(others & (lanes.dot(gaps, gaps) < settings.spacing**2), 1)
+        if table.seats is not None:
+            seats = table.seats[offered][:, None]
+            crowded |= jnp.any(others & (seats >= 0) & (seats == table.seats[chain.spots][None]), 1)
         level = totals
         if rules.usable:
             near = jnp.maximum(1 - lanes.dot(gaps, gaps) / settings.crowding**2, 0)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from jax_utmost.analysis.twins import ALIKE
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.kernels import Kernel
@@ -44,7 +45,7 @@ CROWDED = 1.5
 class Rank(NamedTuple):
     """Lower is better."""
 
-    misplaced: int  # pairs that break the spacing
+    misplaced: int  # pairs that break the spacing, or share a spot
     missed: float  # the targets that are not served, or the share that is not usable
     value: float
 
@@ -66,7 +67,6 @@ class Cooling:
         self.constraints, self.objective = problem.constraints, problem.objective
         sensing, strengths, self.scale = problem.sensing(count).as_independent(visibility.unit)
         self.rules = self._rules(sensing, problem.environment.min_in_view + self.objective.spare)
-        self.rules = self.rules._replace(own_ranges=bool(problem.environment.sight.count))
         # Room for a few counts shares one compilation. The places past the count hold the blank.
         self.room = 2 ** max(count - 1, 15).bit_length()
         self.strengths = np.pad(strengths, ((0, self.room - count), (0, 0))).astype(np.float32)
@@ -126,13 +126,15 @@ class Cooling:
         """Random spots, or those nearest to a layout of any size."""
         spots = self.visibility.spots
         layout = np.arange(self.count)
+        seats = self.constraints.seats(*spots)
         for sensor in self.movable.tolist():
             choices = self._choices(spots, sensor)
             if start is not None and sensor < len(start):
                 distances = np.linalg.norm(spots.points[choices] - start[sensor], axis=1)
             else:
                 distances = self.rng.random(len(choices))
-            layout[sensor] = choices[distances.argmin()]
+            taken = np.isin(seats[choices], seats[layout[:sensor]]) & (seats[choices] >= 0)
+            layout[sensor] = choices[np.where(taken, np.inf, distances).argmin()]
         return layout
 
     def _neighbours(self, spots: Candidates, rows: int) -> np.ndarray:
@@ -171,7 +173,7 @@ class Cooling:
                 np.int32
             )
         unit = visibility.unit
-        corners = visibility.problem.region.corners(0.5)
+        corners = visibility.problem.region.corners(ALIKE * self.scale**0.5)
         prior = self.rules.sensing.prior
         sight = visibility.problem.environment.sight
         reach = None
@@ -200,6 +202,7 @@ class Cooling:
         if spacing := self.constraints.min_spacing:
             pairs = KDTree(spots.points).query_pairs(spacing, output_type="ndarray")
             misplaced = int(np.sum(pairs.max(axis=1, initial=0) >= fixed))
+        misplaced += self.constraints.shares_a_spot(*spots)
         return Rank(misplaced, *self._score(sizes[weights > 0].astype(float), weights[weights > 0]))
 
     def _score(self, sizes: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -241,7 +244,7 @@ class Cooling:
         device = self.device
         blank = len(table.spots) - 1
         began = time.monotonic()
-        key = repr(self.rules), self.room, table.gains.shape, table.targets.shape, self.offers
+        key = repr(self.rules), self.room, repr(jax.tree.map(np.shape, table)), self.offers
         build, cool = (
             Kernel(device, each, self.rules, key=key) for each in (anneal.build, anneal.anneal)
         )

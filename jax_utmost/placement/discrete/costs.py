@@ -36,7 +36,6 @@ class Rules(NamedTuple):
     spare: bool
     usable: bool = False  # whether that reference is the accuracy, and the usable share counts
     twins: bool = False
-    own_ranges: bool = False
 
     def __repr__(self) -> str:
         return repr(self._asdict() | {"sensing": self.sensing.structure})

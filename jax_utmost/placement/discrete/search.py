@@ -46,7 +46,10 @@ class DiscreteSearch:
                 break
             missed = np.union1d(missed, unseen[:: 1 + len(unseen) // 3000])
             attempt = attempt._replace(start=found.points, effort=attempt.effort / 2)
-        return found if problem.constraints.is_spaced(found.points) else None
+        limits = problem.constraints
+        return (
+            found if limits.is_spaced(found.points) and not limits.shares_a_spot(*found) else None
+        )
 
     def spots(self) -> tuple[Candidates, float]:
         spots, gains = self.visibility().spots, self.visibility().gains

@@ -76,6 +76,7 @@ class VisibilityTable:
         stride = 1 + self.gains.nnz // 999
         paths = self.targets[pairs.col[::stride]] - self.spots.points[pairs.row[::stride]]
         self.unit = float(np.median(np.linalg.norm(paths, axis=1))) if pairs.nnz else 1.0
+        self.has_seats = bool((constraints.seats(*self.spots) >= 0).any())
         self.table = self.table_of(self.spots, self.gains)
         self.reachable = self._in_tiles(
             np.bincount(self.gains.indices, minlength=len(self.targets)) > 0
@@ -137,6 +138,8 @@ class VisibilityTable:
         not_visible[spot, tile] = False
         points = np.full((shape[0], self.problem.dim), 1e6, np.float32)
         points[: len(used)] = (spots.points - self.origin) / self.unit
+        seats = np.full(shape[0], -1, np.int32)
+        seats[: len(used)] = self.problem.constraints.seats(*spots)
         return SpotTable(
             points,
             tiles,
@@ -145,4 +148,5 @@ class VisibilityTable:
             self._in_tiles((self.targets - self.origin) / self.unit),
             weights,
             by_slot(self.gains_of(spots, Sight.ranges_needed)) if own_ranges else None,
+            seats if self.has_seats else None,
         )
