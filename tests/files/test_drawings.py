@@ -44,7 +44,7 @@ def site(name, folder=FAULTS):
 def test_sizes_obstacles_and_notes(name, options, size, obstacles, note):
     plan = ju.read_plan(FAULTS / name, **options)
     assert size is None or plan.bounds[1] - plan.bounds[0] == pytest.approx(size, rel=0.03)
-    assert obstacles in (None, len(plan.obstacles))
+    assert obstacles in (None, len(plan.obstacles) - len(plan.doors))
     assert note is None or note in " ".join(plan.notes[1:])
 
 

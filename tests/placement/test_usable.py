@@ -22,7 +22,9 @@ def test_a_count_with_an_accuracy_gives_the_largest_usable_share():
     assert layout.usable_error == pytest.approx(np.mean(again.rms[again.usable(0.2)] ** 2) ** 0.5)
     assert plain.accuracy.usable(0.2).mean() <= layout.usable < 1
     assert WALL.outline.distance(shapely.points(layout.sensors)).min() >= 0.5
-    assert repr(layout).startswith("The accuracy of 0.2 m was not reached")
+    assert repr(layout).startswith("4 sensors make")
+    short = placed(count=4, accuracy=0.2, standoff=0.5, coverage=0.99)
+    assert repr(short).startswith("The accuracy of 0.2 m was not reached")
 
 
 def test_too_few_sensors_for_small_rooms(cli):
@@ -77,4 +79,5 @@ def test_a_walk_and_the_distances_from_the_walls():
     assert row[walk(row, Sight()), 0].tolist() == [0, 1, 2, 3, 4, 5]
     # In a corridor the two nearest walls are parallel, and would not fix the place.
     edges = np.array([each.points for each in ju.Prism(shapely.box(0, 0, 20, 2)).walls()])
-    np.testing.assert_allclose(to_walls(np.array([[6, 0.5]]), edges), [[[0, -0.5], [-6, 0]]])
+    found = to_walls(np.array([6, 0.5]), edges, shapely.Polygon(), None)
+    np.testing.assert_allclose(found, [[0, -0.5], [-6, 0]], atol=1e-9)

@@ -38,23 +38,21 @@ def write_layout(
 
 
 def _csv(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None) -> str:
-    page = io.StringIO()
-    writer = csv.writer(page, lineterminator="\n")
-    header = (
-        [f"{axis} [m]" for axis in AXES]
-        if places is None
-        else ["latitude", "longitude", "altitude [m]"]
-    )
-    writer.writerow(["name", *header[: sensors.shape[1]]])
+    units = ["latitude", "longitude", "altitude [m]"]
+    header = [f"{axis} [m]" for axis in AXES] if places is None else units
+    rows = [["name", *header[: sensors.shape[1]]]]
     for name, sensor in zip(names, sensors if places is None else places, strict=True):
         # Four digits, as 1.234 could be thousands.
-        writer.writerow(
-            [
-                table.escaped(name),
-                *(np.format_float_positional(x + 0.0, min_digits=4) for x in sensor),
-            ]
-        )
-    return page.getvalue()
+        numbers = (np.format_float_positional(x + 0.0, min_digits=4) for x in sensor)
+        rows.append([table.escaped(name), *numbers])
+    return "".join(map(_csv_line, rows))
+
+
+def _csv_line(cells: list[str]) -> str:
+    """The writer quotes a carriage return only if its lines end with one."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\r\n").writerow(cells)
+    return line.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _geojson(sensors: np.ndarray, names: Sequence[str], places: np.ndarray | None) -> str:
