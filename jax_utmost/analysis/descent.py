@@ -18,16 +18,24 @@ from jax_utmost.models.hybrid import offset_numbers
 STEPS = 100
 # A fit has converged when its next step is this many standard deviations.
 TOLERANCE = 1e-4
+# The scale of a Cauchy loss that is so wide that it is least squares.
+PLAIN = 1e9
 
 
 class SearchSpace(NamedTuple):
     """What all lanes share."""
 
     sensors: Array  # (n, m)
-    grid: Array  # (n, points)
-    cell: Array  # its diagonal
     box: Array  # (2, n), the corners of the search, which are equal along a known axis
-    mirror: Array  # (2, n), a point of the sensors' plane and its normal
+    indices: Array  # (n, points), each grid point's place on the `Starts.lines`
+
+
+class Starts(NamedTuple):
+    """Where to look, given the sensors that are heard. One lane stands for all that hear alike."""
+
+    lines: Array  # (n, side, lanes), the grid's coordinates along each axis
+    cell: Array  # (lanes,), the diagonal of its finest cell
+    mirror: Array  # (2, n, lanes), a point of those sensors' plane and its normal
 
 
 class Batch(NamedTuple):
@@ -65,6 +73,7 @@ class FitProblem(NamedTuple):
     models: tuple[Model, ...]
     offset: bool
     search: SearchSpace
+    starts: Starts
     batch: Batch
 
     def misfits(self, positions: Array) -> list[list[Array]]:
@@ -104,24 +113,23 @@ class FitProblem(NamedTuple):
         known = self.batch.known.reshape(len(low), *[1] * (positions.ndim - 2), -1)
         return jnp.where(low < high, inside, known)
 
-    def grid_costs(self) -> Array:
+    def grid_costs(self, grid: Array) -> Array:
         """``(points, lanes)``. Shared noise makes them one product. Otherwise they are sums of
         absolute misfits, which a wild reading cannot rule."""
-        search = self.search
         gains = self.batch.gains
         if gains is None:
-            paths = search.sensors[:, :, None] - search.grid[:, None]
+            paths = self.search.sensors[:, :, None] - grid[:, None, :, 0]
             seen = self.whitened(self.batch.readings)
             expected = self.whitened([model.measure(paths) for model in self.models])
             middle = expected.mean(axis=1, keepdims=True)
             expected = expected - middle
             return (expected**2).sum(axis=0)[:, None] - 2 * expected.T @ (seen - middle)
-        misfit = self.misfits(self.placed(search.grid[..., None]))[0][0]
+        misfit = self.misfits(self.placed(grid))[0][0]
         gains = gains[:, None]
         weights = gains
         for _ in range(2 * self.offset):
             misfit = misfit - (lanes.dot(weights, misfit) / lanes.total(weights))[None]
-            weights = gains / (jnp.abs(misfit) + search.cell)
+            weights = gains / (jnp.abs(misfit) + self.starts.cell)
         return lanes.dot(gains, jnp.abs(misfit))
 
 
@@ -133,7 +141,7 @@ def _descend(problem: FitProblem, start: Array) -> Fit:
         misfit = problem.misfits(start[:, None])[0][0][:, 0]
         heard = jnp.where(problem.batch.gains > 0, misfit, jnp.nan)
         start = jnp.concatenate([start, -jnp.nanmedian(heard, axis=0, keepdims=True)])
-    size = 1e-7 * problem.search.cell
+    size = 1e-7 * problem.starts.cell
     eye = np.eye(len(start))[..., None]
 
     def looked_at(here: Array) -> tuple[Array, Array, Array]:
@@ -174,25 +182,43 @@ def _descend(problem: FitProblem, start: Array) -> Fit:
     return Fit(here[:n], cost, done & ~edge & jnp.isfinite(cost))
 
 
-def locate(models: tuple[Model, ...], offset: bool, search: SearchSpace, batch: Batch) -> Fit:
-    """The likeliest of three fits, as a coarse grid can rank two valleys wrongly.
+def locate(
+    models: tuple[Model, ...], offset: bool, search: SearchSpace, starts: Starts, batch: Batch
+) -> Fit:
+    """The likeliest of several fits, as a coarse grid can rank two valleys wrongly.
 
-    They start from the best grid point, the best one well away from it, and the best fit's mirror
-    image in the sensors' plane.
+    They start from the best grid point, the best one well away from it, the middle of the sensors
+    that are heard, and the best fit's mirror image in their plane.
     """
-    problem = FitProblem(models, offset, search, batch)
-    grid = search.grid
-    costs = problem.grid_costs()
-    first = grid[:, costs.argmin(axis=0)]
-    near = lanes.length(grid[:, :, None] - first[:, None]) < 2 * search.cell
-    second = grid[:, jnp.where(near, jnp.inf, costs).argmin(axis=0)]
-    centre, normal = search.mirror[..., None]
+    problem = FitProblem(models, offset, search, starts, batch)
+    costs = problem.grid_costs(jnp.take_along_axis(starts.lines, search.indices[..., None], 1))
+    best = search.indices[:, costs.argmin(axis=0)]
+    near = (jnp.abs(search.indices[:, :, None] - best[:, None]) <= 2).all(axis=0)
+    next_best = search.indices[:, jnp.where(near, jnp.inf, costs).argmin(axis=0)]
+    first, second = (
+        jnp.take_along_axis(starts.lines, each[:, None], 1)[:, 0] for each in (best, next_best)
+    )
+    centre, normal = starts.mirror
 
-    def from_start(index: Array, best: Fit) -> Fit:
+    # A little off the middle, which may be on a sensor or a plane of symmetry.
+    middle = centre + np.array([0.13, 0.07, 0.11])[: len(centre), None] * starts.cell
+    middle = jnp.broadcast_to(middle, first.shape)
+
+    def from_start(index: Array, fits: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        best, last = fits
         image = best.positions - 2 * lanes.dot(best.positions - centre, normal)[None] * normal
-        other = _descend(problem, problem.placed(jnp.stack([first, second, image])[index]))
+        points = [first, second, middle, image]
+        own, counts = problem, jnp.array(True)
+        if batch.scale is not None:
+            # Far from the fix a robust loss is flat, so least squares leads the way from the middle.
+            points.insert(3, last)
+            counts = index != 2
+            own = own._replace(batch=batch._replace(scale=jnp.where(counts, batch.scale, PLAIN)))
+        other = _descend(own, problem.placed(jnp.stack(points)[index]))
         margin = jnp.where(other.converged & ~best.converged, -1e-6, 1e-6)
-        return lanes.choose(other.cost < best.cost - margin, other, best)
+        better = counts & (other.cost < best.cost - margin)
+        return lanes.choose(better, other, best), other.positions
 
     none = Fit(first, jnp.full(first.shape[1], jnp.inf), jnp.zeros(first.shape[1], bool))
-    return lax.fori_loop(0, 3, from_start, none)
+    found: Fit = lax.fori_loop(0, 4 + (batch.scale is not None), from_start, (none, first))[0]
+    return found

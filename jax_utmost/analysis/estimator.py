@@ -1,13 +1,14 @@
 """The paper's maximum-likelihood estimator, for `simulate` and `calibrate`: the host's part."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jax_utmost.analysis import descent
-from jax_utmost.analysis.ambiguity import best_plane
-from jax_utmost.analysis.descent import Batch, Fit, SearchSpace
+from jax_utmost.analysis.descent import Batch, Fit, SearchSpace, Starts
+from jax_utmost.common.robust import median
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
@@ -35,43 +36,60 @@ class Estimator:
         self.models = tuple(models)
         self.offset = offset
         self.device = device
-        low, high = box
-        free = tuple(np.flatnonzero(box[1] > box[0]).tolist())
-        side = round(points ** (1 / len(free)))
+        self.free = np.flatnonzero(box[1] > box[0])
+        self.side = round(points ** (1 / len(self.free)))
+        indices = np.indices([self.side if x else 1 for x in box[1] > box[0]]).reshape(
+            box.shape[1], -1
+        )
+        self.search = SearchSpace(sensors.T.copy(), box, indices)
+
+    def _starts(self, heard: np.ndarray) -> Starts:
+        """For the sensors ``(m, lanes)`` that each fix hears.
+
+        A cost has its narrow valleys among those sensors, and wider ones the further from them. So
+        the grid is fine about their middle, and its steps grow with the distance from there.
+        """
+        sensors, box, _ = self.search
+        places = np.where(heard, sensors[..., None], np.nan)
+        middle = median(places, 1)
+        spread = 2 * median(np.linalg.norm((places - middle)[self.free], axis=0), 0)
+        spread = np.maximum(spread, 1e-4 * np.linalg.norm(box[1] - box[0]))
+        low, high = np.arcsinh((box[..., None, None] - middle) / spread)
         # Off centre, so that no point falls on a sensor or a plane of symmetry.
-        ticks = (np.arange(side) + 0.4813) / side
-        lines = [a + (b - a) * ticks if b > a else [a] for a, b in zip(low, high, strict=True)]
-        grid = np.reshape(np.meshgrid(*lines, indexing="ij"), (len(low), -1))
-        cell = np.linalg.norm(high - low) / side
-        plane = best_plane(sensors, free)
-        self.search = SearchSpace(sensors.T.copy(), grid, np.array(cell), box, np.array(plane[:2]))
+        ticks = (np.arange(self.side)[:, None] + 0.4813) / self.side
+        lines = middle + spread * np.sinh(low + (high - low) * ticks)
+        cell = np.linalg.norm(np.diff(lines, axis=1).min(axis=1), axis=0)
+        centre = np.nanmean(places, axis=1)
+        about = np.nan_to_num(places - centre[:, None])[self.free].T
+        normal = np.zeros(centre.shape)
+        normal[self.free] = np.linalg.eigh(about.mT @ about)[1][..., 0].T
+        return Starts(lines, cell, np.array([centre, normal]))
 
     def locate(self, batch: Batch) -> Fit:
         """With positions ``(fixes, n)``. A fix does not depend on the others of its batch."""
-        count = batch.readings[0][0].shape[1]
+        m, count = batch.readings[0][0].shape
         size = LANES.get(self.device.platform, LANES["other"])
-        shared = batch._replace(readings=[], gains=None, known=None)
-        own = batch._replace(roots=[], scale=None, effects=None)
-        if batch.gains is not None:
-            shared, own = shared._replace(roots=[]), own._replace(roots=batch.roots)
-        fits, kernel = [], None
+        heard = np.ones((m, 1), bool) if batch.gains is None else np.asarray(batch.gains) > 0
+        starts = self._starts(heard)
+
+        def part(first: int) -> tuple[Starts, Batch]:
+            lanes = np.minimum(np.arange(first, first + size), count - 1)
+            taken = functools.partial(jax.tree.map, lambda x: x.take(lanes, axis=-1))
+            if batch.gains is None:
+                return starts, batch._replace(readings=taken(batch.readings))
+            return taken(starts), taken(batch._replace(scale=None))._replace(scale=batch.scale)
+
         with devices.working_on(self.device):
-            search, shared = jax.device_put((self.search, shared), self.device)
-            for first in range(0, count, size):
-                lanes = np.minimum(np.arange(first, first + size), count - 1)
-                part = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, axis=-1), own)
-                part = shared._replace(
-                    readings=part.readings,
-                    roots=part.roots or shared.roots,
-                    gains=part.gains,
-                    known=part.known,
-                )
-                kernel = kernel or self._kernel(part)
-                fits.append(kernel(search, part))
+            search = jax.device_put(self.search, self.device)
+            if batch.gains is None:
+                starts, roots = jax.device_put((starts, batch.roots), self.device)
+                batch = batch._replace(roots=roots)
+            kernel = self._kernel(*part(0))
+            fits = [kernel(search, *part(first)) for first in range(0, count, size)]
             found = (np.concatenate(each, axis=-1)[..., :count] for each in zip(*fits, strict=True))
             return Fit(*(each.T for each in found))
 
-    def _kernel(self, batch: Batch) -> Kernel:
+    def _kernel(self, starts: Starts, batch: Batch) -> Kernel:
         kinds = repr([(each.identity, each.options) for each in self.models])
-        key = kinds, self.offset, repr(jax.tree.map(np.shape, (self.search, batch)))
+        key = kinds, self.offset, repr(jax.tree.map(np.shape, (self.search, starts, batch)))
         return Kernel(self.device, descent.locate, self.models, self.offset, key=key)

@@ -1,27 +1,30 @@
 """`calibrate`: from readings at known positions to the noise, and to an error that comes true."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
-from jax_utmost.calibration import diagnosis, fitting, selection
+from jax_utmost.calibration import belief, diagnosis, fitting, selection
 from jax_utmost.calibration.fitting import Parameters, Terms
+from jax_utmost.calibration.laws import wrapped
 from jax_utmost.calibration.locator import Locator
 from jax_utmost.calibration.result import Calibration, HeldOut
 from jax_utmost.calibration.survey import Survey
-from jax_utmost.common.text import number, percent
+from jax_utmost.common.text import about, number, percent
 from jax_utmost.common.threads import serial_blas
 from jax_utmost.common.types import Known
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.geometry.globe import SensorFile
-from jax_utmost.models import Model
 
-# Readings follow the ranges from this slope on. One that is further than this factor from one
-# suggests another unit.
-LEAST_SLOPE, NEAR_ONE = 0.2, 1.6
+# `evaluate` takes every sensor as heard. Where a round hears at least this share of them, and the
+# lost readings raise the error by at most this factor, the scale makes up for them.
+MOSTLY_HEARD, ABSORBED = 0.6, 5.0
 # The most rounds that the final fit takes.
 ROUNDS = 100_000
 
@@ -38,14 +41,20 @@ def calibrate(
     """Fit the noise of ``sensors`` ``(m, n)`` to readings that were taken at known positions.
 
     Args:
-        kind: ``"toa"``, ``"tdoa"`` or ``"rss"``.
+        kind: ``"toa"``, ``"tdoa"``, ``"rss"`` or ``"aoa"``.
         sensors: Positions in metres, or what `read_layout` returns, which names them too.
-        positions: The tag's true position in each round, ``(t, n)``, in order of time.
+        positions: The tag's true position in each round, ``(t, n)``, in order of time. It is
+            in latitude, longitude and altitude if the sensors' file is.
         readings: ``(t, m)``, with NaN where nothing was heard. TOA's are ranges in metres, and
             RSS's are in dB. TDOA's are in metres too, with any shift that a round shares, so
-            differences will do if the reference's column is zero.
+            differences will do if the reference's column is zero. AOA's are the tag's bearings
+            from the sensors in radians, either from x towards y or clockwise from north.
         known: Axes on which a fix is told the position, such as ``"z"``.
         device: ``"cpu"``, ``"gpu"`` or a `jax.Device`.
+
+    Raises:
+        ValueError: If the readings do not follow the ranges in a believable way. The message
+            names the likeliest cause, such as a unit, a sign or missing heights.
 
     >>> rng = np.random.default_rng(0)
     >>> sensors, walk = ju.Box([0, 0], [8, 5]).grid([3, 2]), rng.uniform(0, [8, 5], (300, 2))
@@ -54,76 +63,112 @@ def calibrate(
     >>> fit.method, round(float(fit.offset.mean()), 1), round(fit.sigma, 1)
     ('offsets', 0.5, 0.1)
     """
-    survey = Survey.of(kind, sensors, positions, readings, known)
+    if isinstance(sensors, SensorFile) and sensors.origin:
+        positions = sensors.local(positions)
+    return calibration_of(Survey.of(kind, sensors, positions, readings, known), device)
+
+
+def calibration_of(survey: Survey, device: DeviceLike, unit: float = 1.0) -> Calibration:
+    """``unit`` is the size that a file's numbers were taken to have, for the advice."""
     where = devices.find_device(device)
-    some = survey.thinned(selection.ROUNDS)
-    heard = np.isfinite(survey.readings)
-    reference = float(number(np.median(survey.ranges[heard]), 2))
     with serial_blas:
+        survey, notes = belief.believed(survey, unit)
+        some = survey.thinned(selection.ROUNDS)
+        heard = np.isfinite(survey.readings)
+        reference = float(number(np.median(survey.ranges[heard]), 2))
         plain = fitting.fitted(some, Terms(slope=True, deviations=True), reference)
-        notes = _slope_notes(plain) + diagnosis.sensor_notes(some, plain)
+        notes += diagnosis.sensor_notes(some, plain)
         scores = selection.held_out(some, reference, where)
-        chosen = selection.choose(scores, some.blocks)
+        geometry = _bound(some, plain, as_heard=True)
+        chosen = selection.choose(scores, some.blocks, geometry)
         fit = chosen.fit(survey.thinned(ROUNDS), reference)
-        wild = np.abs(fitting.residuals(survey, fit).values) > fitting.WILD * fit.deviations(
-            survey.ranges
-        )
+        misfits = np.abs(fitting.residuals(survey, fit).values)
+    if wild := np.sum(misfits > fitting.WILD * fit.deviations(survey.ranges)):
+        share = wild / heard.sum()
+        note = f"{wild:,} readings ({percent(share)}) are wild, and are left out of the fit."
+        notes += [note] * int(share > 0.001)
     real = scores[chosen].squares
-    bound = _bound(some, fit, fit.model())
-    both = np.isfinite(real + bound)
-    if not both.any():
-        raise ValueError(
-            "the layout is singular at the logged positions: mark an axis as known, such as z"
-        )
-    real, bound = np.where(both, real, np.nan), np.where(both, bound, np.nan)
-    mean = max(np.nanmean(real), 1e-24)
-    scale = float(np.sqrt(mean / np.nanmean(bound)))
-    doubt = selection.standard_error(real - scale**2 * bound, some.blocks) / mean / 2
-    pooled = np.nanmean(_bound(some, fit, fit.model(1, pooled=True))[both])
-    if wild.sum() > 0.001 * heard.sum():
-        notes.append(
-            f"{wild.sum():,} readings ({percent(wild.sum() / heard.sum())}) are wild, and are left "
-            "out of the fit."
-        )
-    errors = {each.label: float(np.nanmean(own.squares) ** 0.5) for each, own in scores.items()}
+    far_off = real > selection.tame_limit(real, geometry)
+    notes += _wild_fix_notes(real, far_off)
+    scale = _scale(some, fit, np.where(far_off, np.nan, real))
+    errors = {x.label: float(np.nanmean(own.squares[~far_off]) ** 0.5) for x, own in scores.items()}
+    belief.check_scale(scale.factor, errors[chosen.label], some)
     return Calibration(
-        model=fit.model(scale),
+        model=fit.model(some.sensors.shape[1], scale.factor),
         growth=fit.growth,
         reference_range=reference,
-        offset=fit.offset,
+        offset=wrapped(fit.offset) if survey.kind == "aoa" else fit.offset,
         slope=fit.slope,
-        sigma=float(np.sqrt(mean / pooled)),
+        sigma=scale.sigma,
         error=errors[chosen.label],
         raw_error=errors["no fit"],
-        scale=scale,
-        scale_uncertainty=scale * doubt,
+        scale=scale.factor,
+        scale_uncertainty=scale.uncertainty,
         method=chosen.label,
         errors=errors,
         names=survey.names,
-        notes=(*notes, *diagnosis.coverage_notes(some)),
+        notes=(*notes, *scale.notes, *diagnosis.coverage_notes(some)),
         rounds=len(survey.positions),
-        held_out=HeldOut(some, real**0.5, scale * bound**0.5),
+        wild_fixes=int(far_off.sum()),
+        held_out=HeldOut(some, np.where(np.isnan(scale.errors), np.nan, real**0.5), scale.errors),
         locator=Locator(some, fit, chosen.robust, where),
     )
 
 
-def _slope_notes(fit: Parameters) -> list[str]:
-    if not fit.slope > LEAST_SLOPE:
-        raise ValueError(
-            f"the readings do not follow the ranges (their slope is {number(fit.slope, 2)}): check "
-            "the model, the columns, the units, the order of the sensors and the truth's clock"
-        )
-    if fit.kind == "rss" or 1 / NEAR_ONE < fit.slope < NEAR_ONE:
-        return []
+def _wild_fix_notes(squares: np.ndarray, wild: np.ndarray) -> list[str]:
+    errors = np.sqrt(squares[np.isfinite(squares)])
     return [
-        f"The readings grow by {number(fit.slope, 3)} for each metre of range, so they may be in "
-        "another unit or of a round trip. The fit allows for that."
-    ]
+        f"{wild.sum():,} of {len(errors):,} held-out fixes are wild, up to "
+        f"{about(errors.max())} m off, and are left out of the errors and the scale. With them "
+        f"the rms error is {about(np.mean(errors**2) ** 0.5)} m, and the median "
+        f"{about(np.median(errors))} m."
+    ] * bool(wild.any())
 
 
-def _bound(survey: Survey, fit: Parameters, model: Model) -> np.ndarray:
+class Scale(NamedTuple):
+    """What makes the bound of the fitted noise meet the real errors."""
+
+    factor: float
+    uncertainty: float
+    sigma: float  # the one independent deviation that does so
+    errors: np.ndarray  # (t,), as predicted
+    notes: list[str]
+
+
+def _scale(survey: Survey, fit: Parameters, real: np.ndarray) -> Scale:
+    """From the squared errors ``(t,)`` of the fixes that count."""
+    every, own = (_bound(survey, fit, as_heard) for as_heard in (False, True))
+    both = np.isfinite(real + every + own)
+    if not both.any():
+        raise ValueError(
+            "the layout is singular at the logged positions: mark an axis as known, such as z"
+        )
+    real, every, own = np.where(both, [real, every, own], np.nan)
+    m, count = len(survey.sensors), np.isfinite(survey.readings[both]).sum(axis=1).mean()
+    loss = np.sqrt(np.nanmean(own) / np.nanmean(every))
+    as_heard = bool(count < MOSTLY_HEARD * m or loss > ABSORBED)
+    # Among few sensors the geometry varies so much that its worst rounds would rule a plain mean.
+    bound, weights = (own, 1 / own) if as_heard else (every, np.ones(len(real)))
+    mean = max(np.nanmean(weights * real), 1e-24)
+    factor = float(np.sqrt(mean / np.nanmean(weights * bound)))
+    doubt = selection.standard_error(weights * (real - factor**2 * bound), survey.blocks) / mean / 2
+    pooled = np.nanmean((weights * _bound(survey, fit, as_heard, pooled=True))[both])
+    note = (
+        f"A round hears {count:.1f} of the {m} sensors on average, and the deviations are for the "
+        "sensors that are heard. evaluate takes all as heard, unless it is given their max_range, "
+        f"and would then predict an error {number(loss, 2)} times too small."
+    )
+    sigma = float(np.sqrt(mean / pooled))
+    return Scale(factor, factor * doubt, sigma, factor * bound**0.5, [note] * as_heard)
+
+
+def _bound(survey: Survey, fit: Parameters, as_heard: bool, pooled: bool = False) -> np.ndarray:
     """The squared errors ``(t,)`` that `evaluate` gives at the logged positions."""
-    known = [axis for axis in range(survey.sensors.shape[1]) if axis not in survey.free]
+    dim = survey.sensors.shape[1]
+    model = fit.model(dim, pooled=pooled)
+    known = [axis for axis in range(dim) if axis not in survey.free]
     environment = Environment.of(model, (), None, None, known, fit.growth, fit.reference_range)
     scene = Scene.of(survey.sensors, survey.positions, "positions", environment)
-    return accuracy_of(scene, scene.sensing(model), notes=False).rms ** 2
+    heard = np.isfinite(survey.readings)
+    gains = csr_array(1.0 * heard) if as_heard and not heard.all() else None
+    return accuracy_of(scene, scene.sensing(model), gains, notes=False).rms ** 2

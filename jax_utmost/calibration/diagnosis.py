@@ -6,8 +6,10 @@ import numpy as np
 
 from jax_utmost.calibration import fitting
 from jax_utmost.calibration.fitting import Parameters
-from jax_utmost.calibration.survey import Survey, median, nominal_reading, ranges_between
-from jax_utmost.common.text import number, percent, point
+from jax_utmost.calibration.laws import ranges_between, wrapped
+from jax_utmost.calibration.survey import Survey
+from jax_utmost.common.robust import GAUSSIAN, spread
+from jax_utmost.common.text import number, percent
 
 # A sensor is noisy from this multiple of the median deviation.
 NOISY = 2.0
@@ -17,15 +19,8 @@ BETTER = 0.65
 COVERED, POINTS = 0.25, 5
 
 
-def _spread(values: np.ndarray) -> np.ndarray:
-    """A robust deviation for each column."""
-    return np.asarray(1.4826 * median(np.abs(values - median(values, 0)), 0)[0])
-
-
 def _swapped(survey: Survey, slope: float, readings: np.ndarray) -> list[tuple[int, int]]:
-    expected = slope * nominal_reading(survey.kind, survey.ranges)
-    # Row i has the spreads of sensor i's readings, if it stood in each one's place.
-    spreads = np.array([_spread(own[:, None] - expected) for own in readings.T])
+    spreads = survey._replace(readings=readings).crossed(slope)
     fits = spreads < BETTER * spreads.diagonal()[:, None]
     nearest = spreads.argmin(axis=1)
     pairs = itertools.combinations(range(len(spreads)), 2)
@@ -45,17 +40,17 @@ def _better_place(
     heard = np.isfinite(readings)
     place = survey.sensors[sensor]
     # Tags at one height say next to nothing of a sensor's height.
-    tall = (
+    tall = survey.kind != "aoa" and (
         np.ptp(survey.positions[:, 2:], axis=0).sum()
         > 0.1 * np.ptp(survey.positions[:, :2], axis=0).max()
     )
     axes = np.eye(len(place))[: 2 + tall]
 
     def errors(unknowns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        ranges = ranges_between(survey.positions[rows], (place + unknowns[1:] @ axes)[None])[:, 0]
-        return np.asarray(
-            readings[rows] - unknowns[0] - slope * nominal_reading(survey.kind, ranges)
-        )
+        points, moved = survey.positions[rows], (place + unknowns[1:] @ axes)[None]
+        nominal = survey.law.only(sensor).nominal(points, moved, ranges_between(points, moved))
+        found = readings[rows] - unknowns[0] - slope * nominal[:, 0]
+        return np.asarray(wrapped(found) if survey.kind == "aoa" else found)
 
     def fit(rows: np.ndarray) -> np.ndarray:
         start[0] = np.median(errors(0 * start, rows))
@@ -67,10 +62,10 @@ def _better_place(
     start = np.zeros(1 + len(axes))
     if min(len(np.unique(survey.positions[x].round(2), axis=0)) for x in halves) < len(start) + 1:
         return None
-    if not (now := _spread(errors(start, heard)[:, None])[0]) > 1e-6:
+    if not (now := spread(errors(start, heard)[:, None])[0]) > 1e-6:
         return None
     left = np.concatenate([errors(fit(a), b) for a, b in (halves, halves[::-1])])
-    if not 1.4826 * np.median(np.abs(left)) < BETTER * now:
+    if not GAUSSIAN * np.median(np.abs(left)) < BETTER * now:
         return None
     # A place beyond the site stands for something else, such as a wall in the way.
     found = place + fit(heard)[1:] @ axes
@@ -83,7 +78,7 @@ def sensor_notes(survey: Survey, fit: Parameters) -> list[str]:
     names = survey.names
     heard = np.isfinite(fit.offset)
     notes = []
-    expected = fit.slope * nominal_reading(survey.kind, survey.ranges)
+    expected = fit.slope * survey.nominal
     readings = fitting.residuals(survey, fit).values + expected
     pairs = _swapped(survey, fit.slope, readings)
     for i, j in pairs:
@@ -99,7 +94,7 @@ def sensor_notes(survey: Survey, fit: Parameters) -> list[str]:
             apart = number(float(np.linalg.norm(place - survey.sensors[sensor])), 2)
             notes.append(
                 f"The position of sensor {names[sensor]} seems to be wrong: its readings fit "
-                f"{point(place.round(2))}, which is {apart} m away. Measure it again, or look for "
+                f"{survey.words(place)}, which is {apart} m away. Measure it again, or look for "
                 "a wall that delays its signal on one side."
             )
         elif ratios[sensor] > NOISY:
@@ -120,10 +115,9 @@ def coverage_notes(survey: Survey) -> list[str]:
     import shapely
 
     points = np.unique(survey.positions[:, :2].round(2), axis=0)
-    margin = 0.05 * np.ptp(survey.sensors[:, :2], axis=0).max() + 1e-3
-    logged, site = (
-        shapely.MultiPoint(x).convex_hull.buffer(margin) for x in (points, survey.sensors[:, :2])
-    )
+    heard = survey.sensors[np.isfinite(survey.readings).any(axis=0), :2]
+    margin = 0.05 * np.ptp(heard, axis=0).max() + 1e-3
+    logged, site = (shapely.MultiPoint(x).convex_hull.buffer(margin) for x in (points, heard))
     if logged.area >= COVERED * site.area and len(points) >= POINTS:
         return []
     few = f", at only {len(points)} point{'s' * (len(points) > 1)}" * (len(points) < POINTS)

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_utmost.calibration.survey import Survey, median, nominal_reading
-from jax_utmost.models import RSS, TDOA, TOA, Model
+from jax_utmost.calibration import line
+from jax_utmost.calibration.survey import Survey
+from jax_utmost.common.robust import median
+from jax_utmost.models import AOA, RSS, TDOA, TOA, Model
 
 # A reading more than so many deviations off is wild, and counts for nothing in a fit.
 WILD = 4.5
 ROUNDS = 8
-# The slope that the physics gives, and how far off it may be before any reading is seen.
-NOMINAL = {"toa": (1.0, 0.3), "tdoa": (1.0, 0.3), "rss": (2.0, 1.0)}
+# How far a slope may be from that of the physics, before any reading is seen.
+SLOPE_SPREAD = {"toa": 0.3, "tdoa": 0.3, "rss": 1.0}
 # Each sensor's variance is drawn towards the pooled one, as if by so many more readings.
 POOLING = 10
 MOST_GROWTH = 2.0
@@ -41,7 +43,7 @@ class Parameters(NamedTuple):
         ratio = np.maximum(ranges / self.reference_range, 0.05) ** self.growth if self.growth else 1
         return np.broadcast_to(self.sigma * ratio, ranges.shape)
 
-    def model(self, scale: float = 1.0, pooled: bool = False) -> Model:
+    def model(self, dim: int, scale: float = 1.0, pooled: bool = False) -> Model:
         """With the noise times ``scale``, or if ``pooled`` with that as the one deviation."""
         sigma = scale * self.sigma / (1 if self.kind == "rss" else self.slope)
         noise: dict[str, Any] = {"sigma": scale if pooled else sigma}
@@ -49,6 +51,8 @@ class Parameters(NamedTuple):
             noise = {"cov": self.correlation * np.outer(sigma, sigma)}
         if self.kind == "rss":
             return RSS(**noise, path_loss=self.slope)
+        if self.kind == "aoa":
+            return AOA(**noise, elevation_sigma=np.inf if dim == 3 else None)
         return (TOA if self.kind == "toa" else TDOA)(**noise)
 
 
@@ -61,21 +65,13 @@ class Residuals(NamedTuple):
     leverage: np.ndarray  # a reading's share in its round's own offset, which only TDOA has
 
 
-def _less_offset(kind: str, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """TDOA's values less each round's weighted mean, and each one's share in that mean."""
-    if kind != "tdoa":
-        return values, np.zeros(values.shape)
-    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
-    return values - np.vecdot(shares, np.nan_to_num(values))[:, None], shares
-
-
 def residuals(survey: Survey, fit: Parameters) -> Residuals:
-    values = survey.readings - fit.offset - fit.slope * nominal_reading(survey.kind, survey.ranges)
+    values = survey.readings - fit.offset - fit.slope * survey.nominal
     deviations = fit.deviations(survey.ranges)
     if survey.kind == "tdoa":
         values = values - median(values, 1)
     kept = np.abs(values) < WILD * deviations
-    values, leverage = _less_offset(survey.kind, values, kept / deviations**2)
+    values, leverage = line.less_offset(survey.kind, values, kept / deviations**2)
     kept &= leverage < 1 - 1e-9
     return Residuals(values, np.where(kept, values / deviations, 0), kept, leverage * kept)
 
@@ -83,8 +79,8 @@ def residuals(survey: Survey, fit: Parameters) -> Residuals:
 def unfitted(survey: Survey) -> Parameters:
     """The readings as they are. RSS still needs a power, so it has one for all sensors."""
     m = len(survey.sensors)
-    slope = NOMINAL[survey.kind][0]
-    power = median((survey.readings - slope * nominal_reading("rss", survey.ranges)).ravel(), 0)
+    slope = survey.law.slope
+    power = median((survey.readings - slope * survey.nominal).ravel(), 0)
     return Parameters(
         survey.kind, np.zeros(m) + power * (survey.kind == "rss"), slope, np.ones(m), 0, 1
     )
@@ -92,34 +88,22 @@ def unfitted(survey: Survey) -> Parameters:
 
 def _first(survey: Survey, reference_range: float) -> Parameters:
     """From medians."""
-    slope = NOMINAL[survey.kind][0]
-    offset = np.zeros((1, len(survey.sensors)))
-    values = survey.readings - slope * nominal_reading(survey.kind, survey.ranges)
-    for _ in range(3 if survey.kind == "tdoa" else 1):
-        values = values - (median(values - offset, 1) if survey.kind == "tdoa" else 0)
-        offset = median(values, 0)
+    offset, errors = line.medians(survey, survey.law.slope)
     # A generous start, as a reading that is dropped now may never come back.
-    sigma = 2.5 * median(np.abs(values - offset), 0)[0]
-    sigma = np.maximum(sigma, max(np.median(sigma), np.nanmean(np.abs(values - offset)) / 20, 1e-9))
-    return Parameters(survey.kind, offset[0], slope, sigma, 0.0, reference_range)
+    sigma = 2.5 * median(np.abs(errors), 0)[0]
+    sigma = np.maximum(sigma, max(np.median(sigma), np.nanmean(np.abs(errors)) / 20, 1e-9))
+    return Parameters(survey.kind, offset, survey.law.slope, sigma, 0.0, reference_range)
 
 
 def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> Parameters:
-    """One step of weighted least squares for the offsets and the slope."""
-    weights = found.kept / fit.deviations(survey.ranges) ** 2
-    f = _less_offset(survey.kind, nominal_reading(survey.kind, survey.ranges), weights)[0] * slope
-    errors = np.where(found.kept, found.values, 0)
-    nominal, spread = NOMINAL[survey.kind]
-    normal = np.diag(weights.sum(axis=0)) - weights.T @ found.leverage
-    mixed, pull = (weights * f).sum(axis=0), (weights * errors).sum(axis=0)
-    # The offsets are eliminated first. For TDOA their sum is free, and it stays as it is.
-    inverse = np.linalg.pinv(normal, rtol=1e-11, hermitian=True)
-    step = (
-        np.sum(weights * f * errors) - mixed @ inverse @ pull + (nominal - fit.slope) / spread**2
-    ) / (max(np.sum(weights * f * f) - mixed @ inverse @ mixed, 0) + spread**-2)
-    return fit._replace(
-        offset=fit.offset + inverse @ (pull - step * mixed), slope=float(fit.slope + step)
-    )
+    """One step of weighted least squares for the offsets, and with a prior for the slope."""
+    step = line.step(survey, found.values, found.kept / fit.deviations(survey.ranges) ** 2)
+    change = 0.0
+    if slope and survey.kind in SLOPE_SPREAD:
+        prior = SLOPE_SPREAD[survey.kind] ** -2
+        change = (step.pull + prior * (survey.law.slope - fit.slope)) / (step.information + prior)
+    offset = fit.offset + step.offset + change * step.offset_by_slope
+    return fit._replace(offset=offset, slope=fit.slope + change)
 
 
 def _spread(survey: Survey, fit: Parameters, found: Residuals, growth: bool) -> Parameters:
@@ -131,7 +115,7 @@ def _spread(survey: Survey, fit: Parameters, found: Residuals, growth: bool) -> 
     typical = np.median(variances[counts > 0]) if counts.any() else 0.0
     sigma = np.sqrt((counts * variances + POOLING * typical) / (counts + POOLING))
     # Readings without noise, or rounded to the same value, must not give a singular model.
-    sigma = np.maximum(sigma, max(1e-3 * sigma.max(), 1e-9 * fit.reference_range))
+    sigma = np.maximum(sigma, max(1e-3 * sigma.max(), 1e-9 * np.abs(survey.nominal).mean()))
     if not growth:
         return fit._replace(sigma=sigma)
     logs = np.log(np.maximum(survey.ranges / fit.reference_range, 0.05))

@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_utmost.analysis.descent import Batch, Fit
+from jax_utmost.analysis.descent import PLAIN, Batch, Fit
 from jax_utmost.analysis.estimator import Estimator
 from jax_utmost.calibration.fitting import Parameters
-from jax_utmost.calibration.survey import NOMINAL_MODELS, Survey, median, ranges_between
+from jax_utmost.calibration.laws import ranges_between
+from jax_utmost.calibration.survey import Survey
+from jax_utmost.common.robust import median
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.engine.devices import Device
 
-# The scale of the Cauchy loss in deviations, which keeps 95 % of the efficiency; and one so wide
-# that it is least squares.
-ROBUST, PLAIN = 2.385, 1e9
+# The scale of the Cauchy loss in deviations, which keeps 95 % of the efficiency.
+ROBUST = 2.385
 GRID_POINTS, CHUNK = 600, 512
 # Fixes are sought this share of the site's sides beyond its outermost sensor, which is often on a
 # wall, and this share beyond the log, which may end anywhere.
@@ -32,7 +33,7 @@ class Locator(NamedTuple):
         """For the site and for far around it. They work about its middle, so that map coordinates
         lose no digits."""
         survey = self.survey
-        model = self.fit._replace(correlation=None).model()
+        (model,) = self.fit._replace(correlation=None).model(3).parts(3)
         sides = np.ptp(survey.box, axis=0)
         sensors = survey.sensors - survey.box.mean(axis=0)
         outermost = np.array([-sensors.min(axis=0), sensors.max(axis=0)]) >= 0.45 * sides
@@ -60,9 +61,7 @@ class Locator(NamedTuple):
         fit = self.fit
         survey = self.survey
         centre = self.survey.box.mean(axis=0)
-        # To the model's measure: a range, or its logarithm.
-        unit = 1 / (fit.slope * float(NOMINAL_MODELS[fit.kind].scale))
-        values = (readings - fit.offset) * unit
+        values = (readings - fit.offset) / fit.slope
         values -= median(values, 1) if fit.kind == "tdoa" else 0
         near, far = self._estimators()
         rows = np.flatnonzero(np.isfinite(values).sum(axis=1) >= survey.needed)
@@ -71,12 +70,10 @@ class Locator(NamedTuple):
 
         def solved(estimator: Estimator, own: np.ndarray, ranges: np.ndarray) -> Fit:
             heard = np.isfinite(values[own])
-            gains = heard / (abs(unit) * fit.deviations(ranges))
-            measured = np.where(heard, values[own], 0).T
+            gains = heard * abs(fit.slope * survey.law.gain()) / fit.deviations(ranges)
+            measured = [each.T for each in survey.law.measures(np.where(heard, values[own], 0))]
             given = (known[own] - centre).T
-            return estimator.locate(
-                Batch([[measured]], [self._roots(heard)], gains.T, given, scale)
-            )
+            return estimator.locate(Batch([measured], [self._roots(heard)], gains.T, given, scale))
 
         def work(first: int) -> None:
             own = rows[first : first + CHUNK]
@@ -96,3 +93,25 @@ class Locator(NamedTuple):
 
         list(in_threads(work, range(0, len(rows), CHUNK), core_count()))
         return positions
+
+    def on_globe(self, readings: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """As `locate`, in latitude, longitude and altitude.
+
+        How far a known altitude lies below the frame's plane depends on the fix, so it is repeated.
+        """
+        frame, n = self.survey.frame, known.shape[1]
+        assert frame is not None
+        at_altitude = n == 3 and 2 not in self.survey.free
+        local = np.tile(self.survey.positions.mean(axis=0), (len(known), 1))
+        for _ in range(4 if at_altitude else 1):
+            if at_altitude:
+                local[:, 2] += known[:, 2] - frame.geodetic(local)[:, 2]
+            fixes = self.locate(readings, local)
+            local = np.where(np.isnan(fixes), local, fixes)
+        found = frame.geodetic(local)
+        if n == 2:
+            # The plane leaves out the Earth's drop, so a fix is moved down onto the ground.
+            found = frame.geodetic(np.c_[local, -found[:, 2]])
+        elif at_altitude:
+            found[:, 2] = known[:, 2]
+        return np.where(np.isnan(fixes), np.nan, found[:, :n])

@@ -13,7 +13,7 @@ from jax_utmost.calibration.survey import Survey, check_readings
 from jax_utmost.common import checks
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Printable, Table
-from jax_utmost.common.text import number
+from jax_utmost.common.text import about, number
 from jax_utmost.common.threads import serial_blas
 from jax_utmost.models import Model
 
@@ -31,7 +31,8 @@ class Calibration(Printable):
     """A fitted model, in which reading = offset[i] + slope * f(range) + noise.
 
     For TOA and TDOA, f is the range. For RSS it is -10 log10(range), so that the slope is the
-    path-loss exponent and the offset is the power at 1 m.
+    path-loss exponent and the offset is the power at 1 m. For AOA it is the tag's bearing in
+    radians, from x towards y, or from north if the log's bearings run ``clockwise``.
 
     Attributes:
         model: The noise, scaled so that `evaluate` predicts ``error``.
@@ -48,6 +49,7 @@ class Calibration(Printable):
         names: The sensors' names, or their indices.
         notes: What to act on, such as a sensor whose position seems to be wrong.
         rounds: The number of rounds with a reading.
+        wild_fixes: How many held-out fixes were so far off that the errors leave them out.
         held_out: With ``locator``, what the plots and `locate` need. They may change.
 
     >>> sensors, walk = ju.Box([0, 0], [8, 5]).grid([3, 2]), ju.Box([1, 1], [7, 4]).grid(8)
@@ -71,6 +73,7 @@ class Calibration(Printable):
     names: tuple[str, ...]
     notes: tuple[str, ...]
     rounds: int
+    wild_fixes: int = 0
     held_out: HeldOut
     locator: Locator
 
@@ -79,6 +82,11 @@ class Calibration(Printable):
         """Each sensor's in ``model``, at the reference range, ``(m,)``."""
         arrays = self.model.arrays
         return np.asarray(arrays["sigma"] if "sigma" in arrays else arrays["cov"].diagonal() ** 0.5)
+
+    @property
+    def clockwise(self) -> bool:
+        """Whether the log's bearings run clockwise."""
+        return self.locator.survey.law.clockwise
 
     def locate(
         self,
@@ -91,11 +99,16 @@ class Calibration(Printable):
         """Fixes ``(t, n)`` from ``readings`` ``(t, m)``, with NaN for a round that hears too few.
 
         Give each known axis as one number, or one for each round. An axis that was known in the
-        log may be left out if it never changed there.
+        log may be left out if it never changed there. If the sensors are in latitude and longitude,
+        so are the fixes, and ``z`` is an altitude.
         """
         survey = self.locator.survey
         values = check_readings(readings, len(survey.sensors))
-        n = survey.sensors.shape[1]
+        values[np.isin(values, survey.placeholders)] = np.nan
+        n, frame = survey.sensors.shape[1], survey.frame
+        if frame and (x is not None or y is not None or {0, 1} - {*survey.free}):
+            raise ValueError("in latitude and longitude, only the altitude z can be known")
+        logged = frame.geodetic(survey.positions) if frame else survey.positions
         known = np.zeros((len(values), n))
         free = []
         if z is not None and n == 2:
@@ -104,9 +117,9 @@ class Calibration(Printable):
             if given is None and axis in survey.free:
                 free.append(axis)
                 continue
-            if given is None and np.ptp(survey.positions[:, axis]) > 0.01:
+            if given is None and np.ptp(logged[:, axis]) > 0.01:
                 raise ValueError(f"{name} was known in the log, and it changed there: give {name}")
-            own = survey.positions[0, axis] if given is None else checks.finite_array(name, given)
+            own = logged[0, axis] if given is None else checks.finite_array(name, given)
             if np.shape(own) not in ((), (1,), (len(values),)):
                 raise ValueError(
                     f"{name} must be one number, or one for each of {len(values)} rounds"
@@ -114,10 +127,9 @@ class Calibration(Printable):
             known[:, axis] = own
         if not free:
             raise ValueError("every axis is known, so nothing is left to estimate")
+        locator = self.locator._replace(survey=survey._replace(free=tuple(free)))
         with serial_blas:
-            return self.locator._replace(survey=survey._replace(free=tuple(free))).locate(
-                values, known
-            )
+            return (locator.on_globe if frame else locator.locate)(values, known)
 
     def _facts(self) -> list[list[str]]:
         unit = self.model.unit
@@ -128,7 +140,9 @@ class Calibration(Printable):
             else f"range = (reading - offset) / {slope}"
         )
         use = f"reading = offset - 10 * {slope} * log10(range)" if unit == "dB" else use
-        pooled = f"one deviation of {number(self.sigma, 3)} {unit}"
+        use = "bearing = reading - offset" if unit == "rad" else use
+        size, unit = self.locator.survey.law.printed_unit
+        pooled = f"one deviation of {about(size * self.sigma)} {unit}"
         if self.growth:
             pooled += f" at {self.reference_range:g} m, growing as range^{self.growth:.2f}"
         scaled = (
@@ -145,17 +159,19 @@ class Calibration(Printable):
 
     def _tables(self) -> list[Table]:
         blocks = "points" if self.held_out.survey.by_point else "blocks of time"
-        errors = f"{number(self.error, 3)} m, and {number(self.raw_error, 3)} m with no fit"
-        cells = {x: "chosen: " * (x == self.method) + number(e, 3) for x, e in self.errors.items()}
+        errors = f"{about(self.error)} m, and {about(self.raw_error)} m with no fit"
+        cells = {x: "chosen: " * (x == self.method) + about(e) for x, e in self.errors.items()}
         models = [[x, cells[x], cells.get(f"{x}, robust", "")] for x in cells if "robust" not in x]
+        size, unit = self.locator.survey.law.printed_unit
         sensors = [
-            [name, f"{offset:.3f}" if np.isfinite(offset) else "-", number(deviation, 3)]
+            [name, f"{offset:.3f}" if np.isfinite(offset) else "-", about(deviation)]
             for name, offset, deviation in zip(
-                self.names, self.offset, self.deviations, strict=True
+                self.names, size * self.offset, size * self.deviations, strict=True
             )
         ]
-        header = ["sensor", f"offset {self.model.unit}", f"deviation {self.model.unit}"]
+        header = ["sensor", f"offset {unit}", f"deviation {unit}"]
         title = f"Real rms error on held-out {blocks}: {errors}"
+        title += f", not counting {self.wild_fixes:,} wild fixes" * bool(self.wild_fixes)
         return [
             Table(title, ["model", "least squares m", "robust m"], models),
             Table(f"Fitted to {self.rounds:,} rounds", header, sensors),

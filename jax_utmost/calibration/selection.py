@@ -20,6 +20,9 @@ ROUNDS = 3000
 DOUBT, CLOSE, FAR = 1.5, 0.04, 0.08
 # A term that adds less than this to a round's log-likelihood is not worth having.
 LIKELIER = 0.02
+# A fix is wild if it is so many times as far off as is usual for its geometry. More than this
+# share of such fixes are the noise itself, and count in it.
+WILD_FIX, FEW = 15.0, 0.05
 
 
 class Candidate(NamedTuple):
@@ -49,7 +52,8 @@ def candidates(kind: str) -> Iterator[Candidate]:
         Candidate("+ growth with range", Terms(True, True, True)),
         Candidate("+ correlation", Terms(True, True, True), True),
     ]
-    for each in steps:
+    # A bearing has no slope.
+    for each in steps if kind != "aoa" else steps[:1] + steps[2:]:
         yield from (each, each._replace(robust=True))
 
 
@@ -114,10 +118,20 @@ def _as_good(
     ]
 
 
-def choose(scores: dict[Candidate, Score], blocks: np.ndarray) -> Candidate:
+def tame_limit(squares: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """The squared errors ``(t,)`` beyond which fixes are wild, from those that geometry gives."""
+    ratios = (squares / bound)[np.isfinite(squares + bound)]
+    usual, high = np.quantile(ratios, [0.5, 1 - FEW]) if len(ratios) else (np.inf, np.inf)
+    return np.where(np.isfinite(bound), max(WILD_FIX**2 * usual, high, 1e-12) * bound, np.inf)
+
+
+def choose(scores: dict[Candidate, Score], blocks: np.ndarray, bound: np.ndarray) -> Candidate:
     """Of the fitted models whose fixes the log cannot tell from the best, the simplest that also
     explains the readings. Fixes alone would miss a true term that this layout happens to hide."""
     squares = {each: own.squares for each, own in scores.items() if each.terms}
+    # A wild fix counts against a model, but does not decide alone.
+    limit = np.min([tame_limit(own, bound) for own in squares.values()], axis=0)
+    squares = {each: np.minimum(own, limit) for each, own in squares.items()}
     least = min(map(np.nanmean, squares.values())) + 1e-12
     good = _as_good(squares, blocks, DOUBT, (CLOSE * least, FAR * least))
     surprise = {each: scores[each].surprise for each in good}

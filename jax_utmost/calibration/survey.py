@@ -8,40 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.scene import check_sensors
+from jax_utmost.calibration.laws import KINDS, Law, ranges_between, wrapped
 from jax_utmost.common import checks
+from jax_utmost.common.robust import spread
+from jax_utmost.common.text import point
 from jax_utmost.common.types import Known
-from jax_utmost.geometry.globe import SensorFile
-from jax_utmost.models import RSS, TDOA, TOA
+from jax_utmost.geometry.globe import Frame, SensorFile
 from jax_utmost.models.sensing import free_axes
 
-# The models with a slope of one.
-NOMINAL_MODELS = {"toa": TOA(sigma=1), "tdoa": TDOA(sigma=1), "rss": RSS(sigma=1, path_loss=1)}
-KINDS = tuple(NOMINAL_MODELS)
 MAX_SENSORS, MAX_ENTRIES = 200, 20_000_000
 # The fewest rounds that give a fix, and the fewest readings that say something of a sensor.
 FEWEST_ROUNDS, FEWEST_READINGS = 20, 5
 # A log is cut into so many blocks, within which errors may be correlated.
 BLOCKS = 20
-# Nearer than this, in metres, a tag is taken to be this far from a sensor.
-NEAREST = 0.01
-
-
-def ranges_between(positions: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-    squares = sum((a[:, None] - b) ** 2 for a, b in zip(positions.T, sensors.T, strict=True))
-    return np.asarray(np.maximum(np.sqrt(squares), NEAREST))
-
-
-def nominal_reading(kind: str, ranges: np.ndarray) -> np.ndarray:
-    """The f in reading = offset + slope * f(range)."""
-    return np.asarray(NOMINAL_MODELS[kind].scale * NOMINAL_MODELS[kind].of_range(ranges))
-
-
-def median(values: np.ndarray, axis: int) -> np.ndarray:
-    """Of those that are not NaN, with the axis kept. It is zero where there are none."""
-    count = np.sum(~np.isnan(values), axis=axis, keepdims=True)
-    ordered = np.sort(values, axis=axis)
-    low, high = (np.take_along_axis(ordered, k, axis) for k in ((count - 1) // 2, count // 2))
-    return np.where(count > 0, (low + high) / 2, 0)
 
 
 def check_readings(readings: ArrayLike, count: int) -> np.ndarray:
@@ -55,16 +34,21 @@ def check_readings(readings: ArrayLike, count: int) -> np.ndarray:
 
 
 class Survey(NamedTuple):
-    kind: str
+    law: Law
     sensors: np.ndarray  # (m, n)
     names: tuple[str, ...]
     free: tuple[int, ...]
-    box: np.ndarray  # (2, n), around the sensors and all the positions
-    positions: np.ndarray  # (t, n)
+    frame: Frame | None  # of sensors and positions, if they were given on the globe
+    geodetic: np.ndarray | None  # the sensors as they were given there
     readings: np.ndarray  # (t, m)
-    ranges: np.ndarray  # (t, m)
     blocks: np.ndarray  # (t,)
-    by_point: bool  # whether the blocks are surveyed points, and not stretches of time
+    by_point: bool = False  # whether the blocks are surveyed points, and not stretches of time
+    placeholders: tuple[float, ...] = ()  # readings that mean "not heard"
+    # `at` sets the rest.
+    positions: np.ndarray = np.empty(0)  # (t, n)
+    box: np.ndarray = np.empty(0)  # (2, n), around the sensors and all the positions
+    ranges: np.ndarray = np.empty(0)  # (t, m)
+    nominal: np.ndarray = np.empty(0)  # (t, m), the law's f
 
     @classmethod
     def of(
@@ -75,13 +59,12 @@ class Survey(NamedTuple):
         readings: ArrayLike,
         known: Known,
     ) -> Survey:
-        """From the arguments of `calibrate`, which are checked here."""
+        """From the arguments of `calibrate`, which are checked here. Positions are in metres."""
         kind = checks.one_of("model", kind.lower() if isinstance(kind, str) else kind, KINDS)
-        if isinstance(sensors, SensorFile) and sensors.origin:
-            raise ValueError("calibrate takes sensors and positions in metres, and not in degrees")
-        places = check_sensors(sensors.sensors if isinstance(sensors, SensorFile) else sensors)
+        layout = sensors if isinstance(sensors, SensorFile) else None
+        places = check_sensors(layout.sensors if layout else sensors)
         m, n = places.shape
-        names = sensors.names if isinstance(sensors, SensorFile) else tuple(map(str, range(m)))
+        names = layout.names if layout else tuple(map(str, range(m)))
         points = checks.check_points("positions", positions, n)
         values = check_readings(readings, m)
         if points.shape != (len(values), n):
@@ -94,21 +77,25 @@ class Survey(NamedTuple):
                 f"the log is too large: the limits are {MAX_SENSORS} sensors, and {MAX_ENTRIES:,} "
                 "for rounds times sensors"
             )
-        values[:, np.isfinite(values).sum(axis=0) < FEWEST_READINGS] = np.nan
-        heard = np.isfinite(values).any(axis=1)
-        points = points[heard]
-        values = values[heard]
         free = free_axes(known, n)
-        every = np.concatenate([places, points])
-        box = np.array([every.min(axis=0), every.max(axis=0)])
-        ranges = ranges_between(points, places)
-        survey = cls(kind, places, names, free, box, points, values, ranges, *_blocks(points))
-        if (fixes := np.sum(np.isfinite(values).sum(axis=1) >= survey.needed)) < FEWEST_ROUNDS:
-            raise ValueError(
-                f"too few readings: {fixes} rounds hear the {survey.needed} sensors that a fix "
-                f"needs, and it takes {FEWEST_ROUNDS} such rounds. Log for longer"
-            )
-        return survey
+        if kind == "aoa" and 2 in free:
+            raise ValueError("bearings say nothing of the height: mark z as known (--known z)")
+        frame = Frame(*layout.origin) if layout and layout.origin else None
+        law = Law.of(kind, places, frame)
+        geodetic = layout.geodetic if layout else None
+        survey = cls(law, places, names, free, frame, geodetic, values, np.zeros(len(values), int))
+        survey = survey.at(points).without(np.zeros(values.shape, bool))
+        blocks, by_point = _blocks(survey.positions)
+        return survey._replace(blocks=blocks, by_point=by_point)
+
+    @property
+    def kind(self) -> str:
+        return self.law.kind
+
+    @property
+    def size(self) -> float:
+        """The diagonal of the site."""
+        return float(np.linalg.norm(self.box[1] - self.box[0]))
 
     @property
     def needed(self) -> int:
@@ -116,8 +103,51 @@ class Survey(NamedTuple):
         unknowns = len(self.free) + (self.kind == "tdoa")
         return max(min(unknowns + 1, len(self.sensors)), unknowns)
 
+    def at(self, positions: np.ndarray) -> Survey:
+        """The same readings, if they were taken at these positions."""
+        every = np.concatenate([self.sensors, positions])
+        ranges = ranges_between(positions, self.sensors)
+        return self._replace(
+            box=np.array([every.min(axis=0), every.max(axis=0)]),
+            positions=positions,
+            ranges=ranges,
+            nominal=self.law.nominal(positions, self.sensors, ranges),
+        )
+
+    def without(self, dropped: np.ndarray) -> Survey:
+        """Less some readings ``(t, m)``, and the sensors and rounds that are left with too few."""
+        values = np.where(dropped, np.nan, self.readings)
+        values[:, np.isfinite(values).sum(axis=0) < FEWEST_READINGS] = np.nan
+        counts = np.isfinite(values).sum(axis=1)
+        if (fixes := np.sum(counts >= self.needed)) < FEWEST_ROUNDS:
+            raise ValueError(
+                f"too few readings: {fixes} rounds hear the {self.needed} sensors that a fix "
+                f"needs, and it takes {FEWEST_ROUNDS} such rounds. Log for longer"
+            )
+        rest = self._replace(readings=values)
+        return rest if counts.all() else rest.only(counts > 0).at(self.positions[counts > 0])
+
+    def unwrapped(self) -> Survey:
+        """With each bearing on the turn nearest to what is expected, so that a line fits them."""
+        if self.kind != "aoa":
+            return self
+        errors = self.readings - self.nominal
+        offset = np.angle(np.nansum(np.exp(1j * errors), axis=0))
+        return self._replace(readings=self.nominal + offset + wrapped(errors - offset))
+
+    def crossed(self, slope: float) -> np.ndarray:
+        """Row i has the spread of sensor i's readings, if it stood in each sensor's place."""
+        each = (self._replace(readings=own[:, None]).unwrapped() for own in self.readings.T)
+        return np.array([spread(own.readings - slope * self.nominal) for own in each])
+
+    def words(self, place: np.ndarray) -> str:
+        """A point in the user's coordinates."""
+        if self.frame is None:
+            return point(place.round(2))
+        return point(self.frame.geodetic(place)[: len(place)].round(6))
+
     def only(self, rows: np.ndarray | slice) -> Survey:
-        names = "positions", "readings", "ranges", "blocks"
+        names = "positions", "readings", "ranges", "nominal", "blocks"
         return self._replace(**{name: getattr(self, name)[rows] for name in names})
 
     def thinned(self, most: int) -> Survey:
@@ -130,7 +160,6 @@ def _blocks(positions: np.ndarray) -> tuple[np.ndarray, bool]:
     """Errors at one point are alike, so a point is held out whole, however often it is visited."""
     _, first, point = np.unique(positions.round(2), axis=0, return_index=True, return_inverse=True)
     if 3 <= len(first) <= len(positions) / 10:
-        return np.argsort(np.argsort(first))[point.ravel()] * min(BLOCKS, len(first)) // len(
-            first
-        ), True
+        in_order = np.argsort(np.argsort(first))[point.ravel()]
+        return in_order * min(BLOCKS, len(first)) // len(first), True
     return np.arange(len(positions)) * BLOCKS // max(len(positions), 1), False

@@ -57,7 +57,7 @@ def evaluate(
     import jax_utmost as ju
     from jax_utmost.analysis.objective import Objective
     from jax_utmost.analysis.summary import usable_facts, value_facts
-    from jax_utmost.files.formats import units
+    from jax_utmost.common import units
     from jax_utmost.files.settings.schema import PriorKeys
     from jax_utmost.plot.backdrop import Backdrop
 
@@ -137,7 +137,7 @@ def evaluate(
 def _grid(box: "Box", step: str | None, layout: "SensorFile") -> Array:
     import numpy as np
 
-    from jax_utmost.files.formats import units
+    from jax_utmost.common import units
     from jax_utmost.geometry.globe import METRES_A_DEGREE
 
     metres = np.ones(len(box.low))

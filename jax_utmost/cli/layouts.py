@@ -36,7 +36,7 @@ def known_from(hybrid: Hybrid) -> dict[str, Any]:
 
 
 def visibility_from(visibility: Visibility) -> dict[str, Any]:
-    from jax_utmost.files.formats import units
+    from jax_utmost.common import units
 
     reach = visibility.max_range and units.lengths("--max-range", visibility.max_range)
     return shared.given(max_range=reach, min_in_view=visibility.min_in_view)

@@ -85,7 +85,7 @@ def for_layout(
 
     if file_key(hybrid, noise):
         fitted = read_noise(str(noise.noise))
-        keys = fitted.for_layout(layout.names, layout.sensors)
+        keys = fitted.for_layout(layout, layout.sensors)
         return [ModelKeys.of(keys).build(Path(), None)], fitted.growth_keys()
     model_kind(hybrid.model and hybrid.model[0])
     found = tables(hybrid, noise)

@@ -9,6 +9,13 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def about(value: float, digits: int = 3) -> str:
+    """As `number`, with a large one written out, such as 1,300."""
+    return (
+        f"{float(number(value, digits)):,.10g}" if 1 <= abs(value) < 1e10 else number(value, digits)
+    )
+
+
 def point(coordinates: Iterable[float]) -> str:
     return f"({', '.join(number(round(x, 9), 12) for x in coordinates)})"
 

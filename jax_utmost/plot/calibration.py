@@ -17,7 +17,8 @@ def residuals(fit: Calibration, ax: Axes | None = None) -> Axes:
     >>> ax = ju.plot.residuals(fit)
     """
     ax, survey, own = axis_for(ax), fit.held_out.survey, fit.locator.fit
-    values = fitting.residuals(survey, own).values
+    size, unit = survey.law.printed_unit
+    values = size * fitting.residuals(survey, own).values
     for index, name in enumerate(fit.names):
         label = " " + literal(name[-12:]) if len(fit.names) <= 16 else None
         colour = colormaps["tab20"](2 * index % 20 + index // 10 % 2)
@@ -31,12 +32,12 @@ def residuals(fit: Calibration, ax: Axes | None = None) -> Axes:
             rasterized=True,
         )
     ranges = np.quantile(survey.ranges[np.isfinite(values)], np.linspace(0, 1, 50))
-    band = 2 * own._replace(sigma=np.median(own.sigma)).deviations(ranges)
+    band = 2 * size * own._replace(sigma=np.median(own.sigma)).deviations(ranges)
     ax.plot(ranges, band, "k--", ranges, -band, "k--", linewidth=1)
     # Wild readings would take up the whole axis.
     limit = 1.3 * max(band.max(), np.nanquantile(np.abs(values), 0.98))
     ax.set(xlabel="range (m); dashes at two typical deviations", ylim=(-limit, limit))
-    ax.set_ylabel(f"residual ({fit.model.unit})")
+    ax.set_ylabel(f"residual ({unit})")
     if len(fit.names) <= 16:
         style = {"markerscale": 4, "fontsize": "x-small", "handletextpad": 0, "columnspacing": 0.5}
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, **style)

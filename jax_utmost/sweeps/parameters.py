@@ -5,9 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from jax_utmost.common import checks
+from jax_utmost.common import checks, units
 from jax_utmost.common.limits import MAX_SENSORS
-from jax_utmost.files.formats import units
 from jax_utmost.files.settings.scenario import ARCS
 from jax_utmost.files.settings.schema import CORRELATIONS, model_kind
 from jax_utmost.models.criteria import criterion_named

@@ -4,7 +4,8 @@ import pytest
 from scipy import io
 
 import jax_utmost as ju
-from jax_utmost.files.formats import arrays, units
+from jax_utmost.common import units
+from jax_utmost.files.formats import arrays
 from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.settings.scenario import ScenarioKeys
 from jax_utmost.files.settings.site import Site, SiteKeys

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from jax_utmost.common.types import Cell
+from jax_utmost.common.units import METRES, RADIANS, SECONDS
 from jax_utmost.files.formats import angles
 from jax_utmost.files.formats.text import MEGABYTE, check_archive, parsing, read_text
-from jax_utmost.files.formats.units import METRES, RADIANS, SECONDS
 
 LIMIT = 20 * MEGABYTE
 MAX_CELLS = 5_000_000
@@ -238,14 +238,24 @@ def _lines(text: str, delimiter: str | None) -> tuple[list[str], str]:
     return lines, delimiter
 
 
+class Stream(NamedTuple):
+    """One sheet of a table that is too long to hold as cells."""
+
+    rows: Iterator[Row]
+    delimiter: str | None
+    length: int  # about how many rows there are, without comments
+
+
 def read_rows(
     path: Path, limit: int, delimiter: str | None = None, key: str | None = None
-) -> tuple[Iterator[Row], str | None]:
-    """One sheet's rows and its delimiter, for a table that is too long to hold as cells."""
+) -> Stream:
     if path.suffix.lower() in (*WORKBOOKS, *UNREAD):
-        return iter(one_sheet(read_sheets(path), key, "--key").rows), None
-    lines, delimiter = _lines(read_text(path, limit), delimiter)
-    return _split(lines, delimiter), delimiter
+        rows = one_sheet(read_sheets(path), key, "--key").rows
+        return Stream(iter(rows), None, len(rows))
+    text = read_text(path, limit)
+    lines, delimiter = _lines(text, delimiter)
+    length = len(lines) - lines.count("") - sum(text.count(f"\n{x}") for x in ("#", "%", "//"))
+    return Stream(_split(lines, delimiter), delimiter, length)
 
 
 def _delimited(text: str, delimiter: str | None) -> Sheet:

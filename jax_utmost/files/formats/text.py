@@ -24,15 +24,23 @@ class TooLarge(ValueError):
     """A file is past a stated limit."""
 
 
+# The options that settle how a table is read.
+_OPTIONS = r"--(columns|unit|key|decimal|delimiter|where)"
+
+
+def with_prefix(advice: str, prefix: str) -> str:
+    """For a command that reads several files, and so has options such as --sensors-unit."""
+    return re.sub(_OPTIONS, rf"--{prefix}-\1", advice)
+
+
 @contextlib.contextmanager
 def as_keys(within: str = "") -> Iterator[None]:
     """Where one file names another, a key settles an ambiguity and not an option."""
     try:
         yield
     except ValueError as error:
-        options = r"--(columns|unit|key|decimal|delimiter|where)"
-        message = re.sub(rf"(?<=[ ]){options} (?!with )(\S+)", r'\1 = "\2"', str(error))
-        message = re.sub(options, r"the key \1", message)
+        message = re.sub(rf"(?<=[ ]){_OPTIONS} (?!with )(\S+)", r'\1 = "\2"', str(error))
+        message = re.sub(_OPTIONS, r"the key \1", message)
         raise ValueError(message + within * (message != str(error))) from None
 
 

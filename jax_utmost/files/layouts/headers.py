@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jax_utmost.common.types import Cell
+from jax_utmost.common.units import METRES
 from jax_utmost.files.formats import angles
-from jax_utmost.files.formats.units import METRES
 from jax_utmost.files.layouts.choices import Ambiguous, Choice
 
 _SPELLINGS = {

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_utmost.common.types import Cell
+from jax_utmost.common.units import METRES
 from jax_utmost.files.formats import angles, table
 from jax_utmost.files.formats.table import Row, Sheet
 from jax_utmost.files.formats.text import TooLarge
-from jax_utmost.files.formats.units import METRES
 from jax_utmost.files.layouts import headers, sky
 from jax_utmost.files.layouts.choices import LIKELY, POSSIBLE, ROWS, Ambiguous, Choice
 from jax_utmost.files.layouts.headers import Coordinate

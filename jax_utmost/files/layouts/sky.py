@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from jax_utmost.common.types import Cell
+from jax_utmost.common.units import METRES, RADIANS
 from jax_utmost.files.formats import table
-from jax_utmost.files.formats.units import METRES, RADIANS
 from jax_utmost.files.layouts import headers
 
 # With no column of ranges, sensors are put about as far as navigation satellites are, in metres.

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from jax_utmost.common.types import Cell
+from jax_utmost.common.units import METRES, RADIANS
 from jax_utmost.files.formats import angles, table
-from jax_utmost.files.formats.units import METRES, RADIANS
 from jax_utmost.files.layouts import points_table
 from jax_utmost.files.layouts.headers import Coordinate
 from jax_utmost.files.layouts.points_table import Points

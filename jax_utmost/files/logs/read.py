@@ -1,273 +1,213 @@
-"""A log and its truth, as the arguments of `calibrate`."""
+"""The files of a log and its truth, as the arguments of `calibrate`."""
 
+import contextlib
 import dataclasses
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_utmost.calibration.survey import MAX_ENTRIES
+from jax_utmost.common.robust import repeated
 from jax_utmost.common.text import number
-from jax_utmost.files.formats import table, units
+from jax_utmost.common.units import METRES
 from jax_utmost.files.formats.text import TooLarge, reading
-from jax_utmost.files.formats.units import METRES, SECONDS
-from jax_utmost.files.layouts.points_table import Where
 from jax_utmost.files.logs import rounds
-from jax_utmost.files.logs.columns import Column, Columns, columns_of
-from jax_utmost.files.logs.records import Records, Texts, where_in
+from jax_utmost.files.logs.entries import LogFile, LogOptions, Track
+from jax_utmost.files.logs.truth import positions_at, read_truth
 from jax_utmost.geometry.globe import SensorFile
-
-
-class LogOptions(NamedTuple):
-    kind: str
-    where: Where
-    columns: str | None = None
-    truth: Path | None = None
-    truth_columns: str | None = None
-    unit: str | None = None
-    speed: str | None = None
-    height: float | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    key: str | None = None
 
 
 class Log(NamedTuple):
     sensors: SensorFile
-    positions: np.ndarray  # (t, n)
+    positions: np.ndarray  # (t, n), in the sensors' frame of metres
     readings: np.ndarray  # (t, m)
     notes: list[str]  # what was read, and then what was left out
+    unit: float = 1.0  # the size that the readings' numbers were taken to have
+
+
+class Rows(NamedTuple):
+    """The sound rows of one or more files."""
+
+    times: np.ndarray  # or the rows' numbers
+    tags: np.ndarray
+    positions: np.ndarray
+    sensors: np.ndarray  # (t, k): no column for a round, one for a reading, two for a pair
+    values: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "Rows":
+        return Rows(*(each[rows] for each in self))
 
 
 @dataclasses.dataclass
-class Rows:
-    """The columns of one file."""
+class Tally:
+    """What is left out, by cause, and what was seen."""
 
-    numbers: dict[str | int, np.ndarray]  # by role, or by a sensor's index
-    texts: dict[str, Texts]
-    units: dict[str | int, str | None]
+    rows: Counter[str] = dataclasses.field(default_factory=Counter)
+    cells: Counter[str] = dataclasses.field(default_factory=Counter)
+    tags: dict[str, int] = dataclasses.field(default_factory=dict)
+    unit: float = 1.0
 
-    @classmethod
-    def of(cls, records: Records, columns: Columns, options: LogOptions) -> "Rows":
-        ids = {x: own for x, own in columns.roles.items() if x in ("tag", "sensor")}
-        wanted: dict[str | int, Column] = {
-            x: own for x, own in columns.roles.items() if x not in ids
-        }
-        if columns.sensors:
-            wanted.pop("reading", None), ids.pop("sensor", None)
-            wanted.update(columns.sensors.items())
-        where = where_in(options.where, records, columns.roles)
-        numbers, texts = records.read(wanted, ids, where, options.decimal)
-        return cls(numbers, texts, {x: records.unit_of(own) for x, own in wanted.items()})
+    def notes(self) -> list[str]:
+        return [
+            f"{what} left out: " + ", ".join(f"{n:,} that {cause}" for cause, n in (+own).items())
+            for what, own in (("rows", self.rows), ("cells", self.cells))
+            if +own
+        ]
 
-    @property
-    def tags(self) -> Texts:
-        return self.texts.get(
-            "tag", Texts([""], np.zeros(len(next(iter(self.numbers.values()))), int))
+
+def read_log(paths: Sequence[Path], sensors: SensorFile, options: LogOptions) -> Log:
+    m = len(sensors.names)
+    if len(set(sensors.names)) < m:
+        raise ValueError("two sensors have the same name, so a log cannot tell them apart")
+    files = []
+    for path in paths:
+        with reading(path):
+            files.append(LogFile(path, sensors, options))
+    if not options.where:
+        _check_size(sum(each.table.records.length for each in files if each.by_round), m)
+    truth = read_truth(options.truth, sensors, options) if options.truth else None
+    # Reading stops where the rounds could first be too many, and then where they seem to be.
+    most = MAX_ENTRIES / m + 1
+    while True:
+        for each in files:
+            with reading(each.path):
+                each.table.read(most)
+        if all(each.table.finished for each in files):
+            break
+        count = 0
+        with contextlib.suppress(_Unfit):
+            count = len(_in_rounds(files, truth).readings)
+        most *= max(1.2, 1.02 * MAX_ENTRIES / (count * m)) if count else 2
+    placed = truth or files[0]
+    found = _in_rounds(files, truth)
+    if "z" in placed.units and sensors.sensors.shape[1] == 2:
+        found.notes.append("the true z is left out, as the sensors lack heights")
+    if options.kind == "rss" and (kept := np.sum(found.readings >= 0)):
+        found.notes.append(f"{kept:,} strengths are 0 dB or more, and none of them is dropped")
+    if sensors.origin is None:
+        found = _in_one_unit(found, options, placed)
+    return _with_reference(found, options.kind)
+
+
+class _Unfit(ValueError):
+    """A fault that the rest of a log may still mend."""
+
+
+def _check_size(count: int, m: int) -> None:
+    if count * m > MAX_ENTRIES:
+        raise TooLarge(
+            f"the log is too large: it has {count:,} rounds or more of {m} sensors, and the limit "
+            f"is {MAX_ENTRIES:,} for rounds times sensors. Take a part of it"
         )
 
-    def positions(self, n: int, options: LogOptions) -> np.ndarray:
-        if n == 3 and "z" not in self.numbers and options.height is None:
-            raise ValueError("it has no z, and the sensors have: give the tag's with --height")
-        axes = [x for x in "xyz"[:n] if x in self.numbers]
-        sizes = [_size(self.units[x] or self.units["x"], options) for x in axes]
-        found = np.column_stack([self.numbers[x] for x in axes]) * sizes
-        return np.pad(found, ((0, 0), (0, n - len(axes))))
 
-    def readings(self, role: str | int, options: LogOptions) -> np.ndarray:
-        """Devices write 0 or -1 for a range that they lack, and 0 or more for a strength."""
-        values = self.numbers[role]
-        if options.kind == "rss":
-            return np.where((values >= 0) & (np.sum(values < 0) > 0), np.nan, values)
-        values = np.where(np.isin(values, (0, -1)) & (options.kind == "toa"), np.nan, values)
-        return values * _size(self.units[role] or options.unit, options)
+def _sound_rows(file: LogFile, truth: Track | None, tally: Tally) -> Rows:
+    with reading(file.path):
+        times, tags, sensors, references, values, tally.unit, dropped = file.entries()
+        positions = None if truth else file.positions()
+    times = np.arange(len(values), dtype=float) if times is None else times
+    if truth:
+        try:
+            positions = positions_at(truth, times, tags)
+        except ValueError as error:
+            raise _Unfit(f"{file.options.truth}: {error}") from None
+    assert positions is not None
+    ends = [] if sensors is None else [each for each in (sensors, references) if each is not None]
+    ids = np.array(ends, int).reshape(len(ends), len(values)).T
+    faults = {
+        "have no time": np.isnan(times),
+        "have no reading": np.isnan(values.reshape(len(values), -1)).all(axis=1),
+        "have no sensor's id": (ids < 0).any(axis=1),
+        "have no true position": np.isnan(positions).any(axis=1),
+    }
+    causes = np.select(list(faults.values()), range(1, len(faults) + 1))
+    counts = np.bincount(causes, minlength=len(faults) + 1)[1:].tolist()
+    tally.rows += file.table.left_out + Counter(dict(zip(faults, counts, strict=True)))
+    tally.cells += dropped
+    codes = np.array([tally.tags.setdefault(name, len(tally.tags)) for name in tags.names])
+    return Rows(times, codes[tags.codes], positions, ids, values).only(causes == 0)
 
 
-def _size(unit: str | None, options: LogOptions) -> float:
-    """The metres in a unit of length, or in a unit of time at the signal's speed."""
-    if unit in SECONDS:
-        return SECONDS[unit] * units.speed_of(options.speed, "a reading")
-    if unit not in (None, *METRES):
-        raise ValueError(
-            f"the unit {unit!r} does not suit {options.kind}: give m, cm, mm, ft or ns"
+def _runs(parts: list[Rows]) -> list[Rows]:
+    """Files of different sensors were logged together, and files that share one in turn."""
+    runs: list[tuple[set[int], list[Rows]]] = []
+    for part in filter(lambda each: len(each.times), parts):
+        heard = set(np.flatnonzero(np.bincount(part.sensors[:, :1].ravel())).tolist())
+        width = part.sensors.shape[1]
+        fitting = (x for x in runs if not heard & x[0] and x[1][0].sensors.shape[1] == width > 0)
+        if (run := next(fitting, None)) is None:
+            runs.append(run := (set(), []))
+        run[0].update(heard)
+        run[1].append(part)
+    joined = (Rows(*map(np.concatenate, zip(*each, strict=True))) for _, each in runs)
+    return [each.only(np.argsort(each.times, kind="stable")) for each in joined]
+
+
+def _in_rounds(files: list[LogFile], truth: Track | None) -> Log:
+    tally, sensors = Tally(), files[0].sensors
+    m, timed = len(sensors.names), all("time" in each.units for each in files)
+    found: list[tuple[np.ndarray, np.ndarray]] = []
+    for rows in _runs([_sound_rows(each, truth, tally) for each in files]):
+        if rows.sensors.shape[1] == 2:
+            rows = _without_placeholders(rows, sensors.sensors, tally)
+        by_round = not rows.sensors.shape[1]
+        each = np.arange(len(rows.times)) if by_round else _round_of(rows, timed, files[0].options)
+        _check_size(each.max() + 1 + sum(len(readings) for _, readings in found), m)
+        found.append((rows.positions, rows.values) if by_round else _grouped(rows, each, m, tally))
+    name = ", ".join(each.path.name for each in files[:4]) + " and more" * (len(files) > 4)
+    if not found:
+        raise _Unfit(f"{name}: too few readings, as there are only {'; '.join(tally.notes())}")
+    positions, readings = map(np.concatenate, zip(*found, strict=True))
+    tags = f" of {len(tally.tags)} tags" * (len(tally.tags) > 1)
+    read = f"{name}: {np.isfinite(readings).sum():,} readings in {len(readings):,} rounds{tags}"
+    return Log(sensors, positions, readings, [read, *tally.notes()], tally.unit)
+
+
+def _round_of(rows: Rows, timed: bool, options: LogOptions) -> np.ndarray:
+    """Of each row of a log with a row for each reading."""
+    found, count = np.empty(len(rows.times), int), 0
+    for own in np.split(np.argsort(rows.tags, kind="stable"), np.cumsum(np.bincount(rows.tags))):
+        if not len(own):
+            continue
+        times, ids, positions = (
+            rows.times[own] if timed else None,
+            rows.sensors[own].T,
+            rows.positions[own],
         )
-    return METRES[unit or "m"]
-
-
-def _log_columns(records: Records, names: tuple[str, ...], options: LogOptions) -> Columns:
-    found, width = columns_of(options.columns, records.header, names), records.width
-    if options.truth and not (records.header or options.columns) and width == 1 + len(names) > 3:
-        return columns_of(f"time=1,reading=2:{width}", [], names)
-    needed = ["time"] if options.truth else ["x", "y"]
-    needed += [] if found.sensors else ["reading", "sensor"]
-    if lacking := [role for role in needed if role not in found.roles]:
-        raise ValueError(
-            f"no column is known to hold the {', '.join(lacking)}: give --columns, such as "
-            "time=1,x=2,y=3,z=4,reading=5,sensor=6 for a row for each reading, or reading=5:12 "
-            f"for a row for each round. The first row is {records.shown()}"
-        )
-    used = {each.place for each in (*found.roles.values(), *found.sensors.values())}
-    cells = zip(records.header, records.first.cells, strict=False)
-    spare = [name for k, (name, x) in enumerate(cells) if k not in used and table.is_number(x)]
-    unheard = [name for index, name in enumerate(names) if index not in found.sensors]
-    # Differences leave out their reference.
-    if found.sensors and spare and len(unheard) > (options.kind == "tdoa") and not options.columns:
-        raise ValueError(
-            f"the column {spare[0]!r} matches no sensor, and sensor {unheard[0]} has no column: "
-            f"rename it, or give --columns {unheard[0]}=COLUMN"
-        )
-    if options.truth:
-        found = found._replace(roles={x: own for x, own in found.roles.items() if x not in "xyz"})
+        if len(ids) == 2:
+            found[own] = count + rounds.rounds_of_pairs(ids, times, positions)
+        else:
+            found[own] = count + rounds.rounds_of(ids[0], times, positions, options.kind != "tdoa")
+        count = found[own].max() + 1
     return found
 
 
-def _indices(ids: Texts, names: tuple[str, ...]) -> np.ndarray:
-    """Each row's sensor, or -1 where it has no id."""
-    lowered, found = [name.lower() for name in names], []
-    for name in ids.names:
-        if name and name not in names and lowered.count(name.lower()) != 1:
-            raise ValueError(
-                f"the id {name[:40]!r} matches no sensor: they are {', '.join(names[:30])}. Ids "
-                "are text, so 01 is not 1. Add it to the sensors, or choose rows with --where"
-            )
-        found.append(
-            names.index(name) if name in names else lowered.index(name.lower()) if name else -1
-        )
-    return np.array(found)[ids.codes]
-
-
-def _truth(path: Path, log: Rows, n: int, options: LogOptions) -> tuple[np.ndarray, Rows]:
-    """The position at each of the log's rows."""
-    records = Records(path, (), None, None)
-    columns = columns_of(options.truth_columns, records.header, ())
-    if not (records.header or options.truth_columns) and len(records.first.cells) >= 3:
-        usual = ("time=1", "x=2", "y=3", "z=4")[: min(len(records.first.cells), n + 1)]
-        columns = columns_of(",".join(usual), [], ())
-    if not {"time", "x", "y"} <= set(columns.roles):
-        raise ValueError(
-            "its time, x and y are not known: give --truth-columns, such as time=1,x=2,y=3,z=4. "
-            f"The first row is {records.shown()}"
-        )
-    kept = {x: own for x, own in columns.roles.items() if x not in ("reading", "sensor")}
-    truth = Rows.of(records, Columns(kept, {}), options._replace(where={}))
-    track, known, times = truth.positions(n, options), truth.numbers["time"], log.numbers["time"]
-    found, sound = np.full((len(times), n), np.nan), np.isfinite(track.sum(axis=1) + known)
-    if len(log.tags.names) > 1 and "tag" not in truth.texts:
-        raise ValueError(
-            f"it is one track, and the log has the tags {', '.join(log.tags.names[:12])}: choose "
-            f"one with --where tag={log.tags.names[0]}, or give it a column of tags"
-        )
-    if len(truth.tags.names) > 1 and not set(truth.tags.names) & set(log.tags.names):
-        raise ValueError(
-            f"none of its tags, {', '.join(truth.tags.names[:12])}, is named in the log"
-        )
-    for code, tag in enumerate(log.tags.names):
-        own = np.array(
-            [
-                x == tag or len(truth.tags.names) == len(log.tags.names) == 1
-                for x in truth.tags.names
-            ]
-        )
-        if (mine := sound & own[truth.tags.codes]).any():
-            rows = log.tags.codes == code
-            found[rows] = rounds.along(times[rows], known[mine], track[mine])
-    if np.isnan(found).all():
-        spans = (
-            " to ".join(
-                number(f(x, initial=s), 13) for f, s in ((np.nanmin, np.inf), (np.nanmax, -np.inf))
-            )
-            for x in (times, known)
-        )
-        raise ValueError(
-            "the clocks do not overlap: the log runs from {} s, and the truth from {} s. Give both "
-            "the same zero, unit and time zone".format(*spans)
-        )
-    return found, truth
-
-
-def _in_rounds(
-    log: Rows,
-    kept: np.ndarray,
-    sensors: np.ndarray,
-    values: np.ndarray,
-    positions: np.ndarray,
-    m: int,
-    kind: str,
-) -> tuple[np.ndarray, np.ndarray]:
-    """From a row for each reading. ``kept`` are the sound rows, in order of time."""
-    times, each, count = log.numbers.get("time"), np.empty(len(kept), int), 0
-    codes = log.tags.codes[kept]
-    for own in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
-        if len(rows := kept[own]):
-            clock = None if times is None else times[rows]
-            each[own] = count + rounds.rounds_of(
-                sensors[rows], clock, positions[rows], kind != "tdoa"
-            )
-            count = each[own].max() + 1
-    if count * m > MAX_ENTRIES:
-        raise TooLarge(
-            f"the log is too large: the limit is {MAX_ENTRIES:,} for rounds times sensors"
-        )
-    readings, order = np.full((count, m), np.nan), np.argsort(np.unique(each, return_index=True)[1])
-    readings[each, sensors[kept]] = values[kept]
-    means = np.column_stack([np.bincount(each, x) / np.bincount(each) for x in positions[kept].T])
+def _grouped(rows: Rows, each: np.ndarray, m: int, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """Each round's mean position and its readings, in the order in which the rounds begin."""
+    if rows.sensors.shape[1] == 2:
+        readings, lost = rounds.from_pairs(each, rows.sensors.T, rows.values, m)
+        tally.rows["share no sensor with the other pairs of their round"] += lost
+    else:
+        readings = np.full((each.max() + 1, m), np.nan)
+        readings[each, rows.sensors[:, 0]] = rows.values
+    means = np.column_stack([np.bincount(each, x) / np.bincount(each) for x in rows.positions.T])
+    order = np.argsort(np.unique(each, return_index=True)[1])
     return means[order], readings[order]
 
 
-def read_log(path: Path, sensors: SensorFile, options: LogOptions) -> Log:
-    names, n = sensors.names, sensors.sensors.shape[1]
-    if len(set(names)) < len(names):
-        raise ValueError("two sensors have the same name, so a log cannot tell them apart")
-    with reading(path):
-        records = Records(path, names, options.delimiter, options.key)
-        columns = _log_columns(records, names, options)
-        log = Rows.of(records, columns, options)
-        if columns.sensors:
-            blank, ids = np.full(len(log.tags.codes), np.nan), None
-            each = (
-                log.readings(k, options) if k in columns.sensors else blank
-                for k in range(len(names))
-            )
-            values = np.column_stack(list(each))
-        else:
-            values, ids = log.readings("reading", options), _indices(log.texts["sensor"], names)
-        positions, truth = (None, log) if options.truth else (log.positions(n, options), log)
-    if options.truth:
-        with reading(options.truth):
-            positions, truth = _truth(options.truth, log, n, options)
-    assert positions is not None
-    times = log.numbers.get("time", np.arange(len(values)))
-    faults = {
-        "have no time": np.isnan(times),
-        "have no reading": np.isnan(values).all(axis=1)
-        if ids is None
-        else np.isnan(values) | (ids < 0),
-        "have no true position": np.isnan(positions).any(axis=1),
-    }
-    causes = np.select(list(faults.values()), range(1, 4))
-    records.left_out.update(
-        dict(zip(faults, np.bincount(causes, minlength=4)[1:].tolist(), strict=True))
-    )
-    kept = np.flatnonzero(causes == 0)
-    kept = kept[np.argsort(times[kept], kind="stable")]
-    left = ", ".join(f"{count:,} that {cause}" for cause, count in (+records.left_out).items())
-    if not len(kept):
-        raise ValueError(f"{path}: too few readings, as every row is left out: {left}")
-    if ids is None:
-        positions, readings = positions[kept], values[kept]
-    else:
-        positions, readings = _in_rounds(
-            log, kept, ids, values, positions, len(names), options.kind
-        )
-    tags = f" of {len(log.tags.names)} tags" * (len(log.tags.names) > 1)
-    notes = [
-        f"{path.name}: {np.isfinite(readings).sum():,} readings in {len(readings):,} rounds{tags}"
-    ]
-    found = Log(sensors, positions, readings, notes + [f"rows left out: {left}"] * bool(left))
-    height = None if "z" in truth.numbers else options.height
-    return _with_reference(
-        _in_one_unit(found, options, bool(truth.units["x"]), height), options.kind
-    )
+def _without_placeholders(pairs: Rows, sensors: np.ndarray, tally: Tally) -> Rows:
+    """Once pairs are joined into rounds, a constant that means "not heard" no longer shows."""
+    for value in repeated(pairs.values):
+        same = (pairs.values == value) & (pairs.sensors[:, 0] != pairs.sensors[:, 1])
+        ranges = np.linalg.norm(sensors[pairs.sensors[same]] - pairs.positions[same, None], axis=2)
+        if same.any() and np.std(ranges @ [1, -1]) > 0.1 * np.ptp(sensors, axis=0).max():
+            cause = f'read {number(value / tally.unit, 12)} anywhere, which means "not heard"'
+            tally.rows[cause] += int(same.sum())
+            pairs = pairs.only(~same)
+    return pairs
 
 
 def _misfit(log: Log, kind: str) -> float:
@@ -281,23 +221,29 @@ def _misfit(log: Log, kind: str) -> float:
     return float(np.ma.mean(np.abs(errors - np.ma.median(errors, axis=0) * (kind != "toa"))))
 
 
-def _in_one_unit(log: Log, options: LogOptions, labelled: bool, height: float | None) -> Log:
+def _in_one_unit(log: Log, options: LogOptions, placed: Track) -> Log:
     """The option's unit is that of the readings. It is that of the positions too, and of the
     sensors, where they name none and the readings then fit better."""
-    size, choices = METRES.get(options.unit or "m", 1.0), []
+    if (size := METRES.get(options.unit or "m", 1.0)) == 1:
+        return log
+    factors = np.full(log.positions.shape[1], 1 if placed.units["x"] else size)
+    # A height that was given is in metres already.
+    factors[2:] = factors[2:] if "z" in placed.units else 1
     sized = dataclasses.replace(log.sensors, sensors=log.sensors.sensors * size)
-    for sensors, factor, what in (
-        (log.sensors, 1, ""),
-        (log.sensors, 1 if labelled else size, "the true positions"),
-        (sized, 1 if labelled else size, "the sensors and the true positions"),
-    ):
-        positions = log.positions * factor
-        positions[:, 2:] = positions[:, 2:] if height is None else height
-        notes = log.notes + [f"{what} are taken to be in {options.unit} too"] * bool(what)
-        choices.append(Log(sensors, positions, log.readings, notes))
-    if size == 1:
-        return choices[0]
-    # A strength says nothing of the scale of all lengths, so there the unit is the positions'.
+    choices = [log] + [
+        log._replace(
+            sensors=sensors,
+            positions=log.positions * factors,
+            notes=[*log.notes, f"{what} are taken to be in {options.unit} too"],
+        )
+        for sensors, what in (
+            (log.sensors, "the true positions"),
+            (sized, "the sensors and the true positions"),
+        )
+    ]
+    # Strengths and bearings say nothing of the scale of all lengths, so the unit is the positions'.
+    if options.kind == "aoa":
+        return choices[1]
     return min(
         choices[options.kind == "rss" :], key=lambda each: round(_misfit(each, options.kind), 6)
     )

@@ -57,3 +57,47 @@ def along(times: np.ndarray, track_times: np.ndarray, track: np.ndarray) -> np.n
         step = np.clip(np.searchsorted(known, times) - 1, 0, len(steps) - 1)
         found[gaps[step] & ~np.isin(times, known)] = np.nan
     return found
+
+
+def rounds_of_pairs(
+    pairs: np.ndarray, times: np.ndarray | None, positions: np.ndarray
+) -> np.ndarray:
+    """As `rounds_of`, for differences between the two sensors of ``pairs`` ``(2, t)``."""
+    if times is not None and np.mean(np.diff(times, append=np.inf) == 0) >= 0.5:
+        return np.unique(times, return_inverse=True)[1]
+    # One end may be a reference that stays, and the other then says when a round is over.
+    moving = max(pairs, key=lambda end: np.count_nonzero(np.diff(end)))
+    return rounds_of(moving, times, positions, False)
+
+
+def from_pairs(
+    rounds: np.ndarray, pairs: np.ndarray, values: np.ndarray, count: int
+) -> tuple[np.ndarray, int]:
+    """Readings ``(rounds, count)`` whose differences fit ``values`` best, each of which is that of
+    ``pairs[0]`` less that of ``pairs[1]``.
+
+    Also how many pairs are left out, because no chain of others ties them to most of their round.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import spsolve
+
+    cells, ends = np.unique(rounds * count + pairs, return_inverse=True)
+    ends = ends.reshape(pairs.shape)
+    entries = (
+        np.repeat([1.0, -1.0], len(values)),
+        (np.tile(np.arange(len(values)), 2), ends.ravel()),
+    )
+    differences = sparse.csr_array(entries, (len(values), len(cells)))
+    normal = differences.T @ differences
+    groups = connected_components(normal, directed=False)[1]
+    _, firsts, sizes = np.unique(groups, return_index=True, return_counts=True)
+    # Differences leave a shift free, so the first sensor of each group is held at zero.
+    held = sparse.diags_array(np.bincount(firsts, minlength=len(cells)).astype(float))
+    solved = spsolve((normal + held).tocsc(), differences.T @ values, permc_spec="NATURAL")
+    order = np.argsort(-sizes, kind="stable")
+    largest = order[np.unique(cells[firsts[order]] // count, return_index=True)[1]]
+    kept = np.isin(groups, largest)
+    readings = np.full((rounds.max() + 1, count), np.nan)
+    readings.flat[cells[kept]] = solved[kept]
+    return readings, int(np.sum(~kept[ends[0]]))

@@ -20,8 +20,8 @@ from ezdxf.math import Matrix44
 from ezdxf.xclip import XClip
 from shapely.geometry.base import BaseGeometry
 
+from jax_utmost.common.units import METRES
 from jax_utmost.files.formats.text import check_size, parsing, reading
-from jax_utmost.files.formats.units import METRES
 from jax_utmost.files.plans import drawing
 from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, check_corners, matching
 from jax_utmost.files.plans.dxf_entities import (

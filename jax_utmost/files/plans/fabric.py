@@ -10,8 +10,7 @@ import shapely
 from numpy.typing import ArrayLike
 from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common import checks
-from jax_utmost.files.formats import units
+from jax_utmost.common import checks, units
 from jax_utmost.files.plans.doors import as_solid, find_doors
 from jax_utmost.files.plans.drawing import Drawing
 from jax_utmost.geometry.shapes import MATERIALS, Lintel, Obstacle, Prism, Shape

@@ -9,9 +9,9 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from jax_utmost.common import checks
+from jax_utmost.common import checks, units
 from jax_utmost.common.types import Tree
-from jax_utmost.files.formats import geojson, units
+from jax_utmost.files.formats import geojson
 from jax_utmost.files.formats.text import parsing
 from jax_utmost.files.plans import drawing
 from jax_utmost.files.plans.drawing import Deferred, Drawing, Original, matching

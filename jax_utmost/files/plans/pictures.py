@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from jax_utmost.common import checks
-from jax_utmost.files.formats import trees, units
+from jax_utmost.common import checks, units
+from jax_utmost.files.formats import trees
 from jax_utmost.files.formats.inputs import announce
 from jax_utmost.files.formats.text import TooLarge, parsing
 from jax_utmost.files.plans import drawing

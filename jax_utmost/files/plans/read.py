@@ -10,11 +10,11 @@ import shapely
 from numpy.typing import ArrayLike
 from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common import checks
+from jax_utmost.common import checks, units
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
-from jax_utmost.files.formats import trees, units
+from jax_utmost.files.formats import trees
 from jax_utmost.files.formats.text import reading
 from jax_utmost.files.plans import floors, pictures
 from jax_utmost.files.plans.drawing import Drawing, check_corners

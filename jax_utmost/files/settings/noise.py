@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from jax_utmost.files.formats.text import reading
 from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.formats.writing import replacing
 from jax_utmost.files.settings.keys import Keys
+from jax_utmost.geometry.globe import SensorFile, earth_centred
 
 if TYPE_CHECKING:
     from jax_utmost.calibration.result import Calibration
@@ -25,7 +27,8 @@ if TYPE_CHECKING:
 MOVED = 0.5
 _ABOUT = """\
 # Fitted to a log: reading = offset + slope * f(range) + noise. Lengths are in metres.
-# f is the range, or for rss -10 log10(range). Noise grows as (range / reference_range)^growth.
+# f is the range, for rss -10 log10(range), and for aoa the tag's bearing in radians.
+# Noise grows as (range / reference_range)^growth.
 # The sigma at the top is for new sensors. error and raw_error are real rms errors of fixes.
 """
 
@@ -35,7 +38,16 @@ class SensorKeys(Keys):
     sigma: float = pydantic.Field(gt=0)
     offset: float | None = None
     position: list[float] | None = None
+    geodetic: list[float] | None = pydantic.Field(None, min_length=2)  # or where on the globe
     correlation: list[float] | None = None  # with each sensor of the file
+
+    def distance_to(self, position: np.ndarray, geodetic: np.ndarray | None) -> float:
+        """In the coordinates that both have, or zero if there are none."""
+        if self.geodetic and geodetic is not None:
+            count = min(len(self.geodetic), len(geodetic))
+            then, now = earth_centred(np.array([self.geodetic[:count], geodetic[:count]]))
+            return math.dist(then, now)
+        return math.hypot(*(a - b for a, b in zip(self.position or (), position, strict=False)))
 
 
 class NoiseKeys(Keys):
@@ -43,6 +55,7 @@ class NoiseKeys(Keys):
     model: str
     sigma: float = pydantic.Field(gt=0)
     slope: float | None = pydantic.Field(None, gt=0)
+    clockwise: bool | None = None
     growth: float = 0.0
     reference_range: float = 1.0
     method: str | None = None
@@ -52,9 +65,13 @@ class NoiseKeys(Keys):
     scale_uncertainty: float | None = None
     sensors: list[SensorKeys] = pydantic.Field(default_factory=list)
 
+    @pydantic.field_validator("model")
+    @classmethod
+    def _in_any_case(cls, model: str) -> str:
+        return checks.one_of("model", model.lower(), ("toa", "tdoa", "rss", "aoa"))
+
     @pydantic.model_validator(mode="after")
     def _is_whole(self) -> Self:
-        checks.one_of("model", self.model, ("toa", "tdoa", "rss"))
         if len({each.name for each in self.sensors}) < len(self.sensors):
             raise ValueError("two sensors have the same name")
         lengths = {each.correlation and len(each.correlation) for each in self.sensors}
@@ -66,6 +83,7 @@ class NoiseKeys(Keys):
         """For sensors of these names. Any other gets the pooled deviation, and is independent."""
         keys: dict[str, object] = {"model": self.model, "sigma": self.sigma}
         keys |= {"path_loss": self.slope} if self.model == "rss" else {}
+        keys |= {"elevation_sigma": math.inf} if self.model == "aoa" else {}
         fitted = {each.name: index for index, each in enumerate(self.sensors)}
         # A name that is listed twice cannot share one sensor's errors.
         found = {row: fitted.pop(name) for row, name in enumerate(names) if name in fitted}
@@ -88,14 +106,17 @@ class NoiseKeys(Keys):
         same = count in (None, len(self.sensors))
         return self.model_keys([each.name for each in self.sensors] if same else ())
 
-    def for_layout(self, names: Sequence[str], positions: np.ndarray) -> dict[str, object]:
-        places = {each.name: each.position for each in self.sensors}
-        if new := [name for name in names if name not in places]:
+    def for_layout(self, layout: SensorFile, positions: np.ndarray) -> dict[str, object]:
+        """``positions`` are the layout's in metres."""
+        names = layout.names
+        fitted = {each.name: each for each in self.sensors}
+        if new := [name for name in names if name not in fitted]:
             _warn(f"the noise file lacks {', '.join(new[:12])}, so the pooled deviation is used")
+        places = [None] * len(names) if layout.geodetic is None else layout.geodetic
         moved = [
             name
-            for name, now in zip(names, positions, strict=True)
-            if (then := places.get(name)) and np.linalg.norm(now[:2] - then[:2]) > MOVED
+            for name, position, place in zip(names, positions, places, strict=True)
+            if name in fitted and fitted[name].distance_to(position, place) > MOVED
         ]
         if moved:
             _warn(f"{', '.join(moved[:12])} moved since the noise was fitted, so it may not hold")
@@ -131,11 +152,14 @@ def write_noise(path: Path, fit: Calibration) -> None:
     top = {"version": 1, "model": fit.locator.fit.kind} | {
         x: getattr(fit, x) for x in names.split()
     }
+    top["clockwise"] = fit.clockwise or None
+    survey = fit.locator.survey
+    places = survey.sensors if survey.geodetic is None else survey.geodetic
     parts, correlation = [_ABOUT + _toml(top)], fit.locator.fit.correlation
     for index, (name, offset) in enumerate(zip(fit.names, fit.offset.tolist(), strict=True)):
         own = {
             "name": name,
-            "position": fit.locator.survey.sensors[index].tolist(),
+            "position" if survey.geodetic is None else "geodetic": places[index].tolist(),
             "offset": offset if np.isfinite(offset) else None,
             "sigma": float(fit.deviations[index]),
             "correlation": None if correlation is None else correlation[index].round(9).tolist(),

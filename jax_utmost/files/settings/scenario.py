@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from jax_utmost.common import checks
+from jax_utmost.common import checks, units
 from jax_utmost.common.types import Known, Tree
-from jax_utmost.files.formats import units
 from jax_utmost.files.settings.keys import indexed
 from jax_utmost.files.settings.schema import PriorKeys
 

@@ -11,9 +11,9 @@ import numpy as np
 import pydantic
 from numpy.typing import ArrayLike
 
-from jax_utmost.common import checks
+from jax_utmost.common import checks, units
 from jax_utmost.common.types import Tree
-from jax_utmost.files.formats import arrays, units
+from jax_utmost.files.formats import arrays
 from jax_utmost.files.settings.keys import Keys, refuse_unknown
 from jax_utmost.files.settings.noise import NoiseKeys, read_noise
 

@@ -15,11 +15,10 @@ import shapely
 from numpy.typing import ArrayLike
 from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.common import checks
+from jax_utmost.common import checks, units
 from jax_utmost.common.limits import MAX_SENSORS
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
-from jax_utmost.files.formats import units
 from jax_utmost.files.formats.text import as_keys, reading
 from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.layouts.read import read_layout
@@ -301,7 +300,7 @@ class Site:
     def models_for(self, layout: SensorFile) -> list[Model]:
         if self.noise is None:
             return self.keys.hybrid(self.folder, len(layout.sensors))
-        keys = self.noise.for_layout(layout.names, self.local(layout))
+        keys = self.noise.for_layout(layout, self.local(layout))
         return [ModelKeys.of(keys).build(self.folder, None)]
 
     def _models_to_place(self, count: int | None) -> list[Model]:

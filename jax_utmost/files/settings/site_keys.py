@@ -4,8 +4,8 @@ from typing import Any
 
 import pydantic
 
+from jax_utmost.common import units
 from jax_utmost.common.types import Known, Tree
-from jax_utmost.files.formats import units
 from jax_utmost.files.settings.keys import Keys
 from jax_utmost.files.settings.schema import PriorKeys
 

@@ -1,0 +1,317 @@
+"""The one test that a log is believable, before any advice or noise comes of it.
+
+The line through its readings must be plausible for the site, and no other way of reading the log
+may fit much better. Those other ways are also what a refusal offers as the cause.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_utmost.calibration.line import Line, line
+from jax_utmost.calibration.placeholders import placeholders_in
+from jax_utmost.calibration.survey import Survey
+from jax_utmost.common.robust import median
+from jax_utmost.common.text import about, number
+from jax_utmost.common.units import METRES, SECONDS, SPEEDS
+
+# The most rounds that are looked at.
+ROUNDS = 1000
+# Readings follow tightly if the line leaves less than this share of their spread.
+TIGHT = 0.4
+# Plausible slopes. Tight ones may be steeper: such a line is right in any unit, as for feet.
+SLOPES, PATH_LOSSES, STEEPEST = (0.5, 2.5), (0.3, 8.0), 12.0
+# A slope that is further than this factor from one gets a note.
+NEAR_ONE = 1.6
+# The largest deviations: a share of the site's size, decibels and radians.
+WIDEST = {"toa": 0.4, "tdoa": 0.4, "rss": 20.0, "aoa": math.pi / 4}
+# A tag that stays within this share of the site cannot show a slope.
+STILL = 0.1
+# At fewer points than these, the errors of each point may favour a rival by chance.
+POINTS = 8
+# The fitted deviations are multiplied by no more than this to explain the real error.
+LARGEST_SCALE = 30.0
+
+_LENGTHS = {name: METRES[name] for name in ("m", "mm", "cm", "dm", "ft", "in", "km")}
+_TIMES = {"light": ("ps", "ns", "us", "s"), "air": ("us", "ms", "s"), "water": ("us", "ms", "s")}
+# Metres in a unit, by the options that name it.
+_UNITS = {f"--unit {name}": size for name, size in _LENGTHS.items()} | {
+    f"--unit {name} --speed {speed}": SECONDS[name] * SPEEDS[speed]
+    for speed, names in _TIMES.items()
+    for name in names
+}
+
+
+class Verdict(NamedTuple):
+    line: Line
+    unexplained: float  # the share of the readings' spread that the line leaves
+    fault: str | None
+
+
+class Rival(NamedTuple):
+    """Another way to read the log."""
+
+    survey: Survey
+    advice: str
+    # It refutes a plausible log if it leaves less than this share of that one's misfit.
+    decisive: float = 0.0
+    worth_a_note: float = 0.0
+
+
+def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, list[str]]:
+    """The readings to fit, and notes on those that are left out; or a refusal with its cause.
+
+    ``unit`` is the size in metres or radians that a file's numbers were taken to have.
+    """
+    notes = []
+    if placeholders := placeholders_in(survey.thinned(5 * ROUNDS)):
+        for value in placeholders:
+            notes.append(
+                f"{np.sum(survey.readings == value):,} readings are exactly "
+                f"{number(value / unit, 12)} at all sorts of ranges. That is taken to mean "
+                '"not heard", and they are left out.'
+            )
+        try:
+            survey = survey.without(np.isin(survey.readings, placeholders))
+        except ValueError as error:
+            raise ValueError(f"{error}. {' '.join(notes)}") from None
+    survey = survey._replace(placeholders=placeholders)
+    if survey.kind == "aoa":
+        survey = _either_way_round(survey)
+    if survey.law.clockwise:
+        notes.append("The bearings run clockwise, so their offsets are counted from north, or y.")
+    some = survey.thinned(ROUNDS)
+    plain = _verdict(some)
+    notes += _against_rivals(some, plain, unit)
+    strays = plain.line.deviations > _widest(some, plain.line)
+    for sensor in np.flatnonzero(strays):
+        notes.append(
+            f"The {np.isfinite(survey.readings[:, sensor]).sum():,} readings of sensor "
+            f"{survey.names[sensor]} do not follow its {_measure(survey)}, and are left out: they "
+            f"scatter by {_amount(survey, plain.line.deviations[sensor])}. Check its column, its "
+            "unit and its position."
+        )
+    survey = survey.without(strays) if strays.any() else survey
+    return survey.unwrapped(), notes + _oddities(some, plain.line, unit)
+
+
+def check_scale(scale: float, error: float, survey: Survey) -> None:
+    """The last part of the test, which needs the fixes."""
+    if scale > LARGEST_SCALE and error > 1e-3 * survey.size:
+        cure = "mark z as known (--known z), or " * (2 in survey.free)
+        raise ValueError(
+            f"the readings fit, but their fixes are {about(error)} m off, which is "
+            f"{scale:,.0f} times what their noise explains. The layout has a second solution, as "
+            f"sensors in one plane or line do: {cure}move a sensor"
+        )
+
+
+def _either_way_round(survey: Survey) -> Survey:
+    """Mathematicians' bearings run from x towards y, and a compass's from north towards east."""
+    compass = survey._replace(law=survey.law._replace(clockwise=True)).at(survey.positions)
+    return min(survey, compass, key=lambda each: line(each.thinned(ROUNDS)).deviation)
+
+
+def _measure(survey: Survey) -> str:
+    return "bearings" if survey.kind == "aoa" else "ranges"
+
+
+def _amount(survey: Survey, value: float) -> str:
+    size, unit = survey.law.printed_unit
+    return f"{about(size * value)} {unit}"
+
+
+def _is_still(survey: Survey) -> bool:
+    return bool(np.linalg.norm(np.ptp(survey.positions, axis=0)) < STILL * survey.size)
+
+
+def _widest(survey: Survey, fit: Line) -> float:
+    return WIDEST[survey.kind] * (survey.size * max(fit.slope, 1) if survey.law.is_length else 1)
+
+
+def _verdict(survey: Survey) -> Verdict:
+    fit, flat = line(survey), line(survey, 0)
+    unexplained = fit.misfit / flat.misfit if flat.misfit else 1.0
+    tight, still = unexplained < TIGHT, _is_still(survey)
+    if still and not tight:
+        fit = line(survey, survey.law.slope)
+    low, high = PATH_LOSSES if survey.kind == "rss" else SLOPES
+    shown = unexplained < 1 if survey.kind == "aoa" else abs(fit.slope) > 3 * fit.slope_error
+    site = f" on a site of {about(survey.size)} m" * survey.law.is_length
+    scatter = f"they scatter by {_amount(survey, fit.deviation)}{site}"
+    heard = np.isfinite(fit.deviations)
+    offset = float(np.median(fit.offset[heard])) if heard.any() else 0.0
+    fault = None
+    if not (shown or tight or still) or (fit.slope < low and not tight):
+        slope = f"their slope is {number(fit.slope, 2)}, and " * (survey.kind != "aoa")
+        fault = f"the readings do not follow the {_measure(survey)}: {slope}{scatter}"
+    elif not low <= fit.slope <= (STEEPEST if tight else high):
+        fault = (
+            f"the readings do not follow the ranges as they should: their slope is "
+            f"{about(fit.slope)}, and not about {survey.law.slope:g}"
+        )
+    elif fit.deviation > _widest(survey, fit):
+        fault = f"the readings do not follow the {_measure(survey)}: {scatter}"
+    elif survey.kind == "toa" and abs(offset) > survey.size and not tight:
+        fault = (
+            f"the readings do not follow the ranges: they are {_amount(survey, offset)} off{site}"
+        )
+    elif np.spacing(median(np.abs(survey.readings).ravel(), 0)[0]) > max(fit.deviation / 3, 1e-3):
+        fault = "the readings are so large that their last digits are lost"
+    return Verdict(fit, unexplained, fault)
+
+
+def _against_rivals(survey: Survey, plain: Verdict, unit: float) -> list[str]:
+    """Refuse the log if it has a fault or a decisive rival. Lesser rivals become notes."""
+    few = len(np.unique(survey.positions.round(2), axis=0)) < POINTS
+    if not plain.fault and (few or plain.line.deviation < 1e-6):
+        return []
+    fitting, notes = [], []
+    for rival in _rivals(survey, plain, unit):
+        if not (plain.fault or rival.decisive):
+            continue
+        own = _verdict(rival.survey)
+        if own.fault or _oddities(rival.survey, own.line, unit):
+            continue
+        if own.unexplained <= (1.05 if plain.fault else rival.decisive) * plain.unexplained:
+            fitting.append((own.unexplained, rival.advice))
+        elif own.unexplained < rival.worth_a_note * plain.unexplained:
+            notes.append(f"The offsets may be wrong. {rival.advice}.")
+    if fitting:
+        # Of those that fit about as well, the first is the commoner mistake.
+        least = min(fitting)[0]
+        advice = next(words for misfit, words in fitting if misfit <= 2 * least)
+        fault = (
+            plain.fault or "the fit is far worse than it could be, so its offsets would be wrong"
+        )
+        raise ValueError(f"{fault}. {advice}")
+    if plain.fault:
+        lost = np.spacing(np.nanmax(np.abs(survey.readings))) > 1e-3 and survey.kind == "tdoa"
+        raise ValueError(
+            f"{plain.fault}. Take each round's first arrival off the others while they are still "
+            "whole numbers or text"
+            if lost
+            else f"{plain.fault}. Check that the right columns are read (--columns), and then the "
+            "model, the order of the sensors and the truth's clock"
+        )
+    return notes
+
+
+def _unit_for(survey: Survey, factor: float) -> tuple[str, float] | None:
+    """The options of the unit that is about ``factor`` metres, and its size."""
+    name = min(_UNITS, key=lambda each: abs(math.log(_UNITS[each] / factor)))
+    # A foot and a nanosecond of light differ by less than a slope can tell.
+    twins = {"--unit ft", "--unit ns --speed light"}
+    words = " or ".join(sorted(twins)) if name in twins else name
+    near = abs(math.log(_UNITS[name] / factor)) < 0.2
+    return (words, _UNITS[name]) if near and survey.law.is_length else None
+
+
+def _rivals(survey: Survey, plain: Verdict, unit: float) -> Iterator[Rival]:
+    readings, positions, law = survey.readings, survey.positions, survey.law
+    slope = plain.line.slope
+    if survey.kind == "toa" and _is_still(survey):
+        slope = median((readings / survey.ranges).ravel(), 0)[0]
+    if slope > 0 and (found := _unit_for(survey, unit / slope)):
+        yield Rival(
+            survey._replace(readings=readings * found[1] / unit),
+            f"They seem to be in another unit: give {found[0]}, or correct the unit in the header. "
+            f"In Python, multiply them by {number(found[1] / unit, 4)}",
+        )
+    if survey.kind == "aoa":
+        for name, size in (("deg", math.pi / 180), ("rad", 1)):
+            turned = _either_way_round(survey._replace(readings=readings * size / unit))
+            yield Rival(turned, f"They seem to be in {name}: give --unit {name}. Python takes rad")
+    else:
+        sign = (
+            "Their minus sign seems to be missing" if law.kind == "rss" else "Their sign is wrong"
+        )
+        yield Rival(survey._replace(readings=-readings), f"{sign}: give --negate, or negate them")
+    distinct, counts = np.unique(readings[np.isfinite(readings)], return_counts=True)
+    if 0.1 < counts.max() / counts.sum() < 1:
+        common = distinct[counts.argmax()]
+        shown = number(common / unit, 12)
+        yield Rival(
+            survey._replace(readings=np.where(readings == common, np.nan, readings)),
+            f'{counts.max() / counts.sum():.0%} of them are {shown}, which seems to mean "not '
+            f'heard": give --missing={shown}, or put NaN in their place',
+        )
+    for kind in ("toa", "tdoa", "rss"):
+        if kind != survey.kind and survey.kind != "aoa":
+            other = survey._replace(law=law._replace(kind=kind)).at(positions)
+            advice = f"They fit another model: give --model {kind}, or choose other --columns"
+            yield Rival(other, advice, 0.1 * (kind == "tdoa"))
+    if survey.frame is None:
+        yield from _other_positions(survey)
+    if plain.fault and survey.kind != "tdoa":
+        yield _in_another_order(survey)
+
+
+def _other_positions(survey: Survey) -> Iterator[Rival]:
+    positions, sensors = survey.positions, survey.sensors
+    swapped = survey.at(positions[:, [1, 0, 2][: sensors.shape[1]]])
+    yield Rival(swapped, "The true x and y seem to be swapped: name them with --columns", 0.5)
+    for name in ("mm", "cm", "ft"):
+        size = _LENGTHS[name]
+        smaller = survey._replace(sensors=sensors * size)
+        truth = f"name the unit in the header, as in x [{name}]"
+        layout = f"give --sensors-unit {name}"
+        for what, cure, other in (
+            ("true positions", truth, survey.at(positions * size)),
+            ("sensors", layout, smaller.at(positions)),
+            (
+                "sensors and the true positions",
+                f"{layout}, and {truth}",
+                smaller.at(positions * size),
+            ),
+        ):
+            yield Rival(other, f"The {what} seem to be in {name}: {cure}", 0.5 * (name == "ft"))
+    if sensors.shape[1] == 2 and survey.kind != "aoa":
+        above = (
+            survey._replace(sensors=np.c_[sensors, np.full(len(sensors), share * survey.size)]).at(
+                np.pad(positions, ((0, 0), (0, 1)))
+            )
+            for share in (0.02, 0.04, 0.07, 0.12, 0.2, 0.35)
+        )
+        best = min(above, key=lambda each: line(each).deviation)
+        yield Rival(
+            best,
+            f"The sensors lack heights, and seem to be about {number(best.sensors[0, 2], 2)} m "
+            "above or below the tag: add a column z to their file, give --known z, and give the "
+            "tag's --height if the log has none",
+            decisive=0.8,
+            worth_a_note=0.95,
+        )
+
+
+def _in_another_order(survey: Survey) -> Rival:
+    from scipy.optimize import linear_sum_assignment
+
+    columns = linear_sum_assignment(survey.thinned(200).crossed(survey.law.slope).T)[1]
+    names = survey.names
+    moved = [f"{names[k]} has those of {names[i]}" for i, k in enumerate(columns) if i != k]
+    return Rival(
+        survey._replace(readings=survey.readings[:, columns]),
+        f"The sensors' readings seem to be swapped: {', '.join(moved[:8])}. Correct their ids or "
+        "their order",
+    )
+
+
+def _oddities(survey: Survey, fit: Line, unit: float) -> list[str]:
+    """Notes on what is believed only because the readings follow so tightly."""
+    notes = []
+    if survey.law.is_length and not 1 / NEAR_ONE < fit.slope < NEAR_ONE:
+        found = _unit_for(survey, unit / fit.slope)
+        cause = f"in another unit (give {found[0]})" if found else "of a round trip"
+        notes.append(
+            f"The readings grow by {about(fit.slope)} for each metre of range, so they may be "
+            f"{cause}. The fit allows for that."
+        )
+    elif survey.kind == "toa" and np.abs(fit.offset).max() > survey.size:
+        notes.append(
+            "An offset is larger than the site, as it is where a device's own delay has not been "
+            "taken off."
+        )
+    return notes

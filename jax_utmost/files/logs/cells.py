@@ -1,0 +1,132 @@
+"""From a log's cells to numbers: with units, as dates, and with more digits than a float has."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_utmost.common.types import Cell
+from jax_utmost.common.units import METRES, RADIANS, SECONDS
+from jax_utmost.files.formats import table
+
+UNITS = {*METRES, *SECONDS, *RADIANS, "db", "dbm"}
+# Arrival times count only up to a shift, so they are kept modulo this many metres. A float holds
+# that to 0.02 mm. The rare round that straddles a multiple of it has wild readings.
+PERIOD = 1e11
+
+_MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "none", "null", "inf", "-inf", "?"}
+_WITH_UNIT = re.compile(r"(.{0,40}\d)\s*([^\W\d]+|°)")
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# With points the day comes first. With slashes it may or may not, so that is not read.
+_DATES = [
+    re.compile(rf"(?:[a-z]{{3,9}},? )?{pattern}(?:[ t_,]+|:)")
+    for pattern in (
+        r"(?P<year>\d{4})[-/](?P<month>\d\d?|[a-z]{3})[-/](?P<day>\d\d?)",
+        r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
+        r"(?P<day>\d\d?)\.?[-/ ](?P<month>[a-z]{3})[a-z]*\.?[-/ ](?P<year>\d{4})",
+        r"(?P<month>[a-z]{3})[a-z]*\.? (?P<day>\d\d?),? (?P<year>\d{4})",
+    )
+]
+_TIME = re.compile(
+    r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([ap]m)? ?(?:z|utc|gmt)?(?:([-+])(\d\d?):?(\d\d)?)?"
+)
+
+
+class Quantity(NamedTuple):
+    """What a column of numbers holds."""
+
+    place: int
+    unit: str | None
+    # The size of a unit, or a ValueError that says why it does not suit.
+    size: Callable[[str | None], float]
+    is_time: bool = False
+    is_arrival: bool = False
+
+
+def without_unit(cell: Cell) -> tuple[Cell, str | None]:
+    match = isinstance(cell, str) and _WITH_UNIT.fullmatch(cell)
+    return (match[1], match[2].lower()) if match and match[2].lower() in UNITS else (cell, None)
+
+
+def is_quantity(cell: Cell) -> bool:
+    return table.is_number(without_unit(cell)[0])
+
+
+def seconds(cell: Cell) -> float | None:
+    """From a date and time, or a time of day."""
+    text = str(cell).lower()
+    date = next(filter(None, (each.match(text) for each in _DATES)), None)
+    if not (time := _TIME.fullmatch(text, date.end() if date else 0)):
+        return None
+    hour, minute, second, half, sign, *zone = time.groups()
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    found = 3600 * hours + 60 * int(minute) + float(second.replace(",", "."))
+    if sign:
+        found -= int(sign + "60") * (60 * int(zone[0]) + int(zone[1] or 0))
+    if not date:
+        return found
+    with contextlib.suppress(ValueError):
+        month = (
+            int(date["month"]) if date["month"].isdecimal() else _MONTHS.index(date["month"]) + 1
+        )
+        day = datetime.date(int(date["year"]), month, int(date["day"]))
+        return found + 86400 * (day - datetime.date(1970, 1, 1)).days
+    return None
+
+
+def _number(cell: Cell, mark: str, column: Quantity) -> float | None:
+    if str(cell).lower() in _MISSING:
+        return np.nan
+    if column.is_time and (moment := seconds(cell)) is not None:
+        return moment
+    bare, unit = without_unit(cell)
+    if (value := table.number(bare, mark)) is None or unit is None:
+        return value
+    with contextlib.suppress(ValueError):
+        return value * column.size(unit) / column.size(column.unit)
+    return None
+
+
+def _remainder(cell: Cell, mark: str, column: Quantity) -> float:
+    """Of an arrival time, from all of its digits."""
+    bare, unit = without_unit(cell)
+    digits = re.sub(rf"[^-\deE{mark}]", "", str(bare).replace("−", "-")).replace(mark, ".")
+    size = column.size(unit or column.unit)
+    return (
+        float(Decimal(digits) % Decimal(f"{PERIOD / size:.9g}")) * size / column.size(column.unit)
+    )
+
+
+def numbers(cells: Sequence[Cell], mark: str, column: Quantity) -> tuple[np.ndarray, list[int]]:
+    """In the column's unit, with the indices of the cells that are damaged."""
+    damaged = []
+    try:
+        # The plain case is many times as fast.
+        plain = (
+            cells if mark == "." else [str(x).replace(".", "x").replace(",", ".") for x in cells]
+        )
+        values = np.array([x if x != "" else "nan" for x in plain] if "" in plain else plain, float)
+    except ValueError:
+        known = {cell: _number(cell, mark, column) for cell in set(cells)}
+        damaged = [row for row, cell in enumerate(cells) if known[cell] is None]
+        values = np.array([known[x] for x in cells], float)
+    values[~np.isfinite(values)] = np.nan
+    if column.is_arrival:
+        periods = np.abs(values) * (column.size(column.unit) / PERIOD)
+        for row in np.flatnonzero((periods > 0.5) & (periods < 1e20)).tolist():
+            # A workbook's number has lost its digits already, which must stay plain to see.
+            if isinstance(cells[row], str):
+                values[row] = _remainder(cells[row], mark, column)
+    return values, damaged
+
+
+def tick(times: np.ndarray, unit: str | None) -> float:
+    """Seconds in a unit of time. Milliseconds or less since 1970 show by their size."""
+    if unit in SECONDS:
+        return SECONDS[unit]
+    size = np.nanmax(times, initial=0)
+    return next((tick for tick in (1e-3, 1e-6, 1e-9) if 9e8 < size * tick < 5e9), 1.0)
