@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.common.checks import check_points
 from jax_utmost.common.text import point
-from jax_utmost.geometry.globe import Frame, SensorFile, as_geodetic
+from jax_utmost.geometry.globe import Frame, SensorFile, points_beside
 from jax_utmost.geometry.region import Region
 from jax_utmost.geometry.sight import Sight
 from jax_utmost.models import Model, hybrid, offsets
@@ -57,7 +57,7 @@ class Scene(NamedTuple):
             if sensors.geodetic is None
             else sensors.geodetic
         )
-        points = as_geodetic(points)
+        points = points_beside(sensors, points)
         local = frame.local(points)
         return cls(frame.local(own), local, environment, Region(local), frame, (own, points))
 

@@ -27,8 +27,9 @@ SLOPES, PATH_LOSSES, STEEPEST = (0.5, 2.5), (0.3, 8.0), 12.0
 NEAR_ONE = 1.6
 # The largest deviations: a share of the site's size, decibels and radians.
 WIDEST = {"toa": 0.4, "tdoa": 0.4, "rss": 20.0, "aoa": math.pi / 4}
-# A tag that stays within this share of the site cannot show a slope.
-STILL = 0.1
+# A tag that stays within this share of the site need not show a slope. It fails only if that is
+# surely below the second number.
+STILL, LEAST_SLOPE = 0.1, 0.2
 # At fewer points than these, the errors of each point may favour a rival by chance.
 POINTS = 8
 # The fitted deviations are multiplied by no more than this to explain the real error.
@@ -110,8 +111,9 @@ def check_scale(scale: float, error: float, survey: Survey) -> None:
 
 def _either_way_round(survey: Survey) -> Survey:
     """Mathematicians' bearings run from x towards y, and a compass's from north towards east."""
-    compass = survey._replace(law=survey.law._replace(clockwise=True)).at(survey.positions)
-    return min(survey, compass, key=lambda each: line(each.thinned(ROUNDS)).deviation)
+    laws = (survey.law._replace(clockwise=each) for each in (False, True))
+    both = (survey._replace(law=law).at(survey.positions) for law in laws)
+    return min(both, key=lambda each: line(each.thinned(ROUNDS)).deviation)
 
 
 def _measure(survey: Survey) -> str:
@@ -135,9 +137,9 @@ def _verdict(survey: Survey) -> Verdict:
     fit, flat = line(survey), line(survey, 0)
     unexplained = fit.misfit / flat.misfit if flat.misfit else 1.0
     tight, still = unexplained < TIGHT, _is_still(survey)
-    if still and not tight:
-        fit = line(survey, survey.law.slope)
     low, high = PATH_LOSSES if survey.kind == "rss" else SLOPES
+    if still and not tight and fit.slope + 4 * fit.slope_error > LEAST_SLOPE:
+        fit = line(survey, survey.law.slope)
     shown = unexplained < 1 if survey.kind == "aoa" else abs(fit.slope) > 3 * fit.slope_error
     site = f" on a site of {about(survey.size)} m" * survey.law.is_length
     scatter = f"they scatter by {_amount(survey, fit.deviation)}{site}"

@@ -17,7 +17,7 @@ FOLDS = 5
 ROUNDS = 3000
 # A model is as good as the best within so many standard errors, or this share of its squared
 # error. Past the last share it never is.
-DOUBT, CLOSE, FAR = 1.5, 0.04, 0.08
+DOUBT, CLOSE, FAR = 1.5, 0.05, 0.08
 # A term that adds less than this to a round's log-likelihood is not worth having.
 LIKELIER = 0.02
 # A fix is wild if it is so many times as far off as is usual for its geometry. More than this

@@ -15,6 +15,8 @@ from jax_utmost.common.text import number
 RADII = 6.33e6, 6.42e6
 METRES_A_DEGREE = 111_195.0
 COMPASS = "east", "north", "up"
+# The most sensors that a printed layout lists.
+LISTED = 20
 
 
 @functools.cache
@@ -121,7 +123,7 @@ class SensorFile(Printable):
         """
         given = check_points("the target", points, self.sensors.shape[1])
         if self.origin is not None:
-            given = Frame(*self.origin).local(as_geodetic(given))[..., : given.shape[-1]]
+            given = Frame(*self.origin).local(points_beside(self, given))[..., : given.shape[-1]]
         return given.reshape(np.shape(points))
 
     def _tables(self) -> list[Table]:
@@ -129,10 +131,12 @@ class SensorFile(Printable):
         header = ["sensor", *(f"{axis} m" for axis in axes[: self.sensors.shape[1]])]
         rows = [
             [name, *(number(round(x, 4), 12) for x in sensor)]
-            for name, sensor in zip(self.names, self.sensors, strict=True)
+            for name, sensor in zip(self.names[:LISTED], self.sensors, strict=False)
         ]
+        if (more := len(self.names) - LISTED) > 0:
+            rows.append([f"and {more:,} more", *[""] * self.sensors.shape[1]])
         notes = [["note", note] for note in self.notes[1:]]
-        read = Table(f"Read {len(rows)} sensors from {self.notes[0]}", header, rows)
+        read = Table(f"Read {len(self.names):,} sensors from {self.notes[0]}", header, rows)
         return [read] + [Table("", [], notes)] * bool(notes)
 
 
@@ -140,3 +144,14 @@ def as_geodetic(points: np.ndarray) -> np.ndarray:
     """Points on the globe may be given Earth-centred too, as no latitude is so large."""
     beyond = np.abs(points[..., :2]).max() > 1000
     return geodetic(points) if beyond and near_surface(points) else points
+
+
+def points_beside(layout: SensorFile, points: np.ndarray) -> np.ndarray:
+    """`as_geodetic`, for a layout in degrees. Points in metres may mean that it was misread."""
+    points = as_geodetic(points)
+    if (np.abs(points[..., :2]) > [90, 540]).any():
+        raise ValueError(
+            "a latitude is beyond 90° or a longitude beyond 360°. The layout was read in degrees, "
+            f"so points are latitude, longitude too: {'; '.join(layout.notes)}"
+        )
+    return points

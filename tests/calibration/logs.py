@@ -25,3 +25,9 @@ def readings(
     return (
         OFFSETS + slope * ranges + noise + (kind == "tdoa") * rng.uniform(0, 1e4, (len(ranges), 1))
     )
+
+
+def bearings(positions, seed=0):
+    """From x towards y, with a deviation of 0.02 rad."""
+    x, y = (positions[:, None] - SENSORS).transpose(2, 0, 1)
+    return np.random.default_rng(seed).normal(np.arctan2(y, x) + OFFSETS / 5, 0.02)

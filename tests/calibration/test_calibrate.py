@@ -120,7 +120,7 @@ def test_simulate_takes_growth():
 @pytest.mark.parametrize(
     ("cause", "kind", "positions", "log"),
     [
-        ("unknown model", "aoa", WALK, readings("toa", WALK)),
+        ("unknown model", "general", WALK, readings("toa", WALK)),
         ("too few readings", "toa", WALK[:9], readings("toa", WALK[:9])),
         ("too few readings", "toa", WALK, np.full((600, 6), np.nan)),
         ("a column for each sensor", "toa", WALK, readings("toa", WALK)[:, :5]),

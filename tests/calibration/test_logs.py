@@ -1,6 +1,8 @@
 """Logs in the forms that people keep them in, and the noise file in every command."""
 
+import itertools
 import tomllib
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,9 @@ import pandas as pd
 import pytest
 
 import jax_utmost as ju
-from jax_utmost.files.logs.read import LogOptions, read_log
+from jax_utmost.files.logs import cells
+from jax_utmost.files.logs.entries import LogOptions
+from jax_utmost.files.logs.read import read_log
 from tests import oracles
 from tests.calibration.logs import SENSORS, readings, walk
 
@@ -30,8 +34,14 @@ def folder(tmp_path, monkeypatch):
 def read(frame, written=None, kind="toa", where=None, **options):
     frame.to_csv("log.csv", index=False, **written or {})
     return read_log(
-        Path("log.csv"), ju.read_layout("s.csv"), LogOptions(kind, where or {}, **options)
+        [Path("log.csv")], ju.read_layout("s.csv"), LogOptions(kind, where or {}, **options)
     )
+
+
+def read_several(frames):
+    for name, frame in frames.items():
+        frame.to_csv(name, index=False)
+    return read_log([*map(Path, frames)], ju.read_layout("s.csv"), LogOptions("toa", {}))
 
 
 FORMS = {
@@ -54,6 +64,21 @@ FORMS = {
         LONG.assign(**{x: 1e3 * LONG[x] for x in ("x", "y", "range")}), unit="mm"
     ),
     "a time": lambda: read(LONG.assign(range=LONG.range / 0.343), unit="ms", speed="air"),
+    "a unit in the cells": lambda: read(
+        LONG.assign(range=[f"{100 * x:.2f} cm" for x in LONG.range])
+    ),
+    "with strengths beside": lambda: read(LONG.assign(rssi=-60)),
+    "a given placeholder": lambda: read(WIDE.fillna(77), missing=[77]),
+    "a file for each sensor": lambda: read_several(
+        {f"{k}.csv": own for k, (_, own) in enumerate(LONG.groupby("anchor"))}
+    ),
+    "files named for their sensors": lambda: read_several(
+        {f"{name}.csv": LONG[LONG.anchor == name].drop(columns="anchor") for name in NAMES[:4]}
+        | {"rest.csv": LONG[LONG.anchor.isin(NAMES[4:])]}
+    ),
+    "two runs, each from zero": lambda: read_several(
+        {"a.csv": LONG[LONG.time < 175], "b.csv": LONG[LONG.time >= 175].eval("time = time - 75")}
+    ),
     "zero for none": lambda: read(WIDE.fillna(0)),
     "one tag of two": lambda: read(
         pd.concat([LONG.assign(tag=1), LONG.assign(tag=2, x=0)]), where={"tag": ["1"]}
@@ -80,6 +105,60 @@ def test_differences_without_their_reference():
     assert not read(differences, kind="tdoa").readings[:, 0].any()
     clocks = WIDE.assign(**{x: WIDE[x] + 30 * np.sin(TIMES) for x in NAMES}).drop(columns="01")
     assert np.isnan(read(clocks, kind="tdoa").readings[:, 0]).all()
+
+
+@pytest.mark.parametrize("scheme", ["ring", "changing star", "every pair"])
+@pytest.mark.parametrize("ends", [("from", "to"), ("idA", "idB"), ("reference", "anchor")])
+def test_pairs_become_rounds(scheme, ends):
+    arrivals = np.nan_to_num(LOG, nan=3)
+    schemes = {
+        "ring": lambda t: [(k, (k + 1) % 6) for k in range(6)],
+        "changing star": lambda t: [(t % 6, k) for k in range(6) if k != t % 6],
+        "every pair": lambda t: itertools.combinations(range(6), 2),
+    }
+    rows = [
+        [TIMES[t] + k / 12 * (scheme == "ring"), *WALK[t], NAMES[a], NAMES[b], own[b] - own[a]]
+        for t, own in enumerate(arrivals)
+        for k, (a, b) in enumerate(schemes[scheme](t))
+    ]
+    found = read(pd.DataFrame(rows, columns=["time", "x", "y", *ends, "tdoa"]), kind="tdoa")
+    np.testing.assert_allclose(np.diff(found.readings), np.diff(arrivals), atol=1e-9)
+
+
+@pytest.mark.parametrize(("unit", "digits"), [("ns", 0), ("s", 9), ("ps", -3)])
+def test_arrival_times_since_1970_keep_their_digits(unit, digits):
+    start = Decimal(1_772_358_170_000_000_000)
+    times = [
+        f"{(start + int(1e9 * t) + Decimal(f'{x / 0.299792458:.3f}')).scaleb(-digits):f}"
+        for t, x in zip(LONG.time, LONG.range, strict=True)
+    ]
+    found = read(LONG.assign(range=times), kind="tdoa", unit=unit, speed="light").readings
+    np.testing.assert_allclose(np.diff(found), np.diff(LOG), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 Mar 2026 09:42:24.5",
+        "01-Mar-2026 10:42:24.5+01",
+        "Sun, 01 March 2026 09:42:24.5 GMT",
+        "Mar 1, 2026 9:42:24.5 AM",
+        "2026-03-01T06:12:24.5-03:30",
+        "2026-03-01 09:42:24,5Z",
+        "01.03.2026 11:42:24.5 +0200",
+    ],
+)
+def test_dates(text):
+    assert cells.seconds(text) == pd.Timestamp("2026-03-01 09:42:24.5", tz="UTC").timestamp()
+
+
+@pytest.mark.parametrize("frame", [WIDE, LONG], ids=["wide", "long"])
+def test_the_limit_is_found_before_the_end_of_the_file(frame, monkeypatch):
+    monkeypatch.setattr("jax_utmost.files.logs.read.MAX_ENTRIES", 600)
+    monkeypatch.setattr("jax_utmost.files.logs.records.PIECE", 100)
+    # Reading the whole would fail on this end instead.
+    with pytest.raises(ValueError, match="limit is 600 for rounds times sensors"):
+        read(pd.concat([frame, frame.assign(x="far")]))
 
 
 def test_a_truth_with_its_own_ticks():

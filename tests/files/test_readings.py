@@ -110,3 +110,53 @@ def test_names_come_back_as_they_were_typed(tmp_path_factory, suffix, names):
     assert list(found.names) == names
     np.testing.assert_allclose(found.sensors, ANCHORS[:3])
     assert suffix != "csv" or not re.search(r'(?m)^"?[-=+@]', path.read_text("utf-8"))
+
+
+def test_metres_away_from_the_origin_are_read_with_a_note():
+    layout = ju.read_layout(FAULTS / "anchors_offset.txt")
+    assert (layout.sensors[0].tolist(), layout.origin) == ([30.25, 20.05], None)
+    assert "--columns lat=2,lon=3 gives" in layout.notes[1]
+
+
+def test_placeholders_are_no_sensors(tmp_path):
+    layout = ju.read_layout(FAULTS / "unplaced.txt")
+    assert layout.names == ("K0", "K1", "K2", "K3", "K4")
+    assert layout.notes[1].startswith("K8, K9: left out")
+    assert read(tmp_path, "a.csv", "id,x,y\nA,0,0\nB,-999,-999\nC,-999,4").names == ("A", "C")
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("lines.json", "JSON Lines"),
+        ("axis_rows.txt", "a labelled line for each axis"),
+        ("site.ini", "an INI file"),
+        ("nan_depth.csv", "line 6 .* --columns lat=latitude,lon=longitude gives 6 sensors"),
+    ],
+)
+def test_a_refusal_names_its_true_cause(name, cause):
+    with pytest.raises(ValueError, match=cause):
+        ju.read_layout(FAULTS / name)
+
+
+def test_too_many_sensors_are_named_as_such_in_an_ambiguous_file(tmp_path):
+    rows = "".join(f"\nK{k},{58 + k / 100},19,280," for k in range(12))
+    with pytest.raises(ValueError, match="the limit is 10"):
+        read(tmp_path, "a.csv", "Station,Latitude,Longitude,Elevation,Depth" + rows, max_rows=10)
+
+
+def test_a_target_in_metres_for_a_layout_in_degrees_is_told_the_other_columns():
+    with pytest.raises(ValueError, match=r"read in degrees.*--columns UTMx,UTMy gives"):
+        ju.evaluate(ju.TOA(sigma=1), ju.read_layout(FAULTS / "both.csv"), [500100, 1000100])
+
+
+def test_a_matrix_whose_first_column_counts_may_have_a_row_for_each_axis(tmp_path):
+    np.save(tmp_path / "a.npy", [[1, 5, 5, 0], [2, 0, 4, 4], [3, 2.5, 1, 2.5]])
+    assert "--columns rows gives 4 sensors" in ju.read_layout(tmp_path / "a.npy").notes[1]
+
+
+def test_a_long_list_of_sensors_is_shortened(tmp_path):
+    text = repr(read(tmp_path, "a.csv", "x,y" + "".join(f"\n{k},{k % 7}" for k in range(100))))
+    assert "Read 100 sensors" in text
+    assert "and 80 more" in text
+    assert text.count("\n") < 30

@@ -12,6 +12,8 @@ from jax_utmost.files.layouts.points_table import Points
 
 # A layout wider than this, in metres that no unit confirms, may be in millimetres.
 WIDE = 300
+# A layout narrower than this, in metres, is implausible far from its origin.
+NARROW = 1.0
 # No sensor is higher or deeper than this many kilometres, and few are beyond the second in metres.
 HIGHEST, INDOORS = 12, 20
 
@@ -21,8 +23,11 @@ def _decimals(level: np.ndarray, digits: int) -> bool:
     return bool(np.mean(np.abs(level - level.round(digits - 1)) > 1e-9) >= 0.5)
 
 
-def doubt_of_degrees(values: np.ndarray) -> int:
-    """Local frames have their origin near the layout, and degrees need decimals."""
+def doubt_of_degrees(values: np.ndarray, guessed: bool) -> int:
+    """Local frames have their origin near the layout, and degrees need decimals.
+
+    A plain reading in metres has the benefit of the doubt, but columns that are ``guessed`` do not.
+    """
     level, heights = values[:, :2], values[:, 2:]
     width, far = np.ptp(level, axis=0).max(), np.abs(level).max(axis=0)
     if not width or far.min() > 90 or far.max() > 360:
@@ -33,7 +38,7 @@ def doubt_of_degrees(values: np.ndarray) -> int:
     if gap > 1.5 and (tall or (_decimals(level, 4) and gap > 100 and far.max() > 20)):
         return LIKELY - 1
     if gap > 1 and _decimals(level, 2) and far.max() > 20:
-        return POSSIBLE if indoors else LIKELY
+        return POSSIBLE if indoors or (width >= NARROW and not guessed) else LIKELY
     finely = _decimals(level, 4) and gap > 1.5
     return (
         POSSIBLE
@@ -49,7 +54,7 @@ def is_local(level: np.ndarray) -> bool:
     return bool(near or (np.abs(level) > [360, 90]).any())
 
 
-def other_units(points: Points, values: np.ndarray) -> Iterator[Choice]:
+def other_units(points: Points, values: np.ndarray, guessed: bool) -> Iterator[Choice]:
     """For lengths that name no unit."""
     level, heights = values[:, :2], values[:, 2:]
     width, far = np.ptp(level, axis=0).max(), np.abs(level).max(axis=0)
@@ -63,7 +68,7 @@ def other_units(points: Points, values: np.ndarray) -> Iterator[Choice]:
     # On a map x is the longitude. With no names the latitude comes first, if it can.
     named = not points.labels[0].isdecimal()
     orders = [north for north in ((1, 0) if named else (0, 1)) if far[north] <= 90]
-    doubt = doubt_of_degrees(values)
+    doubt = doubt_of_degrees(values, guessed)
     doubt = max(doubt, POSSIBLE) if named and doubt == LIKELY else doubt
     for north in orders[: 1 if named else 2] if doubt < IMPLAUSIBLE else ():
         level_labels = f"lat={points.labels[north]}", f"lon={points.labels[1 - north]}"

@@ -140,8 +140,12 @@ def find_points(sheet: Sheet, wanted: Rows, choice: Choice) -> Points:
     source, notes = _source(header, found, sheet), _left_out(rows, body, header, found)
     points = Points([], [], [], list(found.values()), source, notes, labels, sheet.delimiter)
     if not columns:
-        others = _heights(names, body, [*found, label], labels) if len(found) == 2 else []
-        others += _turned(body, POSSIBLE) if header is None and not _counts(body, 0) else []
+        pairs = _projected(names) if points.axes[0].axis == "lat" else []
+        level = (headers.option_for(names, pair) for pair in pairs)
+        others = [Choice(",".join([each, *labels[2:]]), doubt=POSSIBLE) for each in level]
+        used = [*found, label, *itertools.chain(*pairs)]
+        others += _heights(names, body, used, labels) if len(found) == 2 else []
+        others += _turned(body, POSSIBLE) if header is None else []
         points = points._replace(others=others)
     points = points._replace(header=[str(each) for each in names])
     everyone = body
@@ -238,6 +242,15 @@ def _heights(
         for index, name in enumerate(names[:200])
         if index not in used and headers.may_be_length(name) and is_length(_cell(body[0], index))
     ][:4]
+
+
+def _projected(names: list[Cell]) -> list[tuple[int, int]]:
+    """Beside degrees there may be metres on a map, under names such as UTMx and UTMy."""
+    return [
+        (k, k + 1)
+        for k, (x, y) in enumerate(itertools.pairwise(str(x).lower() for x in names[:200]))
+        if x != y and y in (x.replace("x", "y"), x.replace("east", "north"), x.replace("e", "n"))
+    ][:2]
 
 
 def _counts(rows: list[Row], index: int) -> bool:

@@ -11,7 +11,7 @@ from jax_utmost.files.formats.text import reading
 from jax_utmost.files.layouts import plausibility, readings
 from jax_utmost.files.layouts.choices import Choice
 from jax_utmost.files.layouts.points_table import Rows, Where
-from jax_utmost.files.layouts.sources import open_layout
+from jax_utmost.files.layouts.sources import naming_the_format, open_layout
 from jax_utmost.geometry.globe import Frame, SensorFile
 
 # The most notes of a file that are kept.
@@ -55,7 +55,7 @@ def read_layout(
         columns = ",".join(map(str, columns))
     given = Choice(columns or None, unit, key or named)
     rows = Rows(conditions(where), max_rows or math.inf)
-    with reading(path):
+    with reading(path), naming_the_format(path):
         source = readings.Source(open_layout(path, given.key, delimiter, rows), decimal)
         _, points, values, units, on_globe, *_ = readings.decide(source, given)
         notes = points.notes + plausibility.about_repeats(points.names, values)

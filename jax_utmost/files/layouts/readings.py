@@ -3,9 +3,8 @@
 A reading is what the file gives with some options. So advice is always a reading that was tried.
 """
 
-import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +62,16 @@ def _reading(source: Source, choice: Choice, guessed: bool) -> Reading:
         raise ValueError("no positions were found: it needs rows of x, y and perhaps z")
     if points.axes[0].axis == "az":
         return _of_directions(points, choice, source.decimal)
-    points = cells.without_letter_o(cells.with_angles(points))
-    values, units = cells.in_metres(points, choice.unit, source.decimal)
+    points = cells.without_letter_o(cells.with_angles(cells.without_unplaced(points)))
+    try:
+        values, units = cells.in_metres(points, choice.unit, source.decimal)
+    except cells.NoHeight as error:
+        level = (
+            f"{x.axis}={label}" for x, label in zip(points.axes[:2], points.labels, strict=False)
+        )
+        flat, _ = _tried(source, [Choice(",".join(level))], choice, guessed)
+        without = f". Or leave out all heights: {_advice(flat, choice, '')}" if flat else ""
+        raise ValueError(f"{error}{without}") from None
     check_points("the layout", values)
     on_globe, others = points.axes[0].axis == "lat", list(points.others)
     doubt, objection = plausibility.objection(points, values, guessed)
@@ -73,7 +80,7 @@ def _reading(source: Source, choice: Choice, guessed: bool) -> Reading:
         values, on_globe = globe.geodetic(values), True
         points.notes.append("these are Earth-centred coordinates: errors are east, north and up")
     elif choice.unit is None and not cells.names_a_unit(points):
-        others += plausibility.other_units(points, values)
+        others += plausibility.other_units(points, values, guessed)
     return Reading(choice, points, values, units, on_globe, choice.doubt + doubt, objection, others)
 
 
@@ -94,15 +101,19 @@ def _of_directions(points: Points, choice: Choice, decimal: str | None) -> Readi
 
 def _tried(
     source: Source, choices: list[Choice], outer: Choice, guessed: bool
-) -> Iterator[Reading]:
-    """A choice that fails is no reading."""
+) -> tuple[list[Reading], list[tuple[Choice, str]]]:
+    """The choices that are readings, and why each of the others fails."""
+    found, failures = [], []
     for choice in choices[:TRIED]:
-        with contextlib.suppress(ValueError):
-            yield _reading(source, choice.within(outer), guessed)
+        try:
+            found.append(_reading(source, choice.within(outer), guessed))
+        except ValueError as error:
+            failures.append((choice, str(error)))
+    return found, failures
 
 
 def _with_rivals(source: Source, first: Reading, guessed: bool) -> list[Reading]:
-    rivals = list(_tried(source, first.others, first.choice, guessed))
+    rivals, _ = _tried(source, first.others, first.choice, guessed)
     # Once another unit is in question, metres have to be asked for too.
     if (
         any(x.on_globe != first.on_globe or x.units != first.units for x in rivals)
@@ -124,7 +135,10 @@ def decide(source: Source, given: Choice) -> Reading:
     try:
         plain = _reading(source, given, False)
     except Ambiguous as error:
-        found = list(_tried(source, error.choices, given, not error.alone))
+        found, failures = _tried(source, error.choices, given, not error.alone)
+        if failures and not found:
+            choice, cause = failures[0]
+            raise ValueError(f"{error}. With {choice.flags(given)}, {cause}") from None
         believed = [each for each in found if each.doubt < IMPLAUSIBLE]
         if not (error.alone and len(believed) == 1):
             every = [x for each in believed for x in _with_rivals(source, each, not error.alone)]

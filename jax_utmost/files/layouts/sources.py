@@ -1,13 +1,14 @@
 """Parsing a layout file of any format, once, for all its readings."""
 
+import contextlib
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jax_utmost.files.formats import arrays, table, trees
 from jax_utmost.files.formats.table import Row, Sheet
-from jax_utmost.files.formats.text import read_text
+from jax_utmost.files.formats.text import TooLarge, read_text
 from jax_utmost.files.layouts import geo, points_table, points_tree
 from jax_utmost.files.layouts.choices import POSSIBLE, Choice
 from jax_utmost.files.layouts.points_table import Points, Rows
@@ -16,6 +17,12 @@ from jax_utmost.files.layouts.points_table import Points, Rows
 _UNREAD = {
     "a ROS launch file": r"<launch[\s>]|def generate_launch_description",
     "a libconfig file": r"(?m)^\s*[\w-]+\s*[=:]\s*[({\[][^;]{0,100000}+;",
+}
+# These are read where they happen to be a table too, so their marks only explain a failure.
+_HARDLY_READ = {
+    "JSON Lines, with an object on each line": r"\A\s*\{.*\}[ \t]*\n\s*\{",
+    "an INI file, with sections and keys": r"(?m)^\s*\[[\w .:-]+\][ \t]*\n\s*[\w.-]+\s*[=:]",
+    "a list with a labelled line for each axis": r"(?im)^.{0,40}\bx\s*[:=].*\d.*\n.{0,40}\by\s*[:=]",
 }
 # The station lines of HYPO71 and SEISAN: a name, degrees and minutes in fixed columns, and metres.
 _STATION = re.compile(
@@ -79,6 +86,29 @@ def _from_places(tree: object, rows: Rows, choice: Choice) -> Points:
     return points._replace(notes=notes + points.notes, others=[*points.others, *others])
 
 
+def _unread(name: str) -> ValueError:
+    return ValueError(
+        f"this is {name}, which is not read: copy the positions into a CSV file with the columns "
+        "name,x,y,z"
+    )
+
+
+@contextlib.contextmanager
+def naming_the_format(path: Path) -> Iterator[None]:
+    """A failure that offers no reading may come of a format that is not read."""
+    try:
+        yield
+    except ValueError as error:
+        known = trees.kind_of(path) not in (None, "JSON") or path.suffix.lower() == ".csv"
+        if not (known or isinstance(error, TooLarge) or " gives " in str(error)):
+            with path.open("rb") as file:
+                top = file.read(100_000).decode(errors="replace").replace("\r", "").lstrip("\ufeff")
+            for name, mark in _HARDLY_READ.items():
+                if re.search(mark, top):
+                    raise _unread(name) from error
+        raise
+
+
 def open_layout(
     path: Path, key: str | None, delimiter: str | None, rows: Rows
 ) -> Callable[[Choice], Points]:
@@ -96,10 +126,7 @@ def open_layout(
         kind = "JSON"
     for name, mark in _UNREAD.items():
         if (kind is None or "launch" in name) and re.search(mark, top):
-            raise ValueError(
-                f"this is {name}, which is not read: copy the positions into a CSV file with the "
-                "columns name,x,y,z"
-            )
+            raise _unread(name)
     if kind is None:
         # A station's channels may each have a line, so only far too many lines are sure to be.
         if not rows.where and text.count("\n") > min(30 * rows.most, rows.most + 50_000):

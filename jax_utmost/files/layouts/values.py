@@ -1,5 +1,6 @@
 """From the cells of points to metres or degrees."""
 
+import itertools
 import re
 
 import numpy as np
@@ -14,6 +15,34 @@ from jax_utmost.files.layouts.points_table import Points
 # Words of languages in which O is west (oeste, ouest), and in which it is east (Ost, oost).
 _WEST = re.compile(r"\b(?:latitud|longitud|nombre|altura|altitud|nom|nome|hauteur|oeste|ouest)\b")
 _EAST = re.compile(r"breite|länge|höhe|hoehe|\bost\b|breedte|lengte|hoogte")
+
+
+# Programs write such numbers for a sensor that has no position yet.
+HUGE, NINES = 1e15, {-999, -9999, -99999, -999999, -12345}
+
+
+class NoHeight(ValueError):
+    """A sensor lacks its third coordinate."""
+
+
+def without_unplaced(points: Points) -> Points:
+    """Less the sensors with a huge coordinate such as -1e20, or with -999 for both level ones."""
+    rows = ([table.number(x, ".") or 0 for x in row if isinstance(x, Cell)] for row in points.cells)
+    placed = [
+        max(map(abs, x), default=0) < HUGE and sum(y in NINES for y in x[:2]) < 2 for x in rows
+    ]
+    if all(placed) or not any(placed):
+        return points
+    named = zip(points.names, points.places, placed, strict=True)
+    lost = [name or place for name, place, kept in named if not kept]
+    listed = ", ".join(lost[:12]) + f" and {len(lost) - 12:,} more" * (len(lost) > 12)
+    shown = ", ".join(map(str, points.cells[placed.index(False)]))
+    return points._replace(
+        names=list(itertools.compress(points.names, placed)),
+        cells=list(itertools.compress(points.cells, placed)),
+        places=list(itertools.compress(points.places, placed)),
+        notes=[*points.notes, f"{listed}: left out, as {shown} is a placeholder and no position"],
+    )
 
 
 def names_a_unit(points: Points) -> bool:
@@ -100,9 +129,9 @@ def in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[np
             if axis in ("lat", "lon"):
                 value = _in_degrees(cell, value, points.axes[index], place)
             if value is None or not np.isfinite(value):
-                raise ValueError(
-                    f"{place} has {table.not_a_number(cell)} for {axis}, "
-                    "where a finite number should be"
+                raise (NoHeight if index == 2 else ValueError)(
+                    f"{place} has {table.not_a_number(cell)} for {axis}, where a finite number "
+                    "should be: fill it in, or take that sensor out of the file"
                 )
             if axis not in ("lat", "lon"):
                 name = own or (column_unit if column_unit in METRES else (unit or "m").lower())

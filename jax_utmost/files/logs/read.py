@@ -244,9 +244,10 @@ def _in_one_unit(log: Log, options: LogOptions, placed: Track) -> Log:
     # Strengths and bearings say nothing of the scale of all lengths, so the unit is the positions'.
     if options.kind == "aoa":
         return choices[1]
-    return min(
-        choices[options.kind == "rss" :], key=lambda each: round(_misfit(each, options.kind), 6)
-    )
+    misfits = [round(_misfit(each, options.kind), 6) for each in choices]
+    # Where no choice fits, the plain one stays, so that a refusal can name the readings' unit.
+    misfits[0] = np.inf if options.kind == "rss" else misfits[0] / 2
+    return choices[int(np.argmin(misfits))]
 
 
 def _with_reference(log: Log, kind: str) -> Log:
