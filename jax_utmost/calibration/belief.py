@@ -95,6 +95,8 @@ def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, list[str]]:
             "unit and its position."
         )
     survey = survey.without(strays) if strays.any() else survey
+    if _is_steep(survey, plain.line):
+        survey = survey._replace(slope=plain.line.slope)
     return survey.unwrapped(), notes + _oddities(some, plain.line, unit)
 
 
@@ -127,6 +129,10 @@ def _amount(survey: Survey, value: float) -> str:
 
 def _is_still(survey: Survey) -> bool:
     return bool(np.linalg.norm(np.ptp(survey.positions, axis=0)) < STILL * survey.size)
+
+
+def _is_steep(survey: Survey, fit: Line) -> bool:
+    return survey.law.is_length and not 1 / NEAR_ONE < fit.slope < NEAR_ONE
 
 
 def _widest(survey: Survey, fit: Line) -> float:
@@ -246,17 +252,19 @@ def _rivals(survey: Survey, plain: Verdict, unit: float) -> Iterator[Rival]:
             advice = f"They fit another model: give --model {kind}, or choose other --columns"
             yield Rival(other, advice, 0.1 * (kind == "tdoa"))
     if survey.frame is None:
-        yield from _other_positions(survey)
+        yield from _other_positions(survey, plain)
     if plain.fault and survey.kind != "tdoa":
         yield _in_another_order(survey)
 
 
-def _other_positions(survey: Survey) -> Iterator[Rival]:
+def _other_positions(survey: Survey, plain: Verdict) -> Iterator[Rival]:
     positions, sensors = survey.positions, survey.sensors
     swapped = survey.at(positions[:, [1, 0, 2][: sensors.shape[1]]])
     yield Rival(swapped, "The true x and y seem to be swapped: name them with --columns", 0.5)
     for name in ("mm", "cm", "ft"):
         size = _LENGTHS[name]
+        # Feet are near enough to metres for a tight line, and the others are not.
+        decisive = 0.5 * (name == "ft" or plain.unexplained > TIGHT)
         smaller = survey._replace(sensors=sensors * size)
         truth = f"name the unit in the header, as in x [{name}]"
         layout = f"give --sensors-unit {name}"
@@ -269,7 +277,7 @@ def _other_positions(survey: Survey) -> Iterator[Rival]:
                 smaller.at(positions * size),
             ),
         ):
-            yield Rival(other, f"The {what} seem to be in {name}: {cure}", 0.5 * (name == "ft"))
+            yield Rival(other, f"The {what} seem to be in {name}: {cure}", decisive)
     if sensors.shape[1] == 2 and survey.kind != "aoa":
         above = (
             survey._replace(sensors=np.c_[sensors, np.full(len(sensors), share * survey.size)]).at(
@@ -304,7 +312,7 @@ def _in_another_order(survey: Survey) -> Rival:
 def _oddities(survey: Survey, fit: Line, unit: float) -> list[str]:
     """Notes on what is believed only because the readings follow so tightly."""
     notes = []
-    if survey.law.is_length and not 1 / NEAR_ONE < fit.slope < NEAR_ONE:
+    if _is_steep(survey, fit):
         found = _unit_for(survey, unit / fit.slope)
         cause = f"in another unit (give {found[0]})" if found else "of a round trip"
         notes.append(

@@ -86,13 +86,13 @@ def unfitted(survey: Survey) -> Parameters:
     )
 
 
-def _first(survey: Survey, reference_range: float) -> Parameters:
+def _first(survey: Survey, slope: float, reference_range: float) -> Parameters:
     """From medians."""
-    offset, errors = line.medians(survey, survey.law.slope)
+    offset, errors = line.medians(survey, slope)
     # A generous start, as a reading that is dropped now may never come back.
     sigma = 2.5 * median(np.abs(errors), 0)[0]
     sigma = np.maximum(sigma, max(np.median(sigma), np.nanmean(np.abs(errors)) / 20, 1e-9))
-    return Parameters(survey.kind, offset, survey.law.slope, sigma, 0.0, reference_range)
+    return Parameters(survey.kind, offset, slope, sigma, 0.0, reference_range)
 
 
 def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> Parameters:
@@ -101,7 +101,8 @@ def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> P
     change = 0.0
     if slope and survey.kind in SLOPE_SPREAD:
         prior = SLOPE_SPREAD[survey.kind] ** -2
-        change = (step.pull + prior * (survey.law.slope - fit.slope)) / (step.information + prior)
+        usual = survey.slope or survey.law.slope
+        change = (step.pull + prior * (usual - fit.slope)) / (step.information + prior)
     offset = fit.offset + step.offset + change * step.offset_by_slope
     return fit._replace(offset=offset, slope=fit.slope + change)
 
@@ -162,7 +163,7 @@ def _shrunk_offsets(survey: Survey, fit: Parameters, found: Residuals) -> np.nda
 
 def fitted(survey: Survey, terms: Terms, reference_range: float) -> Parameters:
     """Each sensor has its own deviation while the fit runs, so a noisy one is not taken as wild."""
-    fit = _first(survey, reference_range)
+    fit = _first(survey, (terms.slope and survey.slope) or survey.law.slope, reference_range)
     for _ in range(ROUNDS):
         before = fit
         fit = _linear(survey, fit, residuals(survey, fit), terms.slope)

@@ -44,6 +44,7 @@ class Survey(NamedTuple):
     blocks: np.ndarray  # (t,)
     by_point: bool = False  # whether the blocks are surveyed points, and not stretches of time
     placeholders: tuple[float, ...] = ()  # readings that mean "not heard"
+    slope: float | None = None  # if the readings show one far from that of the physics
     # `at` sets the rest.
     positions: np.ndarray = np.empty(0)  # (t, n)
     box: np.ndarray = np.empty(0)  # (2, n), around the sensors and all the positions

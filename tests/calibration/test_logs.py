@@ -155,7 +155,7 @@ def test_dates(text):
 @pytest.mark.parametrize("frame", [WIDE, LONG], ids=["wide", "long"])
 def test_the_limit_is_found_before_the_end_of_the_file(frame, monkeypatch):
     monkeypatch.setattr("jax_utmost.files.logs.read.MAX_ENTRIES", 600)
-    monkeypatch.setattr("jax_utmost.files.logs.records.PIECE", 100)
+    monkeypatch.setattr("jax_utmost.files.logs.records.FIRST_PIECE", 100)
     # Reading the whole would fail on this end instead.
     with pytest.raises(ValueError, match="limit is 600 for rounds times sensors"):
         read(pd.concat([frame, frame.assign(x="far")]))

@@ -23,7 +23,7 @@ def calibrate(cli):
     ("line", "cause"),
     [
         (f"walk_mm.csv{IN_ROOM}toa", "give --unit mm"),
-        (f"walk_mm.csv{IN_ROOM}toa --unit cm", "give --unit mm"),
+        (f"walk_mm.csv{IN_ROOM}toa --unit ft", "give --unit mm"),
         (f"random_readings.csv{IN_ROOM}toa", "do not follow the ranges"),
         ("log_with_z.csv --sensors anchors_2d.csv --model toa", "sensors lack heights"),
         ("unsigned.csv --sensors room.csv --model rss", "minus sign"),

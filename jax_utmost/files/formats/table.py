@@ -228,6 +228,19 @@ def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
             line = reader.line_num
 
 
+def _split_unquoted(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """As `_split`, and twice as fast, for text with no quotation marks."""
+    for index, line in enumerate(lines, 1):
+        if line[:1] in "#%/" or line[0].isspace():
+            yield from (row._replace(line=index) for row in _split([line], delimiter) if line)
+            continue
+        cells: list[Cell] = list(map(str.strip, line.split(delimiter)))
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield Row(index, cells)
+
+
 def _lines(text: str, delimiter: str | None) -> tuple[list[str], str]:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
@@ -255,7 +268,8 @@ def read_rows(
     text = read_text(path, limit)
     lines, delimiter = _lines(text, delimiter)
     length = len(lines) - lines.count("") - sum(text.count(f"\n{x}") for x in ("#", "%", "//"))
-    return Stream(_split(lines, delimiter), delimiter, length)
+    split = _split if delimiter == " " or '"' in text else _split_unquoted
+    return Stream(split(lines, delimiter), delimiter, length)
 
 
 def _delimited(text: str, delimiter: str | None) -> Sheet:

@@ -18,7 +18,10 @@ from jax_utmost.files.logs import columns as naming
 from jax_utmost.files.logs.cells import Quantity
 from jax_utmost.files.logs.columns import Column
 
-LIMIT, MAX_ROWS, PIECE = 250 * MEGABYTE, 5_000_000, 1000
+LIMIT, MAX_ROWS = 250 * MEGABYTE, 5_000_000
+# Rows that are read at once: first enough to show the decimal mark, and then so few that they do
+# not wake the garbage collector, which would double the time.
+FIRST_PIECE, PIECE = 1000, 200
 # A header is looked for in so many rows from the top.
 TOP = 30
 # A column with a larger share of damaged cells is not one of numbers.
@@ -100,8 +103,9 @@ class Gathered:
     def read(self, most: float = np.inf) -> None:
         """On to the end, or until so many rows have been taken."""
         while self.count < most and not self.finished:
-            piece = list(itertools.islice(self.records.rows, PIECE))
-            self.finished = len(piece) < PIECE
+            size = PIECE if self.count else FIRST_PIECE
+            piece = list(itertools.islice(self.records.rows, size))
+            self.finished = len(piece) < size
             if self.count + self.left_out.total() + len(piece) > MAX_ROWS:
                 raise TooLarge(f"the log is too large: the limit is {MAX_ROWS:,} rows")
             if piece := self._wanted(piece):
