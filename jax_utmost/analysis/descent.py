@@ -187,13 +187,15 @@ def locate(
 ) -> Fit:
     """The likeliest of several fits, as a coarse grid can rank two valleys wrongly.
 
-    They start from the best grid point, the best one well away from it, the middle of the sensors
-    that are heard, and the best fit's mirror image in their plane.
+    They start from the best grid point, the best one well away from it, and the best fit's mirror
+    image in the plane of the sensors that are heard. Lanes with their own noise have a coarser grid,
+    and start from the middle of those sensors too.
     """
     problem = FitProblem(models, offset, search, starts, batch)
     costs = problem.grid_costs(jnp.take_along_axis(starts.lines, search.indices[..., None], 1))
     best = search.indices[:, costs.argmin(axis=0)]
-    near = (jnp.abs(search.indices[:, :, None] - best[:, None]) <= 2).all(axis=0)
+    apart = (search.indices[:, :, None] - best[:, None]).astype(costs.dtype)
+    near = lanes.dot(apart, apart) < 4 * lanes.total(1.0 * (search.box[0] < search.box[1]))
     next_best = search.indices[:, jnp.where(near, jnp.inf, costs).argmin(axis=0)]
     first, second = (
         jnp.take_along_axis(starts.lines, each[:, None], 1)[:, 0] for each in (best, next_best)
@@ -207,11 +209,11 @@ def locate(
     def from_start(index: Array, fits: tuple[Fit, Array]) -> tuple[Fit, Array]:
         best, last = fits
         image = best.positions - 2 * lanes.dot(best.positions - centre, normal)[None] * normal
-        points = [first, second, middle, image]
+        points = [first, second, image]
         own, counts = problem, jnp.array(True)
         if batch.scale is not None:
             # Far from the fix a robust loss is flat, so least squares leads the way from the middle.
-            points.insert(3, last)
+            points[2:2] = middle, last
             counts = index != 2
             own = own._replace(batch=batch._replace(scale=jnp.where(counts, batch.scale, PLAIN)))
         other = _descend(own, problem.placed(jnp.stack(points)[index]))
@@ -220,5 +222,5 @@ def locate(
         return lanes.choose(better, other, best), other.positions
 
     none = Fit(first, jnp.full(first.shape[1], jnp.inf), jnp.zeros(first.shape[1], bool))
-    found: Fit = lax.fori_loop(0, 4 + (batch.scale is not None), from_start, (none, first))[0]
+    found: Fit = lax.fori_loop(0, 3 if batch.scale is None else 5, from_start, (none, first))[0]
     return found

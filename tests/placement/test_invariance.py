@@ -67,9 +67,10 @@ def test_a_spot_takes_one_sensor(cli):
 
 
 def test_clearance_costs_no_service_from_spots_on_corners():
-    walls = [ju.Box([0, -1], [4, 0]), ju.Box([6, 0.012], [7, 1]), ju.Box([8, -1], [9, -0.02])]
-    given = {"spots": [[4, 0], [12, 5]], "count": 2, "obstacles": walls, "effort": 0.1}
-    layout = ju.place(ju.TOA(sigma=0.1), [], [[12, 0], [11, 0]], **given)
+    # Only the spot on the corner sees the first target, through a gap of 2.5 cm.
+    walls = [ju.Box([0, -1], [4, 0]), ju.Box([6, 0.015], [6.2, 3.9]), ju.Box([5, -1], [7, -0.01])]
+    given = {"spots": [[4, 0], [12, 5], [2, 6]], "count": 2, "obstacles": walls, "effort": 0.1}
+    layout = ju.place(ju.TOA(sigma=0.1), [], [[12, 0], [2, 4]], **given)
     assert layout.served == 1
     assert "clearance was given up" in " ".join(layout.notes)
 
