@@ -188,8 +188,8 @@ def locate(
     """The likeliest of several fits, as a coarse grid can rank two valleys wrongly.
 
     They start from the best grid point, the best one well away from it, and the best fit's mirror
-    image in the plane of the sensors that are heard. Lanes with their own noise have a coarser grid,
-    and start from the middle of those sensors too.
+    image in the plane of the sensors that are heard. Lanes with their own noise have a coarser
+    grid, and start from the middle of those sensors too.
     """
     problem = FitProblem(models, offset, search, starts, batch)
     costs = problem.grid_costs(jnp.take_along_axis(starts.lines, search.indices[..., None], 1))
@@ -212,7 +212,7 @@ def locate(
         points = [first, second, image]
         own, counts = problem, jnp.array(True)
         if batch.scale is not None:
-            # Far from the fix a robust loss is flat, so least squares leads the way from the middle.
+            # Far from the fix a robust loss is flat, so least squares leads from the middle.
             points[2:2] = middle, last
             counts = index != 2
             own = own._replace(batch=batch._replace(scale=jnp.where(counts, batch.scale, PLAIN)))

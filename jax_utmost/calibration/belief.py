@@ -253,6 +253,8 @@ def _rivals(survey: Survey, plain: Verdict, unit: float) -> Iterator[Rival]:
             yield Rival(other, advice, 0.1 * (kind == "tdoa"))
     if survey.frame is None:
         yield from _other_positions(survey, plain)
+    if survey.sensors.shape[1] == 2 and survey.kind != "aoa":
+        yield _with_heights(survey)
     if plain.fault and survey.kind != "tdoa":
         yield _in_another_order(survey)
 
@@ -278,22 +280,21 @@ def _other_positions(survey: Survey, plain: Verdict) -> Iterator[Rival]:
             ),
         ):
             yield Rival(other, f"The {what} seem to be in {name}: {cure}", decisive)
-    if sensors.shape[1] == 2 and survey.kind != "aoa":
-        above = (
-            survey._replace(sensors=np.c_[sensors, np.full(len(sensors), share * survey.size)]).at(
-                np.pad(positions, ((0, 0), (0, 1)))
-            )
-            for share in (0.02, 0.04, 0.07, 0.12, 0.2, 0.35)
-        )
-        best = min(above, key=lambda each: line(each).deviation)
-        yield Rival(
-            best,
-            f"The sensors lack heights, and seem to be about {number(best.sensors[0, 2], 2)} m "
-            "above or below the tag: add a column z to their file, give --known z, and give the "
-            "tag's --height if the log has none",
-            decisive=0.8,
-            worth_a_note=0.95,
-        )
+
+
+def _with_heights(survey: Survey) -> Rival:
+    def above(height: float) -> Survey:
+        raised = np.pad(survey.sensors, ((0, 0), (0, 1)), constant_values=height)
+        return survey._replace(sensors=raised).at(np.pad(survey.positions, ((0, 0), (0, 1))))
+
+    heights = survey.size * np.array([0.02, 0.04, 0.07, 0.12, 0.2, 0.35])
+    height = min(heights, key=lambda each: line(above(each)).misfit)
+    advice = (
+        f"The sensors lack heights, and seem to be about {about(height, 2)} m above or below the "
+        "tag: add a column z to their file, give --known z, and give the tag's --height if the log "
+        "has none"
+    )
+    return Rival(above(height), advice, decisive=0.8, worth_a_note=0.95)
 
 
 def _in_another_order(survey: Survey) -> Rival:

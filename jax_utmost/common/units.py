@@ -16,7 +16,7 @@ _LENGTHS = {
 }
 METRES = {name: size for size, names in _LENGTHS.items() for name in names.split()}
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
-RADIANS = {"rad": 1.0, "mrad": 1e-3} | dict.fromkeys(
+RADIANS = {"rad": 1.0, "radian": 1.0, "radians": 1.0, "mrad": 1e-3} | dict.fromkeys(
     ("deg", "degree", "degrees", "°"), math.pi / 180
 )
 # In m/s: in vacuum, in air at 20 °C, and the usual figure for sea water.

@@ -68,6 +68,7 @@ FORMS = {
         LONG.assign(range=[f"{100 * x:.2f} cm" for x in LONG.range])
     ),
     "with strengths beside": lambda: read(LONG.assign(rssi=-60)),
+    "with a heading beside": lambda: read(WIDE.assign(id=7, angle=0, azimuth=1)),
     "a given placeholder": lambda: read(WIDE.fillna(77), missing=[77]),
     "a file for each sensor": lambda: read_several(
         {f"{k}.csv": own for k, (_, own) in enumerate(LONG.groupby("anchor"))}

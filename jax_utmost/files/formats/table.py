@@ -27,7 +27,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_UNITS = {"", "db", "dd", "decimal degrees", "radians", *METRES, *SECONDS, *RADIANS}
+_UNITS = {"", "db", "dd", "decimal degrees", *METRES, *SECONDS, *RADIANS}
 _COMMENT, _BEFORE_UNIT = re.compile(r"\s*(#+|%|//)"), re.compile(r"\s+(?=[(\[][^\W\d]+[)\]])")
 _ESCAPED = re.compile(r"'(?:[-=+@#%'\s]|//)")
 _SUMMARY = re.compile(

@@ -22,7 +22,7 @@ _UNREAD = {
 _HARDLY_READ = {
     "JSON Lines, with an object on each line": r"\A\s*\{.*\}[ \t]*\n\s*\{",
     "an INI file, with sections and keys": r"(?m)^\s*\[[\w .:-]+\][ \t]*\n\s*[\w.-]+\s*[=:]",
-    "a list with a labelled line for each axis": r"(?im)^.{0,40}\bx\s*[:=].*\d.*\n.{0,40}\by\s*[:=]",
+    "text with a labelled line for each axis": r"(?im)^.{0,40}\bx\s*[:=].*\d.*\n.{0,40}\by\s*[:=]",
 }
 # The station lines of HYPO71 and SEISAN: a name, degrees and minutes in fixed columns, and metres.
 _STATION = re.compile(

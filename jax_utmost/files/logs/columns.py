@@ -105,7 +105,9 @@ def _named(header: list[Cell], sensors: Sequence[str], kind: str) -> _Named:
         elif role:
             roles.setdefault(role, []).append(Column(place, unit))
     if "reading" in roles:
-        roles["reading"] = _suiting(roles["reading"], header, kind)
+        # Beside the sensors' own columns, a lone angle or power is something else.
+        others = _suiting(roles.pop("reading"), header, kind, only=len(own) > 2)
+        roles |= {"reading": others} if others else {}
     own = {sensor: _suiting(each, header, kind) for sensor, each in own.items()}
     if kind == "tdoa":
         # A name such as anchor_1 is one end of a pair, unless each sensor has its own column.
@@ -117,8 +119,10 @@ def _named(header: list[Cell], sensors: Sequence[str], kind: str) -> _Named:
     return _Named(roles, own)
 
 
-def _suiting(columns: list[Column], header: list[Cell], kind: str) -> list[Column]:
-    """Of ranges and strengths side by side, those of the model."""
+def _suiting(
+    columns: list[Column], header: list[Cell], kind: str, only: bool = False
+) -> list[Column]:
+    """Of ranges and strengths side by side, those of the model, or unless ``only`` any."""
 
     def rank(column: Column) -> int:
         words = headers.words(header[column.place])
@@ -130,7 +134,7 @@ def _suiting(columns: list[Column], header: list[Cell], kind: str) -> list[Colum
         return 0 if (kind if kind in _KINDS else "range") in kinds else 1 + bool(kinds)
 
     best = min(map(rank, columns))
-    return [each for each in columns if rank(each) == best]
+    return [each for each in columns if rank(each) == best and not (only and best == 2)]
 
 
 def find(name: str, header: list[Cell]) -> Column:

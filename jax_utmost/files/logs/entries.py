@@ -167,7 +167,7 @@ class LogFile(Track):
         # A file that is named after a sensor needs no column of ids.
         named = [k for k, name in enumerate(names) if name.lower() == self.path.stem.lower()]
         if named and not found.sensors and "reading" in found.roles and "sensor" not in found.roles:
-            return found._replace(sensors={named[0]: found.roles["reading"]})
+            found = found._replace(sensors={named[0]: found.roles["reading"]})
         needed += [] if found.sensors else ["reading", "sensor"]
         if lacking := [role for role in needed if role not in found.roles]:
             raise ValueError(
@@ -184,11 +184,11 @@ class LogFile(Track):
         ]
         unheard = [name for index, name in enumerate(names) if index not in found.sensors]
         # Differences leave out their reference.
-        lacks_some = len(found.sensors) > 1 and len(unheard) > (options.kind == "tdoa")
-        if lacks_some and spare and not options.columns:
+        lacks_some = len(found.sensors) + len(spare) > 2 and len(unheard) > (options.kind == "tdoa")
+        if found.sensors and spare and lacks_some and not named and not options.columns:
             raise ValueError(
-                f"the column {spare[0]!r} matches no sensor, and sensor {unheard[0]} has no column: "
-                f"rename it, or give --columns {unheard[0]}=COLUMN"
+                f"the column {spare[0]!r} matches no sensor, and sensor {unheard[0]} has no "
+                f"column: rename it, or give --columns {unheard[0]}=COLUMN"
             )
         return found
 

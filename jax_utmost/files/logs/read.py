@@ -159,7 +159,7 @@ def _in_rounds(files: list[LogFile], truth: Track | None) -> Log:
         found.append((rows.positions, rows.values) if by_round else _grouped(rows, each, m, tally))
     name = ", ".join(each.path.name for each in files[:4]) + " and more" * (len(files) > 4)
     if not found:
-        raise _Unfit(f"{name}: too few readings, as there are only {'; '.join(tally.notes())}")
+        raise _Unfit(f"{name}: too few readings, as no row is sound: {'; '.join(tally.notes())}")
     positions, readings = map(np.concatenate, zip(*found, strict=True))
     tags = f" of {len(tally.tags)} tags" * (len(tally.tags) > 1)
     read = f"{name}: {np.isfinite(readings).sum():,} readings in {len(readings):,} rounds{tags}"
