@@ -1,6 +1,5 @@
 """Strict JAX settings, and one compilation cache for all the processes of a test run."""
 
-import gc
 import json
 import os
 import shutil
@@ -15,8 +14,6 @@ if _OWNS_CACHE:
 # Small test functions need not be fast. The package's kernels set their own level.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "Agg"
-# Tracing makes millions of objects that last, which the collector would go through again and again.
-gc.set_threshold(100_000)
 
 import jax  # noqa: E402
 

@@ -8,6 +8,7 @@ others: they are padded no further, and are compiled as the `solve` command does
 
 import contextlib
 import dataclasses
+import gc
 from unittest import mock
 
 from jax_utmost.directions import blocks, host_driver
@@ -38,6 +39,8 @@ def _tier_of(problem, options, *rest):
 
 
 def share():
+    # Tracing makes millions of objects that last, which the collector would visit again and again.
+    gc.set_threshold(100_000, 50, 100)
     host_driver.compiles_fast = _compiles_fast
     blocks.tier_of = _tier_of
     blocks.FAST_COMPILE = Tiling.of("cpu", 6, None)

@@ -160,3 +160,8 @@ def test_a_long_list_of_sensors_is_shortened(tmp_path):
     assert "Read 100 sensors" in text
     assert "and 80 more" in text
     assert text.count("\n") < 30
+
+
+def test_a_damaged_first_direction_is_named(tmp_path):
+    with pytest.raises(ValueError, match="line 2 has 'NaN'"):
+        read(tmp_path, "a.csv", "id,azimuth,elevation\nA,NaN,10\nB,90,20\nC,180,30")

@@ -366,7 +366,9 @@ def _guess_columns(
         for row in rows
         if row.line < body[0].line and len(row.cells) == width and not row.comment
     ]
-    if above and (directions := sky.columns_in(names := above[-1].cells)):
+    # Units, or a damaged first row, may stand between the header and the numbers.
+    names = next((row.cells for row in reversed(above) if sky.columns_in(row.cells)), [])
+    if directions := sky.columns_in(names):
         others = [
             k
             for k in range(width)

@@ -235,7 +235,7 @@ def _plan(path: Path, drawing: Drawing, fabric: Fabric) -> Plan:
         raise ValueError(". Note that ".join(["no walls were found in it", *notes]))
     low, high = shapely.total_bounds(shapes).reshape(2, 2)
     size, longest = f"{number(high[0] - low[0])} x {number(high[1] - low[1])} m", (high - low).max()
-    solids, lines = solid_walls(shapes, fill=longest >= PLAUSIBLE[0])
+    solids, lines = solid_walls(shapes, fill=bool(longest >= PLAUSIBLE[0]))
     # Filled areas that leave next to no floor between them are the floor.
     wide = ~is_narrow(solids, RACK)
     hull = hull_of(shapes)
