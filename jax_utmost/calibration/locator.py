@@ -81,7 +81,7 @@ class Locator(NamedTuple):
             found = solved(near, own, ranges)
             if fit.growth:
                 # Deviations follow the first fix. Left free, they would reward a fix for being far.
-                ranges = ranges_between(found.positions + centre, survey.sensors)
+                ranges = ranges_between(np.asarray(found.positions) + centre, survey.sensors)
                 found = solved(near, own, ranges)
             positions[own] = found.positions + centre
             if len(out := np.flatnonzero(~found.converged & (found.cost > CONVINCING))):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,10 @@ def _spliced(
     return [
         equation.replace(
             invars=[each if hasattr(each, "val") else names[each] for each in equation.invars],
-            outvars=[names.setdefault(each, core.Var(each.aval)) for each in equation.outvars],
+            outvars=[
+                cast("core.Var", names.setdefault(each, core.Var(each.aval)))
+                for each in equation.outvars
+            ],
         )
         for equation in template.eqns
     ]

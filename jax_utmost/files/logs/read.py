@@ -155,7 +155,7 @@ def _in_rounds(files: list[LogFile], truth: Track | None) -> Log:
             rows = _without_placeholders(rows, sensors.sensors, tally)
         by_round = not rows.sensors.shape[1]
         each = np.arange(len(rows.times)) if by_round else _round_of(rows, timed, files[0].options)
-        _check_size(each.max() + 1 + sum(len(readings) for _, readings in found), m)
+        _check_size(int(each.max()) + 1 + sum(len(readings) for _, readings in found), m)
         found.append((rows.positions, rows.values) if by_round else _grouped(rows, each, m, tally))
     name = ", ".join(each.path.name for each in files[:4]) + " and more" * (len(files) > 4)
     if not found:

@@ -227,7 +227,7 @@ def _area(name: str, given: Tree) -> BaseGeometry:
 
 def _plan(path: Path, drawing: Drawing, fabric: Fabric) -> Plan:
     shapes, notes = parts_of(drawing.walls), list(drawing.notes)
-    check_corners(shapely.get_num_coordinates(shapes).sum())
+    check_corners(int(shapely.get_num_coordinates(shapes).sum()))
     shapes = shapes[shapely.length(shapes) > 0]
     if fabric.ignored.area:
         shapes = parts_of(shapely.difference(shapes, fabric.ignored))

@@ -46,7 +46,9 @@ def _opened(mask: np.ndarray, side: int) -> np.ndarray:
 def _pieces(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pixel's piece, and the sides of each piece's box and its area. Piece 0 is empty."""
     labels = ndimage.label(mask, np.ones((3, 3)))[0]
-    boxes = [(a.stop - a.start, b.stop - b.start) for a, b in ndimage.find_objects(labels)]
+    boxes = [
+        (a.stop - a.start, b.stop - b.start) for a, b in filter(None, ndimage.find_objects(labels))
+    ]
     return labels, np.array([(0, 0), *boxes]), np.bincount(labels[mask], minlength=len(boxes) + 1)
 
 
