@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -29,6 +29,7 @@ _NUMBER = {
 }
 _UNITS = {"", "db", "dd", "decimal degrees", *METRES, *SECONDS, *RADIANS}
 _COMMENT, _BEFORE_UNIT = re.compile(r"\s*(#+|%|//)"), re.compile(r"\s+(?=[(\[][^\W\d]+[)\]])")
+_WITH_UNIT = re.compile(r"(.{0,40}\d)\s*([^\W\d]+|°)")
 _ESCAPED = re.compile(r"'(?:[-=+@#%'\s]|//)")
 _SUMMARY = re.compile(
     r"(?:(?:grand )?totals?|sum|summe|gesamt|mean|average|mittelwert|centroid):?", re.IGNORECASE
@@ -64,6 +65,12 @@ def number(cell: Cell, decimal: str) -> float | None:
     return float(
         re.sub(f"{_GROUPS}|{'[.]' if decimal == ',' else ','}", "", cell).replace(",", ".")
     )
+
+
+def split_unit(cell: Cell, units: Container[str] = METRES) -> tuple[Cell, str | None]:
+    """A cell such as ``2.45 m`` as its number and its unit, if that is one of ``units``."""
+    match = isinstance(cell, str) and _WITH_UNIT.fullmatch(cell.strip())
+    return (match[1], match[2].lower()) if match and match[2].lower() in units else (cell, None)
 
 
 def is_number(cell: Cell) -> bool:
@@ -229,7 +236,7 @@ def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
 
 
 def _split_unquoted(lines: list[str], delimiter: str) -> Iterator[Row]:
-    """As `_split`, and twice as fast, for text with no quotation marks."""
+    """As `_split`, and faster, for text with no quotation marks."""
     for index, line in enumerate(lines, 1):
         if line[:1] in "#%/" or line[0].isspace():
             yield from (row._replace(line=index) for row in _split([line], delimiter) if line)

@@ -1,7 +1,6 @@
 """Finding named points in a table."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -82,16 +81,8 @@ def refuse_unmatched(rows: Sequence[Mapping[Any, object]], where: Where) -> None
         raise ValueError(f"no row meets --where: {key} has the values {seen}")
 
 
-def split_unit(cell: Cell) -> tuple[Cell, str | None]:
-    """A cell such as ``2.45 m`` as its number and its unit."""
-    match = isinstance(cell, str) and re.fullmatch(r"(.{0,40}\d)\s*([^\W\d]+)", cell.strip())
-    if match and match[2].lower() in METRES:
-        return match[1], match[2].lower()
-    return cell, None
-
-
 def is_length(cell: Cell) -> bool:
-    return table.is_number(split_unit(cell)[0]) or angles.degrees(cell) is not None
+    return table.is_number(table.split_unit(cell)[0]) or angles.degrees(cell) is not None
 
 
 def _cell(row: Row, index: int) -> Cell:
@@ -278,7 +269,7 @@ def _sums_up(row: Row, body: list[Row], found: dict[int, Coordinate]) -> bool:
     """Whether a row is the total or the mean of the others, or has no position of its own."""
 
     def numbers(row: Row) -> list[Any]:
-        cells = (str(split_unit(_cell(row, index))[0]) for index in found)
+        cells = (str(table.split_unit(_cell(row, index))[0]) for index in found)
         return [
             table.number(cell, "," if cell.rfind(",") > cell.rfind(".") else ".") for cell in cells
         ]

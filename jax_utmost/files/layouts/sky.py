@@ -41,9 +41,8 @@ def positions(
     for own, row, place in zip(values, cells, places, strict=True):
         for index, (name, cell, unit) in enumerate(zip(_NAMES, row, units, strict=False)):
             sizes, default = (METRES, "m") if name == "range" else (RADIANS, "deg")
-            parts = re.fullmatch(r"(.*\d)\s*([^\d\s.,]+)", str(cell).strip()[:80])
-            if parts and parts[2].lower() in sizes:
-                cell, unit = parts[1], parts[2].lower()
+            cell, written = table.split_unit(cell, sizes)
+            unit = written or unit
             number = table.number(cell, mark) if isinstance(cell, str | int | float) else None
             if number is None or not np.isfinite(number):
                 raise ValueError(

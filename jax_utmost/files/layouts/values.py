@@ -8,7 +8,6 @@ import numpy as np
 from jax_utmost.common.types import Cell
 from jax_utmost.common.units import METRES, RADIANS
 from jax_utmost.files.formats import angles, table
-from jax_utmost.files.layouts import points_table
 from jax_utmost.files.layouts.headers import Coordinate
 from jax_utmost.files.layouts.points_table import Points
 
@@ -47,7 +46,7 @@ def without_unplaced(points: Points) -> Points:
 
 def names_a_unit(points: Points) -> bool:
     return any(each.unit for each in points.axes) or any(
-        points_table.split_unit(cell)[1] for cell in points.cells[0]
+        table.split_unit(cell)[1] for cell in points.cells[0]
     )
 
 
@@ -109,7 +108,7 @@ def in_metres(points: Points, unit: str | None, decimal: str | None) -> tuple[np
         raise ValueError(
             f"the file gives its own unit, {', '.join(sorted(map(str, stated)))}: leave --unit out"
         )
-    split = [[points_table.split_unit(cell) for cell in cells] for cells in points.cells]
+    split = [[table.split_unit(cell) for cell in cells] for cells in points.cells]
     # Degrees have no thousands, so 46.520 is not ambiguous.
     on_globe = points.axes[0].axis == "lat"
     hints = [

@@ -19,7 +19,6 @@ UNITS = {*METRES, *SECONDS, *RADIANS, "db", "dbm"}
 PERIOD = 1e11
 
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "none", "null", "inf", "-inf", "?"}
-_WITH_UNIT = re.compile(r"(.{0,40}\d)\s*([^\W\d]+|°)")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 # With points the day comes first. With slashes it may or may not, so that is not read.
 _DATES = [
@@ -47,13 +46,8 @@ class Quantity(NamedTuple):
     is_arrival: bool = False
 
 
-def without_unit(cell: Cell) -> tuple[Cell, str | None]:
-    match = isinstance(cell, str) and _WITH_UNIT.fullmatch(cell)
-    return (match[1], match[2].lower()) if match and match[2].lower() in UNITS else (cell, None)
-
-
 def is_quantity(cell: Cell) -> bool:
-    return table.is_number(without_unit(cell)[0])
+    return table.is_number(table.split_unit(cell, UNITS)[0])
 
 
 def seconds(cell: Cell) -> float | None:
@@ -83,7 +77,7 @@ def _number(cell: Cell, mark: str, column: Quantity) -> float | None:
         return np.nan
     if column.is_time and (moment := seconds(cell)) is not None:
         return moment
-    bare, unit = without_unit(cell)
+    bare, unit = table.split_unit(cell, UNITS)
     if (value := table.number(bare, mark)) is None or unit is None:
         return value
     with contextlib.suppress(ValueError):
@@ -93,7 +87,7 @@ def _number(cell: Cell, mark: str, column: Quantity) -> float | None:
 
 def _remainder(cell: Cell, mark: str, column: Quantity) -> float:
     """Of an arrival time, from all of its digits."""
-    bare, unit = without_unit(cell)
+    bare, unit = table.split_unit(cell, UNITS)
     digits = re.sub(rf"[^-\deE{mark}]", "", str(bare).replace("−", "-")).replace(mark, ".")
     size = column.size(unit or column.unit)
     return (

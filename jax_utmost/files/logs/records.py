@@ -117,7 +117,7 @@ class Gathered:
         for role, damaged in self.damaged.items():
             if len(damaged) > DAMAGED * self.count:
                 (line, cell), column = damaged[0], self.quantities[role]
-                column.size(cells.without_unit(cell)[1])
+                column.size(table.split_unit(cell, cells.UNITS)[1])
                 wanted = "a time, such as 12.5 or 2024-05-01 09:30:00"
                 raise ValueError(
                     f"line {line} has {table.not_a_number(cell)} in column {column.place + 1}, "
@@ -141,7 +141,7 @@ class Gathered:
         by_column += [("",) * len(piece)] * (self.width - len(by_column))
         if self.mark is None:
             every = (x for each in self.quantities.values() for x in by_column[each.place])
-            sample = (cells.without_unit(cell)[0] for cell in every if cell != "")
+            sample = (table.split_unit(cell, cells.UNITS)[0] for cell in every if cell != "")
             self.mark = table.decimal_mark(sample, self.records.delimiter, self.decimal)
         for role, quantity in self.quantities.items():
             own = by_column[quantity.place]
