@@ -165,3 +165,9 @@ def test_a_long_list_of_sensors_is_shortened(tmp_path):
 def test_a_damaged_first_direction_is_named(tmp_path):
     with pytest.raises(ValueError, match="line 2 has 'NaN'"):
         read(tmp_path, "a.csv", "id,azimuth,elevation\nA,NaN,10\nB,90,20\nC,180,30")
+
+
+def test_nan_in_an_array_is_refused_and_not_taken_for_a_placeholder(tmp_path):
+    np.save(tmp_path / "a.npy", [[0, 0], [np.nan, 4], [5, 4], [5, 0]])
+    with pytest.raises(ValueError, match="row 2 has nan for x"):
+        ju.read_layout(tmp_path / "a.npy")

@@ -28,7 +28,7 @@ def without_unplaced(points: Points) -> Points:
     """Less the sensors with a huge coordinate such as -1e20, or with -999 for both level ones."""
     rows = ([table.number(x, ".") or 0 for x in row if isinstance(x, Cell)] for row in points.cells)
     placed = [
-        max(map(abs, x), default=0) < HUGE and sum(y in NINES for y in x[:2]) < 2 for x in rows
+        not any(abs(y) >= HUGE for y in x) and sum(y in NINES for y in x[:2]) < 2 for x in rows
     ]
     if all(placed) or not any(placed):
         return points
