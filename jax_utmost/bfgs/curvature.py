@@ -22,6 +22,11 @@ DAMPING = 0.2
 Guess = Callable[[Array, Array], Array]
 
 
+def symmetric_product(a: Array, b: Array) -> Array:
+    """a b' + b a' for ``(k, ...)``. It is symmetric as written, so a fused kernel keeps half."""
+    return a[:, None] * b[None] + b[:, None] * a[None]
+
+
 class Secant(NamedTuple):
     """What one accepted step shows. Lanes that are not ``valid`` learn nothing."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_utmost.bfgs.curvature import DAMPING
+from jax_utmost.bfgs.curvature import DAMPING, symmetric_product
 from jax_utmost.bfgs.line_search import LineSearch
 from jax_utmost.engine import lanes
 
@@ -80,7 +80,7 @@ def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Ar
     v = (s * ((1 + lanes.dot(y, By) / curve) / 2)[None] - By) * (1 / curve)[None]
     s, v = lanes.choose(learns, (s, v), (jnp.zeros_like(s), jnp.zeros_like(v)))
     B = scale[None, None] * lanes.choose(old.untaught, lanes.identity(old.B), old.B)
-    return B + s[:, None] * v[None] + v[:, None] * s[None], learns
+    return B + symmetric_product(s, v), learns
 
 
 def advance(

@@ -92,6 +92,12 @@ def shares(weights: object, count: int, entry: str) -> np.ndarray:
     return np.asarray(given.ravel() / given.sum())
 
 
+def optional_flag(name: str, value: object) -> bool | None:
+    if not isinstance(value, bool | np.bool_ | None):
+        raise ValueError(f"{name} must be True, False or None, not {value!r}")
+    return None if value is None else bool(value)
+
+
 def flag(name: str, value: object) -> bool:
     if np.asarray(value, object).ndim or value not in (True, False):
         raise ValueError(f"{name} must be True or False, not {value!r}")

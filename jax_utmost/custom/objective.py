@@ -49,6 +49,12 @@ def level_of(
     """The level and its gradient. It is not finite at a design that is singular or nearly so."""
     criterion, sharpness = problem.criterion, (1 << doublings).astype(float)
 
+    chunks = len(shared.weights)
+    if lanes.for_fusion.get():  # one point at a time, so that the code does not grow with them
+        chunks = int(np.count_nonzero(problem.weights))
+        points, weights = jax.tree.map(lambda x: x.reshape(-1, 1, *x.shape[2:]), shared[1:])
+        shared = Shared(shared.data, points, weights)
+
     def forward(given: Tree, choice: Coordinates, scenario: Arrays) -> Tree:
         data, points = given
         return jax.vjp(
@@ -76,7 +82,7 @@ def level_of(
             top, kept * sums.total + lanes.total(terms), kept[None] * sums.gradient + gradient
         )
 
-    zero, chunks = jnp.zeros_like(choice.x[0]), len(shared.weights)
+    zero = jnp.zeros_like(choice.x[0])
     first = _Sums(zero - jnp.inf, zero, jnp.zeros_like(choice.x))
     top, total, gradient = add(0, first) if chunks == 1 else lax.fori_loop(0, chunks, add, first)
     if problem.worst:

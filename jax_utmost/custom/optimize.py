@@ -23,12 +23,14 @@ from jax_utmost.custom.search import ENOUGH, Descender, MultiStart, Options
 from jax_utmost.custom.solution import Solution
 from jax_utmost.custom.variables import Coordinates, Space
 from jax_utmost.directions.status import ScenarioWarning, Status
-from jax_utmost.engine import devices
+from jax_utmost.engine import devices, slow_paths
 from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.models import Model
 from jax_utmost.models.criteria import criterion_named
 
 MAX_STARTS = 100_000
+# Work is large from so many starts in all. The default search takes about the second number.
+LARGE, USUAL_STARTS = 2048, 128
 # The most values of single starts that are held at once, and that a `Solution` keeps.
 KEPT_VALUES = 2**23
 
@@ -50,6 +52,7 @@ def optimize(
     time_limit: float | None = None,
     device: DeviceLike = None,
     progress: bool = True,
+    fused: bool | None = None,
 ) -> Solution:
     """Find the design with which the unknowns are estimated best, by a search from many starts.
 
@@ -78,6 +81,8 @@ def optimize(
         time_limit: Seconds after which no more starts are begun.
         device: ``"cpu"``, ``"gpu"``, one such as ``"gpu:1"``, or a `jax.Device`.
         progress: Whether to show a progress bar on a terminal.
+        fused: Whether a whole run is compiled into one kernel, where it can be. False uses XLA
+            alone. By default a CPU has fused kernels, and a GPU has not.
 
     Raises:
         ValueError: For bad input, and for a function that gives NaN. In a batch, such a scenario
@@ -111,11 +116,14 @@ def optimize(
         init = problem.space.choice_of(init, None if scenarios is None else problem.size)
     seed, found_device = checks.whole_number("seed", seed, 0), devices.find_device(device)
     limit = math.inf if time_limit is None else checks.positive_number("time_limit", time_limit)
+    large = problem.size * (starts or USUAL_STARTS) >= LARGE
+    fused = slow_paths.fuses(checks.optional_flag("fused", fused), found_device, large)
     with progress_bar(progress, starts and starts * problem.size, "starts") as advance:
         options = Options(
             starts, init, seed, found_device, began + limit, threading.Event(), advance
         )
-        descender, reporter = Descender(problem, found_device), Reporter(problem, found_device)
+        descender = Descender(problem, found_device, fused, large)
+        reporter = Reporter(problem, found_device, fused)
         found, notes = _searched(descender, options)
     return _solution(problem, reporter, found, notes, starts is None)
 

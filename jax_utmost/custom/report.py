@@ -69,14 +69,14 @@ def report(
 
 
 class Reporter:
-    def __init__(self, problem: Problem, device: Device) -> None:
+    def __init__(self, problem: Problem, device: Device, fused: bool) -> None:
         self.problem, self.device = problem, device
         self.count = len(problem.weights)
         self.width = min(self.count, POINTS)
         key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
         self.kernel = Kernel(
-            device, report, problem, self.jobs, key=(key, problem.criterion, self.width, self.jobs)
+            device, report, problem, self.jobs, key=(key, problem.criterion, self.width, self.jobs), fused=fused
         )
         self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
 

@@ -69,15 +69,16 @@ def _layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Til
 class Descender:
     """The kernel of the runs, and what they share."""
 
-    def __init__(self, problem: Problem, device: Device) -> None:
+    def __init__(self, problem: Problem, device: Device, fused: bool, large: bool) -> None:
         self.problem, self.device = problem, device
         shared, self.tiling = _layout(problem, device.platform, devices.memory_of(device))
         self.threads = problem.traced.threads if device.platform == "cpu" else 2
         self.jobs_in_call = 4 * self.tiling.tile
         self.has_run = False
         criterion = problem.criterion, problem.worst
-        key = problem.traced.key, criterion, shared.weights.shape, self.tiling
-        self.kernel = Kernel(device, runs.descend, problem, self.tiling, key=key)
+        points = shared.weights.shape, int(np.count_nonzero(problem.weights)) * fused
+        key = problem.traced.key, criterion, points, self.tiling
+        self.kernel = Kernel(device, runs.descend, problem, self.tiling, key=key, fused=fused, large=large)
         with devices.working_on(device):
             self.shared = jax.device_put(shared, device)
         with differentiating(problem.titles):

@@ -20,8 +20,8 @@ from jax_utmost.directions.result import Design, History, Optimum
 from jax_utmost.directions.search.answers import Answers
 from jax_utmost.directions.state import Runs
 from jax_utmost.directions.status import Status
-from jax_utmost.engine import devices, lanes
-from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, is_large, tuned_room_for
+from jax_utmost.engine import devices, lanes, slow_paths
+from jax_utmost.engine.tiles import FAST_COMPILE, GENERAL, Tiling, is_large, tuned_room_for
 from jax_utmost.models import faults
 
 # Is shown each block's rows and their best runs, as they ended and with their padding.
@@ -147,10 +147,14 @@ def tier_of(
         problem = dataclasses.replace(problem, tuned=True, room=int)
     elif tuned:
         problem = dataclasses.replace(problem, tuned=True, room=tuned_room_for)
+    # Beyond that size they gain little, and take four times as long to compile as XLA does.
+    most = lanes.SMALL if options.fused else GENERAL
+    fusible = problem.width <= most and options.method != "paper"
+    fused = fusible and slow_paths.fuses(options.fused, options.device, is_large(runs, problem.count))
     small = problem.size == 1 and runs <= 256 and problem.width <= lanes.SMALL
     if small and one_off.get() and platform == "cpu" and not problem.tuned:
-        return problem, FAST_COMPILE
-    return problem, Tiling.of(platform, problem.width, runs if tuned else None, memory)
+        return problem, FAST_COMPILE._replace(fused=fused)
+    return problem, Tiling.of(platform, problem.width, runs if tuned else None, memory, fused)
 
 
 def _on_host(arc: Arc | None) -> tuple[np.ndarray, np.ndarray] | None:

@@ -21,7 +21,7 @@ from jax_utmost.directions.state import Runs, SearchState, SharedInputs, StaticS
 from jax_utmost.engine import devices, lanes
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
-from jax_utmost.engine.tiles import GENERAL, Tiling
+from jax_utmost.engine.tiles import GENERAL, Tiling, is_large
 from jax_utmost.models.criteria import CRITERIA, Criterion, TracedCriterion, place_of
 
 EVERY = tuple(CRITERIA.values())
@@ -74,6 +74,7 @@ class Stage:
         padded: bool,
         constants: tuple[Hashable, ...],
         key: Hashable,
+        large: bool,
     ) -> None:
         @functools.wraps(function)
         def traced(numbers: Array, *arguments: object) -> object:
@@ -88,7 +89,7 @@ class Stage:
         )
         key = serves, shape, constants, key
         fast_compile = compiles_fast(static, function, padded)
-        self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile)
+        self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile, fused=static.tiling.fused, large=large)
         numbers = np.array([place_of(static.criterion), static.real_sensors], np.int32)
         self.numbers = devices.constant(numbers, device)
 
@@ -105,6 +106,7 @@ class Stages:
     def __init__(self, problem: DirectionProblem, options: SolverOptions, tiling: Tiling) -> None:
         self.problem, self.options = problem, options
         self.static = static = problem.static(tiling)
+        self.large = is_large(problem.size * (options.starts or 1), problem.count)
         self.dtype = problem.precision(options)
         self.host_shared = problem.shared(options)
         self.shared = SharedInputs(
@@ -147,7 +149,7 @@ class Stages:
     ) -> Stage:
         device = self.options.device
         padded = not self.problem.tuned
-        return Stage(device, function, self.static, serves, padded, constants, key)
+        return Stage(device, function, self.static, serves, padded, constants, key, self.large)
 
     @property
     def whole_rounds(self) -> bool:

@@ -31,6 +31,7 @@ class SolverOptions:
     device: Device
     threads: int
     tuned: bool | None
+    fused: bool | None
 
     @property
     def bounded(self) -> bool:
@@ -63,6 +64,7 @@ def check_options(
     device: DeviceLike = None,
     threads: int | None = None,
     tuned: bool | None = None,
+    fused: bool | None = None,
 ) -> SolverOptions:
     paper = checks.one_of("method", method, ("auto", "paper")) == "paper"
     if paper and rho is None:
@@ -71,8 +73,6 @@ def check_options(
         raise ValueError("rho belongs to method 'paper': the default method finds its own")
     if optima and starts is None:
         raise ValueError("optima needs a number of starts to count over, such as starts=64")
-    if not isinstance(tuned, bool | np.bool_ | None):
-        raise ValueError(f"tuned must be True, False or None, not {tuned!r}")
     try:
         precision = np.dtype(dtype).name
     except TypeError:
@@ -98,5 +98,6 @@ def check_options(
         dtype=precision,
         device=devices.find_device(device),
         threads=check_threads(threads),
-        tuned=None if tuned is None else bool(tuned),
+        tuned=checks.optional_flag("tuned", tuned),
+        fused=checks.optional_flag("fused", fused),
     )

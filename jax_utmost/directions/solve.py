@@ -43,6 +43,7 @@ def solve(
     threads: int | None = None,
     progress: bool = False,
     tuned: bool | None = None,
+    fused: bool | None = None,
 ) -> Design:
     """Find the directions from which sensors locate a target best, and prove how good they are.
 
@@ -80,6 +81,8 @@ def solve(
         tuned: False uses the general kernels, which serve every count up to 16. True compiles
             faster ones for this count. By default a call of 2,048 runs or more is tuned. The two
             can differ in the last bits.
+        fused: Whether a whole run is compiled into one kernel, where it can be. False uses XLA
+            alone. By default a CPU has fused kernels, and a GPU has not.
 
     Raises:
         ValueError: For bad input. In a batch, a scenario with bad values instead gets
@@ -117,6 +120,7 @@ def solve(
         device=device,
         threads=threads,
         tuned=tuned,
+        fused=fused,
     )
     check_method(problem, options)
     with progress_bar(progress, problem.size, "scenarios") as advance:

@@ -55,7 +55,7 @@ def _private(status: os.stat_result) -> bool:
 
 def digest_of_source(package: Path) -> bytes:
     digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
+    for path in sorted([*package.rglob("*.py"), *package.rglob("*.ll")]):
         with contextlib.suppress(OSError):
             digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
     return digest.digest()
@@ -91,9 +91,15 @@ def _seal(path: Path, data: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + data).digest()
 
 
+class Code(NamedTuple):
+    program: xla.Code
+    fused: dict[str, bytes]  # the machine code that the program calls, by its name
+    refusals: tuple[str, ...]  # why any of its loops are not fused
+
+
 class Stored(NamedTuple):
     shapes: Tree  # of the results
-    code: xla.Code
+    code: Code
 
 
 def load(path: Path | None) -> Stored | None:

@@ -101,6 +101,15 @@ def kind_of(device: Device) -> tuple[str, ...]:
     return device.platform, device.device_kind, str(getattr(device, "compute_capability", ""))
 
 
+def cores_of(device: Device) -> int | None:
+    """A card's multiprocessors, or None for a CPU. If JAX does not tell, about the most of any."""
+    return None if device.platform == "cpu" else int(getattr(device, "core_count", 160))
+
+
+def is_nvidia(device: Device) -> bool:
+    return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
+
+
 def memory_of(device: Device) -> float:
     """The bytes that JAX may use on a device."""
     return float((device.memory_stats() or {}).get("bytes_limit", np.inf))

@@ -51,11 +51,12 @@ def cholesky(A: SameArray) -> Roots[SameArray]:
         rest, inverse = carry
         pivot = (1 / xp.sqrt(rest[j, j]))[None]
         upper, row = xp.where(index >= j, rest[j] * pivot, 0), inverse[j] * pivot
-        below, here = xp.where(index > j, upper, 0)[:, None], (index == j)[:, None]
-        return Roots(
-            xp.where(here, upper[None], rest - below * upper[None]),
-            xp.where(here, row[None], inverse - below * row[None]),
-        )
+        # Entries that a step leaves alone are selected, so that a fused kernel has no code for them.
+        row = xp.where(index <= j, row, 0)
+        here, below = (index == j)[:, None], (index > j)[:, None]
+        rest = xp.where(below & (index > j)[None], rest - upper[:, None] * upper[None], rest)
+        inverse = xp.where(below & (index <= j)[None], inverse - upper[:, None] * row[None], inverse)
+        return Roots(xp.where(here, upper[None], rest), xp.where(here, row[None], inverse))
 
     return lanes.repeat(len(A), eliminate, Roots(A, lanes.identity(A) + xp.zeros_like(A)))
 
@@ -112,40 +113,46 @@ def square_root_of(root: SameArray) -> SameArray:
     return lanes.repeat(m, eliminate, (root, root[:m]))[1]
 
 
-def _partners(m: int) -> np.ndarray:
-    """A round-robin tournament ``(rounds, m)``. With an odd ``m``, one in each round sits out."""
-    rounds = m - 1 + m % 2
-    table = (2 * np.arange(rounds)[:, None] - np.arange(m)) % rounds
-    if m % 2 == 0:
-        table[np.arange(rounds), np.arange(rounds)], table[:, -1] = m - 1, np.arange(rounds)
-    return table.astype(np.int32)
+def _next_round(m: int) -> np.ndarray:
+    """A round-robin tournament, as the seat from which each of ``m`` columns moves to its own.
+
+    Seats i and i + m // 2 meet. With an odd ``m`` the last sits out, and else the first stays.
+    """
+    half = m // 2
+    ring = np.r_[1 - m % 2 : half, 2 * half - 1 : half - 1 : -1, 2 * half : m]
+    seats = np.arange(m, dtype=np.int32)
+    seats[ring] = np.roll(ring, 1)
+    return seats
 
 
 def _jacobi_sweep(Z: jax.Array, live: jax.Array, sweeps: int = 1) -> jax.Array:
     """Turn each pair of columns ``Z[i]`` once to right angles, in the ``live`` lanes."""
-    index = jnp.arange(len(Z), dtype=jnp.int32)[:, None]
+    m = len(Z)
+    half = m // 2
+    if not half:
+        return Z
 
-    def turn(
-        carry: tuple[jax.Array, jax.Array], partners: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array], None]:
+    def tangent_of(Z: jax.Array) -> jax.Array:
+        first, second = Z[:half], Z[half : 2 * half]
+        across = lanes.dot(first, second, 1)
+        excess = (_squares(first) - _squares(second)) / 2
+        tangent = across / (jnp.abs(excess) + jnp.sqrt(excess**2 + across**2) + lanes.tiny(Z))
+        return jnp.where(live[None], jnp.where(excess < 0, -tangent, tangent), 0)
+
+    def turn(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         # A turn is orthogonal only if both columns use the very same tangent, which for equal
         # lengths is all rounding. One that a loop carries cannot be computed twice.
-        (Z, tangent), (partner, following) = carry, partners
-        side = partner[:, None] - index
-        tangent = jnp.where(side > 0, tangent, jnp.where(side < 0, -_of(tangent, partner), 0))
-        Z = (Z + tangent[:, None] * _of(Z, partner)) * (1 / jnp.sqrt(1 + tangent**2))[:, None]
-        squares, across = _squares(Z), lanes.dot(Z, _of(Z, following), 1)
-        half = (squares - _of(squares, following)) / 2
-        tangent = across / (jnp.abs(half) + jnp.sqrt(half**2 + across**2) + lanes.tiny(Z))
-        return (Z, jnp.where(live[None], jnp.where(half < 0, -tangent, tangent), 0)), None
+        Z, tangent = carry
+        first, second, idle = jnp.split(Z, [half, 2 * half])
+        cosine = (1 / jnp.sqrt(1 + tangent**2))[:, None]
+        sine = tangent[:, None] * cosine
+        Z = jnp.concatenate([cosine * first + sine * second, cosine * second - sine * first, idle])
+        Z = Z.at[_next_round(m)].get(mode="promise_in_bounds")
+        return Z, tangent_of(Z)
 
-    table = _partners(len(Z))
-    rounds = np.arange(sweeps * len(table) + 1)[:, None] + np.array([-1, 0])
-    return lax.scan(turn, (Z, jnp.zeros_like(Z[:, 0])), table[rounds % len(table)])[0][0]
-
-
-def _of(columns: jax.Array, partners: jax.Array) -> jax.Array:
-    return columns.at[partners].get(mode="promise_in_bounds")
+    # After a whole sweep each column is back in its seat. XLA would drop a loop of one pass.
+    rounds = max(sweeps * (m - 1 + m % 2), 2)
+    return lax.fori_loop(0, rounds, turn, (Z, tangent_of(Z)))[0]
 
 
 def _squares(Z: jax.Array) -> jax.Array:

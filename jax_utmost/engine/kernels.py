@@ -13,19 +13,27 @@ import jax
 from jax_utmost.common.progress import compiling
 from jax_utmost.common.threads import core_count
 from jax_utmost.common.types import SameTree, Tree
-from jax_utmost.engine import cache, devices, xla
+from jax_utmost.engine import cache, devices, programs, slow_paths, xla
 from jax_utmost.engine.devices import Device
+from jax_utmost.engine.fused import native
+from jax_utmost.engine.fused.calls import Fusion, fusing
 
 
 class _Program(NamedTuple):
     compiled: jax.stages.Compiled
-    code: xla.Code | None  # from which another device of the same kind can load it
+    code: cache.Code | None  # from which another device of the same kind can load it
+    refusals: tuple[str, ...]  # why it is not fused, wholly or in part, if it was to be
 
 
 class _Entry(NamedTuple):
     shapes: Tree  # of the results
     stored: bool  # whether it comes from the disk
     programs: dict[Device, Future[_Program]]  # the first is compiled, and the others are its copies
+
+
+class _Lowered(NamedTuple):
+    program: jax.stages.Lowered
+    fusion: Fusion | None
 
 
 # The most kernels in memory, each of a few MB for each device. Those used longest ago make way,
@@ -39,14 +47,21 @@ _compilers = threading.Semaphore(core_count())
 
 
 def lower(
-    function: Callable[..., object], platform: str, *arguments: object, fast_compile: bool = False
+    function: Callable[..., object],
+    platform: str,
+    *arguments: object,
+    fast_compile: bool = False,
+    fusion: Fusion | None = None,
 ) -> jax.stages.Lowered:
-    with xla.plain_settings(), xla.brisk_tracing():
-        return (
-            jax.jit(xla.with_hints(function, platform, fast_compile))
-            .trace(*arguments)
-            .lower(lowering_platforms=("cuda",) if platform == "cuda" else None)
-        )
+    platforms = ("cuda",) if platform == "cuda" else None
+    with xla.plain_settings(), xla.brisk_tracing(), fusing(fusion):
+        if fusion and platform == "cpu":
+            traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
+            if not fusion.refusals:  # what is left for XLA needs no hints
+                return traced.lower()
+            function = programs.as_function(traced)
+        hinted = xla.with_hints(function, platform, fast_compile)
+        return jax.jit(hinted).trace(*arguments).lower(lowering_platforms=platforms)
 
 
 class Kernel:
@@ -54,6 +69,8 @@ class Kernel:
 
     These must fix the shapes of the others. Their ``repr``, or else ``key``, names it on disk.
     A ``fast_compile`` kernel is compiled in half the time, and runs several times as slowly.
+    In a ``fused`` one, each loop over jobs is one kernel of `engine.fused` if it can be.
+    One for ``large`` work says so if it has to take a slow path.
     """
 
     def __init__(
@@ -63,15 +80,30 @@ class Kernel:
         *static: object,
         key: Hashable = None,
         fast_compile: bool = False,
+        fused: bool = False,
+        large: bool = False,
     ) -> None:
         self.device, self.function = device, functools.partial(function, *static)
         self.fast_compile = fast_compile
+        self.fused = fused
+        self.large = large
         self.name, self.key = function.__name__, static if key is None else key
         self._compiled: jax.stages.Compiled | None = None
 
+    def _fusion(self) -> Fusion | None:
+        return Fusion(devices.cores_of(self.device)) if self.fused else None
+
+    def _lowered(self, given: tuple[object, ...], fusion: Fusion | None) -> _Lowered:
+        platform = self.device.platform
+        with compiling:
+            program = lower(
+                self.function, platform, *given, fast_compile=self.fast_compile, fusion=fusion
+            )
+        return _Lowered(program, fusion)
+
     def _entry(self, arguments: tuple[object, ...]) -> _Entry:
         """With a program for this device, which may not be ready yet."""
-        key = self.name, self.key, self.fast_compile, devices.kind_of(self.device)
+        key = self.name, self.key, self.fast_compile, self.fused, devices.kind_of(self.device)
         if (entry := _recalled(key)) and self.device in entry.programs:
             return entry
         with _tracing, devices.working_on(self.device):
@@ -87,10 +119,12 @@ class Kernel:
     def _made(self, given: tuple[object, ...]) -> _Entry:
         """Trace here, and leave the compiling or the loading to a thread."""
         devices.reuse_freed_memory()
-        path = cache.path_for(self.name, (self.key, self.fast_compile), self.device)
+        on_cpu = self.device.platform == "cpu"
+        made_for = native.processor() if self.fused and on_cpu else self.fused
+        path = cache.path_for(self.name, (self.key, self.fast_compile, made_for), self.device)
         stored = cache.load(path)
-        lowered: Any = None if stored else self._lowered(given)
-        shapes = stored.shapes if stored else _shapes(lowered.out_info)
+        lowered: Any = None if stored else self._lowered(given, self._fusion())
+        shapes = stored.shapes if stored else _shapes(lowered.program.out_info)
 
         def obtained() -> _Program:
             if stored and (program := self._loaded(stored.code)):
@@ -115,37 +149,52 @@ class Kernel:
         threading.Thread(target=work, name=f"compile {self.name}").start()
         return future
 
-    def _loaded(self, code: xla.Code | None) -> _Program | None:
+    def _loaded(self, code: cache.Code | None) -> _Program | None:
         if code is None:
             return None
+
+        def loaded() -> _Program:
+            for name, machine_code in code.fused.items():
+                native.load(name, machine_code)
+            return _Program(xla.deserialize(code.program, self.device), code, code.refusals)
+
         with _compilers:
-            return xla.optional(
-                lambda: _Program(xla.deserialize(code, self.device), code), lambda: None
-            )
+            return xla.optional(loaded, lambda: None)
 
-    def _lowered(self, given: tuple[object, ...]) -> jax.stages.Lowered:
-        with compiling:
-            return lower(
-                self.function, self.device.platform, *given, fast_compile=self.fast_compile
-            )
+    def _built(self, lowered: _Lowered | None, given: tuple[object, ...]) -> _Program:
+        if lowered is None:
+            with _tracing:
+                lowered = self._lowered(given, self._fusion())
+        try:
+            return self._compiled_from(lowered, given)
+        except Exception as error:
+            if lowered.fusion is None or devices.is_out_of_memory(str(error)):
+                raise
+            refusal = f"could not be compiled ({error!r})"
+        with _tracing:
+            lowered = self._lowered(given, None)
+        # It is not stored, so that a later process tries again.
+        return _Program(self._compiled_from(lowered, given).compiled, None, (refusal,))
 
-    def _built(self, lowered: jax.stages.Lowered | None, given: tuple[object, ...]) -> _Program:
+    def _compiled_from(self, lowered: _Lowered, given: tuple[object, ...]) -> _Program:
+        program, fusion = lowered
+
+        def with_options() -> jax.stages.Compiled:
+            return xla.compile_lowered(program, self.device.platform, self.fast_compile)
+
         def plainly() -> jax.stages.Compiled:
             with xla.plain_settings():
                 return jax.jit(self.function).lower(*given).compile()
 
-        with contextlib.nullcontext() if lowered else _tracing:
-            program = lowered or self._lowered(given)
+        fused = dict(map(native.build, fusion.sources)) if fusion else {}
+        refusals = tuple(fusion.refusals) if fusion else ()
         with _compilers:
             hits = xla.hits_in_jax_cache()
-            compiled = xla.optional(
-                lambda: xla.compile_lowered(program, self.device.platform, self.fast_compile),
-                plainly,
-            )
+            compiled = with_options() if fusion else xla.optional(with_options, plainly)
             if xla.hits_in_jax_cache() != hits:
-                return _Program(compiled, None)
+                return _Program(compiled, None, refusals)
             code = xla.optional(lambda: xla.serialize(compiled, self.device), lambda: None)
-            return _Program(compiled, code)
+            return _Program(compiled, code and cache.Code(code, fused, refusals), refusals)
 
     def ahead(self, *arguments: object) -> Tree:
         """Start compiling for such arguments, and give the shapes of the results."""
@@ -157,7 +206,10 @@ class Kernel:
             entry = self._entry(arguments)
             program = entry.programs[self.device]
             with contextlib.nullcontext() if entry.stored or program.done() else compiling:
-                self._compiled = program.result().compiled
+                compiled, _, refusals = program.result()
+            if self.large and (refusals or not self.fused):
+                slow_paths.runs_on_xla(self.device, refusals)
+            self._compiled = compiled
         return self._compiled(*arguments)
 
 

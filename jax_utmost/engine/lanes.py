@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from numpy.typing import DTypeLike
 
 from jax_utmost.common.types import Array, SameArray, SameTree, Tree
@@ -30,8 +31,12 @@ SMALL = 32
 # The numbers in a vector register, and the sides of the matrices that `Operator` cuts into strips.
 STRIP = 8
 STRIPPED = range(96, 257, 2 * STRIP)
+# The name under which `sparse` passes its arrays to the translator.
+SPARSE = "jax_utmost_sparse"
 # Set while tracing for an accelerator, which does better with its own reductions and whole stacks.
 for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
+# Set, with the above, while tracing one lane for a fused kernel, which spells out every number.
+for_fusion = contextvars.ContextVar("for_fusion", default=False)
 # Set while tracing what runs so little that a short program counts for more than a fast one.
 briefly = contextvars.ContextVar("briefly", default=False)
 
@@ -58,9 +63,10 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     # `lax` traces in a third of the time that the operators do, but promotes no types.
     dtype, length = jnp.result_type(*factors), factors[0].shape[axis]
     factors = tuple(jnp.asarray(x, dtype) for x in factors)
-    if length <= UNROLLED and (for_accelerator.get() or (briefly.get() and length > 4)):
-        reduce = jnp.sum if combine is lax.add else jnp.max
-        return reduce(functools.reduce(lax.mul, factors), axis)
+    short = length <= UNROLLED and (for_accelerator.get() or (briefly.get() and length > 4))
+    if short or for_fusion.get():
+        reduce = lax.reduce_sum if combine is lax.add else lax.reduce_max
+        return reduce(functools.reduce(lax.mul, factors), [axis % factors[0].ndim])
     chunk = -(-length // UNROLLED)
     sizes = [min(chunk, length - at) for at in range(0, length, chunk)]
     slices = (lax.split(x, sizes, axis) for x in factors)
@@ -126,21 +132,26 @@ def matmul(a: SameArray, b: Array) -> SameArray:
     return dot(a[:, :, None], b[None], 1)
 
 
+def sparse(x: SameArray) -> SameArray:
+    """A constant whose zeros stand for no term at all. A fused kernel has no code for them."""
+    return checkpoint_name(x, SPARSE) if for_fusion.get() else x
+
+
 def constant(values: np.ndarray, like: SameArray, axes: int) -> SameArray:
     """``values`` with a unit axis for each lane axis of ``like``, which has ``axes`` others."""
     shaped = values.reshape(values.shape + (1,) * (like.ndim - axes))
-    return namespace(like).asarray(shaped, like.dtype)
+    return sparse(namespace(like).asarray(shaped, like.dtype))
 
 
 def identity(like: SameArray) -> SameArray:
     """The identity that broadcasts against ``like``, ``(n, ..., lanes)`` with two leading axes."""
     index = namespace(like).arange(len(like))
     eye = (index[:, None] == index[None]).astype(like.dtype)
-    return eye.reshape(eye.shape + (1,) * (like.ndim - 2))
+    return sparse(eye.reshape(eye.shape + (1,) * (like.ndim - 2)))
 
 
 def diagonal(a: SameArray) -> SameArray:
-    if len(a) <= UNROLLED and namespace(a) is jnp:
+    if len(a) <= UNROLLED and namespace(a) is jnp and not for_fusion.get():
         return total(jnp.where(identity(a) > 0, a, 0))
     return a[np.arange(len(a)), np.arange(len(a))]
 
@@ -203,10 +214,13 @@ def anywhere(mask: SameArray) -> SameArray:
 
 
 def repeat(count: int, body: Callable[..., SameTree], first: SameTree) -> SameTree:
-    """``body(index, carry)`` ``count`` times, as one loop in JAX."""
+    """``body(index, carry)`` ``count`` times, as one loop in XLA.
+
+    A fused kernel spells it out, as its arrays cannot be indexed by a number that is computed.
+    """
     if namespace(*jax.tree.leaves(first)) is np:
         return functools.reduce(lambda carry, index: body(index, carry), range(count), first)
-    return lax.fori_loop(0, count, body, first)
+    return lax.fori_loop(0, count, body, first, unroll=for_fusion.get())
 
 
 def for_each(function: Callable[[Array], tuple[Array, ...]], arrays: list[Array]) -> Tree:

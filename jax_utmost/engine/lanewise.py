@@ -8,7 +8,6 @@ in `lanes`, and an operation that has been done before is not done again.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jax_utmost.common.types import SameTree
-from jax_utmost.engine import lanes, programs
+from jax_utmost.engine import elementary, lanes, programs
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -33,9 +32,6 @@ _BY_AXIS = frozenset(
     reduce_prod rev split squeeze stack unstack""".split()  # noqa: SIM905
 )
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
-# π / 2 in three parts, of which the first two are short enough for their multiples to be exact.
-_LEADING = math.floor(np.pi / 2 * 2**26) / 2**26
-_RIGHT_ANGLE = _LEADING, np.pi / 2 - _LEADING, math.cos(np.pi / 2)
 
 
 class _Value(NamedTuple):
@@ -48,6 +44,9 @@ def lanewise(function: Callable[..., SameTree], shared: object, *laned: object) 
 
     Derivatives must be taken inside ``function``, as custom rules for them are dropped here.
     """
+    if lanes.for_fusion.get():  # there is one lane
+        found = function(shared, *jax.tree.map(lambda x: lax.squeeze(x, [-1]), laned))
+        return jax.tree.map(lambda x: lax.expand_dims(x, [-1]), found)
     width = jax.tree.leaves(laned)[0].shape[-1]
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), laned)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, *one)
@@ -56,22 +55,6 @@ def lanewise(function: Callable[..., SameTree], shared: object, *laned: object) 
     interpreter = _Interpreter(width)
     results = map(interpreter.with_lanes, interpreter.run(traced, values))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def _sine(x: Array, quarter_turns: int) -> Array:
-    """Of x plus so many right angles, in vector instructions. XLA calls C for each number."""
-    quarters = jnp.floor(x * (2 / np.pi) + 0.5)
-    for part in _RIGHT_ANGLE:
-        x = x - quarters * part
-    quarters = quarters + quarter_turns
-    halves = jnp.floor(quarters / 2)
-    square, odd = x * x, quarters != 2 * halves
-    terms = (
-        jnp.where(odd, (-1) ** k / math.factorial(2 * k), (-1) ** k / math.factorial(2 * k + 1))
-        for k in range(8, -1, -1)
-    )
-    series = functools.reduce(lambda higher, term: higher * square + term, terms)
-    return series * jnp.where(odd, 1, x) * (1 - 2 * halves + 4 * jnp.floor(halves / 2))
 
 
 def _running_sum(x: Array, axis: int, reverse: bool) -> Array:
@@ -137,7 +120,7 @@ class _Interpreter:
         name, given, x = equation.primitive.name, equation.params, inputs[0].array
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
         if name in ("sin", "cos") and x.dtype == np.float64 and not lanes.for_accelerator.get():
-            return _sine(x, quarter_turns=int(name == "cos"))
+            return elementary.FUNCTIONS[name](x)
         if name == "cumsum" and 0 < shape[given["axis"]] <= lanes.SMALL:
             return _running_sum(x, given["axis"], given["reverse"])
         if name in _ELEMENTWISE:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jax_utmost.common.threads import core_count
+
+Item = TypeVar("Item")
 
 _LAPACK = "cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"
 # Parameters that only name a call, or that hold its rules for derivatives.
@@ -20,6 +23,33 @@ _UNREAD = "name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
 
 def inner_programs(equation: core.JaxprEqn) -> dict[str, core.ClosedJaxpr]:
     return {name: each for name, each in equation.params.items() if hasattr(each, "consts")}
+
+
+def shape_of(atom: Any) -> jax.ShapeDtypeStruct:
+    """Of a variable or a literal."""
+    return cast(jax.ShapeDtypeStruct, atom.aval)
+
+
+def parts_of_scan(given: Mapping[str, Any], operands: list[Item]) -> list[list[Item]]:
+    """The constants, the carry and the stacks. JAX 0.11 changed how a scan tells them apart."""
+    if "ft_in" in given:
+        return [list(part) for part in given["ft_in"].update(operands).unpack()]
+    first = given["num_consts"]
+    second = first + given["num_carry"]
+    return [operands[:first], operands[first:second], operands[second:]]
+
+
+def pruned(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """Without the equations that no result needs."""
+    live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
+    return core.ClosedJaxpr(live, traced.consts)
+
+
+def as_function(traced: Any) -> Callable[..., object]:
+    """What `jax.jit` has traced, to be called within another trace."""
+    flat = core.jaxpr_as_fun(traced.jaxpr)
+    tree = jax.tree.structure(traced.out_info)
+    return lambda *arguments: jax.tree.unflatten(tree, flat(*jax.tree.leaves(arguments)))
 
 
 def evaluate(equation: core.JaxprEqn, within: core.Jaxpr, *arguments: Array) -> list[Array]:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jax_utmost.common.types import SameTree, Tree
 from jax_utmost.engine import lanes
+from jax_utmost.engine.fused.calls import fused_or
 
 Problem = TypeVar("Problem")
 Result = TypeVar("Result")
@@ -57,9 +58,12 @@ class Tiling(NamedTuple):
     jobs: int  # runs in one call
     stride: int  # steps between two tests for finished lanes
     fast_compile: bool = False  # whether the work is so small that compiling is all that counts
+    fused: bool = False  # whether loops over jobs are fused. Only those that are not have tiles
 
     @classmethod
-    def of(cls, platform: str, size: int, runs: int | None, memory: float = np.inf) -> Tiling:
+    def of(
+        cls, platform: str, size: int, runs: int | None, memory: float = np.inf, fused: bool = False
+    ) -> Tiling:
         """For matrices of ``size`` and so many ``runs``, or with None for the general kernels.
 
         On a CPU a tile fits the cache, and loops end where the work does, so one shape serves
@@ -71,9 +75,9 @@ class Tiling(NamedTuple):
                 block = int(np.clip(2**18 // 4 ** (size - 1).bit_length(), 1, 64))
                 return cls(1, block, 4 * block if size <= 512 else 1, 1)
             if runs is None:
-                return cls(8, 256, 256, 1)
+                return cls(8, 256, 256, 1, fused=fused)
             block = 4096 if size <= 8 else 1024 if size <= GENERAL else 256
-            return cls(16 if size <= 8 else 8, block, block, 1)
+            return cls(16 if size <= 8 else 8, block, block, 1, fused=fused)
         lane = 8 * (8 * size**2 + 128 * size)  # bytes, with room for the compiler's copies
         room = min(MOST_BYTES, MEMORY_SHARE * memory) // lane
         if runs is None:
@@ -81,7 +85,7 @@ class Tiling(NamedTuple):
         tile = 2 ** (int(max(room, 1)).bit_length() - 1)
         if runs is not None and 8 * runs <= tile:
             tile //= 8
-        return cls(tile, tile, 4 * tile, 8)
+        return cls(tile, tile, 4 * tile, 8, fused=fused)
 
     @classmethod
     def within_caller(cls, platform: str, size: int, runs: int) -> Tiling:
@@ -173,8 +177,14 @@ def _traced_once(
 
 
 def each_tile(function: Callable[[Array], Result], tile: int, rows: int, used: Array) -> Result:
-    """A block of ``rows``, with what ``function`` gives in lanes for the first ``used`` indices."""
+    """A block of ``rows``, with what ``function`` gives in lanes for the first ``used`` indices.
 
+    The other rows hold no meaning.
+    """
+    return fused_or(lambda: _each_tile(function, tile, rows, used), (function,), rows, used)
+
+
+def _each_tile(function: Callable[[Array], Result], tile: int, rows: int, used: Array) -> Result:
     def indices(number: Array | int) -> Array:
         return jnp.minimum(number * tile + jnp.arange(tile, dtype=jnp.int32), used - 1)
 
@@ -206,6 +216,18 @@ def queue(
     a lane's result alone once it is ``done``. Such a lane takes the next job, so that slow jobs
     hold up no others.
     """
+    parts = load, step, result
+    return fused_or(lambda: _queue(*parts, tiling, rows, used), parts, rows, used)
+
+
+def _queue(
+    load: Callable[[Array], tuple[Problem, Tree]],
+    step: Callable[[Problem, Tree], Tree],
+    result: Callable[[Tree], Result],
+    tiling: Tiling,
+    rows: int,
+    used: Array,
+) -> Result:
     tile, none = tiling.tile, jnp.zeros(tiling.tile, jnp.int32)
     load, (_, shapes) = _traced_once(load, none)
     result, results = _traced_once(result, shapes)

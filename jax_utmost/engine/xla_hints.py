@@ -17,10 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.interpreters import partial_eval
 
 from jax_utmost.engine import storage
-from jax_utmost.engine.programs import inner_programs
+from jax_utmost.engine.programs import inner_programs, pruned
 
 Output = TypeVar("Output")
 
@@ -53,8 +52,7 @@ class Mode(NamedTuple):
 def call(function: Callable[..., Output], mode: Mode, *arguments: object) -> Output:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     # A mark on a value that nothing reads would be dropped with it, which XLA cannot follow.
-    live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
-    with_hints = _rewrite(core.ClosedJaxpr(live, traced.consts), mode, False)
+    with_hints = _rewrite(pruned(traced), mode, False)
     results = core.jaxpr_as_fun(with_hints)(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

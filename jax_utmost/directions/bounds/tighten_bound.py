@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_utmost.bfgs.curvature import symmetric_product
 from jax_utmost.bfgs.line_search import LineSearch, log_ratio
 from jax_utmost.directions.bounds import witnesses
 from jax_utmost.directions.bounds.certificate import can_rise
@@ -78,7 +79,7 @@ def _step(static: StaticShape, goal: Goal, old: Ascent) -> Ascent:
     curve, By = lanes.dot(s, change), lanes.dot(old.B, change[:, None])
     v = (s * ((1 + lanes.dot(change, By) / curve) / 2)[None] - By) / curve[None]
     v = jnp.where((curve > 1e-18)[None], v, 0)
-    B = old.B + s[:, None] * v[None] + v[:, None] * s[None]
+    B = old.B + symmetric_product(s, v)
 
     root = lanes.choose(old.done, old.root, witnesses.unscaled(static, Z, y))
     y, level, after = lanes.choose(accept, (y, level, after), old[:3])

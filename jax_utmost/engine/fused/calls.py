@@ -1,0 +1,85 @@
+"""Fused kernels as calls within a program of XLA, which keeps the work on whole blocks."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_utmost.common.types import Array, SameTree, Tree
+from jax_utmost.engine.fused.graph import Untranslatable
+
+if TYPE_CHECKING:
+    from jax_utmost.engine.fused.jobs import Work
+
+
+@dataclass
+class Fusion:
+    """What becomes of the loops over jobs in one program, while it is traced."""
+
+    cores: int | None  # of the card, or None for a CPU
+    sources: list[str] = field(default_factory=list)  # to compile before the program, on a CPU
+    refusals: list[str] = field(default_factory=list)  # why a loop was left to XLA
+    # If it is given, each loop runs on XLA too, and this sees both blocks and their used rows.
+    compare: Callable[[object, object, Array], None] | None = None
+
+
+_current = contextvars.ContextVar[Fusion | None]("fusion", default=None)
+
+
+@contextlib.contextmanager
+def fusing(fusion: Fusion | None) -> Iterator[None]:
+    token = _current.set(fusion)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def fused_or(
+    plain: Callable[[], SameTree], parts: tuple[Callable[..., object], ...], rows: int, used: Array
+) -> SameTree:
+    """The block that ``plain`` gives, from one kernel if the program is being fused.
+
+    ``parts`` are the function of `tiles.each_tile`, or the three of `tiles.queue`.
+    """
+    if (fusion := _current.get()) is None:
+        return plain()
+    from jax_utmost.engine.fused import jobs
+
+    with fusing(None):
+        try:
+            work = jobs.queue(*parts) if parts[1:] else jobs.each(*parts)
+            found: SameTree = _called(fusion, work, rows, used)
+        # A fault of the traced function itself comes again in `plain`.
+        except Exception as error:
+            own = isinstance(error, Untranslatable)
+            fusion.refusals.append(str(error) if own else f"could not be translated ({error!r})")
+        else:
+            if fusion.compare:
+                fusion.compare(found, plain(), used)
+            return found
+        return plain()
+
+
+def _called(fusion: Fusion, work: Work, rows: int, used: Array) -> Tree:
+    from jax_utmost.engine.fused import cpu, gpu
+
+    lanes, tree = jax.tree.flatten(work.shapes)
+    blocks = [jax.ShapeDtypeStruct((rows, *each.shape[:-1]), each.dtype) for each in lanes]
+    outputs = [each for each in blocks if each.size]
+    arguments = jnp.minimum(used, rows).astype(np.int32), *work.inputs
+    if fusion.cores is None:
+        source, call = cpu.call(work.program, outputs)
+        fusion.sources.append(source)
+    else:
+        call = gpu.call(work.program, outputs, fusion.cores)
+    found = iter(call(*arguments))
+    every = [next(found) if each.size else jnp.zeros(each.shape, each.dtype) for each in blocks]
+    return tree.unflatten(every)
