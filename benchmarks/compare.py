@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import harness, study, sweep
+from benchmarks.custom_cases import CASES
 
 ROOT = Path(__file__).parent.parent
 ONE_START = {"starts": 1, "certify": False}
@@ -33,17 +35,29 @@ ROWS = {
     "one start, 256 sensors, A, Wishart": (256, "A", 48, ONE_START | {"noise": "wishart"}),
     "one start, 256 sensors, A, chains": (256, "A", 48, ONE_START | {"noise": "chains"}),
 }
-SECTIONS = "rates", "startup", "study", "sweep"
+SECTIONS = "rates", "optimize", "startup", "study", "sweep"
 
 # XLA runs kernels on threads of its own, so the caller's thread has the time outside them.
 WORKER = """
-import json, sys, time
+import json, os, sys, time
 import numpy as np
 import jax_utmost as ju
-from benchmarks import problems
+from benchmarks import custom_cases, problems
+from jax_utmost.engine import xla
+
+if "max_isa" in os.environ.get("XLA_FLAGS", ""):
+    features = xla.processor_features().replace("avx512", "")
+    xla.processor_features = lambda: features
 
 for line in sys.stdin:
     count, criterion, scenarios, options = json.loads(line)
+    if count in custom_cases.CASES:
+        case = custom_cases.CASES[count]() | {"scenarios": np.zeros(scenarios), **options}
+        before = time.perf_counter()
+        found = ju.optimize(**case)
+        seconds = time.perf_counter() - before
+        print(json.dumps({"seconds": seconds, "reached": found.reached.mean()}), flush=True)
+        continue
     noise = options.pop("noise", None)
     # More columns make a milder Wishart matrix, on which a run takes more steps.
     columns = 2 * count if noise == "wishart" else count + 2
@@ -90,10 +104,10 @@ def _environment(tree, **more):
 
 
 @contextlib.contextmanager
-def _solver(tree):
+def _solver(tree, variables):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(
-        [sys.executable, "-c", WORKER], cwd=tree, env=_environment(tree), **pipes
+        [sys.executable, "-c", WORKER], cwd=tree, env=_environment(tree, **variables), **pipes
     ) as process:
 
         def solve(count, criterion, scenarios, options):
@@ -113,30 +127,44 @@ def _quality(found, best):
     }
 
 
-def rates(report, trees, repeats, quick):
-    with _solver(trees[0]) as theirs, _solver(trees[1]) as ours:
-        for name, (count, criterion, scenarios, options) in list(ROWS.items())[
-            : 1 if quick else None
-        ]:
-            job = count, criterion, 64 if quick else scenarios
-            turns = [[solve(*job, options) for solve in (theirs, ours)] for _ in range(repeats + 1)]
-            seconds = np.array([[each["seconds"] for each in turn] for turn in turns[1:]])
-            before, after = np.median(seconds, axis=0) / job[2] * 1e6
-            ratio = float(np.median(seconds[:, 0] / seconds[:, 1]))
-            shares = [solve(*job, options | {"threads": 1})["outside"] for solve in (theirs, ours)]
-            row = {"before_us": before, "after_us": after, "times_as_fast": ratio}
-            report.add("rates", task=name, **row, outside_before=shares[0], outside_after=shares[1])
-            if not options:
-                many = ours(*job, {"starts": 4 if quick else 64, "seed": 1, "certify": False})
-                best = np.min([each["value"] for each in (many, *turns[0])], axis=0)
-                for side, found in zip(("before", "after"), turns[0], strict=True):
-                    report.add("quality", task=name, side=side, **_quality(found, best))
-        few = 64 if quick else 8192
-        growth = [
-            ours(6, "A", 10 * few, {})["seconds"] / ours(6, "A", few, {})["seconds"]
-            for _ in range(repeats)
-        ]
-        report.add("growth", time_for_ten_times_the_scenarios=float(np.median(growth)))
+def _turns(solvers, job, repeats):
+    """The first answers, the median seconds of each side, and the median of their ratios."""
+    turns = [[solve(*job) for solve in solvers] for _ in range(repeats + 1)]
+    seconds = np.array([[each["seconds"] for each in turn] for turn in turns[1:]])
+    return turns[0], np.median(seconds, axis=0), float(np.median(seconds[:, 0] / seconds[:, 1]))
+
+
+def own_models(report, solvers, repeats):
+    ratios = []
+    for name in CASES:
+        found, seconds, ratio = _turns(solvers, (name, None, 8, {"starts": 1024}), repeats)
+        row = {"before_rate": 8192 / seconds[0], "after_rate": 8192 / seconds[1]}
+        reached = {"before_at_best": found[0]["reached"], "after_at_best": found[1]["reached"]}
+        report.add("optimize", case=name, **row, times_as_fast=ratio, **reached)
+        ratios.append(ratio)
+    report.add("optimize", case="geometric mean", times_as_fast=np.exp(np.log(ratios).mean()))
+
+
+def rates(report, solvers, rows, repeats, quick):
+    theirs, ours = solvers
+    for name, (count, criterion, scenarios, options) in rows.items():
+        job = count, criterion, 64 if quick else scenarios
+        first, seconds, ratio = _turns(solvers, (*job, options), repeats)
+        before, after = seconds / job[2] * 1e6
+        shares = [solve(*job, options | {"threads": 1})["outside"] for solve in (theirs, ours)]
+        row = {"before_us": before, "after_us": after, "times_as_fast": ratio}
+        report.add("rates", task=name, **row, outside_before=shares[0], outside_after=shares[1])
+        if not options:
+            many = ours(*job, {"starts": 4 if quick else 64, "seed": 1, "certify": False})
+            best = np.min([each["value"] for each in (many, *first)], axis=0)
+            for side, found in zip(("before", "after"), first, strict=True):
+                report.add("quality", task=name, side=side, **_quality(found, best))
+    few = 64 if quick else 8192
+    growth = [
+        ours(6, "A", 10 * few, {})["seconds"] / ours(6, "A", few, {})["seconds"]
+        for _ in range(repeats)
+    ]
+    report.add("growth", time_for_ten_times_the_scenarios=float(np.median(growth)))
 
 
 def _in_turns(report, section, tasks, trees, repeats):
@@ -198,6 +226,9 @@ def main():
     parser.add_argument("commit", help="what to compare with, such as HEAD~3")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--rows", default="", help="a pattern for the names of the rates to take")
+    parser.add_argument("--avx2", action="store_true", help="take the rates without AVX-512")
+    parser.add_argument("--no-marks", action="store_true", help="take ours with the marks off")
     options = parser.parse_args()
     report, repeats = (
         harness.Report("compare", options.output),
@@ -215,8 +246,15 @@ def main():
             [sys.executable, "-m", "compileall", "-q", *(tree / "jax_utmost" for tree in trees)],
             check=True,
         )
-        if "rates" in options.only:
-            rates(report, trees, repeats, options.quick)
+        both = {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2"} if options.avx2 else {}
+        own = {"JAX_UTMOST_NO_MARKS": "1"} if options.no_marks else {}
+        with _solver(trees[0], both) as theirs, _solver(trees[1], both | own) as ours:
+            if "rates" in options.only:
+                rows = [row for row in ROWS.items() if re.search(options.rows, row[0])]
+                chosen = dict(rows[: 1 if options.quick else None])
+                rates(report, (theirs, ours), chosen, repeats, options.quick)
+            if "optimize" in options.only and not options.quick:
+                own_models(report, (theirs, ours), repeats)
         if "startup" in options.only and not options.quick:
             _in_turns(report, "startup", _starting, trees, repeats)
         if "study" in options.only and not options.quick:

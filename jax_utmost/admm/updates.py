@@ -62,7 +62,7 @@ def stretch(criterion: Criterion, gram: Array, a: Array) -> tuple[Array, Array]:
     It is a function of ``gram`` = Z'Z, which spares the SVD.
     """
     size = lanes.trace(gram) + lanes.tiny(gram)
-    eigen = small.spectrum(gram / size[None, None])
+    eigen = small.spectrum(gram * (1 / size)[None, None])
     s = jnp.sqrt(size[None] * jnp.maximum(eigen.values, jnp.finfo(gram.dtype).eps))
     ratio = criterion.proximal(s, a) / s
     return eigen.rebuild(ratio), ratio
@@ -71,7 +71,7 @@ def stretch(criterion: Criterion, gram: Array, a: Array) -> tuple[Array, Array]:
 def unit_or_stay(pull: Array, H: Array, free: Array) -> Array:
     """The directions of ``pull``, except for sensors that are fixed or feel none."""
     length = lanes.length(pull)
-    return jnp.where((free & (length > lanes.tiny(H)))[None], pull / length[None], H)
+    return jnp.where((free & (length > lanes.tiny(H)))[None], pull * (1 / length)[None], H)
 
 
 def mm_loop(update: Callable[[Array], Array], start: Array, steps: int, tolerance: float) -> Array:

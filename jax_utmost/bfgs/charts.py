@@ -52,7 +52,8 @@ class Spheres(NamedTuple):
         """Turn each basis by two reflections: in the plane across H + step / 2, and across H."""
         last = lanes.constant(np.arange(len(self.basis))[:, None] == len(step), step, 2)
         half = jnp.pad(step, [(0, 1)] + [(0, 0)] * (step.ndim - 1)) + 2 * last
-        middle = lanes.dot(self.basis, half[:, None]) / (2 + lanes.dot(step, step) / 2)[None]
+        share = 1 / (2 + lanes.dot(step, step) / 2)
+        middle = lanes.dot(self.basis, half[:, None]) * share[None]
         return Spheres((1 - 2 * last)[:, None] * (self.basis - half[:, None] * middle[None]))
 
     def across(self) -> list[Array]:

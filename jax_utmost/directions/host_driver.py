@@ -34,7 +34,7 @@ FEW_STARTS = 4
 def compiles_fast(static: StaticShape, stage: Callable[..., object], padded: bool) -> bool:
     """In small work, the stages without a loop of steps take far longer to compile than to run."""
     brief = padded and static.sensors <= GENERAL and stage in (runs.choose, answers.report)
-    return static.tiling.fast_compile or brief
+    return static.tiling.fast_compile or (brief and not static.tiling.fused)
 
 
 def _is_light(static: StaticShape, stage: Callable[..., object]) -> bool:
@@ -89,7 +89,7 @@ class Stage:
         )
         key = serves, shape, constants, key
         fast_compile = compiles_fast(static, function, padded)
-        self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile, fused=static.tiling.fused, large=large)
+        self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile, fused=static.tiling.fused, light=padded and function is not runs.finish_runs, large=large)
         numbers = np.array([place_of(static.criterion), static.real_sensors], np.int32)
         self.numbers = devices.constant(numbers, device)
 

@@ -70,6 +70,7 @@ class Kernel:
     These must fix the shapes of the others. Their ``repr``, or else ``key``, names it on disk.
     A ``fast_compile`` kernel is compiled in half the time, and runs several times as slowly.
     In a ``fused`` one, each loop over jobs is one kernel of `engine.fused` if it can be.
+    Those are not optimized if it is ``light``, as it then runs too little to repay that.
     One for ``large`` work says so if it has to take a slow path.
     """
 
@@ -81,17 +82,19 @@ class Kernel:
         key: Hashable = None,
         fast_compile: bool = False,
         fused: bool = False,
+        light: bool = False,
         large: bool = False,
     ) -> None:
         self.device, self.function = device, functools.partial(function, *static)
         self.fast_compile = fast_compile
         self.fused = fused
+        self.light = light or fast_compile
         self.large = large
         self.name, self.key = function.__name__, static if key is None else key
         self._compiled: jax.stages.Compiled | None = None
 
     def _fusion(self) -> Fusion | None:
-        return Fusion(devices.cores_of(self.device)) if self.fused else None
+        return Fusion(devices.cores_of(self.device), not self.light) if self.fused else None
 
     def _lowered(self, given: tuple[object, ...], fusion: Fusion | None) -> _Lowered:
         platform = self.device.platform

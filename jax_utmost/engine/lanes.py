@@ -207,6 +207,8 @@ def first_of(mask: SameArray) -> SameArray:
 
 def anywhere(mask: SameArray) -> SameArray:
     """The lanes of ``(..., lanes)`` that hold a true entry."""
+    if for_fusion.get():
+        return namespace(mask).any(mask, tuple(range(mask.ndim - 1)))
     counts = mask.astype(np.float32)
     while counts.ndim > 1:
         counts = total(counts)

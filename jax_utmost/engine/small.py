@@ -85,7 +85,7 @@ def spectrum(M: SameArray) -> Spectrum[SameArray]:
     else:
         size, A, x = _furthest_root(B)
         root, square = x[None, None], dot(A[:, :, None], A[None], 1)
-        projector = (square + root * A + (root**2 - 3) * eye) / (3 * root**2 - 3)
+        projector = (square + root * A + (root**2 - 3) * eye) * (1 / (3 * root**2 - 3))
         lone = x * size
         D = B + lone[None, None] * (0.5 * eye - 1.5 * projector)
     spread = xp.sqrt(_square_norm(D) / 2) + tiny(M)
@@ -120,7 +120,7 @@ def _furthest_root(B: SameArray) -> tuple[SameArray, SameArray, SameArray]:
     """For a traceless ``B``: its size, B over that, and the latter's eigenvalue of largest size."""
     xp = namespace(B)
     size = xp.sqrt(_square_norm(B) / 6) + tiny(B)
-    A = B / size[None, None]
+    A = B * (1 / size)[None, None]
     signed = determinant(A)
     # The root of x^3 - 3 x = r in [sqrt 3, 2]. XLA's arccos and cosine are scalar calls.
     r = xp.abs(signed)

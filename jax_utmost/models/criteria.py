@@ -192,7 +192,7 @@ class _A(Criterion):
 
     def merit(self, C: jax.Array, pivots: jax.Array, multiplier: Multiplier) -> Merit:
         level = lanes.trace(C)
-        return Merit(level, C / level[None, None], multiplier.S)
+        return Merit(level, C * (1 / level)[None, None], multiplier.S)
 
     def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         size = lanes.inner(root, root)
@@ -304,7 +304,7 @@ class _E(Criterion):
         move = S - S0
         cost = jnp.where(gain > 0, lanes.inner(move, move) / (2 * gain), 0)
         level = lanes.trace(SC) - cost
-        return Merit(level, SC / level[None, None], S)
+        return Merit(level, SC * (1 / level)[None, None], S)
 
     def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p-norm of the eigenvalues for p = q + 1, where C^q comes from repeated squaring."""

@@ -13,6 +13,8 @@ from jax_utmost.engine.fused.graph import Graph, each
 
 # An equation's parameters. Each primitive has its own.
 Parameters = Mapping[str, Any]
+# A sum of so many terms is halved, unless so many others fill the time that each term must wait.
+LONG_CHAIN = 6
 
 
 def mapped(graph: Graph, name: str, *arrays: np.ndarray | int) -> np.ndarray:
@@ -77,7 +79,13 @@ def _folded(graph: Graph, name: str, kind: str, rows: np.ndarray) -> np.ndarray:
         return np.full(rows.shape[1:], graph.constant(name in ("mul", "and"), kind))
     combine = functools.partial(RULES[name], graph)
     columns = rows.reshape(len(rows), -1).T.tolist()
-    return np.array([functools.reduce(combine, column) for column in columns], int)
+
+    def fold(column: list[int]) -> int:
+        if len(column) < LONG_CHAIN or len(columns) >= LONG_CHAIN:
+            return functools.reduce(combine, column)
+        return combine(fold(column[: len(column) // 2]), fold(column[len(column) // 2 :]))
+
+    return np.array(list(map(fold, columns)), int)
 
 
 def _reduced(name: str, graph: Graph, given: Parameters, kind: str, x: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jax_utmost.common.types import Array, SameTree, Tree
 from jax_utmost.engine.fused.graph import Untranslatable
+from jax_utmost.engine.fused.native import Source
 
 if TYPE_CHECKING:
     from jax_utmost.engine.fused.jobs import Work
@@ -24,7 +25,8 @@ class Fusion:
     """What becomes of the loops over jobs in one program, while it is traced."""
 
     cores: int | None  # of the card, or None for a CPU
-    sources: list[str] = field(default_factory=list)  # to compile before the program, on a CPU
+    optimized: bool = True  # as a `Source` has it
+    sources: list[Source] = field(default_factory=list)  # to compile before the program, on a CPU
     refusals: list[str] = field(default_factory=list)  # why a loop was left to XLA
     # If it is given, each loop runs on XLA too, and this sees both blocks and their used rows.
     compare: Callable[[object, object, Array], None] | None = None
@@ -76,7 +78,7 @@ def _called(fusion: Fusion, work: Work, rows: int, used: Array) -> Tree:
     outputs = [each for each in blocks if each.size]
     arguments = jnp.minimum(used, rows).astype(np.int32), *work.inputs
     if fusion.cores is None:
-        source, call = cpu.call(work.program, outputs)
+        source, call = cpu.call(work.program, outputs, fusion.optimized)
         fusion.sources.append(source)
     else:
         call = gpu.call(work.program, outputs, fusion.cores)

@@ -22,7 +22,7 @@ from jax_utmost.engine.fused.graph import KINDS, Place, size_of
 from jax_utmost.engine.fused.schedule import LEAVES, Block, Program, Repeat, Store
 
 # The most operations and stores in one function.
-PIECE = 300
+PIECE = 200
 # Bytes in a line of the cache. Each vector in a frame begins one.
 LINE = 64
 
@@ -386,9 +386,10 @@ def text(program: Program, register: int) -> tuple[str, int]:
 
 
 def call(
-    program: Program, outputs: list[jax.ShapeDtypeStruct]
-) -> tuple[str, Callable[..., Sequence[jax.Array]]]:
+    program: Program, outputs: list[jax.ShapeDtypeStruct], optimized: bool
+) -> tuple[native.Source, Callable[..., Sequence[jax.Array]]]:
     """The source, and a call of it that XLA can compile once `native.build` has had that source."""
-    source, scratch = text(program, native.processor().register)
+    written, scratch = text(program, native.processor().register)
+    source = native.Source(written, optimized)
     results = [*outputs, jax.ShapeDtypeStruct((scratch,), np.uint8)]
-    return source, jax.ffi.ffi_call(native.name_of(source), results)
+    return source, jax.ffi.ffi_call(source.name, results)

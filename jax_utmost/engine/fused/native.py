@@ -68,25 +68,32 @@ def fault() -> str | None:
     return None
 
 
-def _machine() -> Any:
+def _machine(optimizes: bool) -> Any:
     own = processor()
     target = _llvm().Target.from_triple(_llvm().get_process_triple())
     return target.create_target_machine(
-        own.name, own.features, opt=1, reloc="pic", codemodel="small", jit=True
+        own.name, own.features, opt=int(optimizes), reloc="pic", codemodel="small", jit=True
     )
 
 
-def name_of(source: str) -> str:
-    return f"jax_utmost_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+class Source(NamedTuple):
+    text: str
+    # If not, it compiles in under a third of the time and runs a quarter longer, to the same bits.
+    optimized: bool
+
+    @property
+    def name(self) -> str:
+        digest = hashlib.sha256(self.text.encode()).hexdigest()[:32]
+        return f"jax_utmost_{digest}_{self.optimized:d}"
 
 
-def build(source: str) -> tuple[str, bytes]:
+def build(source: Source) -> tuple[str, bytes]:
     """Compile and load. The graph is simple already, so LLVM runs none of its own passes."""
-    name = name_of(source)
+    name = source.name
     with _lock:
         if name not in _loaded:
-            machine = _machine()
-            module = _llvm().parse_assembly(source, _llvm().create_context())
+            machine = _machine(source.optimized)
+            module = _llvm().parse_assembly(source.text, _llvm().create_context())
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()
             _register(name, machine.emit_object(module))
@@ -101,7 +108,7 @@ def load(name: str, code: bytes) -> None:
 
 def _register(name: str, code: bytes) -> None:
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(False))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     if not (address := engine.get_function_address("handler")):
