@@ -76,7 +76,12 @@ class Reporter:
         key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
         self.kernel = Kernel(
-            device, report, problem, self.jobs, key=(key, problem.criterion, self.width, self.jobs), fused=fused
+            device,
+            report,
+            problem,
+            self.jobs,
+            key=(key, problem.criterion, self.width, self.jobs),
+            fused=fused,
         )
         self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
 

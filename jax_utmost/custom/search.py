@@ -78,7 +78,9 @@ class Descender:
         criterion = problem.criterion, problem.worst
         points = shared.weights.shape, int(np.count_nonzero(problem.weights)) * fused
         key = problem.traced.key, criterion, points, self.tiling
-        self.kernel = Kernel(device, runs.descend, problem, self.tiling, key=key, fused=fused, large=large)
+        self.kernel = Kernel(
+            device, runs.descend, problem, self.tiling, key=key, fused=fused, large=large
+        )
         with devices.working_on(device):
             self.shared = jax.device_put(shared, device)
         with differentiating(problem.titles):
@@ -93,8 +95,9 @@ class Descender:
         """The runs from ``starts``, each in the scenario of that number."""
         with devices.working_on(self.device):
             arguments = self._arguments(starts, scenarios)
-            running = self.kernel(*arguments)
+            self.kernel.wait(*arguments)
             began = time.monotonic()
+            running = self.kernel(*arguments)
             ends: Ends = jax.tree.map(lambda x: np.asarray(x)[: len(scenarios)], running)
         fitting = len(scenarios) * CALL_SECONDS / (time.monotonic() - began + 1e-4)
         self.jobs_in_call = int(np.clip(fitting, self.tiling.tile, self.tiling.jobs))

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jax_utmost.bfgs.limits import Arc
@@ -26,6 +27,9 @@ from jax_utmost.models import faults
 
 # Is shown each block's rows and their best runs, as they ended and with their padding.
 Watch = Callable[[range, Runs], None]
+
+# Host threads for a card. While it solves one block, the others are packed, sent and fetched.
+FEEDING = 4
 
 _PROOF = "lower_bound", "gap", "witness", "witness_block"
 _WHOLE = "converged", "iterations", "starts"
@@ -60,10 +64,16 @@ class _Gathered:
         if not stages.compiling:
             stages.compile_ahead(given)
         search = BlockSearch(stages, given, len(rows), threads)
-        for name, values in search.run()._asdict().items():
-            if values is not None and (self.options.certify or name not in _PROOF):
-                own = self.fields[name][rows.start : rows.stop]
-                own[:] = np.asarray(values)[tuple(map(slice, own.shape))]
+        answers = {
+            name: values
+            for name, values in search.run()._asdict().items()
+            if values is not None and (self.options.certify or name not in _PROOF)
+        }
+        if self.options.device.platform != "cpu":  # all at once, and not one after another
+            jax.copy_to_host_async(answers)
+        for name, values in answers.items():
+            own = self.fields[name][rows.start : rows.stop]
+            own[:] = np.asarray(values)[tuple(map(slice, own.shape))]
         failed = np.asarray(search.scenarios.fault)[: len(rows)]
         if failed.any():
             bad = rows.start + np.flatnonzero(failed)
@@ -150,7 +160,9 @@ def tier_of(
     # Beyond that size they gain little, and take four times as long to compile as XLA does.
     most = lanes.SMALL if options.fused else GENERAL
     fusible = problem.width <= most and options.method != "paper"
-    fused = fusible and slow_paths.fuses(options.fused, options.device, is_large(runs, problem.count))
+    fused = fusible and slow_paths.fuses(
+        options.fused, options.device, is_large(runs, problem.count)
+    )
     small = problem.size == 1 and runs <= 256 and problem.width <= lanes.SMALL
     if small and one_off.get() and platform == "cpu" and not problem.tuned:
         return problem, FAST_COMPILE._replace(fused=fused)
@@ -171,7 +183,7 @@ def solve_checked(
     device = options.device
     problem, tiling = tier_of(problem, options, runs, device.platform, devices.memory_of(device))
     gathered = _Gathered(problem, options, watch)
-    threads = options.threads if device.platform == "cpu" else min(options.threads, 2)
+    threads = options.threads if device.platform == "cpu" else min(options.threads, FEEDING)
     blocks = _split(range(problem.size), tiling, threads)
     stages = functools.cache(functools.partial(Stages, problem, options))
     # Threads go to the blocks, or else to the starts of the only block.

@@ -89,7 +89,15 @@ class Stage:
         )
         key = serves, shape, constants, key
         fast_compile = compiles_fast(static, function, padded)
-        self.kernel = Kernel(device, traced, key=key, fast_compile=fast_compile, fused=static.tiling.fused, light=padded and function is not runs.finish_runs, large=large)
+        self.kernel = Kernel(
+            device,
+            traced,
+            key=key,
+            fast_compile=fast_compile,
+            fused=static.tiling.fused,
+            light=padded and function is not runs.finish_runs,
+            large=large,
+        )
         numbers = np.array([place_of(static.criterion), static.real_sensors], np.int32)
         self.numbers = devices.constant(numbers, device)
 

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
@@ -101,9 +101,17 @@ def kind_of(device: Device) -> tuple[str, ...]:
     return device.platform, device.device_kind, str(getattr(device, "compute_capability", ""))
 
 
-def cores_of(device: Device) -> int | None:
-    """A card's multiprocessors, or None for a CPU. If JAX does not tell, about the most of any."""
-    return None if device.platform == "cpu" else int(getattr(device, "core_count", 160))
+class Card(NamedTuple):
+    cores: int  # multiprocessors
+    shared: int  # the most bytes of shared memory for one block of threads
+
+
+def card_of(device: Device) -> Card | None:
+    """None for a CPU. What JAX does not tell is taken as is safe on any card."""
+    if device.platform == "cpu":
+        return None
+    shared = getattr(device, "shared_memory_per_block_optin", 48 * 1024)
+    return Card(int(getattr(device, "core_count", 160)), int(shared))
 
 
 def is_nvidia(device: Device) -> bool:

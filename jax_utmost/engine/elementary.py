@@ -32,7 +32,9 @@ _LOG_TWO = _in_parts("0.6931471805599453094172321214581765680755")
 def _series(x: Array, terms: Iterable[float]) -> Array:
     """From the constant term up."""
     *lower, highest = terms
-    return functools.reduce(lambda sum, term: sum * x + term, lower[::-1], jnp.full_like(x, highest))
+    return functools.reduce(
+        lambda sum, term: sum * x + term, lower[::-1], jnp.full_like(x, highest)
+    )
 
 
 def _reduced(x: Array, period: tuple[float, ...]) -> tuple[Array, Array]:

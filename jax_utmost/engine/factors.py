@@ -55,7 +55,9 @@ def cholesky(A: SameArray) -> Roots[SameArray]:
         row = xp.where(index <= j, row, 0)
         here, below = (index == j)[:, None], (index > j)[:, None]
         rest = xp.where(below & (index > j)[None], rest - upper[:, None] * upper[None], rest)
-        inverse = xp.where(below & (index <= j)[None], inverse - upper[:, None] * row[None], inverse)
+        inverse = xp.where(
+            below & (index <= j)[None], inverse - upper[:, None] * row[None], inverse
+        )
         return Roots(xp.where(here, upper[None], rest), xp.where(here, row[None], inverse))
 
     return lanes.repeat(len(A), eliminate, Roots(A, lanes.identity(A) + xp.zeros_like(A)))

@@ -1,6 +1,7 @@
 """Compiled functions: each is made once, in the background, and kept on disk."""
 
 import contextlib
+import copy
 import functools
 import threading
 from collections import OrderedDict
@@ -15,7 +16,7 @@ from jax_utmost.common.threads import core_count
 from jax_utmost.common.types import SameTree, Tree
 from jax_utmost.engine import cache, devices, programs, slow_paths, xla
 from jax_utmost.engine.devices import Device
-from jax_utmost.engine.fused import native
+from jax_utmost.engine.fused import check, native
 from jax_utmost.engine.fused.calls import Fusion, fusing
 
 
@@ -29,6 +30,7 @@ class _Entry(NamedTuple):
     shapes: Tree  # of the results
     stored: bool  # whether it comes from the disk
     programs: dict[Device, Future[_Program]]  # the first is compiled, and the others are its copies
+    trusted: dict[Device, bool]  # whether its fused loops have agreed with XLA's on a card
 
 
 class _Lowered(NamedTuple):
@@ -94,7 +96,7 @@ class Kernel:
         self._compiled: jax.stages.Compiled | None = None
 
     def _fusion(self) -> Fusion | None:
-        return Fusion(devices.cores_of(self.device), not self.light) if self.fused else None
+        return Fusion(devices.card_of(self.device), not self.light) if self.fused else None
 
     def _lowered(self, given: tuple[object, ...], fusion: Fusion | None) -> _Lowered:
         platform = self.device.platform
@@ -122,8 +124,7 @@ class Kernel:
     def _made(self, given: tuple[object, ...]) -> _Entry:
         """Trace here, and leave the compiling or the loading to a thread."""
         devices.reuse_freed_memory()
-        on_cpu = self.device.platform == "cpu"
-        made_for = native.processor() if self.fused and on_cpu else self.fused
+        made_for = self.fused and (devices.card_of(self.device) or native.processor())
         path = cache.path_for(self.name, (self.key, self.fast_compile, made_for), self.device)
         stored = cache.load(path)
         lowered: Any = None if stored else self._lowered(given, self._fusion())
@@ -137,7 +138,7 @@ class Kernel:
                 cache.save(path, cache.Stored(shapes, program.code))
             return program
 
-        return _Entry(shapes, stored is not None, {self.device: self._started(obtained)})
+        return _Entry(shapes, stored is not None, {self.device: self._started(obtained)}, {})
 
     def _started(self, obtain: Callable[[], _Program]) -> Future[_Program]:
         future = Future[_Program]()
@@ -203,17 +204,54 @@ class Kernel:
         """Start compiling for such arguments, and give the shapes of the results."""
         return self._entry(arguments).shapes
 
+    def _ready(self, arguments: tuple[object, ...]) -> _Program:
+        entry = self._entry(arguments)
+        program = entry.programs[self.device]
+        with contextlib.nullcontext() if entry.stored or program.done() else compiling:
+            return program.result()
+
+    def wait(self, *arguments: object) -> None:
+        """Until it is compiled, so that a call can be timed."""
+        if self._compiled is None:
+            self._ready(arguments)
+
+    def _tried_on_card(self, arguments: tuple[object, ...]) -> bool | None:
+        """Whether the fused loops agree with XLA's, or None if they had no job to show it."""
+        key = self.name, self.key
+        trial = Kernel(self.device, check.disagreement, self.function, key=key, fused=True)
+        try:
+            share = float(trial._ready(arguments).compiled(*arguments))
+            fault = f"its answers differ from XLA's for {share:.0%} of the jobs"
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if devices.is_out_of_memory(str(error)):
+                raise
+            share, fault = 1, f"it failed ({error})"
+        if share > check.MOST_DIFFERING:
+            slow_paths.say_once(
+                f"the fused kernel {self.name} is not used on {self.device}, as {fault}. "
+                "XLA's runs in its place"
+            )
+        return None if share < 0 else share <= check.MOST_DIFFERING
+
     def __call__(self, *arguments: object) -> Tree:
         """Call it within `devices.working_on`."""
-        if self._compiled is None:
-            entry = self._entry(arguments)
-            program = entry.programs[self.device]
-            with contextlib.nullcontext() if entry.stored or program.done() else compiling:
-                compiled, _, refusals = program.result()
-            if self.large and (refusals or not self.fused):
-                slow_paths.runs_on_xla(self.device, refusals)
-            self._compiled = compiled
-        return self._compiled(*arguments)
+        if self._compiled is not None:
+            return self._compiled(*arguments)
+        compiled, _, refusals = self._ready(arguments)
+        if self.fused and devices.card_of(self.device):
+            trusted = self._entry(arguments).trusted
+            if self.device not in trusted:
+                if (agrees := self._tried_on_card(arguments)) is None:
+                    return compiled(*arguments)
+                trusted[self.device] = agrees
+            if not trusted[self.device]:
+                plain = copy.copy(self)
+                plain.fused = False
+                compiled = plain._ready(arguments).compiled
+        if self.large and (refusals or not self.fused):
+            slow_paths.runs_on_xla(self.device, refusals)
+        self._compiled = compiled
+        return compiled(*arguments)
 
 
 def _shapes(tree: SameTree) -> SameTree:

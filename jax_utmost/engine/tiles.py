@@ -85,6 +85,9 @@ class Tiling(NamedTuple):
         tile = 2 ** (int(max(room, 1)).bit_length() - 1)
         if runs is not None and 8 * runs <= tile:
             tile //= 8
+        # A fused kernel's threads each need many jobs, or the slowest runs would be all its time.
+        if fused and runs is not None and runs >= 4 * tile:
+            return cls(tile, 8 * tile, 8 * tile, 8, fused=True)
         return cls(tile, tile, 4 * tile, 8, fused=fused)
 
     @classmethod

@@ -58,7 +58,9 @@ def _shifted(operation: str, sign: str, graph: Graph, a: int, b: int) -> int:
     short = graph.converted("bitcast", kind, _extreme(False, graph, length, last))
     found = graph.apply(operation, graph.converted("bitcast", kind, a), short)
     if sign == "u":
-        found = graph.apply("select", graph.apply("le", length, last), found, _like(graph, 0, found))
+        found = graph.apply(
+            "select", graph.apply("le", length, last), found, _like(graph, 0, found)
+        )
     return graph.converted("bitcast", own, found)
 
 

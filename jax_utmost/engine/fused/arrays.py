@@ -53,8 +53,8 @@ MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "slice": _sliced,
     "pad": _padded,
     "squeeze": lambda given, x: x.squeeze(tuple(given["dimensions"])),
-    "reshape": lambda given, x: (
-        x.transpose(given["dimensions"] or range(x.ndim)).reshape(given["new_sizes"])
+    "reshape": lambda given, x: x.transpose(given["dimensions"] or range(x.ndim)).reshape(
+        given["new_sizes"]
     ),
     "transpose": lambda given, x: x.transpose(given["permutation"]),
     "rev": lambda given, x: np.flip(x, tuple(given["dimensions"])),

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import dataclasses
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_utmost.common.types import Array, SameTree, Tree
+from jax_utmost.engine.devices import Card
 from jax_utmost.engine.fused.graph import Untranslatable
 from jax_utmost.engine.fused.native import Source
 
@@ -20,14 +21,16 @@ if TYPE_CHECKING:
     from jax_utmost.engine.fused.jobs import Work
 
 
-@dataclass
+@dataclasses.dataclass(frozen=True)
 class Fusion:
     """What becomes of the loops over jobs in one program, while it is traced."""
 
-    cores: int | None  # of the card, or None for a CPU
+    card: Card | None  # None for a CPU
     optimized: bool = True  # as a `Source` has it
-    sources: list[Source] = field(default_factory=list)  # to compile before the program, on a CPU
-    refusals: list[str] = field(default_factory=list)  # why a loop was left to XLA
+    sources: list[Source] = dataclasses.field(
+        default_factory=list
+    )  # to compile before the program, on a CPU
+    refusals: list[str] = dataclasses.field(default_factory=list)  # why a loop was left to XLA
     # If it is given, each loop runs on XLA too, and this sees both blocks and their used rows.
     compare: Callable[[object, object, Array], None] | None = None
 
@@ -42,6 +45,14 @@ def fusing(fusion: Fusion | None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def comparing(
+    compare: Callable[[object, object, Array], None],
+) -> contextlib.AbstractContextManager[None]:
+    """Within a program that is being fused."""
+    fusion = _current.get()
+    return fusing(fusion and dataclasses.replace(fusion, compare=compare))
 
 
 def fused_or(
@@ -77,11 +88,11 @@ def _called(fusion: Fusion, work: Work, rows: int, used: Array) -> Tree:
     blocks = [jax.ShapeDtypeStruct((rows, *each.shape[:-1]), each.dtype) for each in lanes]
     outputs = [each for each in blocks if each.size]
     arguments = jnp.minimum(used, rows).astype(np.int32), *work.inputs
-    if fusion.cores is None:
+    if fusion.card is None:
         source, call = cpu.call(work.program, outputs, fusion.optimized)
         fusion.sources.append(source)
     else:
-        call = gpu.call(work.program, outputs, fusion.cores)
+        call = gpu.call(gpu.launch_of(work.program, rows, fusion.card), outputs)
     found = iter(call(*arguments))
     every = [next(found) if each.size else jnp.zeros(each.shape, each.dtype) for each in blocks]
     return tree.unflatten(every)

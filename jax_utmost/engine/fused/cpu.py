@@ -322,8 +322,12 @@ class _Writer:
             size = size_of(kind)
             base = self.argument(1 + len(program.inputs) + place)
             row = self.emit(f"getelementptr [{count * size} x i8], ptr {base}, i32 %job")
-            source = self._lane("%frame", self.frame.outputs[place], self.frame.width(kind), "%lane")
-            self.lines.append(f"call void @copy{size}(ptr {row}, i64 {size}, {source}, i64 {count})")
+            source = self._lane(
+                "%frame", self.frame.outputs[place], self.frame.width(kind), "%lane"
+            )
+            self.lines.append(
+                f"call void @copy{size}(ptr {row}, i64 {size}, {source}, i64 {count})"
+            )
         self._function("write", ", i32 %lane, i32 %job")
         for home, width, count in self.frame.stretches:
             target = self._lane("%frame", home, width, "%lane")

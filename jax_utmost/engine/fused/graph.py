@@ -188,7 +188,9 @@ class Graph:
         kind = "bool" if operation in COMPARISONS else own
         if b < 0 or a < 0:
             absent = self._absent.get(own)
-            if absent == a and (operation in ("mul", "div", "neg") or (b == a and operation in _SUMS)):
+            if absent == a and (
+                operation in ("mul", "div", "neg") or (b == a and operation in _SUMS)
+            ):
                 return a
             if absent == b and operation == "mul":
                 return b

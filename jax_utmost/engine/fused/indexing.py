@@ -19,7 +19,15 @@ from jax import lax
 from jax_utmost.common.types import Array
 from jax_utmost.engine.fused import arithmetic
 from jax_utmost.engine.fused.arrays import Parameters, mapped
-from jax_utmost.engine.fused.graph import MOST_NODES, TOO_LARGE, Graph, Place, Untranslatable, each, kind_of
+from jax_utmost.engine.fused.graph import (
+    MOST_NODES,
+    TOO_LARGE,
+    Graph,
+    Place,
+    Untranslatable,
+    each,
+    kind_of,
+)
 
 # How a scatter joins the old entry and the new one.
 SCATTERS = {
@@ -110,7 +118,9 @@ class Windows(NamedTuple):
     def read(self, graph: Graph, source: Value) -> np.ndarray:
         if (known := graph.known(self.start)) is not None:
             places = np.asarray(known + self.within)
-            return _read(graph, source, places) if isinstance(source, Input) else source.flat[places]
+            return (
+                _read(graph, source, places) if isinstance(source, Input) else source.flat[places]
+            )
         if isinstance(source, Input):
             kind = kind_of(source.array.dtype)
             rows = each(lambda start: graph.add("row", kind, (start,), source.number), self.start)
@@ -138,7 +148,9 @@ class Windows(NamedTuple):
             for at, here in starts(start):
                 old = flat[at + within]
                 joined = arithmetic.RULES[join](graph, old, value) if join else value
-                flat[at + within] = graph.apply("select", graph.apply("and", here, fits), joined, old)
+                flat[at + within] = graph.apply(
+                    "select", graph.apply("and", here, fits), joined, old
+                )
         return np.array(flat, int).reshape(target.shape)
 
 

@@ -62,7 +62,9 @@ def repeated(graph: Graph, body: Body, initial: list[np.ndarray], masked: bool) 
     """The arrays after the last pass. If ``masked``, lanes may end after different passes."""
     if not masked:
         # There is at least one pass. What no pass changes is made here, and so before the loop.
-        body([each(lambda start: graph.unique("cell", graph.kind(start)), x.copy()) for x in initial])
+        body(
+            [each(lambda start: graph.unique("cell", graph.kind(start)), x.copy()) for x in initial]
+        )
     loop, arrays = carry(graph, body, initial, at_hand=lambda _: True)
     for cell, value in loop.following.items() if masked else ():
         loop.following[cell] = graph.apply("select", loop.condition, value, cell)

@@ -156,9 +156,7 @@ class _Scheduler:
         own = target if isinstance(target, Place) else self.cell(target)
         return Store(own, self._value(value, known))
 
-    def block(
-        self, stores: dict[int | Place, int], first: int, outer: ChainMap[int, int]
-    ) -> Block:
+    def block(self, stores: dict[int | Place, int], first: int, outer: ChainMap[int, int]) -> Block:
         """Nodes before ``first`` are known in ``outer``. A cell is written after its last read."""
         stores = {target: value for target, value in stores.items() if target != value}
         for target, value in stores.items():
@@ -168,7 +166,9 @@ class _Scheduler:
         order = self._ordered(set(stores.values()), first)
         places = {number: place for place, number in enumerate(order)}
         last_read: dict[int | Place, int] = {
-            operand: place for place, number in enumerate(order) for operand in self._operands(number)
+            operand: place
+            for place, number in enumerate(order)
+            for operand in self._operands(number)
         }
         due = defaultdict(list)
         for target, value in stores.items():

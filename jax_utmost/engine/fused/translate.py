@@ -79,7 +79,9 @@ class Translator:
         if name in _IDENTITIES:
             return values
         if name in ("while", "scan", "cond"):
-            return {"while": self._while, "scan": self._scan, "cond": self._cond}[name](given, values)
+            return {"while": self._while, "scan": self._scan, "cond": self._cond}[name](
+                given, values
+            )
         if not equation.outvars or equation.effects:
             raise Untranslatable(f"calls {name}")
         result = programs.shape_of(equation.outvars[0])
