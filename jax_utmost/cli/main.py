@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 from jax_utmost import __version__
-from jax_utmost.cli import calibrate, evaluate, options, place, plan, shared, simulate, solve, sweep
+from jax_utmost.cli import (
+    benchmark,
+    calibrate,
+    evaluate,
+    options,
+    place,
+    plan,
+    shared,
+    simulate,
+    solve,
+    sweep,
+)
 from jax_utmost.common.text import printable
 from jax_utmost.files.formats.inputs import watching
 
@@ -27,6 +38,7 @@ for command in (
     place.place,
 ):
     app.command(no_args_is_help=True)(options.flattened(command))
+app.command()(options.flattened(benchmark.benchmark))
 
 
 def _show_version(wanted: bool) -> None:

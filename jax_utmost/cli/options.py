@@ -26,6 +26,13 @@ Coverage = Annotated[
 ]
 Count = Annotated[int | None, text("The number of sensors.")]
 Seed = Annotated[int | None, text("Seeds the random draws.")]
+Fused = Annotated[
+    bool | None,
+    Option(
+        "--fused/--no-fused",
+        help="Compile a whole run into one kernel, or use XLA alone. By default only a CPU fuses.",
+    ),
+]
 Report = Annotated[Path | None, text("Write a page for the installer to this .html file.", "FILE")]
 LayoutFile = Annotated[
     Path,

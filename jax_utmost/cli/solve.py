@@ -43,6 +43,7 @@ def solve(
     rho: Annotated[float | None, text("The penalty of the paper's method.")] = None,
     dtype: Annotated[str | None, text("float64 (the default) or float32.")] = None,
     run: options.Running,
+    fused: options.Fused = None,
     show: options.Showing,
 ) -> None:
     """The best directions for sensors around one target, with a proof."""
@@ -89,6 +90,7 @@ def solve(
         optima=optima,
         device=run.device,
         progress=True,
+        fused=fused,
     )
     if show.json:
         shared.print_json(_document(design, keys.target))

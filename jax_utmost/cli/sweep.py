@@ -30,6 +30,7 @@ def sweep(
         str | None, Option("--y", help="A second column, for several lines or a heat map.")
     ] = None,
     run: options.Running,
+    fused: options.Fused = None,
     threads: Annotated[int | None, text("Host threads, by default one for each core.")] = None,
     coordinator: Annotated[
         str | None, text("Where process 0 of a shared sweep listens.", "HOST:PORT")
@@ -54,7 +55,9 @@ def sweep(
     interrupts.last_words += ": the finished parts are kept, and the same command goes on from them"
     team.join(output, coordinator, processes, process_id)
     try:
-        result = ju.sweep(file, output, noise=noise, device=run.device, threads=threads)
+        result = ju.sweep(
+            file, output, noise=noise, device=run.device, threads=threads, fused=fused
+        )
     except OSError as error:
         raise OSError(
             error.errno,

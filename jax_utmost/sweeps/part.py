@@ -30,7 +30,12 @@ _COUNTS = "iterations", "starts"
 
 
 def solve_part(
-    plan: Plan, scenarios: np.ndarray, device: Device, threads: int, advance: Callable[[int], None]
+    plan: Plan,
+    scenarios: np.ndarray,
+    device: Device,
+    threads: int,
+    fused: bool | None,
+    advance: Callable[[int], None],
 ) -> pa.Table:
     columns, size, dim = plan.columns(scenarios), len(scenarios), plan.keys.dim
     counts = columns["count"]
@@ -49,7 +54,12 @@ def solve_part(
         try:
             problem, faults, correlation = _posed(plan, own)
             options = check_options(
-                count, **plan.keys.search(), device=device, threads=threads, tuned=plan.tuned
+                count,
+                **plan.keys.search(),
+                device=device,
+                threads=threads,
+                tuned=plan.tuned,
+                fused=fused,
             )
             check_method(problem, options)
         except ValueError as error:

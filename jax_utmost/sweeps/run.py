@@ -12,7 +12,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jax_utmost.common import checks
 from jax_utmost.common.progress import progress_bar
+from jax_utmost.directions.blocks import FEEDING
 from jax_utmost.directions.options import check_threads
 from jax_utmost.engine.devices import Device, DeviceLike, find_device
 from jax_utmost.sweeps import folder as folders
@@ -31,6 +33,7 @@ def sweep(
     threads: int | None = None,
     progress: bool = True,
     noise: str | PathLike[str] | None = None,
+    fused: bool | None = None,
 ) -> SweepResult:
     """Solve every scenario of a sweep into a folder of Parquet parts, or go on where it stopped.
 
@@ -43,6 +46,7 @@ def sweep(
         threads: Host threads, by default one for each core.
         progress: Whether to show a progress bar on a terminal.
         noise: A file from the `calibrate` command, in place of the sweep's model and its noise.
+        fused: As for `solve`. A sweep that goes on keeps the choice that it was begun with.
 
     >>> spec = {"model": "toa", "count": 6, "sweep": {"sigma": [1, 2]}}
     >>> ju.sweep(spec, "results").read()["value"].to_numpy().round(6)
@@ -63,6 +67,7 @@ def sweep(
             manifest = folders.new_manifest(
                 plan.specification, plan.inputs, plan.size, plan.part_rows, swept
             )
+            manifest["fused"] = checks.optional_flag("fused", fused)
             finished: list[int] = []
             if team.rank == 0:
                 stack.enter_context(folders.locked(folder))
@@ -78,6 +83,9 @@ def sweep(
                     warnings.warn(doubt, stacklevel=2)
                     del manifest["inputs"][name]
                 manifest["part_rows"] = (stored or manifest)["part_rows"]
+                manifest["fused"] = _fused_from_now_on(
+                    stored or manifest, manifest["fused"], folder
+                )
         except (ValueError, OSError) as error:
             team.gather("start", {"error": str(error)})
             raise
@@ -88,7 +96,7 @@ def sweep(
             )
             if reason:
                 raise ValueError(f"process {rank} cannot join: {reason}")
-        manifest["part_rows"] = reports[0]["manifest"]["part_rows"]
+        manifest |= {key: reports[0]["manifest"][key] for key in ("part_rows", "fused")}
         finished = reports[0]["finished"]
         done = sum(len(folders.part_range(manifest, index)) for index in finished)
         try:
@@ -101,6 +109,18 @@ def sweep(
             if failure:
                 raise ValueError(f"process {rank} failed: {failure}. Run the same command to go on")
     return load_sweep(folder)
+
+
+def _fused_from_now_on(stored: Manifest, asked: bool | None, folder: Path) -> bool | None:
+    """Another choice is not refused, as it may be the way round a kernel that fails."""
+    begun: bool | None = stored.get("fused")
+    if asked is not None and begun not in (None, asked):
+        warnings.warn(
+            f"{folder} was begun with fused={begun}, so the rows from now on may differ in their "
+            "last digits from those of one whole run",
+            stacklevel=3,
+        )
+    return begun if asked is None else asked
 
 
 class _Stopped(Exception):
@@ -146,16 +166,16 @@ class _Workers:
                 return
             rows = folders.part_range(self.manifest, index)
             if self.team.claim(index):
-                table = solve_part(
-                    self.plan, np.arange(rows.start, rows.stop), device, threads, self._progress
-                )
+                scenarios = np.arange(rows.start, rows.stop)
+                fused = self.manifest["fused"]
+                table = solve_part(self.plan, scenarios, device, threads, fused, self._progress)
                 folders.write_part(self.folder, index, table, self.manifest)
             else:
                 self._progress(len(rows))
 
     def run(self, devices: list[Device], threads: int) -> None:
-        # A card takes two parts, so that one is written while the other is solved.
-        busy = threads if devices[0].platform == "cpu" else min(threads, 2 * len(devices))
+        # A card takes several parts, so that some are made and written while one is solved.
+        busy = threads if devices[0].platform == "cpu" else min(threads, FEEDING * len(devices))
         count = max(min(max(busy, len(devices)), self.waiting), 1)
         share = max(threads // count, 1) if devices[0].platform == "cpu" else 1
         with futures.ThreadPoolExecutor(count) as pool:

@@ -108,7 +108,8 @@ def load(name: str, code: bytes) -> None:
 
 def _register(name: str, code: bytes) -> None:
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(False))
+    # Its own memory manager keeps the code near its constants. LLVM aborts if they are 2 GB apart.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(False), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     if not (address := engine.get_function_address("handler")):
