@@ -1,18 +1,19 @@
 """Compile every kernel for NVIDIA cards that need not be there, and estimate the rates on them.
 
-It needs a CUDA build of JAX. Nothing runs on a card: launches, memory and bytes are facts about the
-programs, and the rates are estimates.
+It needs a CUDA build of JAX, and the package nvidia-cuda-nvdisasm. Nothing runs on a card:
+launches, memory and bytes are facts about the programs, and the rates are estimates.
 """
 
 import functools
 import re
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jax_utmost as ju
-from benchmarks import harness
+from benchmarks import harness, machine_code
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.directions.blocks import tier_of
 from jax_utmost.directions.host_driver import Stages, batch_of
@@ -20,7 +21,9 @@ from jax_utmost.directions.options import check_options
 from jax_utmost.directions.search import runs
 from jax_utmost.directions.search.plan import Kind, Round
 from jax_utmost.directions.validation import check_problem
-from jax_utmost.engine import kernels, xla
+from jax_utmost.engine import devices, kernels, xla
+from jax_utmost.engine.fused import gpu
+from jax_utmost.engine.fused.calls import Fusion
 from jax_utmost.models.criteria import CRITERIA
 from jax_utmost.placement.continuous import adam, surrogate
 
@@ -28,6 +31,7 @@ LAUNCH, WAIT = 3e-6, 15e-6  # seconds for a launch, and for a value that the hos
 PCIE = 12e9  # bytes a second
 # Sensors, criterion and scenarios.
 CASES = (6, "A", 1), (6, "A", 10**6), (6, "E", 10**6), (256, "A", 10**4), (2000, "A", 100)
+FUSED_CASES = (6, "A"), (6, "E"), (9, "A"), (16, "A")
 
 
 class Card(NamedTuple):
@@ -74,10 +78,10 @@ CARDS = {
 }
 
 
-def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"):
+def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64", fused=False):
     """The tiling on a GPU, and each stage with the shapes of its arguments."""
     problem = check_problem(ju.TOA(np.eye(count)[None]), criterion, 3)
-    options = check_options(count, dtype=dtype, device="cpu")
+    options = check_options(count, dtype=dtype, device="cpu", fused=fused)
     problem, tiling = tier_of(problem, options, scenarios, "gpu", memory)
     stages = Stages(problem, options, tiling)
     shared, used, batch, found = (
@@ -161,14 +165,17 @@ def _cost(programs, name):
     return Cost(*sums.tolist(), loops)
 
 
-def compiled_for(card, function, arguments):
+def compiled_for(card, function, arguments, fusion=None):
     sharding = jax.sharding.SingleDeviceSharding(card.device())
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments
     )
     with xla.plain_settings():
         compiled, seconds = harness.timed(
-            xla.compile_lowered, kernels.lower(function, "gpu", *shapes), "gpu", False
+            xla.compile_lowered,
+            kernels.lower(function, "gpu", *shapes, fusion=fusion),
+            "gpu",
+            False,
         )
     text, memory = compiled.as_text(), compiled.memory_analysis()
     programs = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
@@ -186,28 +193,63 @@ def compiled_for(card, function, arguments):
     return row, cost, innermost, memory
 
 
-def _steps(count, criterion):
+def _steps(count, criterion, runs):
     """On the CPU: the steps of each run of a first round."""
-    root = np.random.default_rng(0).normal(size=(2**16 // count**2 + 4, count, count + 2))
+    root = np.random.default_rng(0).normal(size=(runs, count, count + 2))
     design = ju.solve(ju.TOA(root @ root.mT), criterion, starts=1, certify=False, device="cpu")
     return design.iterations
 
 
+def _seconds(card, cost):
+    """The longer of a stretch's launches and its traffic over the bandwidth."""
+    return max((cost.launches + cost.copies) * LAUNCH, cost.traffic / card.bandwidth) + WAIT
+
+
 def estimate(card, tiling, costs, steps, moved):
-    """Single starts a second, if a block steps until 99.9 % of its runs have ended.
-
-    Each stretch takes the longer of its launches and its traffic over the bandwidth.
-    """
-
-    def seconds(cost):
-        return max((cost.launches + cost.copies) * LAUNCH, cost.traffic / card.bandwidth) + WAIT
-
+    """Single starts a second, if a block steps until 99.9 % of its runs have ended."""
+    seconds = functools.partial(_seconds, card)
     (outer,), passes = costs["finish"].loops, np.ceil(np.quantile(steps, 0.999) / tiling.stride)
     stages = sum(
         seconds(costs[name]) for name in costs if name not in ("check", "tighten", "surround")
     )
     return tiling.block / (
         stages + seconds(outer) + passes * seconds(outer.loops[0]) + moved / PCIE
+    )
+
+
+def fused_solve(report, card, count, criterion):
+    """Each stage of a single start is its fused kernel, and then what XLA does around that."""
+    case = {"card": card.name, "sensors": count, "criterion": criterion}
+    tiling, stages = kernels_of_solve(count, criterion, 10**6, 0.75 * card.memory, fused=True)
+    steps = _steps(count, criterion, tiling.block) - runs.OPENING_STEPS
+    own = devices.Card(card.cores, card.shared_kib[1] << 10)
+    working, moved = 0, {}
+    for name in ("prepare", "propose", "open", "finish", "choose", "report"):
+        with mock.patch.object(gpu, "call", wraps=gpu.call) as calls:
+            _, cost, _, memory = compiled_for(card, *stages[name], fusion := Fusion(own))
+        assert not fusion.refusals
+        working += _seconds(card, cost)
+        moved[name] = memory
+        for launch, _ in (call.args for call in calls.call_args_list):
+            code = machine_code.assembled(launch.source, card.capability)
+            seconds, passes = machine_code.seconds(card, launch, code, steps)
+            working += seconds
+            row = {"registers": code.registers, "stack": code.stack, "shared": launch.shared}
+            if name == "finish":
+                row["idle_steps"] = 1 - steps.sum() / (passes * launch.blocks * launch.threads)
+            report.add("fused_kernels", **case, kernel=name, **row, estimated_ms=1e3 * seconds)
+    transfers = (
+        moved["prepare"].argument_size_in_bytes / PCIE,
+        moved["report"].output_size_in_bytes / PCIE,
+    )
+    report.add(
+        "fused_solve",
+        **case,
+        block=tiling.block,
+        estimated_ms_on_the_card=1e3 * working,
+        estimated_ms_of_transfers=1e3 * sum(transfers),
+        estimated_single_starts_a_second=tiling.block / (working + sum(transfers)),
+        estimated_if_transfers_overlap=tiling.block / max(working, *transfers),
     )
 
 
@@ -222,6 +264,10 @@ def main():
             card.device()
         except Exception as error:
             raise SystemExit(f'this needs pip install ".[cuda12]": {error}') from None
+        if not machine_code.tool("nvdisasm"):
+            raise SystemExit("this needs pip install nvidia-cuda-nvdisasm")
+        for count, criterion in FUSED_CASES[: 1 if options.quick else None]:
+            fused_solve(report, card, count, criterion)
         for count, criterion, scenarios in CASES[1:2] if options.quick else CASES:
             case, costs, moved = (
                 {"card": card.name, "sensors": count, "criterion": criterion},
@@ -242,7 +288,9 @@ def main():
                 ) + memory.output_size_in_bytes * (name == "report")
                 report.add("kernels", **case, block=tiling.block, kernel=name, **row)
             rate = (
-                estimate(card, tiling, costs, _steps(count, criterion), moved)
+                estimate(
+                    card, tiling, costs, _steps(count, criterion, 2**16 // count**2 + 4), moved
+                )
                 if count <= 256 and scenarios > 1
                 else None
             )

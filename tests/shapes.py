@@ -11,21 +11,20 @@ import dataclasses
 import gc
 from unittest import mock
 
-from jax_utmost.directions import blocks, host_driver
+from jax_utmost.directions import blocks
 from jax_utmost.directions.state import Structure
 from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, room_for
 
-_COMPILES_FAST, _TIER_OF = host_driver.compiles_fast, blocks.tier_of
+_TIER_OF = blocks.tier_of
 
 
 def _is_main(shape):
     return (shape.dim, shape.structure) == (3, Structure())
 
 
-def _compiles_fast(static, stage, padded):
-    busy = static.dim == 3 and static.structure._replace(limited=False) == Structure()
-    as_released = (busy and static.sensors <= 16) or static.sensors > 32
-    return _COMPILES_FAST(static, stage, padded) if as_released else True
+def _is_busy(problem):
+    plain = problem.dim == 3 and problem.structure._replace(limited=False) == Structure()
+    return (plain and problem.count <= 16) or problem.count > 32
 
 
 def _room_for(count):
@@ -35,13 +34,14 @@ def _room_for(count):
 def _tier_of(problem, options, *rest):
     if not _is_main(problem):
         problem = dataclasses.replace(problem, room=_room_for)
-    return _TIER_OF(problem, dataclasses.replace(options, tuned=bool(options.tuned)), *rest)
+    options = dataclasses.replace(options, tuned=bool(options.tuned))
+    problem, tiling = _TIER_OF(problem, options, *rest)
+    return problem, tiling._replace(fast_compile=not _is_busy(problem))
 
 
 def share():
     # Tracing makes millions of objects that last, which the collector would visit again and again.
     gc.set_threshold(100_000, 50, 100)
-    host_driver.compiles_fast = _compiles_fast
     blocks.tier_of = _tier_of
     blocks.FAST_COMPILE = Tiling.of("cpu", 6, None)
 
@@ -49,7 +49,6 @@ def share():
 @contextlib.contextmanager
 def as_released():
     with (
-        mock.patch.object(host_driver, "compiles_fast", _COMPILES_FAST),
         mock.patch.object(blocks, "tier_of", _TIER_OF),
         mock.patch.object(blocks, "FAST_COMPILE", FAST_COMPILE),
     ):

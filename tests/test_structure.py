@@ -5,8 +5,8 @@ from tests.oracles import ROOT
 
 PACKAGE = ROOT / "jax_utmost"
 LAYERS = (
-    "cli plot benchmark sweeps files calibration custom placement analysis geometry directions admm bfgs "
-    "models engine common"
+    "cli plot benchmark sweeps files calibration custom placement analysis geometry "
+    "directions admm bfgs models engine common"
 )
 
 

@@ -18,10 +18,10 @@ from jax_utmost.directions.search.plan import Round
 from jax_utmost.directions.search.scenarios import RawInputs
 from jax_utmost.directions.search.starts import Kind, StartBatch
 from jax_utmost.directions.state import Runs, SearchState, SharedInputs, StaticShape
-from jax_utmost.engine import devices, lanes
+from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
-from jax_utmost.engine.tiles import GENERAL, Tiling, is_large
+from jax_utmost.engine.tiles import Tiling, is_large
 from jax_utmost.models.criteria import CRITERIA, Criterion, TracedCriterion, place_of
 
 EVERY = tuple(CRITERIA.values())
@@ -29,20 +29,6 @@ EVERY = tuple(CRITERIA.values())
 MANY_SCENARIOS = 16
 # A large call with no more starts than this has scenarios enough for every thread.
 FEW_STARTS = 4
-
-
-def compiles_fast(static: StaticShape, stage: Callable[..., object], padded: bool) -> bool:
-    """In small work, the stages without a loop of steps take far longer to compile than to run."""
-    brief = padded and static.sensors <= GENERAL and stage in (runs.choose, answers.report)
-    return static.tiling.fast_compile or (brief and not static.tiling.fused)
-
-
-def _is_light(static: StaticShape, stage: Callable[..., object]) -> bool:
-    """Whether a general kernel spends so little time in sums that they need not be spelt out."""
-    light = stage in (scenarios.prepare, answers.report, sides.surround) or (
-        stage is starts.propose and not static.structure.on_angles
-    )
-    return static.sensors <= GENERAL and (light or static.tiling.fast_compile)
 
 
 def only_changes(
@@ -81,20 +67,19 @@ class Stage:
             criterion: Any = TracedCriterion(serves, numbers[0]) if serves[1:] else serves[0]
             count = numbers[1] if padded else static.real_sensors
             own = static._replace(criterion=criterion, real_sensors=count)
-            with lanes.tracing(lanes.briefly, padded and _is_light(static, function)):
-                return function(own, *constants, *arguments)
+            return function(own, *constants, *arguments)
 
         shape = static._replace(
             criterion=serves[0], real_sensors=0 if padded else static.real_sensors
         )
         key = serves, shape, constants, key
-        fast_compile = compiles_fast(static, function, padded)
         self.kernel = Kernel(
             device,
             traced,
             key=key,
-            fast_compile=fast_compile,
+            fast_compile=static.tiling.fast_compile,
             fused=static.tiling.fused,
+            # In small work, the other stages take far longer to compile than to run.
             light=padded and function is not runs.finish_runs,
             large=large,
         )

@@ -51,7 +51,7 @@ def cholesky(A: SameArray) -> Roots[SameArray]:
         rest, inverse = carry
         pivot = (1 / xp.sqrt(rest[j, j]))[None]
         upper, row = xp.where(index >= j, rest[j] * pivot, 0), inverse[j] * pivot
-        # Entries that a step leaves alone are selected, so that a fused kernel has no code for them.
+        # What a step leaves alone is selected, so that a fused kernel has no code for it.
         row = xp.where(index <= j, row, 0)
         here, below = (index == j)[:, None], (index > j)[:, None]
         rest = xp.where(below & (index > j)[None], rest - upper[:, None] * upper[None], rest)

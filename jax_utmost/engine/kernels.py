@@ -41,6 +41,7 @@ class _Lowered(NamedTuple):
 # The most kernels in memory, each of a few MB for each device. Those used longest ago make way,
 # and are then read from disk if they are needed again.
 KEPT = 64
+_NOT_COMPILED = "could not be compiled"
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _listing, _tracing = threading.Lock(), threading.Lock()
@@ -174,7 +175,7 @@ class Kernel:
         except Exception as error:
             if lowered.fusion is None or devices.is_out_of_memory(str(error)):
                 raise
-            refusal = f"could not be compiled ({error!r})"
+            refusal = f"{_NOT_COMPILED} ({error!r})"
         with _tracing:
             lowered = self._lowered(given, None)
         # It is not stored, so that a later process tries again.
@@ -238,7 +239,8 @@ class Kernel:
         if self._compiled is not None:
             return self._compiled(*arguments)
         compiled, _, refusals = self._ready(arguments)
-        if self.fused and devices.card_of(self.device):
+        failed = any(each.startswith(_NOT_COMPILED) for each in refusals)
+        if self.fused and devices.card_of(self.device) and not failed:
             trusted = self._entry(arguments).trusted
             if self.device not in trusted:
                 if (agrees := self._tried_on_card(arguments)) is None:
@@ -248,7 +250,7 @@ class Kernel:
                 plain = copy.copy(self)
                 plain.fused = False
                 compiled = plain._ready(arguments).compiled
-        if self.large and (refusals or not self.fused):
+        if failed or (self.large and (refusals or not self.fused)):
             slow_paths.runs_on_xla(self.device, refusals)
         self._compiled = compiled
         return compiled(*arguments)

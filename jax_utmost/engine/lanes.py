@@ -37,13 +37,11 @@ SPARSE = "jax_utmost_sparse"
 for_accelerator = contextvars.ContextVar("for_accelerator", default=False)
 # Set, with the above, while tracing one lane for a fused kernel, which spells out every number.
 for_fusion = contextvars.ContextVar("for_fusion", default=False)
-# Set while tracing what runs so little that a short program counts for more than a fast one.
-briefly = contextvars.ContextVar("briefly", default=False)
 
 
 @contextlib.contextmanager
-def tracing(mode: contextvars.ContextVar[bool], wanted: bool = True) -> Iterator[None]:
-    token = mode.set(wanted or mode.get())
+def tracing(mode: contextvars.ContextVar[bool]) -> Iterator[None]:
+    token = mode.set(True)
     try:
         yield
     finally:
@@ -63,8 +61,7 @@ def _fold(combine: Callable[[Array, Array], Array], factors: tuple[Array, ...], 
     # `lax` traces in a third of the time that the operators do, but promotes no types.
     dtype, length = jnp.result_type(*factors), factors[0].shape[axis]
     factors = tuple(jnp.asarray(x, dtype) for x in factors)
-    short = length <= UNROLLED and (for_accelerator.get() or (briefly.get() and length > 4))
-    if short or for_fusion.get():
+    if for_fusion.get() or (for_accelerator.get() and length <= UNROLLED):
         reduce = lax.reduce_sum if combine is lax.add else lax.reduce_max
         return reduce(functools.reduce(lax.mul, factors), [axis % factors[0].ndim])
     chunk = -(-length // UNROLLED)

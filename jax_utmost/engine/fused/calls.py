@@ -56,7 +56,7 @@ def comparing(
 
 
 def fused_or(
-    plain: Callable[[], SameTree], parts: tuple[Callable[..., object], ...], rows: int, used: Array
+    plain: Callable[[], SameTree], parts: tuple[Callable[..., Tree], ...], rows: int, used: Array
 ) -> SameTree:
     """The block that ``plain`` gives, from one kernel if the program is being fused.
 
@@ -95,4 +95,4 @@ def _called(fusion: Fusion, work: Work, rows: int, used: Array) -> Tree:
         call = gpu.call(gpu.launch_of(work.program, rows, fusion.card), outputs)
     found = iter(call(*arguments))
     every = [next(found) if each.size else jnp.zeros(each.shape, each.dtype) for each in blocks]
-    return tree.unflatten(every)
+    return jax.tree.unflatten(tree, every)

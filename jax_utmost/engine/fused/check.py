@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_utmost.common import types
 from jax_utmost.engine.fused.calls import comparing
 
 # Two real arrays of a job agree to this share of their largest entry.
@@ -30,7 +31,7 @@ def disagreement(function: Callable[..., object], *arguments: object) -> Array:
     """The largest share of any loop's jobs that differ, or minus one if no loop had a job."""
     worst = jax.new_ref(jnp.float32(-1))
 
-    def compare(fused: object, plain: object, used: Array) -> None:
+    def compare(fused: object, plain: object, used: types.Array) -> None:
         pairs = zip(jax.tree.leaves(fused), jax.tree.leaves(plain), strict=True)
         rows = jnp.stack([_differs(a, b) for a, b in pairs if a.size]).any(axis=0)
         share = (rows & (jnp.arange(len(rows)) < used)).sum() / used

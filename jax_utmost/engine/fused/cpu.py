@@ -290,7 +290,7 @@ class _Writer:
         for value, place in last.items():
             ending[place].append(value)
         lines: list[str] = []
-        loops = []
+        loops: list[str] = []
         for place, item in enumerate(items):
             if isinstance(item, _Piece):
                 lines.append(f"call void @{self._piece(item, last)}(ptr %frame, ptr %arrays)")
@@ -349,7 +349,8 @@ class _Writer:
             reads += [
                 f"%at{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %entry",
                 f"%one{lane} = load {scalar}, ptr %at{lane}",
-                f"%lanes{lane + 1} = insertelement {vector} {earlier}, {scalar} %one{lane}, i32 {lane}",
+                f"%lanes{lane + 1} = insertelement {vector} {earlier}, {scalar} %one{lane},",
+                f"i32 {lane}",
             ]
         stored = self.mask if kind == "bool" else vector
         widen = "sext" if kind == "bool" else "bitcast"

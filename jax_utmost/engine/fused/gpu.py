@@ -306,7 +306,8 @@ def call(launch: Launch, outputs: list[jax.ShapeDtypeStruct]) -> Callable[..., S
     settings = (
         f'{{name = "run", kernel_type = "ptx", kernel_data = "{source}", '
         f"grid_x = {launch.blocks}, grid_y = 1, grid_z = 1, "
-        f"block_x = {launch.threads}, block_y = 1, block_z = 1, shared_mem_bytes = {launch.shared}}}"
+        f"block_x = {launch.threads}, block_y = 1, block_z = 1, "
+        f"shared_mem_bytes = {launch.shared}}}"
     )
     return jax.ffi.ffi_call(
         "__gpu$xla.gpu.ptx", outputs, custom_call_api_version=2, legacy_backend_config=settings

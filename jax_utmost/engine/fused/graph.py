@@ -134,7 +134,7 @@ class Graph:
         return self.nodes[number].kind
 
     def constant(self, value: ArrayLike, kind: str) -> int:
-        scalar = np.asarray(value).astype(KINDS[kind])[()]
+        scalar = np.asarray(value).astype(KINDS[kind]).flat[0]
         node = Node("constant", kind, (), scalar.tobytes())
         if node not in self._numbers:
             self._numbers[node] = self._new_constant(node, scalar)

@@ -39,7 +39,7 @@ def _llvm() -> ModuleType:
 
 @functools.cache
 def processor() -> Processor:
-    """It raises if llvmlite cannot be used. XLA's flag that caps the instructions holds here too."""
+    """It raises if llvmlite cannot be used. XLA's cap on the instructions holds here too."""
     import llvmlite
 
     llvm = _llvm()

@@ -215,7 +215,8 @@ def scheduled(
     values = scheduler.values
     if len(values) - len(scheduler.leaves) > MOST_OPERATIONS:
         raise Untranslatable(TOO_LARGE)
-    read = [node.detail for node in values if node.operation in ("read", "row")]
-    inputs = sorted({each.array if isinstance(each, Place) else each for each in read})
+    details = (node.detail for node in values if node.operation in ("read", "row"))
+    read = (each.array if isinstance(each, Place) else each for each in details)
+    inputs = sorted({each for each in read if isinstance(each, int)})
     outputs = [(kind, own.size) for kind, own in zip(kinds, results, strict=True)]
     return Program(values, load, step, result, going, state, inputs, outputs)

@@ -101,7 +101,9 @@ class Translator:
     ) -> np.ndarray:
         graph = self.graph
         if name == "gather":
-            return indexing.gather(graph, given, values[0], *self.entries(values[1:]), result.shape)
+            return indexing.gather(
+                graph, given, values[0], self.entries(values[1:])[0], result.shape
+            )
         if name == "dynamic_slice":
             return indexing.dynamic_slice(graph, values[0], result.shape, self.entries(values[1:]))
         operands = self.entries(values)

@@ -109,7 +109,7 @@ class Threads:
         name, dtype = parts[0], TYPES[parts[-1]]
         result = dtype
         if parts[:2] == ["ld", "param"]:
-            found = int(sources[0].strip("[aray]")) * APART
+            found = int(sources[0][len("[array") : -1]) * APART
         elif name == "ld":
             memory, places = self.locate(sources[0], parts[-2], dtype, False)
             found, result = memory[places], TYPES["u32"] if parts[-1] == "u8" else dtype
