@@ -123,7 +123,7 @@ def _next_round(m: int) -> np.ndarray:
     half = m // 2
     ring = np.r_[1 - m % 2 : half, 2 * half - 1 : half - 1 : -1, 2 * half : m]
     seats = np.arange(m, dtype=np.int32)
-    seats[ring] = np.roll(ring, 1)
+    seats[ring] = np.roll(ring, -1)
     return seats
 
 
