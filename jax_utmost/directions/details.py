@@ -26,6 +26,7 @@ class Details:
         self.shared = search.stages.host_shared
         self.count = search.stages.problem.count
         self.scenarios, self.best = jax.device_get((search.scenarios, search.state.best))
+        self.starts = np.asarray(self.best.start)
         self.valid = np.flatnonzero(self.scenarios.fault[: search.used] == 0).tolist()
 
     def _finished(self, row: int, H: Tree, like: Tree) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +54,7 @@ class Details:
                 rows=np.arange(len(self.best.rank), dtype=np.int32)
             )
             for row in self.valid:
-                starts = np.repeat(self.best.start[row : row + 1], self.static.tiling.jobs, axis=0)
+                starts = np.repeat(self.starts[row : row + 1], self.static.tiling.jobs, axis=0)
                 state = search.state._replace(open=everyone)
                 batch = batch_of(Round(Kind.GIVEN, 1), 0, False, False, row, 1)
                 yield row, np.asarray(search.paper(True, state, starts, batch)[1])[0]
@@ -78,7 +79,7 @@ class Details:
             trace = trace[: self.best.run.iterations[row]].astype(np.float64)
             # The repeat is compiled apart from the run, so rounding may end it a step sooner.
             trace = trace[trace.any(axis=1)]
-            start = self.best.start[row]
+            start = self.starts[row]
             end = self.best.run.directions[row]
             if given is not None and np.abs(given[row, :n] - start)[:, : self.count].max() < 0.01:
                 start = given[row, :n]

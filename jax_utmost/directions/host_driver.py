@@ -98,7 +98,8 @@ class Stages:
 
     def __init__(self, problem: DirectionProblem, options: SolverOptions, tiling: Tiling) -> None:
         self.problem, self.options = problem, options
-        self.static = static = problem.static(tiling)
+        keeps_starts = options.history or not problem.tuned
+        self.static = static = problem.static(tiling)._replace(keeps_starts=keeps_starts)
         self.large = is_large(problem.size * (options.starts or 1), problem.count)
         self.dtype = problem.precision(options)
         self.host_shared = problem.shared(options)

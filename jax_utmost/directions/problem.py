@@ -16,7 +16,7 @@ from jax_utmost.directions.search.scenarios import RawInputs
 from jax_utmost.directions.state import Scenarios, SharedInputs, StaticShape, Structure
 from jax_utmost.engine import devices
 from jax_utmost.engine.tiles import Tiling, room_for
-from jax_utmost.models import faults
+from jax_utmost.models import RSS, TOA, faults
 from jax_utmost.models.base import fill, padded_core
 from jax_utmost.models.criteria import CRITERIA, Criterion
 
@@ -73,7 +73,15 @@ class DirectionProblem:
 
     def static(self, tiling: Tiling) -> StaticShape:
         sizes = self.count, self.room(self.count), self.dim
-        return StaticShape(self.solved_criterion, *sizes, self.structure, tiling)
+        bands = self._bands() if self.tuned and tiling.fused else None
+        return StaticShape(self.solved_criterion, *sizes, self.structure, tiling, bands)
+
+    def _bands(self) -> int | None:
+        """The root of W is that of the noise if there is one model, with nothing to eliminate."""
+        model, *others = self.given.models
+        if others or model.offset or self.structure.angular or type(model) not in (TOA, RSS):
+            return None
+        return 0 if "sigma" in model.arrays else self.count - 1
 
     def precision(self, options: SolverOptions) -> str:
         return "float64" if self.structure.on_angles else options.dtype

@@ -64,6 +64,15 @@ class StaticShape(NamedTuple):
     dim: int
     structure: Structure
     tiling: Tiling
+    bands: int | None = None  # how far below its diagonal a lower triangular root of W reaches
+    keeps_starts: bool = True  # whether the best runs can be repeated for their histories
+
+    def sparse(self, factor: Array) -> Array:
+        """A root of W in lanes, so that a fused kernel has no code for its zeros."""
+        if self.bands is None:
+            return factor
+        filled = np.tri(self.sensors) - np.tri(self.sensors, k=-1 - self.bands)
+        return factor * lanes.constant(filled, factor, 2)
 
     def present(self, like: Array) -> Array:
         """``(m, 1)``, one for a real sensor and zero for padding."""
@@ -152,7 +161,7 @@ class Best(NamedTuple):
 
     run: Runs
     rank: Array
-    start: Array  # (n, m)
+    start: Array | None  # (n, m), if `StaticShape.keeps_starts`
     cold: Array  # as its `StartBatch` had it
 
 
@@ -188,4 +197,5 @@ def blank(static: StaticShape, scenarios: Scenarios, used: Array) -> SearchState
     y = jnp.concatenate([static.present(never)[:, 0], block.astype(never.dtype)])
     proof = Proof(zeros(), run.y + (y / y.sum())[None])
     valid = (scenarios.fault == 0) & (jnp.arange(rows) < used)
-    return SearchState(Best(run, never, zeros(n, m), none), proof, none, none, no, Subset.of(valid))
+    best = Best(run, never, zeros(n, m) if static.keeps_starts else None, none)
+    return SearchState(best, proof, none, none, no, Subset.of(valid))

@@ -147,6 +147,12 @@ def pick(chosen: Array, new: SameTree, old: SameTree) -> SameTree:
     )
 
 
+def put(block: SameTree, rows: Array, wanted: Array, new: SameTree) -> SameTree:
+    """The ``wanted`` rows of ``new`` in these rows of a block. The others cost next to nothing."""
+    targets = jnp.where(wanted, rows, len(jax.tree.leaves(block)[0]))
+    return jax.tree.map(lambda old, own: old.at[targets].set(own, mode="drop"), block, new)
+
+
 class Subset(NamedTuple):
     """Some rows of a block, moved to the front."""
 

@@ -1,5 +1,6 @@
 """General and tuned kernels as users get them, and the accelerator's arithmetic, with oracles."""
 
+import dataclasses
 import multiprocessing
 import subprocess
 import sys
@@ -146,3 +147,22 @@ def test_a_forked_worker_fails_at_once():
         pool = multiprocessing.get_context("fork").Pool(1)
     with pool, pytest.raises(RuntimeError, match="spawn"):
         pool.apply_async(six_alike).get(60)
+
+
+@pytest.mark.parametrize(
+    ("model", "bands"),
+    [
+        (ju.TOA(COV), 5),
+        (ju.RSS(COV), 5),
+        (ju.RSS(sigma=np.arange(1, 7)), 0),
+        (ju.RSS(COV, unknown_power=True), None),
+        (ju.TDOA(COV), None),
+        ([ju.TOA(COV), ju.RSS(COV)], None),
+    ],
+)
+def test_a_fused_kernel_skips_only_true_zeros_of_the_root(model, bands):
+    problem = dataclasses.replace(check_problem(model, "A", 3, ranges=5), tuned=True, room=int)
+    static = problem.static(Tiling.of("cpu", 6, 2048, fused=True))
+    factor = problem.examine(np.arange(problem.size))[0].factor
+    assert static.bands == bands
+    np.testing.assert_array_equal(static.sparse(factor), factor)

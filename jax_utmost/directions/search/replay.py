@@ -23,6 +23,7 @@ def replay(
     rows: Array,
 ) -> Array:
     """The best runs of a tile of ``rows`` again: for each step H, and the two residuals."""
+    assert state.best.start is not None
     inputs = shared, *tiles.gather((scenarios, state.best.start, state.best.cold), rows)
     shared, own, H, cold = lanes.cast(inputs, dtype)
 

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -63,11 +62,15 @@ def open_runs(
     starts: Array,
     batch: StartBatch,
 ) -> Array:
-    """The stage that takes cold ``starts`` ``(jobs, n, m)`` through ADMM."""
+    """The stage that takes ``starts`` ``(jobs, n, m)`` through ADMM, if they are cold."""
 
     def opened(jobs: Array) -> Array:
-        inputs = shared, tiles.gather(factor, batch.owners(state, jobs)), tiles.gather(starts, jobs)
-        return admm_steps(static, *lanes.cast(inputs, dtype))[0].astype(starts.dtype)
+        root = static.sparse(tiles.gather(factor, batch.owners(state, jobs)))
+        H = tiles.gather(starts, jobs)
+        inputs = lanes.cast((shared, root, H), dtype)
+        return lanes.only_if(
+            batch.cold > 0, lambda: admm_steps(static, *inputs)[0].astype(H.dtype), H
+        )
 
     return tiles.each_tile(opened, static.tiling.at_once, len(starts), batch.used)
 
@@ -140,6 +143,7 @@ def finish_runs(
 
     def load(jobs: Array) -> tuple[descent.DescentProblem, descent.DescentState]:
         own, size_to_beat = tiles.gather((scenarios, sizes_to_beat), batch.owners(state, jobs))
+        own = own._replace(factor=static.sparse(own.factor))
         inputs = shared, own, tiles.gather(starts, jobs), batch.cold, size_to_beat
         return begin_finish(static, *lanes.cast(inputs, dtype))
 
@@ -191,10 +195,11 @@ def choose(
     least = state.best.rank.at[owners].min(ranks, mode="drop")
     level = jnp.where(ranks == least.at[owners].get(mode="clip"), jobs, len(jobs))
     winners = jnp.full(rows, len(jobs), jnp.int32).at[owners].min(level, mode="drop")
-    run, start = jax.tree.map(lambda x: x.at[winners].get(mode="clip"), (runs, starts))
     better = least < state.best.rank
-    new = Best(run, least, start, jnp.full(rows, batch.cold))
-    best = tiles.pick(better, new, state.best)
+    wins = jnp.where(better, winners, -1).at[owners].get(mode="fill", fill_value=-1) == jobs
+    kept = None if state.best.start is None else starts
+    new = Best(runs, ranks, kept, jnp.full(len(jobs), batch.cold))
+    best = tiles.put(state.best, owners, wins, new)
     near = best.run.size * (1 + SAME)
     hit = (runs.size <= near.at[owners].get(mode="clip")).astype(jnp.int32)
     return state._replace(
@@ -225,8 +230,7 @@ def run_round(
         own = batch.at(place, first, jnp.minimum(total - number * most, most))
         H = given = propose(static, shared, scenarios, state, guide, own)
         if opening_steps(static):
-            inputs = shared, scenarios.factor, state, given, own
-            H = lanes.only_if(own.cold > 0, lambda: open_runs(static, dtype, *inputs), given)
+            H = open_runs(static, dtype, shared, scenarios.factor, state, given, own)
         ended = finish_runs(static, dtype, shared, scenarios, state, H, own)
         return choose(static, later, given, ended, own)
 

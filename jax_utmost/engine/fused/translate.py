@@ -17,7 +17,7 @@ from jax_utmost.engine.fused.graph import Graph, Untranslatable, each, kind_of, 
 from jax_utmost.engine.fused.indexing import Input, Value
 
 # A loop of known length is spelt out if that adds no more operations than this.
-UNROLLED = 600
+UNROLLED = 200
 
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name"}
