@@ -14,6 +14,7 @@ import pytest
 
 import jax_utmost as ju
 from jax_utmost.directions import blocks
+from jax_utmost.directions.validation import check_problem
 from jax_utmost.engine import kernels, xla
 from jax_utmost.engine.tiles import Tiling
 from jax_utmost.sweeps.plan import read_plan
@@ -155,7 +156,7 @@ def test_a_forked_worker_fails_at_once():
         (ju.TOA(COV), 5),
         (ju.RSS(COV), 5),
         (ju.RSS(sigma=np.arange(1, 7)), 0),
-        (ju.RSS(COV, unknown_power=True), None),
+        (ju.RSS(COV, known_power=False), None),
         (ju.TDOA(COV), None),
         ([ju.TOA(COV), ju.RSS(COV)], None),
     ],
