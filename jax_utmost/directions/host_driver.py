@@ -1,6 +1,8 @@
 """The host's part in the search: calling its stages in turn, for one block of scenarios."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -165,6 +167,10 @@ class Stages:
 
     def compile_ahead(self, given: RawInputs) -> None:
         """Start on the kernels of the first round, so that they compile side by side."""
+        self.compiling = True
+        search = self.run_round if self.whole_rounds else self.finish
+        if self.prepare.kernel.is_at_hand and search.kernel.is_at_hand:
+            return  # so were the others, and looking for each would slow a small call
         number = np.int32(0)
         shared = self.shared
         batch = batch_of(Round(Kind.RANDOM, 1), 0, False, False, 0, 1)
@@ -189,7 +195,6 @@ class Stages:
             self.surround.ahead(shared, found, state, number)
         # It is needed last, so it can share the cores with a kernel that a later round asks for.
         self.report.ahead(shared, found, state, np.True_, number)
-        self.compiling = True
 
 
 def batch_of(
@@ -333,8 +338,11 @@ class BlockSearch:
                 runs.finish_runs, "float64", serves=stages.criteria_sharing_kernel
             )
 
+        caller = threading.get_ident()
+
         def run(batch: StartBatch) -> tuple[Array, Runs, StartBatch]:
-            with devices.working_on(self.options.device):
+            own = threading.get_ident() == caller
+            with contextlib.nullcontext() if own else devices.working_on(self.options.device):
                 first = H = stages.propose(shared, self.scenarios, before, self.guide, batch)
                 if self.options.method == "paper" and not exact:
                     if round.kind == Kind.GIVEN:
@@ -343,7 +351,7 @@ class BlockSearch:
                 if cold and runs.opening_steps(stages.static):
                     H = stages.open(shared, self.scenarios.factor, before, first, batch)
                 ended = finish(shared, self.scenarios, before, H, batch)
-                return first, jax.block_until_ready(ended), batch
+                return first, ended if own else jax.block_until_ready(ended), batch
 
         for group in self._batches(round, stream, cold, races):
             for first, ended, batch in in_threads(run, group, self.threads):

@@ -107,9 +107,19 @@ class Kernel:
             )
         return _Lowered(program, fusion)
 
+    @property
+    def _key_in_memory(self) -> Hashable:
+        return self.name, self.key, self.fast_compile, self.fused, devices.kind_of(self.device)
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether this process has it, or is compiling it."""
+        entry = _recalled(self._key_in_memory)
+        return entry is not None and self.device in entry.programs
+
     def _entry(self, arguments: tuple[object, ...]) -> _Entry:
         """With a program for this device, which may not be ready yet."""
-        key = self.name, self.key, self.fast_compile, self.fused, devices.kind_of(self.device)
+        key = self._key_in_memory
         if (entry := _recalled(key)) and self.device in entry.programs:
             return entry
         with _tracing, devices.working_on(self.device):
