@@ -13,9 +13,10 @@ from unittest import mock
 
 from jax_utmost.directions import blocks
 from jax_utmost.directions.state import Structure
+from jax_utmost.engine import kernels
 from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, room_for
 
-_TIER_OF = blocks.tier_of
+_TIER_OF, _LOWER = blocks.tier_of, kernels.lower
 
 
 def _is_main(shape):
@@ -39,10 +40,18 @@ def _tier_of(problem, options, *rest):
     return problem, tiling._replace(fast_compile=not _is_busy(problem))
 
 
+def _lower(*arguments, fusion=None, **options):
+    """A fault of the translator would only make the tests slower, as XLA takes over."""
+    lowered = _LOWER(*arguments, fusion=fusion, **options)
+    assert not fusion or "could not be translated" not in str(fusion.refusals), fusion.refusals
+    return lowered
+
+
 def share():
     # Tracing makes millions of objects that last, which the collector would visit again and again.
     gc.set_threshold(100_000, 50, 100)
     blocks.tier_of = _tier_of
+    kernels.lower = _lower
     blocks.FAST_COMPILE = Tiling.of("cpu", 6, None)
 
 

@@ -86,6 +86,7 @@ def test_scripts(path, capsys):
 )
 def test_notebooks(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     assert any(stored)

@@ -62,7 +62,7 @@ def finite_array(name: str, value: object) -> np.ndarray:
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     try:
-        number = operator.index(value) if isinstance(value, SupportsIndex) else None
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):

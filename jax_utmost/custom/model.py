@@ -47,7 +47,7 @@ def derivatives(function: Callable[[Arrays], SameTree], unknowns: Arrays) -> Sam
         x = jnp.ravel(leaves[index])
         if backward_only:
             return jax.tree.map(lambda J: jnp.moveaxis(J, -1, 0), jax.jacrev(of_leaf)(x))
-        axes = lanes.sparse(np.eye(len(x), dtype=x.dtype))
+        axes = lanes.sparse(jnp.asarray(np.eye(len(x), dtype=x.dtype)))
         return jax.vmap(lambda dx: jax.jvp(of_leaf, (x,), (dx,))[1])(axes)
 
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(in_leaf, range(len(leaves))))

@@ -19,7 +19,7 @@ from jax_utmost.custom.functions import UserFunction
 from jax_utmost.custom.model import Custom, readings_of
 from jax_utmost.custom.problem import Problem, check_points, check_scenarios
 from jax_utmost.custom.report import Reporter
-from jax_utmost.custom.search import ENOUGH, Descender, MultiStart, Options
+from jax_utmost.custom.search import ENOUGH, Descender, MultiStart, Options, is_short
 from jax_utmost.custom.solution import Solution
 from jax_utmost.custom.variables import Coordinates, Space
 from jax_utmost.directions.status import ScenarioWarning, Status
@@ -117,7 +117,8 @@ def optimize(
     seed, found_device = checks.whole_number("seed", seed, 0), devices.find_device(device)
     limit = math.inf if time_limit is None else checks.positive_number("time_limit", time_limit)
     large = problem.size * (starts or USUAL_STARTS) >= LARGE
-    fused = slow_paths.fuses(checks.optional_flag("fused", fused), found_device, large)
+    fused = checks.optional_flag("fused", fused)
+    fused = bool(fused or is_short(problem)) and slow_paths.fuses(fused, found_device, large)
     with progress_bar(progress, starts and starts * problem.size, "starts") as advance:
         options = Options(
             starts, init, seed, found_device, began + limit, threading.Event(), advance

@@ -34,6 +34,8 @@ PATIENCE, LONG_PATIENCE = 3, 8
 SAME = 1e-5
 # Numbers in the Jacobians of one chunk of points. With eight lanes they stay in the cache.
 CHUNK = 700
+# With more operations than this in a step, fusing gains little and takes four times as long.
+SHORT = 12_000
 # A call should take about so many seconds, as it cannot be interrupted.
 CALL_SECONDS = 0.2
 # The rank of a run that does not meet the constraints is this, and the log of its violation.
@@ -50,10 +52,21 @@ class Options(NamedTuple):
     advance: Callable[[int], None]
 
 
+def _unknowns(problem: Problem) -> int:
+    return sum(map(np.size, jax.tree.leaves(problem.example[1])))
+
+
+def is_short(problem: Problem) -> bool:
+    """Whether BFGS's update and the elimination at one point are short enough to be worth fusing."""
+    unknowns = _unknowns(problem)
+    elimination = 4 * unknowns**2 * (problem.traced.readings + unknowns)
+    return 2 * problem.space.size**2 + elimination <= SHORT
+
+
 def _layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Tiling]:
     """The chunks of points, and the lanes and jobs of a call, within ``memory`` bytes."""
-    _, point, choice, scenario = problem.example
-    unknowns = sum(map(np.size, jax.tree.leaves(point)))
+    *_, choice, scenario = problem.example
+    unknowns = _unknowns(problem)
     entries = unknowns * (problem.traced.readings + unknowns)
     given = sum(each.nbytes for each in jax.tree.leaves((choice, scenario)))
     if platform == "cpu":

@@ -159,6 +159,15 @@ def cosh(x: Array) -> Array:
     return root / 2 * root + 0.5 / (root * root)
 
 
+def asinh(x: Array) -> Array:
+    near = log1p(abs(x) + x * x / (1 + jnp.sqrt(1 + x * x)))
+    return _signed(jnp.where(abs(x) < 1e9, near, log(abs(x)) + math.log(2)), x)
+
+
+def atanh(x: Array) -> Array:
+    return _signed(log1p(2 * abs(x) / (1 - abs(x))) / 2, x)
+
+
 def _cosine_of(sine: Array) -> Array:
     return jnp.sqrt((1 - sine) * (1 + sine))
 
@@ -166,7 +175,7 @@ def _cosine_of(sine: Array) -> Array:
 # By the name of the primitive.
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{each.__name__: each for each in (exp, expm1, log, log1p, sin, cos, atan2, cbrt)},
-    **{each.__name__: each for each in (tanh, sinh, cosh)},
+    **{each.__name__: each for each in (tanh, sinh, cosh, asinh, atanh)},
     "pow": power,
     "exp2": lambda x: exp(x * math.log(2)),
     "logistic": lambda x: 1 / (1 + exp(-x)),

@@ -185,7 +185,7 @@ class Kernel:
         except Exception as error:
             if lowered.fusion is None or devices.is_out_of_memory(str(error)):
                 raise
-            refusal = f"{_NOT_COMPILED} ({error!r})"
+            refusal = f"{_NOT_COMPILED} ({error!r:.200})"
         with _tracing:
             lowered = self._lowered(given, None)
         # It is not stored, so that a later process tries again.
@@ -236,7 +236,7 @@ class Kernel:
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if devices.is_out_of_memory(str(error)):
                 raise
-            share, fault = 1, f"it failed ({error})"
+            share, fault = 1, f"it failed ({error!r:.200})"
         if share > check.MOST_DIFFERING:
             slow_paths.say_once(
                 f"the fused kernel {self.name} is not used on {self.device}, as {fault}. "

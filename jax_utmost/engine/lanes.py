@@ -131,7 +131,7 @@ def matmul(a: SameArray, b: Array) -> SameArray:
 
 def sparse(x: SameArray) -> SameArray:
     """A constant whose zeros stand for no term at all. A fused kernel has no code for them."""
-    return checkpoint_name(x, SPARSE) if for_fusion.get() else x
+    return checkpoint_name(x, SPARSE) if for_fusion.get() and namespace(x) is jnp else x
 
 
 def constant(values: np.ndarray, like: SameArray, axes: int) -> SameArray:

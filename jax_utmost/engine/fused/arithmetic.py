@@ -18,6 +18,19 @@ def _compared(operation: str, graph: Graph, a: int, b: int) -> int:
     return graph.apply(operation, a, b)
 
 
+def _compared_by_bits(operation: str, graph: Graph, *operands: int) -> int:
+    """In the total order by which JAX sorts and searches."""
+    if graph.kind(operands[0])[0] != "f":
+        return _compared(operation, graph, *operands)
+    kind = "s" + graph.kind(operands[0])[1:]
+    last = graph.constant(2 ** (8 * size_of(kind) - 1) - 1, kind)
+    ranks = []
+    for bits in (graph.converted("bitcast", kind, operand) for operand in operands):
+        negative = graph.apply("lt", bits, _like(graph, 0, bits))
+        ranks.append(graph.apply("select", negative, graph.apply("xor", bits, last), bits))
+    return graph.apply(operation, *ranks)
+
+
 def _extreme(largest: bool, graph: Graph, a: int, b: int) -> int:
     """NaN wins, and of the two zeros the positive one is larger."""
     kind = graph.kind(a)
@@ -136,6 +149,7 @@ RULES: dict[str, Callable[..., int]] = {
     **{name: _plain(name) for name in ("add", "sub", "mul", "sqrt", "floor")},
     **{name: _plain(name) for name in ("and", "or", "xor", "not")},
     **{name: functools.partial(_compared, name) for name in ("lt", "le", "eq", "ne")},
+    **{f"{name}_to": functools.partial(_compared_by_bits, name) for name in ("lt", "le", "eq")},
     "gt": lambda graph, a, b: _compared("lt", graph, b, a),
     "ge": lambda graph, a, b: _compared("le", graph, b, a),
     "add_any": _plain("add"),

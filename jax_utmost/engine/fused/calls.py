@@ -73,7 +73,9 @@ def fused_or(
         # A fault of the traced function itself comes again in `plain`.
         except Exception as error:
             own = isinstance(error, Untranslatable)
-            fusion.refusals.append(str(error) if own else f"could not be translated ({error!r})")
+            fusion.refusals.append(
+                str(error) if own else f"could not be translated ({error!r:.200})"
+            )
         else:
             if fusion.compare:
                 fusion.compare(found, plain(), used)

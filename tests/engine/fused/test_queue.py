@@ -77,7 +77,7 @@ def test_a_symmetric_matrix_keeps_one_half():
 
 def test_only_a_sparse_zero_absorbs_nan():
     def products(x):
-        return x * np.eye(2)[0], x * lanes.sparse(np.eye(2))[0]
+        return x * np.eye(2)[0], x * lanes.sparse(jnp.eye(2))[0]
 
     plain, sparse = fused(products, np.array([[np.nan], [3.0]]))
     np.testing.assert_array_equal(plain, [[np.nan, np.nan], [3, 0]])

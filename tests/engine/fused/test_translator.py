@@ -124,6 +124,7 @@ def moves(x, at):
         (x.at[i].set(7), x.at[at].add(x[:2]), x.at[:, j].max(x[:, 0]), x.at[i, j].mul(3)),
         (x.at[i].min(0, mode="clip"), x.at[np.array([1, 1, 9])].add(x[1:])),
         (x.sum(0), x.prod(1), x.max(), x.min(1), (x > 0).all(0), (x > 0).any(), x[:0].sum(0)),
+        [jnp.searchsorted(np.array([-3, 0, 0, 1, 9.0]), x, side) for side in ("left", "right")],
         (x.argmax(0), x.argmin(), lax.cummax(x, 1), lax.cumsum(x, 0, True), jnp.cumprod(x, 1)),
         (x @ x.T, jnp.einsum("ij,ik->ijk", x, x), jnp.einsum("ij,ij->j", x, x), x**3, x**2.0),
         (
