@@ -57,7 +57,7 @@ def _unknowns(problem: Problem) -> int:
 
 
 def is_short(problem: Problem) -> bool:
-    """Whether BFGS's update and the elimination at one point are short enough to be worth fusing."""
+    """Whether BFGS's update and the elimination at one point are short enough to fuse."""
     unknowns = _unknowns(problem)
     elimination = 4 * unknowns**2 * (problem.traced.readings + unknowns)
     return 2 * problem.space.size**2 + elimination <= SHORT

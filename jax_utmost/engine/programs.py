@@ -45,6 +45,12 @@ def pruned(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
     return core.ClosedJaxpr(live, traced.consts)
 
 
+def expanded(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """With XLA's primitives in place of those that newer releases of JAX make of them."""
+    lower = getattr(partial_eval, "lower_jaxpr2", None)
+    return lower(traced) if lower and getattr(traced, "is_high", False) else traced
+
+
 def as_function(traced: Any) -> Callable[..., object]:
     """What `jax.jit` has traced, to be called within another trace."""
     flat = core.jaxpr_as_fun(traced.jaxpr)

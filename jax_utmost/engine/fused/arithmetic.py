@@ -128,7 +128,10 @@ def cast(graph: Graph, kind: str, a: int) -> int:
     if kind == "bool":
         return graph.apply("ne", a, _like(graph, 0, a))
     if own == "bool":
-        return graph.apply("select", a, graph.constant(1, kind), graph.constant(0, kind))
+        number = graph.apply("select", a, graph.constant(1, kind), graph.constant(0, kind))
+        if number >= 0:
+            graph.masks[number] = a
+        return number
     if own[0] != "f" or kind[0] == "f":
         return graph.converted("cast", kind, a)
     ends = np.iinfo(np.dtype(KINDS[kind]).name)

@@ -110,6 +110,9 @@ class Graph:
         self.nodes: dict[int, Node] = {}
         self.values: dict[int, np.generic] = {}
         self.loops: dict[int, Loop] = {}
+        self.masks: dict[
+            int, int
+        ] = {}  # for each number that was cast from a boolean, that boolean
         self._numbers: dict[Hashable, int] = {}
         self._absent: dict[str, int] = {}
         self._serial = itertools.count()
@@ -186,6 +189,10 @@ class Graph:
             a, b = operands = b, a
         own = self.nodes[a].kind
         kind = "bool" if operation in COMPARISONS else own
+        if operation == "mul" and (a in self.masks or b in self.masks):
+            # XLA selects too, and users' functions may count on that to hide a NaN.
+            mask, other = (a, b) if a in self.masks else (b, a)
+            return self._selected(self.masks[mask], other, self.constant(0, own))
         if b < 0 or a < 0:
             absent = self._absent.get(own)
             if absent == a and (

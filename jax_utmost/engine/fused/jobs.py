@@ -30,7 +30,7 @@ def _traced(function: Callable[..., object], *shapes: object) -> tuple[core.Clos
     with lanes.tracing(lanes.for_accelerator), lanes.tracing(lanes.for_fusion):
         # A function of its own, as JAX would hand back a trace that was made for XLA.
         traced, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
-    return programs.pruned(traced), results
+    return programs.pruned(programs.expanded(traced)), results
 
 
 def _from_job(translator: Translator, traced: core.ClosedJaxpr) -> list[np.ndarray]:

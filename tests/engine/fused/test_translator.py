@@ -56,13 +56,14 @@ def random_program(seed, *inputs):
         bits, kind = max(first, second), rng.random()
         if kind < 0.15:
             value = a.astype(rng.choice(list(pools)))
-            bits = bits if dtype in (*REALS, "bool") else 99
+            bits = bits if dtype in REALS else 99
         elif kind < 0.3:
             value = rng.choice(TESTS)(a, b)
         elif dtype == "bool":
             value = rng.choice(BITS + ANY[:3])(a, b)
-        elif dtype in WHOLES:
-            value = rng.choice(ANY + NUMBERS + GROWING + BITS + ONLY_WHOLE * 2)(a, b).astype(dtype)
+        elif dtype in WHOLES:  # XLA takes a / a for one, even where it is 0 / 0
+            operation = rng.choice(ANY + NUMBERS + GROWING + BITS + ONLY_WHOLE * 2)
+            value = operation(a, jnp.roll(b, 1) if a is b else b).astype(dtype)
         elif kind < 0.65 and bits < 12:
             value, bits = rng.choice(GROWING)(a, b), 2 * bits + 1
         else:
@@ -125,6 +126,7 @@ def moves(x, at):
         (x.at[i].min(0, mode="clip"), x.at[np.array([1, 1, 9])].add(x[1:])),
         (x.sum(0), x.prod(1), x.max(), x.min(1), (x > 0).all(0), (x > 0).any(), x[:0].sum(0)),
         [jnp.searchsorted(np.array([-3, 0, 0, 1, 9.0]), x, side) for side in ("left", "right")],
+        (x > 1) * x,
         (x.argmax(0), x.argmin(), lax.cummax(x, 1), lax.cumsum(x, 0, True), jnp.cumprod(x, 1)),
         (x @ x.T, jnp.einsum("ij,ik->ijk", x, x), jnp.einsum("ij,ij->j", x, x), x**3, x**2.0),
         (
