@@ -24,6 +24,14 @@ from jax_utmost.cli.main import app, main
 from tests.oracles import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The whole benchmark compiles for over a minute, so its notebook gets one task.
+ONE_TASK = """
+import subprocess
+_run = subprocess.run
+script = "from jax_utmost.benchmark.run import TASKS, Task; from jax_utmost.cli.main import main; "
+script += "TASKS.clear(); TASKS['own model'] = Task(0, 8, 8); main()"
+subprocess.run = lambda words, **more: _run([words[0], "-c", script, *words[3:]], **more)
+"""
 
 
 @pytest.fixture
@@ -86,13 +94,12 @@ def test_scripts(path, capsys):
 )
 def test_notebooks(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     assert any(stored)
     assert path.stat().st_size < 1_000_000
     shared = f"import sys; sys.path.append({str(ROOT)!r}); from tests import shapes; shapes.share()"
-    notebook.cells[0] = nbformat.v4.new_code_cell(shared)
+    notebook.cells[0] = nbformat.v4.new_code_cell(shared + ONE_TASK * (path.stem == "cpu_gpu"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)
 

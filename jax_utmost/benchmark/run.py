@@ -42,6 +42,7 @@ SECONDS = 460
 # A search may end in another minimum after other roundings, but for few scenarios.
 SAME, LEAST_SHARE = 1e-5, 0.98
 
+_LATE = "it was ended after"
 _DESCRIBE = """
 import sys
 from jax_utmost.engine.devices import find_device
@@ -71,7 +72,7 @@ def _python(*arguments: str, on_cpu: bool, seconds: float) -> tuple[str, str | N
             timeout=seconds,
         )
     except subprocess.TimeoutExpired as late:
-        return (late.stdout or b"").decode(), f"it was ended after {seconds:.0f} s"
+        return (late.stdout or b"").decode(), f"{_LATE} {seconds:.0f} s"
     printed, complaint = (each.decode(errors="replace") for each in (ended.stdout, ended.stderr))
     if ended.returncode < 0:
         return printed, f"it died: {signal.strsignal(-ended.returncode)}"
@@ -98,6 +99,9 @@ def _run(order: Order, seconds: float) -> _Part:
     for line in printed.splitlines():
         with contextlib.suppress(ValueError, TypeError):  # a library's own output
             timings.append(Timing(**json.loads(line)))
+    if timings and error and error.startswith(_LATE):  # only some smaller batches are missing
+        timings[-1].notes.append(error)
+        error = None
     return _Part(order, timings, error or (None if timings else "it gave no result"))
 
 
@@ -165,9 +169,11 @@ def benchmark(device: str | None, quick: bool) -> Report:
     ]
     parts: list[_Part] = []
     with progress_bar(True, len(orders), "parts") as advance:
-        for order in orders:
+        # Those with several batches come last, and so get the time that the others have left.
+        for order in sorted(orders, key=lambda order: len(order.batches) > 1):
             left = max(deadline - time.monotonic(), 1)
             share = left / (len(orders) - len(parts))
             parts.append(_run(order._replace(seconds=2 * share), min(8 * share, left)))
             advance(1)
+    parts.sort(key=lambda part: list(TASKS).index(part.order.task))
     return Report(devices, _versions(), [_row(part, parts) for part in parts])

@@ -1,4 +1,4 @@
-"""The command, with parts that give chosen answers. The notebook runs it with the real ones."""
+"""The command, with parts that give chosen answers. The notebook runs it with a real one."""
 
 import json
 import sys
@@ -69,8 +69,12 @@ def test_a_value_that_is_not_that_of_its_directions_is_not_sound(monkeypatch):
     assert not part._timed(order, 16).sound
 
 
-def test_every_task_has_its_sizes():
-    assert list(run.TASKS) == list(tasks.JOBS)
+@pytest.mark.parametrize("task", run.TASKS)
+def test_a_larger_batch_begins_with_the_answers_of_a_smaller_one(task, monkeypatch):
+    monkeypatch.setattr(part, "REPEATS", 1)
+    few, more = (part._timed(Order(task, "cpu", True, [], 0), count) for count in (3, 9))
+    assert more.sound
+    assert few.sizes == more.sizes[:3]
 
 
 def test_an_unknown_device_is_refused(cli):
