@@ -150,7 +150,7 @@ def draw(document, path):
             xlabel="sensors",
             title=f"criterion {criterion}",
             xlim=(3.3, 310),
-            ylim=(0.1, 1e6),
+            ylim=(0.1, 3e6),
         )
         ax.set_xticks(list(SCENARIOS), list(map(str, SCENARIOS)))
         ax.tick_params(which="minor", bottom=False, labelbottom=False)

@@ -81,8 +81,7 @@ class Stage:
             key=key,
             fast_compile=static.tiling.fast_compile,
             fused=static.tiling.fused,
-            # In small work, the other stages take far longer to compile than to run.
-            light=padded and function is not runs.finish_runs,
+            light=padded,
             large=large,
         )
         numbers = np.array([place_of(static.criterion), static.real_sensors], np.int32)

@@ -148,7 +148,7 @@ def pick(chosen: Array, new: SameTree, old: SameTree) -> SameTree:
 
 
 def put(block: SameTree, rows: Array, wanted: Array, new: SameTree) -> SameTree:
-    """The ``wanted`` rows of ``new`` in these rows of a block. The others cost next to nothing."""
+    """The ``wanted`` rows of ``new`` in these rows of a block."""
     targets = jnp.where(wanted, rows, len(jax.tree.leaves(block)[0]))
     return jax.tree.map(lambda old, own: old.at[targets].set(own, mode="drop"), block, new)
 

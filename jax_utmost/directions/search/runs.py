@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -62,15 +63,19 @@ def open_runs(
     starts: Array,
     batch: StartBatch,
 ) -> Array:
-    """The stage that takes ``starts`` ``(jobs, n, m)`` through ADMM, if they are cold."""
+    """The stage that takes cold ``starts`` ``(jobs, n, m)`` through ADMM.
+
+    A fused kernel also takes others, and leaves them. A branch around it would copy the block.
+    """
 
     def opened(jobs: Array) -> Array:
         root = static.sparse(tiles.gather(factor, batch.owners(state, jobs)))
         H = tiles.gather(starts, jobs)
-        inputs = lanes.cast((shared, root, H), dtype)
-        return lanes.only_if(
-            batch.cold > 0, lambda: admm_steps(static, *inputs)[0].astype(H.dtype), H
-        )
+
+        def stepped() -> Array:
+            return admm_steps(static, *lanes.cast((shared, root, H), dtype))[0].astype(H.dtype)
+
+        return lanes.only_if(batch.cold > 0, stepped, H) if static.tiling.fused else stepped()
 
     return tiles.each_tile(opened, static.tiling.at_once, len(starts), batch.used)
 
@@ -196,10 +201,14 @@ def choose(
     level = jnp.where(ranks == least.at[owners].get(mode="clip"), jobs, len(jobs))
     winners = jnp.full(rows, len(jobs), jnp.int32).at[owners].min(level, mode="drop")
     better = least < state.best.rank
-    wins = jnp.where(better, winners, -1).at[owners].get(mode="fill", fill_value=-1) == jobs
     kept = None if state.best.start is None else starts
     new = Best(runs, ranks, kept, jnp.full(len(jobs), batch.cold))
-    best = tiles.put(state.best, owners, wins, new)
+    if static.tiling.fused:  # in place, which in a marked function would go row by row
+        wins = jnp.where(better, winners, -1).at[owners].get(mode="fill", fill_value=-1) == jobs
+        best = tiles.put(state.best, owners, wins, new)
+    else:
+        winning = jax.tree.map(lambda x: x.at[winners].get(mode="clip"), new)
+        best = tiles.pick(better, winning, state.best)
     near = best.run.size * (1 + SAME)
     hit = (runs.size <= near.at[owners].get(mode="clip")).astype(jnp.int32)
     return state._replace(
@@ -230,7 +239,9 @@ def run_round(
         own = batch.at(place, first, jnp.minimum(total - number * most, most))
         H = given = propose(static, shared, scenarios, state, guide, own)
         if opening_steps(static):
-            H = open_runs(static, dtype, shared, scenarios.factor, state, given, own)
+            inputs = shared, scenarios.factor, state, given, own
+            opened = functools.partial(open_runs, static, dtype, *inputs)
+            H = opened() if static.tiling.fused else lanes.only_if(own.cold > 0, opened, given)
         ended = finish_runs(static, dtype, shared, scenarios, state, H, own)
         return choose(static, later, given, ended, own)
 
