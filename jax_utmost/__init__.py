@@ -14,15 +14,10 @@ if TYPE_CHECKING:
     from jax_utmost import admm, plot
     from jax_utmost.analysis.accuracy import Accuracy
     from jax_utmost.analysis.evaluate import evaluate
+    from jax_utmost.analysis.simulate import simulate
     from jax_utmost.analysis.trial import Trial
     from jax_utmost.calibration.calibrate import calibrate
     from jax_utmost.calibration.result import Calibration
-    from jax_utmost.custom.crlb import crlb
-    from jax_utmost.custom.model import Custom
-    from jax_utmost.custom.optimize import optimize
-    from jax_utmost.custom.simulate import simulate
-    from jax_utmost.custom.solution import Solution
-    from jax_utmost.custom.variables import Angle, Direction, Interval, Subset
     from jax_utmost.directions.pure import best_directions, optimal_value
     from jax_utmost.directions.recheck import check_bound
     from jax_utmost.directions.result import Design, History, Optimum
@@ -33,8 +28,13 @@ if TYPE_CHECKING:
     from jax_utmost.geometry.globe import SensorFile
     from jax_utmost.geometry.shapes import Box, Obstacle, Prism
     from jax_utmost.models import AOA, RSS, TDOA, TOA, General, Model
+    from jax_utmost.models.crlb import crlb
+    from jax_utmost.models.custom import Custom
     from jax_utmost.placement.layout import Layout
     from jax_utmost.placement.place import place
+    from jax_utmost.search.optimize import optimize
+    from jax_utmost.search.solution import Solution
+    from jax_utmost.search.variables import Angle, Direction, Interval, Subset
     from jax_utmost.sweeps.output import SweepResult, load_sweep
     from jax_utmost.sweeps.run import sweep
 
@@ -43,11 +43,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "calibration.calibrate": "calibrate",
     "calibration.result": "Calibration",
-    "custom.crlb": "crlb",
-    "custom.model": "Custom",
-    "custom.optimize": "optimize",
-    "custom.solution": "Solution",
-    "custom.variables": "Angle Direction Interval Subset",
+    "models.crlb": "crlb",
+    "models.custom": "Custom",
+    "search.optimize": "optimize",
+    "search.solution": "Solution",
+    "search.variables": "Angle Direction Interval Subset",
     "directions.pure": "best_directions optimal_value",
     "directions.recheck": "check_bound",
     "directions.result": "Design History Optimum",
@@ -62,7 +62,7 @@ _HOMES = {
     "files.plans.read": "Plan read_plan",
     "placement.place": "place",
     "analysis.trial": "Trial",
-    "custom.simulate": "simulate",
+    "analysis.simulate": "simulate",
     "directions.status": "ScenarioWarning Status",
     "sweeps.output": "SweepResult load_sweep",
     "sweeps.run": "sweep",

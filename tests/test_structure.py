@@ -5,7 +5,7 @@ from tests.oracles import ROOT
 
 PACKAGE = ROOT / "jax_utmost"
 LAYERS = (
-    "cli plot benchmark sweeps files calibration custom placement analysis geometry "
+    "cli plot benchmark sweeps files calibration placement analysis search geometry "
     "directions admm bfgs models engine common"
 )
 

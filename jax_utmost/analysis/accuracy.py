@@ -1,7 +1,7 @@
 """What `evaluate` returns."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.analysis.twins import twin_moves
 from jax_utmost.common import checks
-from jax_utmost.common.tables import Printable
+from jax_utmost.common.tables import Described
 from jax_utmost.models.criteria import criterion_named
 from jax_utmost.models.sensing import Sensing
 
@@ -18,7 +18,7 @@ USABLE_DOP = 5.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Accuracy(Printable):
+class Accuracy(Described):
     """The best accuracy that any unbiased estimator can have. Arrays lead with the targets.
 
     Attributes:
@@ -189,3 +189,15 @@ class Accuracy(Printable):
         return np.asarray(
             criterion_named(criterion).size(self.values(criterion), len(self.sensing.free))
         )
+
+
+def at_targets(accuracy: Accuracy, rows: np.ndarray) -> Accuracy:
+    """At some of the flat targets."""
+    axes = accuracy.singular.ndim
+    arrays = {
+        name: x.reshape(-1, *x.shape[axes:])[rows]
+        for name in (each.name for each in fields(accuracy))
+        if isinstance(x := getattr(accuracy, name), np.ndarray) and name != "sensors"
+    }
+    gains = None if accuracy.gains is None else accuracy.gains[rows]
+    return replace(accuracy, **arrays, scene=accuracy.scene.only(rows), gains=gains)

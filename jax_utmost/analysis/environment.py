@@ -75,7 +75,7 @@ class Environment:
                     "it is given for each sensor, as cov or sigma"
                 )
         models = split_models(given, dim)
-        roots = tuple(compact(each.sensor_root(count)) for each in models)
+        roots = tuple(compact(np.asarray(each.sensor_root(count))) for each in models)
         free = free_axes(self.known, dim)
         prior = None
         if self.prior is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from jax_utmost.analysis import summary
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.crlb import bounds_at
 from jax_utmost.analysis.environment import Environment
@@ -80,6 +81,7 @@ def accuracy_of(
         **{name: shaped(values) for name, values in bounds._asdict().items()},
         known=tuple(axis for axis in range(dim) if axis not in sensing.free),
         notes=(),
+        describe=summary.tables,
         sensors=scene.sensors[:, :dim],
         targets=scene.targets[..., :dim],
         scene=scene,

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_utmost.custom.model import Custom
-from jax_utmost.custom.optimize import optimize
-from jax_utmost.custom.variables import Interval
 from jax_utmost.directions.solve import solve
 from jax_utmost.models import TOA
+from jax_utmost.models.custom import Custom
+from jax_utmost.search.optimize import optimize
+from jax_utmost.search.variables import Interval
 from jax_utmost.sweeps.run import sweep
 
 SENSORS = 6

@@ -23,7 +23,7 @@ PROGRESS = 1e-8
 GROWTH = 3.0
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     low: Array
     high: Array
 
@@ -51,9 +51,9 @@ class Descent(NamedTuple):
         B = jnp.zeros((len(x), *x.shape), x.dtype)
         return cls(x, never, flat, B, flat, flat, zero, never, never, none, yes, yes)
 
-    def trial(self, box: Box) -> Array:
+    def trial(self, bounds: Bounds) -> Array:
         step = jnp.where(self.fresh[None], 0, self.length[None] * self.direction)
-        return jnp.clip(self.x + step, box.low, box.high)
+        return jnp.clip(self.x + step, bounds.low, bounds.high)
 
     @property
     def steepness(self) -> Array:
@@ -84,9 +84,9 @@ def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Ar
 
 
 def advance(
-    old: Descent, box: Box, x: Array, value: Array, gradient: Array
+    old: Descent, bounds: Bounds, x: Array, value: Array, gradient: Array
 ) -> tuple[Descent, Array]:
-    """The state after an evaluation at ``x``, which is ``old.trial(box)``, and where it moved."""
+    """The state after an evaluation at ``x``, which is ``old.trial(bounds)``, and where it moved."""
     search = LineSearch()
     step = x - old.x
     finite = abs(value) + lanes.dot(gradient, gradient) < jnp.inf
@@ -106,9 +106,10 @@ def advance(
     lost = ~accepted & ~old.untaught & (shorter < search.shortest)
     untaught = (old.untaught & ~learnt) | lost
 
-    room = jnp.where(gradient > 0, x - box.low, box.high - x)
+    room = jnp.where(gradient > 0, x - bounds.low, bounds.high - x)
     near = jnp.where(old.fresh, 0, jnp.minimum(old.residual, NEAR_BOUND))
-    free = (room > near[None]).astype(x.dtype)
+    # Near is also by what the value would gain, as the box may be far too wide.
+    free = (room * jnp.maximum(abs(gradient), 1) > near[None]).astype(x.dtype)
     free = lanes.choose(accepted | lost, free, old.free)
     pull = lanes.choose(untaught, gradient, lanes.dot(B, (gradient * free)[:, None]))
     direction = -jnp.where(free > 0, pull, jnp.sign(gradient) * room)

@@ -55,8 +55,8 @@ def evaluate(
     import numpy as np
 
     import jax_utmost as ju
+    from jax_utmost.analysis.facts import usable_facts, value_facts
     from jax_utmost.analysis.objective import Objective
-    from jax_utmost.analysis.summary import usable_facts, value_facts
     from jax_utmost.common import units
     from jax_utmost.files.settings.schema import PriorKeys
     from jax_utmost.plot.backdrop import Backdrop

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import html
-import importlib
 import io
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from jax_utmost.common.text import printable
 
@@ -59,11 +60,7 @@ class Printable:
     """A result that prints as its tables."""
 
     def _tables(self) -> list[Table]:
-        """By default those of `summary.tables` in the result's folder. That module imports the
-        result and what scores it, so the result itself stays data."""
-        folder = type(self).__module__.rpartition(".")[0]
-        tables: list[Table] = importlib.import_module(f"{folder}.summary").tables(self)
-        return tables
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return as_text(self._tables())
@@ -82,6 +79,18 @@ class Printable:
             parts += [row(cells, "td", style) for cells in each.rows]
             parts.append("</table></div>")
         return "".join(parts)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Described(Printable):
+    """A result that stays data: whoever makes it passes the function that gives its tables."""
+
+    describe: Callable[[Self], list[Table]] = lambda result: facts_table(
+        [[name, str(value)] for name, value in vars(result).items() if name != "describe"]
+    )
+
+    def _tables(self) -> list[Table]:
+        return self.describe(self)
 
 
 def tables_of(*results: Printable) -> list[Table]:

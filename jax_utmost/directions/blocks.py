@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_utmost.bfgs.limits import Arc
 from jax_utmost.common.threads import in_threads, serial_blas
-from jax_utmost.directions import details
+from jax_utmost.directions import details, summary
 from jax_utmost.directions.host_driver import BlockSearch, Stages
 from jax_utmost.directions.options import SolverOptions
 from jax_utmost.directions.problem import DirectionProblem
@@ -54,6 +54,7 @@ class _Gathered:
             for name in Answers._fields
             if name != "witness_block" or problem.structure.block
         }
+        self.too_large: set[Tiling] = set()
         self.faults: faults.Faults = {}
         self.histories: dict[int, History] = {}
         self.optima: dict[int, list[Optimum]] = {}
@@ -92,14 +93,17 @@ class _Gathered:
         self, stages: Callable[[Tiling], Stages], tiling: Tiling, threads: int, rows: range
     ) -> int:
         """Solve one block, in smaller ones if the device's memory runs out. Returns its size."""
-        try:
-            with devices.working_on(self.options.device):
-                self.add(stages(tiling), rows, threads)
-        except MemoryError:
-            if not (smaller := tiling.halved()):
-                raise
-        else:
-            return len(rows)
+        if tiling not in self.too_large:
+            try:
+                with devices.working_on(self.options.device):
+                    self.add(stages(tiling), rows, threads)
+            except MemoryError:
+                if not tiling.smaller():
+                    raise
+                self.too_large.add(tiling)
+            else:
+                return len(rows)
+        smaller = tiling.smaller() or tiling
         parts = _split(rows, smaller, 1)
         return sum(self.add_in_memory(stages, smaller, threads, part) for part in parts)
 
@@ -128,6 +132,7 @@ class _Gathered:
         core = problem.count, problem.dim
         return Design(
             **fields,
+            describe=summary.tables,
             criterion=problem.criterion.name,
             ranges=None if ranges is None else np.array(ranges, np.float64),
             known=problem.known,

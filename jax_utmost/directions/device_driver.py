@@ -55,7 +55,7 @@ def _search(
         (state, guide), (packed, enough, steps, widest) = carry, round
         state = certificate.check(static, shared, scenarios, state, enough, widest)
         if not static.structure.angular:
-            tightening = state._replace(open=tiles.Subset.of(state.open.chosen & (steps > 0)))
+            tightening = state._replace(open=tiles.ChosenRows.of(state.open.chosen & (steps > 0)))
             tightened, vectors = tighten_bound.tighten(static, shared, scenarios, tightening, steps)
             state = tightened._replace(open=state.open)
             guide = jnp.where(steps > 0, vectors, guide)

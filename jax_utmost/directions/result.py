@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
-from jax_utmost.common.tables import Printable
+from jax_utmost.common.tables import Described
 from jax_utmost.directions.bounds.certificate import PROVED
 
 # A number for a single scenario and an array for a batch, which only the call can tell.
@@ -43,7 +43,7 @@ class Optimum(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Design(Printable):
+class Design(Described):
     """The best directions for sensors around one target. Arrays lead with the scenario axes.
 
     Attributes:

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jax_utmost.bfgs.limits import Limits
 from jax_utmost.common.types import SameArray
 from jax_utmost.engine import lanes
-from jax_utmost.engine.tiles import Subset, Tiling
+from jax_utmost.engine.tiles import ChosenRows, Tiling
 from jax_utmost.models.criteria import Criterion
 from jax_utmost.models.information import Axes, Roots
 
@@ -176,7 +176,7 @@ class SearchState(NamedTuple):
     num_starts: Array
     num_at_best: Array  # runs that ended at the best size
     unchecked: Array  # whether the multipliers of the best run have yet to give their bound
-    open: Subset  # the scenarios that the next round works on
+    open: ChosenRows  # the scenarios that the next round works on
 
 
 def blank(static: StaticShape, scenarios: Scenarios, used: Array) -> SearchState:
@@ -198,4 +198,4 @@ def blank(static: StaticShape, scenarios: Scenarios, used: Array) -> SearchState
     proof = Proof(zeros(), run.y + (y / y.sum())[None])
     valid = (scenarios.fault == 0) & (jnp.arange(rows) < used)
     best = Best(run, never, zeros(n, m) if static.keeps_starts else None, none)
-    return SearchState(best, proof, none, none, no, Subset.of(valid))
+    return SearchState(best, proof, none, none, no, ChosenRows.of(valid))

@@ -6,7 +6,7 @@ from enum import IntEnum
 class Status(IntEnum):
     """How a scenario ended. In a batch, ``status`` is an integer array of these.
 
-    Only `optimize` gives ``INFEASIBLE`` and ``SINGULAR``.
+    Only `optimize` gives ``INFEASIBLE``, ``SINGULAR`` and ``INTERRUPTED``.
 
     >>> print(ju.solve(ju.TOA(sigma=1.0), count=6).status)
     converged
@@ -17,6 +17,7 @@ class Status(IntEnum):
     INVALID_INPUT = 2
     INFEASIBLE = 3
     SINGULAR = 4
+    INTERRUPTED = 5
 
     @property
     def message(self) -> str:
@@ -36,6 +37,7 @@ _MESSAGES = {
     Status.INVALID_INPUT: "The scenario's values are not valid, and its results are NaN.",
     Status.INFEASIBLE: "No design was found that meets the constraints. This one comes nearest.",
     Status.SINGULAR: "No design was found from which the interest can be estimated.",
+    Status.INTERRUPTED: "Ctrl-C or the time limit cut the search short. This is the best so far.",
 }
 
 

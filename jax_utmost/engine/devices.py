@@ -128,7 +128,7 @@ def _first_process() -> int:
     return os.getpid()
 
 
-def _outside_any_mesh() -> contextlib.AbstractContextManager[object]:
+def outside_any_mesh() -> contextlib.AbstractContextManager[object]:
     if jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.set_mesh(None)
@@ -149,7 +149,7 @@ def working_on(device: Device) -> Iterator[None]:
     try:
         with (
             jax.enable_x64(True),
-            _outside_any_mesh(),
+            outside_any_mesh(),
             jax.default_device(device),
             jax.transfer_guard("allow"),
             jax.debug_nans(False),

@@ -108,6 +108,30 @@ def _words(item: Any) -> Iterator[str | bytes]:
         yield f"callback {id(item)}" if hasattr(item, "callback_func") else repr(item)
 
 
+def constants(item: Any) -> Iterator[object]:
+    """Those of a program, and of the programs within it."""
+    if hasattr(item, "eqns"):
+        yield from getattr(item, "consts", ())
+        for equation in item.eqns:
+            yield from (atom.val for atom in equation.invars if hasattr(atom, "val"))
+            yield from constants(list(equation.params.values()))
+    elif isinstance(item, list | tuple):
+        for each in item:
+            yield from constants(each)
+
+
+def work(item: Any) -> float:
+    """About how many numbers a program computes. A ``while`` is taken to make a hundred passes."""
+    if isinstance(item, list | tuple):
+        return sum(map(work, item))
+    total = 0.0
+    for equation in getattr(item, "eqns", ()):
+        passes = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
+        sizes = [getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars)]
+        total += passes * work(list(equation.params.values())) or max(sizes, default=0)
+    return total
+
+
 def uses(traced: core.ClosedJaxpr, *primitives: str) -> bool:
     return any(word in primitives for word in _words(traced) if isinstance(word, str))
 

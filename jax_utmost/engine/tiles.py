@@ -121,11 +121,13 @@ class Tiling(NamedTuple):
         """`each_tile` of a whole block."""
         return each_tile(function, self.tile, self.block, used)
 
-    def halved(self) -> Tiling | None:
-        """What to try when memory has run out."""
-        block = self.block // 2
-        smaller = self._replace(tile=min(self.tile, block), block=block, jobs=self.jobs // 2)
-        return smaller if block else None
+    def smaller(self) -> Tiling | None:
+        """What to try when memory has run out. Each size is compiled anew, so the step is long."""
+        if self.block == 1:
+            return None
+        block = max(self.block // 16, 1)
+        jobs = self.jobs * block // self.block
+        return self._replace(tile=min(self.tile, block), block=block, jobs=jobs)
 
 
 FAST_COMPILE = Tiling(4, 4, 4, 1, fast_compile=True)
@@ -153,7 +155,7 @@ def put(block: SameTree, rows: Array, wanted: Array, new: SameTree) -> SameTree:
     return jax.tree.map(lambda old, own: old.at[targets].set(own, mode="drop"), block, new)
 
 
-class Subset(NamedTuple):
+class ChosenRows(NamedTuple):
     """Some rows of a block, moved to the front."""
 
     chosen: Array
@@ -162,7 +164,7 @@ class Subset(NamedTuple):
     size: Array
 
     @classmethod
-    def of(cls, chosen: Array) -> Subset:
+    def of(cls, chosen: Array) -> ChosenRows:
         index = jnp.arange(len(chosen), dtype=jnp.int32)
         places = jnp.cumsum(chosen, dtype=jnp.int32) - 1
         rows = jnp.zeros_like(index).at[jnp.where(chosen, places, len(index))]

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import gc
 import io
+import itertools
 import logging
 import os
 import re
@@ -96,6 +97,21 @@ def brisk_tracing() -> Iterator[None]:
     finally:
         if collects:
             gc.enable()
+
+
+class TraceCache:
+    """A part of JAX's cache of traces that can be forgotten, while the user's own part stays."""
+
+    def __init__(self) -> None:
+        self._context = optional(lambda: jax.make_user_context(0), lambda: contextlib.nullcontext)
+        self._numbers = itertools.count(1)
+        self.forget()
+
+    def forget(self) -> None:
+        self._number = next(self._numbers)
+
+    def in_use(self) -> contextlib.AbstractContextManager[object]:
+        return self._context(self._number)  # type: ignore[no-any-return]
 
 
 def compiler_settings() -> list[object]:

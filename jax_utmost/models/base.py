@@ -219,9 +219,9 @@ class Model:
         """Whether the noise is each sensor's own, and not that of differences or mixes."""
         return not {"pair_cov", "phi"} & set(self.arrays)
 
-    def sensor_root(self, count: int) -> np.ndarray:
+    def sensor_root(self, count: int) -> Array:
         """The `whitener` ``(k, m)`` of a single scenario, with any offset still to be fitted."""
-        return np.asarray(self.alone(count).whitener().matrix[..., 0])
+        return self.alone(count).whitener().matrix[..., 0]
 
     def mix(self, count: int) -> np.ndarray:
         """Which readings are taken, whatever their noise: ``(k, m)``, or one or zero for each."""

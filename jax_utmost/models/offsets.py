@@ -6,7 +6,7 @@ taking out of them whatever the offset could explain.
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -42,32 +42,27 @@ def sharing(numbers: Sequence[int | None]) -> Iterator[list[int]]:
 
 
 def least_squares(
-    effects: Sequence[SameArray],
-    readings: Sequence[SameArray],
-    total: Callable[[SameArray], SameArray],
+    effects: Sequence[SameArray], readings: Sequence[SameArray]
 ) -> tuple[SameArray, SameArray]:
     """The offset that best explains some models' whitened readings, and the information on it."""
-    squares = (total(effect * effect) for effect in effects)
-    products = (total(a * b) for a, b in zip(effects, readings, strict=True))
+    squares = (lanes.total(effect * effect) for effect in effects)
+    products = (lanes.total(a * b) for a, b in zip(effects, readings, strict=True))
     information = functools.reduce(operator.add, squares) + lanes.tiny(effects[0]) ** 2
     return functools.reduce(operator.add, products) / information, information
 
 
 def eliminated(
-    numbers: Sequence[int | None],
-    effects: Sequence[SameArray],
-    readings: Sequence[SameArray],
-    total: Callable[[SameArray], SameArray] = lanes.total,
+    numbers: Sequence[int | None], effects: Sequence[SameArray], readings: Sequence[SameArray]
 ) -> list[SameArray]:
     """Each model's whitened ``readings`` ``(k, ...)``, less what the offsets can explain.
 
     ``effects`` are what a unit of its offset adds to each model's whitened readings. They broadcast
-    against those, and count only for a model that has one. ``total`` sums over the first axis.
+    against those, and count only for a model that has one.
     """
     left = list(readings)
     for members in sharing(numbers):
         own = [effects[index] for index in members]
-        offset, _ = least_squares(own, [readings[index] for index in members], total)
+        offset, _ = least_squares(own, [readings[index] for index in members])
         for index in members:
             left[index] = readings[index] - effects[index] * offset[None]
     return left

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jax_utmost.common.checks import AXES
+from jax_utmost.common.checks import AXES, is_traced
 from jax_utmost.common.types import Array, Known, SameArray, Tree
 from jax_utmost.engine import lanes, programs, xla
 from jax_utmost.models import AOA, Model, hybrid, offsets
@@ -26,7 +26,8 @@ class Term(NamedTuple):
 
 def terms_of(models: Sequence[Model]) -> tuple[Term, ...]:
     numbers = hybrid.offset_numbers(models)
-    rates = [1.0 if not x.offset or x.offset.rate is None else float(x.offset.rate) for x in models]
+    given = [1.0 if not x.offset or x.offset.rate is None else x.offset.rate for x in models]
+    rates: Tree = [rate if is_traced(rate) else float(rate) for rate in given]
     return tuple(
         Term(model, number, 1.0 if number is None else rate / rates[numbers.index(number)])
         for model, number, rate in zip(models, numbers, rates, strict=True)
@@ -197,17 +198,12 @@ class Sensing(NamedTuple):
             effects.append(own.offset if term.offset is None else _whiten(root, own.offset))
         return WhitenedSlopes(columns, effects)
 
-    def jacobian(
-        self, whitened: WhitenedSlopes, total: Callable[[Array], Array] = lanes.total
-    ) -> Array:
-        """``(free axes, readings, t)``, with the offsets eliminated and the prior added.
-
-        ``total`` sums over the first axis.
-        """
+    def jacobian(self, whitened: WhitenedSlopes) -> Array:
+        """``(free axes, readings, t)``, with the offsets eliminated and the prior added."""
         xp = lanes.namespace(*whitened.effects)
         columns = []
         for axis, own in enumerate(whitened.columns):
-            parts = offsets.eliminated(self.offset_numbers, whitened.effects, own, total)
+            parts = offsets.eliminated(self.offset_numbers, whitened.effects, own)
             if self.prior is not None:
                 shape = len(self.prior), parts[0].shape[-1]
                 parts.append(xp.broadcast_to(self.prior[:, axis, None], shape))
@@ -223,7 +219,7 @@ class Sensing(NamedTuple):
             if offset and offset.is_time:
                 effects = [whitened.effects[index][:, None] for index in members]
                 parts = [np.stack([own[index] for own in whitened.columns], 1) for index in members]
-                slopes, information = offsets.least_squares(effects, parts, lanes.total)
+                slopes, information = offsets.least_squares(effects, parts)
                 variance += 1 / information[0] + np.einsum("it,tij,jt->t", slopes, bound, slopes)
         return np.where(variance >= 0, variance, np.inf)
 

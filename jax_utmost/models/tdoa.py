@@ -95,13 +95,14 @@ class TDOA(Model):
         root = whitened.matrix
         return whitened._replace(matrix=lanes.matmul(root, self._differences(root)))
 
-    def sensor_root(self, count: int) -> np.ndarray:
+    def sensor_root(self, count: int) -> Array:
         """Differences get a further reading, of the sensors' sum, which the offset takes whole."""
         root = super().sensor_root(count)
         if "pair_cov" not in self.arrays:
             return root
         variance_of_sum = count * self.arrays["pair_cov"].diagonal().mean() / 2
-        return np.vstack([root, np.full(count, variance_of_sum**-0.5)])
+        xp = lanes.namespace(root)
+        return xp.vstack([root, xp.full(count, variance_of_sum**-0.5)])
 
     def unified(self, whitener: Array) -> tuple[Array, Array]:
         R = super().unified(whitener)[1]

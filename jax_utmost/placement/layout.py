@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jax_utmost.analysis.accuracy import Accuracy
 from jax_utmost.analysis.objective import Score
-from jax_utmost.common.tables import Printable
+from jax_utmost.common.tables import Described
 from jax_utmost.geometry.shapes import Shape
-from jax_utmost.placement.problem import Candidates, PlacementProblem
+from jax_utmost.placement.problem import PlacementProblem
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Layout(Printable):
+class Layout(Described):
     """The best layout that the search found. See ``gap`` for how much better one could be.
 
     Attributes:
@@ -70,33 +69,6 @@ class Layout(Printable):
     reached: bool = True
     problem: PlacementProblem
     score: Score
-
-
-def scored(problem: PlacementProblem, found: Candidates) -> Layout:
-    objective = problem.objective
-    accuracy = problem.accuracy(found.points)
-    score = objective.score(accuracy)
-    return Layout(
-        sensors=found.points,
-        value=score.value,
-        error=score.error,
-        served=score.served,
-        usable=score.usable,
-        usable_error=score.usable_error,
-        lower_bound=math.nan,
-        gap=math.nan,
-        bound_spots=found.points[:0],
-        notes=score.notes,
-        accuracy=accuracy,
-        mount=found.mounts,
-        mounts=tuple(problem.constraints.mounts),
-        criterion=objective.criterion.name,
-        over=objective.over,
-        error_by_count={len(found.points): score.error},
-        before=None,
-        problem=problem,
-        score=score,
-    )
 
 
 def rank(layout: Layout) -> tuple[float, ...]:

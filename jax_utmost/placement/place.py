@@ -25,7 +25,7 @@ from jax_utmost.placement.candidates import MountSurface
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
 from jax_utmost.placement.fewest import Fewest
-from jax_utmost.placement.layout import Layout, noting, rank, scored
+from jax_utmost.placement.layout import Layout, noting, rank
 from jax_utmost.placement.planner import Planner
 from jax_utmost.placement.problem import (
     MAX_COUNT,
@@ -34,6 +34,7 @@ from jax_utmost.placement.problem import (
     SearchOptions,
     own_count,
 )
+from jax_utmost.placement.scoring import scored
 
 
 def place(

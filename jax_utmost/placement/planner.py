@@ -9,10 +9,11 @@ from jax_utmost.geometry.walk import walk
 from jax_utmost.models import General
 from jax_utmost.placement import bound
 from jax_utmost.placement.candidates import MountSurface
-from jax_utmost.placement.continuous.search import ContinuousSearch
 from jax_utmost.placement.discrete.exchange import Exchange
 from jax_utmost.placement.discrete.search import DiscreteSearch
-from jax_utmost.placement.layout import Layout, noting, rank, scored
+from jax_utmost.placement.layout import Layout, noting, rank
+from jax_utmost.placement.mirror import without_mirror
+from jax_utmost.placement.mounted import Boxes
 from jax_utmost.placement.problem import (
     Attempt,
     Candidates,
@@ -23,14 +24,18 @@ from jax_utmost.placement.problem import (
     Singular,
     own_count,
 )
+from jax_utmost.placement.scoring import scored
+from jax_utmost.placement.smooth import SmoothSearch
 
 # The most pairs of a sensor and a target that are scored to part clumps.
 SPREAD_WORK = 3e5
+# The most sensors that descend again after a twist.
+MOST_POLISHED = 32
 
 
 def _instead(old: Layout, new: Layout) -> Layout:
     """With what was noted of the search."""
-    notes = new.notes + old.notes[len(old.score.notes) :]
+    notes = new.score.notes + old.notes[len(old.score.notes) :]
     errors = old.error_by_count | {len(new.sensors): new.error}
     return dataclasses.replace(new, notes=notes, error_by_count=errors, reached=old.reached)
 
@@ -41,13 +46,10 @@ class Planner:
         self.clock = options.clock
         self.searched = problem.without_idle_limits()
         self.discrete = DiscreteSearch(self.searched, options)
-        self.searches: list[PlacementSearch] = [
-            ContinuousSearch(self.searched, options),
-            self.discrete,
-        ]
+        self.smooth = SmoothSearch(self.searched, options)
 
     def search(self, attempt: Attempt) -> PlacementSearch:
-        return next(each for each in self.searches if each.suits(attempt))
+        return self.smooth if self.smooth.suits(attempt) else self.discrete
 
     def best(self, count: int, start: np.ndarray | None) -> Layout:
         """For the criterion if every target can be served, and else for the usable share. If that
@@ -93,8 +95,18 @@ class Planner:
                 + ", or look at min_in_view, max_range and the obstacles" * hidden
             )
         if search is self.discrete and not layout.accuracy.sensing.independent:
-            return self._with_true_covariance(layout, attempt)
-        return layout
+            layout = self._with_true_covariance(layout, attempt)
+        return (
+            layout if self.clock.over else _instead(layout, without_mirror(layout, self._polished))
+        )
+
+    def _polished(self, sensors: np.ndarray, boxes: Boxes) -> Candidates | None:
+        is_open = self.searched.environment.sight.is_open
+        return (
+            self.smooth.polished(sensors, boxes)
+            if is_open and len(sensors) <= MOST_POLISHED
+            else None
+        )
 
     def _with_true_covariance(self, layout: Layout, attempt: Attempt) -> Layout:
         """The annealing knows only each sensor's own deviation."""

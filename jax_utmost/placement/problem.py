@@ -162,9 +162,6 @@ class Attempt(NamedTuple):
 class PlacementSearch(Protocol):
     """It is made from a `PlacementProblem` and `SearchOptions`, and may keep work between runs."""
 
-    def suits(self, attempt: Attempt) -> bool:
-        """Whether it can answer the problem as it is asked, and in good time."""
-
     def run(self, attempt: Attempt) -> Candidates | None:
         """The best layout that it finds, or None if that breaks the constraints."""
 

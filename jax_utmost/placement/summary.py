@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jax_utmost.analysis.facts import usable_facts
 from jax_utmost.analysis.rooms import Building
-from jax_utmost.analysis.summary import usable_facts
 from jax_utmost.common.checks import AXES
 from jax_utmost.common.tables import Table, facts_table, tables_of
 from jax_utmost.common.text import number, percent, rounded_down

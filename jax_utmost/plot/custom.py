@@ -12,7 +12,7 @@ from jax_utmost.models.criteria import criterion_named
 from jax_utmost.plot.drawing import axis_for, legend_above
 
 if TYPE_CHECKING:
-    from jax_utmost.custom.solution import Solution
+    from jax_utmost.search.solution import Solution
 
 
 def starts(solution: Solution, ax: Axes | None = None, *, scenario: int = 0) -> Axes:

@@ -12,8 +12,8 @@ import numpy as np
 import shapely
 
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.facts import assumed_facts, usable_facts, usable_limit
 from jax_utmost.analysis.objective import CAUSES, Objective, Score
-from jax_utmost.analysis.summary import assumed_facts, usable_facts, usable_limit
 from jax_utmost.common.types import Tree
 from jax_utmost.geometry.rooms import lintels_among
 from jax_utmost.geometry.shapes import Shape, footprint, span, walls_among

@@ -8,10 +8,9 @@ from matplotlib import cm, collections, colors, patches, ticker
 from matplotlib.axes import Axes
 
 from jax_utmost.analysis.accuracy import Accuracy
-from jax_utmost.analysis.summary import rounded_down
 from jax_utmost.analysis.trial import Trial
 from jax_utmost.common.checks import AXES
-from jax_utmost.common.text import number
+from jax_utmost.common.text import number, rounded_down
 from jax_utmost.geometry.globe import unwrapped
 from jax_utmost.geometry.shapes import Prism, Shape, walls_among
 from jax_utmost.placement.layout import Layout

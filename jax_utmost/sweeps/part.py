@@ -23,14 +23,14 @@ from jax_utmost.models.faults import Faults, positive, worded
 from jax_utmost.sweeps.axes import Columns, Ragged, Stack
 from jax_utmost.sweeps.groups import groups
 from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS
-from jax_utmost.sweeps.plan import Plan
+from jax_utmost.sweeps.plan import SweepPlan
 
 _FLOATS = "value", "lower_bound", "gap", "rms", "gain"
 _COUNTS = "iterations", "starts"
 
 
 def solve_part(
-    plan: Plan,
+    plan: SweepPlan,
     scenarios: np.ndarray,
     device: Device,
     threads: int,
@@ -104,7 +104,7 @@ def solve_part(
     return pa.table(table | outputs)
 
 
-def _posed(plan: Plan, columns: Columns) -> tuple[DirectionProblem, Faults, np.ndarray | None]:
+def _posed(plan: SweepPlan, columns: Columns) -> tuple[DirectionProblem, Faults, np.ndarray | None]:
     """For rows that share a shape: the problem, the invalid ones' causes, the correlations."""
     keys, size = plan.keys, len(columns["count"])
     kind, count = schema.model_kind(columns["model"][0]), int(columns["count"][0])

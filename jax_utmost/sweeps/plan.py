@@ -44,17 +44,17 @@ class SweepKeys(ScenarioKeys):
     table_limits: bool = False
 
 
-def read_plan(
+def read_sweep(
     spec: str | PathLike[str] | Mapping[str, object], noise: str | PathLike[str] | None = None
-) -> Plan:
+) -> SweepPlan:
     def replaced(tree: Tree) -> Tree:
         return overridden(tree, {"noise": str(Path(noise).absolute())}) if noise else tree
 
     if isinstance(spec, Mapping):
-        return Plan(replaced(json.loads(json.dumps(spec, default=_plain))), Path())
+        return SweepPlan(replaced(json.loads(json.dumps(spec, default=_plain))), Path())
     path = Path(spec)
     with reading(path), as_keys():
-        return Plan(replaced(read_document(path)), path.parent)
+        return SweepPlan(replaced(read_document(path)), path.parent)
 
 
 def _plain(value: object) -> object:
@@ -70,7 +70,7 @@ def _plain(value: object) -> object:
     raise ValueError(f"a sweep holds numbers, text, lists and tables, not {type(value).__name__}")
 
 
-class Plan:
+class SweepPlan:
     def __init__(self, tree: Tree, folder: Path) -> None:
         self.inputs: dict[str, str] = {}  # the SHA-256 of each file that the sweep reads
         with watching(self._hash):

@@ -21,7 +21,7 @@ from jax_utmost.sweeps import folder as folders
 from jax_utmost.sweeps.folder import Manifest
 from jax_utmost.sweeps.output import SweepResult, load_sweep
 from jax_utmost.sweeps.part import solve_part
-from jax_utmost.sweeps.plan import Plan, read_plan
+from jax_utmost.sweeps.plan import SweepPlan, read_sweep
 from jax_utmost.sweeps.team import Team
 
 
@@ -60,7 +60,7 @@ def sweep(
     with contextlib.ExitStack() as stack:
         # Whatever goes wrong in one process, the others must hear of it and not wait.
         try:
-            plan = read_plan(spec, noise)
+            plan = read_sweep(spec, noise)
             devices = jax.local_devices() if device is None else [find_device(device)]
             threads = check_threads(threads)
             swept = [name for name in plan.varied if not name.startswith("table.")]
@@ -135,7 +135,7 @@ class _Workers:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: SweepPlan,
         manifest: Manifest,
         folder: Path,
         team: Team,

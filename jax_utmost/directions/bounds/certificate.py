@@ -9,7 +9,7 @@ from jax import Array
 from jax_utmost.directions.bounds import tangent, witnesses
 from jax_utmost.directions.state import Proof, Scenarios, SearchState, SharedInputs, StaticShape
 from jax_utmost.engine import factors, lanes, tiles
-from jax_utmost.engine.tiles import Subset
+from jax_utmost.engine.tiles import ChosenRows
 
 # A gap at or below this is a proof of global optimality.
 PROVED = 1e-6
@@ -113,7 +113,7 @@ def check(
     structure = static.structure
 
     def raised(chosen: Array, bound: Callable[..., Proof], *inputs: Array) -> Proof:
-        some = Subset.of(state.unchecked & chosen)
+        some = ChosenRows.of(state.unchecked & chosen)
         found = static.tiling.over_block(
             lambda places: bound(static, *tiles.gather((scenarios, *inputs), some.rows[places])),
             some.size,
@@ -136,7 +136,7 @@ def check(
         proof = raised(chosen, by_tangent, run.directions, run.S, proof.witness)
     gap = 1 - proof.lower / state.best.run.size
     unproved = ((state.num_starts > 0) | state.open.chosen) & ~(gap <= shared.proof)
-    doubtful = Subset.of(
+    doubtful = ChosenRows.of(
         unproved & ~(gap > widest) & ((state.num_at_best < enough) | ~state.best.run.converged)
     )
     return state._replace(proof=proof, unchecked=jnp.zeros_like(unproved), open=doubtful)

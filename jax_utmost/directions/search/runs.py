@@ -22,7 +22,7 @@ from jax_utmost.directions.state import (
 )
 from jax_utmost.engine import lanes, tiles
 from jax_utmost.engine.lanes import Operator
-from jax_utmost.engine.tiles import Subset
+from jax_utmost.engine.tiles import ChosenRows
 
 # ADMM steps before the finish. More of them cost more than they save.
 OPENING_STEPS = 3
@@ -272,4 +272,6 @@ def unconverged(static: StaticShape, state: SearchState) -> tuple[SearchState, A
     chosen = (state.num_starts > 0) & ~state.best.run.converged
     # What float32 made of such a run's size cannot be trusted.
     best = state.best._replace(rank=jnp.where(chosen, jnp.inf, state.best.rank))
-    return state._replace(best=best, open=Subset.of(chosen)), as_guide(static, best.run.directions)
+    return state._replace(best=best, open=ChosenRows.of(chosen)), as_guide(
+        static, best.run.directions
+    )

@@ -17,9 +17,6 @@ class DiscreteSearch:
         self.table = self.table or VisibilityTable(self.problem, self.options, np.empty(0, int))
         return self.table
 
-    def suits(self, attempt: Attempt) -> bool:
-        return True
-
     def run(self, attempt: Attempt) -> Candidates | None:
         problem = self.problem
         clock = self.options.clock

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jax_utmost.common.types import Arrays, SameTree, Tree
-from jax_utmost.custom import diagnosis
-from jax_utmost.custom.elimination import eliminate
-from jax_utmost.custom.problem import Problem
-from jax_utmost.custom.variables import Coordinates
 from jax_utmost.engine import devices, tiles
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.lanewise import lanewise
+from jax_utmost.models import diagnosis
+from jax_utmost.models.elimination import eliminate
+from jax_utmost.search.problem import Problem
+from jax_utmost.search.variables import Coordinates
 
 # The most points in one call, and the lanes.
 POINTS, TILE = 32, 8
@@ -31,6 +31,7 @@ class AtPoints(NamedTuple):
     crlb: Array  # (k, k)
     size: Array  # infinite if the interest cannot be estimated, and NaN if the input is bad
     unseen: Array  # (p,)
+    rounded: Array  # whether the bound rests on rounding
 
 
 def report(
@@ -62,7 +63,9 @@ def report(
         size = jnp.where(found.blind.any(0) | jnp.isnan(size), jnp.inf, size)
         sound &= jnp.isfinite(found.root).all((0, 1))
         crlb, unseen = (jnp.moveaxis(x, -2, 0) for x in (found.bound, found.unseen))
-        return *both, AtPoints(crlb, jnp.where(sound, size, jnp.nan), unseen)
+        return *both, AtPoints(
+            crlb, jnp.where(sound, size, jnp.nan), unseen, found.doubtful | found.guessed
+        )
 
     found: tuple[Arrays, Array, AtPoints] = tiles.each_tile(in_tile, TILE, jobs, used)
     return found
@@ -83,7 +86,8 @@ class Reporter:
             key=(key, problem.criterion, self.width, self.jobs),
             fused=fused,
         )
-        self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
+        with devices.working_on(device):
+            self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))
 
     def _arguments(self, best: Coordinates, rows: range, point: int) -> tuple[object, ...]:
         def padded(tree: SameTree, first: int, size: int) -> SameTree:

@@ -9,10 +9,10 @@ from jax import Array
 
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Arrays, Tree
-from jax_utmost.custom.functions import flat, labels
 from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
+from jax_utmost.models.user_functions import flat
 
 # What each of the user's functions gives, by its title, for coordinates, a point and the rest.
 Plainly = Callable[[Array, Arrays, Tree], dict[str, Array]]
@@ -78,9 +78,9 @@ def fault(
     return f"{names[function]}{where} {cause}"
 
 
-def combination(unseen: np.ndarray, point: Arrays) -> str:
+def combination(unseen: np.ndarray, names: list[str]) -> str:
     """A change of the unknowns, such as "position[2] by 1, clock by -0.5"."""
-    names, largest = labels(point, "unknowns"), unseen[np.argmax(abs(unseen))]
+    largest = unseen[np.argmax(abs(unseen))]
     changes = [
         f"{name} by {number(change / largest, 3)}"
         for name, change in zip(names, unseen, strict=True)

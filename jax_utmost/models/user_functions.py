@@ -1,6 +1,7 @@
 """Calling the user's functions, and taking their arrays. An error names the one at fault."""
 
 import contextlib
+import contextvars
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -11,8 +12,22 @@ from jax import Array
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Arrays, Tree
+from jax_utmost.engine import xla
 
 UserFunction = Callable[..., Tree]
+
+_traces = xla.TraceCache()
+# Set where the caller traces a function, and may run it one operation at a time.
+in_callers_trace = contextvars.ContextVar("in_callers_trace", default=False)
+
+
+class ModelWarning(UserWarning):
+    """A result may not be what was meant. Results that have notes say so in those."""
+
+
+def forget_traces() -> None:
+    """JAX keeps the trace of a ``scan``'s body or a ``jit`` with the globals that it then had."""
+    _traces.forget()
 
 
 def title(role: str, function: object) -> str:
@@ -37,6 +52,25 @@ def _takes(function: UserFunction, count: int) -> bool:
     return True
 
 
+def replaced_defaults(functions: Mapping[str, UserFunction]) -> list[str]:
+    """A note on each function, by its role, in which a scenario takes the place of a default."""
+    notes = []
+    for role, function in functions.items():
+        place = {"readings": 2, "sigma": 2, "cov": 2, "build": 1, "constraints": 1}.get(role)
+        if place is None or not _takes(function, place) or not _takes(function, place + 1):
+            continue
+        with contextlib.suppress(ValueError):  # it has no signature
+            taker = [*inspect.signature(function).parameters.values()][place:][:1]
+            notes += [
+                f"The scenario takes the place of the default of {each.name!r} in "
+                f"{title(role, function)}. If that is meant, name the argument 'scenario' or take "
+                "its default away. If not, put a * before it."
+                for each in taker
+                if each.default is not each.empty and not each.name.startswith("scenario")
+            ]
+    return notes
+
+
 def call(role: str, function: UserFunction, scenario: Arrays = None, **arguments: Arrays) -> Arrays:
     """Its result as real arrays. It gets the ``scenario`` last, if there is one and it takes it."""
     name, given = title(role, function), ", ".join(arguments)
@@ -48,7 +82,8 @@ def call(role: str, function: UserFunction, scenario: Arrays = None, **arguments
         )
     shapes = "; ".join(f"{key} has {describe(x)}" for key, x in arguments.items())
     try:
-        result = function(*arguments.values())
+        with contextlib.nullcontext() if in_callers_trace.get() else _traces.in_use():
+            result = function(*arguments.values())
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{name} cannot be traced by JAX: use jax.numpy in place of numpy and math, jnp.where "
@@ -98,6 +133,21 @@ def arrays(name: str, tree: object) -> Arrays:
     if any(map(checks.is_traced, jax.tree.leaves(tree))):
         return jnp.asarray(tree)
     return checks.real_array(name, tree).astype(np.float64)
+
+
+def scenario_arrays(name: str, tree: Tree) -> Arrays:
+    """Whole numbers and booleans stay so. A list is an array, and a tuple is a tree."""
+    if tree is None or checks.is_traced(tree):
+        return tree
+    if isinstance(tree, Mapping):
+        return {key: scenario_arrays(f"{name}[{key!r}]", each) for key, each in tree.items()}
+    if isinstance(tree, tuple):
+        parts, layout = jax.tree.flatten(tree, is_leaf=lambda x: x is not tree)
+        return jax.tree.unflatten(layout, [scenario_arrays(name, each) for each in parts])
+    if getattr(tree, "dtype", None) == np.dtype(bool):
+        return np.asarray(tree)
+    array = checks.real_array(name, tree)
+    return array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False)
 
 
 def flat(tree: object) -> Array:

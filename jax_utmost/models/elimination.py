@@ -18,6 +18,8 @@ from jax_utmost.engine import lanes
 DEPENDENT = 256
 # and below this power of one rounding, what is left has too few digits to search by.
 DOUBTFUL = 2 / 3
+# A dependent column may be only nearly so if more than so many roundings of it are left.
+SURELY_DEPENDENT = 16
 # Up to so many unknowns the steps are spelt out, which halves their work but compiles for longer.
 SPELT_OUT = 8
 
@@ -30,7 +32,8 @@ class Elimination(NamedTuple):
     root: Array  # (k, p, ...); the bound is root root'
     blind: Array  # (k, ...), one for each number of interest that cannot be estimated
     unseen: Array  # (p, ...), a change of the unknowns that shows this, or zeros
-    doubtful: Array  # whether the bound rests on rounding
+    doubtful: Array  # whether rounding leaves the bound few digits
+    guessed: Array  # whether a column was dropped that may not be dependent
 
     @property
     def bound(self) -> Array:
@@ -40,7 +43,7 @@ class Elimination(NamedTuple):
 
     def pull(self, slope: Array) -> tuple[Array, Array]:
         """The gradients in A and G of a function of the bound, from its ``slope`` in the root."""
-        solved = lanes.matmul(self.root, self.T)
+        solved = lanes.dot(self.root[:, :, None], self.T[None], 1)
         spread = lanes.dot(slope[:, :, None], self.Q[None], 1)
         in_interest = lanes.dot(slope[:, :, None], self.T[None], 1)
         return -lanes.dot(solved[:, :, None], spread[:, None]), in_interest.swapaxes(0, 1)
@@ -82,11 +85,17 @@ def eliminate(A: Array, G: Array) -> Elimination:
     missed = ((inverse == 0)[None] & (abs(needs) > slight)).astype(A.dtype)
     first = lanes.first_of(lanes.largest(missed) > 0) & (lanes.largest(missed) > 0)
     unseen = lanes.total(jnp.where(first[:, None], T, 0))
+    loss = lanes.largest(inverse**2 * weight)
+    # Of the powers of a late time, each has less left than the one before, by one factor. So what
+    # follows a column with little left can fall below rounding, and yet not be dependent.
+    unsure = lanes.dot(Q, Q, 1) > (SURELY_DEPENDENT * eps) ** 2 * weight
+    unsure |= (weight > 1) & (16 * DEPENDENT * eps * loss > 1)[None]
     return Elimination(
         Q * inverse[:, None],
         T * inverse[:, None] * scale[None],
         needs * inverse[None],
         lanes.largest(missed, 1),
         jnp.where(abs(unseen) > eps**0.5 * lanes.largest(abs(unseen))[None], unseen, 0) * scale,
-        lanes.largest(inverse**2 * weight) > eps ** (-2 * DOUBTFUL),
+        loss > eps ** (-2 * DOUBTFUL),
+        lanes.largest(((inverse == 0) & unsure).astype(A.dtype)) > 0,
     )

@@ -10,14 +10,15 @@ from jax import Array
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Arrays, Tree
-from jax_utmost.custom.elimination import DOUBTFUL
-from jax_utmost.custom.functions import describe, flat
 from jax_utmost.engine import lanes
 from jax_utmost.models import faults
+from jax_utmost.models.elimination import DOUBTFUL
 from jax_utmost.models.noise import ASYMMETRY, whiten_covariance
+from jax_utmost.models.user_functions import describe, flat
 
-# The most rows of a covariance that is not a constant. Each row adds to the compiled program.
-MAX_VARYING = 128
+# The most rows of a covariance that is not a constant. Up to the second number its factorization is
+# spelt out, which can be fused, and beyond it LAPACK takes it.
+MAX_VARYING, SPELT_OUT = 128, 16
 
 
 def check_constant(name: str, given: Tree, matrix: bool) -> None:
@@ -168,6 +169,11 @@ class Covariance(NamedTuple):
 def _substituted(cov: Array, x: Array) -> Array:
     """L⁻¹ x along the last axis, for Cholesky's L. NaN unless ``cov`` is clearly definite."""
     floors, white = lanes.epsilon(cov) ** DOUBTFUL * cov.diagonal(), []
+    if len(cov) > SPELT_OUT:
+        root = jnp.linalg.cholesky(cov)
+        solved = jax.scipy.linalg.solve_triangular(root, x.reshape(-1, len(cov)).T, lower=True)
+        definite = (root.diagonal() ** 2 > abs(floors)).all()
+        return solved.T.reshape(x.shape) * jnp.where(definite, 1, jnp.nan)
     for floor in floors:
         pivot = 1 / jnp.sqrt(jnp.where(cov[0, 0] > abs(floor), cov[0, 0], jnp.nan))
         row = cov[0, 1:] * pivot

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_utmost as ju
-from jax_utmost.custom.elimination import eliminate
 from jax_utmost.engine.lanewise import lanewise
 from jax_utmost.models.criteria import CRITERIA
+from jax_utmost.models.elimination import eliminate
 from tests import oracles
 
 RNG = np.random.default_rng(0)

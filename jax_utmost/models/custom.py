@@ -1,9 +1,8 @@
-"""`Custom`, and what it and the built-in models tell of the unknowns at one point."""
+"""`Custom`, and its `Readings`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +11,23 @@ from jax import Array
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Arrays, SameTree, Tree
-from jax_utmost.custom.functions import UserFunction, arrays, call, describe, flat, labels, title
-from jax_utmost.custom.noise import Covariance, Deviations, check_constant
 from jax_utmost.engine import lanes, programs
-from jax_utmost.models import Model, faults
-from jax_utmost.models.hybrid import check_models, split_models, whiteners
+from jax_utmost.models import Model
+from jax_utmost.models.custom_noise import Covariance, Deviations, check_constant
+from jax_utmost.models.hybrid import check_models
+from jax_utmost.models.readings import BuiltInReadings, Linearized, Readings
+from jax_utmost.models.user_functions import (
+    UserFunction,
+    arrays,
+    call,
+    describe,
+    flat,
+    forget_traces,
+    labels,
+    title,
+)
 
 MAX_UNKNOWNS, MAX_READINGS = 100, 10_000
-
-
-class Linearized(NamedTuple):
-    """Derivatives in each of the p unknowns, in the order of `flat`."""
-
-    readings: Array  # (p, r), whitened, and with the prior as further readings
-    interest: Array  # (p, k)
-    sound: Array  # whether what has no part in the derivatives is valid too
 
 
 def derivatives(function: Callable[[Arrays], SameTree], unknowns: Arrays) -> SameTree:
@@ -112,10 +113,13 @@ class Custom:
         return f"Custom({getattr(self.readings, '__name__', 'readings')})"
 
 
-class OwnReadings(NamedTuple):
-    """A `Custom` as functions of one design, one point and one scenario."""
+class OwnReadings(Readings):
+    def __init__(self, model: Custom) -> None:
+        self.model = model
 
-    model: Custom
+    @property
+    def functions(self) -> dict[str, UserFunction]:
+        return {role: each for role, each in vars(self.model).items() if callable(each)}
 
     @property
     def noise_title(self) -> str:
@@ -183,7 +187,6 @@ class OwnReadings(NamedTuple):
         return flat(found)
 
     def plainly(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> dict[str, Array]:
-        """What the user's functions give, by their titles, before any derivative is taken."""
         readings = flat(self.readings(design, unknowns, scenario))
         noise = self.noise(design, unknowns, scenario)
         weights = noise.whiten(jnp.ones_like(readings))
@@ -196,7 +199,6 @@ class OwnReadings(NamedTuple):
 
     @property
     def traits(self) -> tuple[bool, ...]:
-        """What else the information depends on."""
         return (self.model.noise_informs,)
 
     def linearized(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Linearized:
@@ -216,41 +218,8 @@ class OwnReadings(NamedTuple):
         return Linearized(jnp.concatenate([x for x in rows if x.size], 1), G, sound)
 
 
-class BuiltInReadings(NamedTuple):
-    """The same for built-in models. The design is the sensors, and the unknowns are the target."""
-
-    models: tuple[Model, ...]
-    traits: tuple[bool, ...] = ()
-
-    def plainly(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> dict[str, Array]:
-        return {"the model": self.linearized(design, unknowns, scenario).readings}
-
-    def linearized(self, design: Tree, unknowns: Tree, scenario: Arrays) -> Linearized:
-        shapes = [getattr(each, "shape", ()) for each in (design, unknowns)]
-        if len(shapes[0]) != 2 or shapes[1] not in ((2,), (3,)) or shapes[0][1:] != shapes[1]:
-            raise ValueError(
-                "for a built-in model the design is the sensors' positions (m, n), and a point of "
-                f"the unknowns is the target's (n,), with n 2 or 3. They have {describe(design)} "
-                f"and {describe(unknowns)}: to make positions from other variables, give build"
-            )
-        paths, rows = (design - unknowns).T, []
-        nearness = 1 / jnp.sqrt((paths**2).sum(0))
-        for model in self.models:
-            model.check_count(len(design))
-        models = [each.alone(len(design)) for each in split_models(self.models, len(paths))]
-        for model, whitened in zip(models, whiteners(models), strict=True):
-            valid = faults.first_failed(whitened.checks) == 0
-            root = lanes.namespace(valid).where(valid, whitened.matrix, np.nan)[..., 0]
-            slope = nearness if model.decays_with_range else 1
-            for channel in model.rows(paths * nearness):
-                rows.append((channel * slope) @ jnp.asarray(root.T, float))
-        return Linearized(jnp.concatenate(rows, 1), jnp.eye(len(paths)), jnp.array(True))
-
-
-Readings = OwnReadings | BuiltInReadings
-
-
 def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
+    forget_traces()
     if isinstance(model, Custom):
         return OwnReadings(model)
     members = model if isinstance(model, list | tuple) else [model]
@@ -258,7 +227,7 @@ def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
         raise ValueError(
             "model must be a Custom, or a TOA, TDOA, RSS, AOA or General, or a list of those five"
         )
-    return BuiltInReadings(tuple(check_models(model, traced=True)))
+    return BuiltInReadings(check_models(model, traced=True))
 
 
 def check_unknowns(point: Arrays) -> None:

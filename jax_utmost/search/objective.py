@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jax_utmost.common.types import Arrays, Tree
-from jax_utmost.custom.elimination import eliminate
-from jax_utmost.custom.problem import Problem
-from jax_utmost.custom.variables import Coordinates
 from jax_utmost.engine import lanes
 from jax_utmost.engine.lanewise import lanewise
+from jax_utmost.models.elimination import eliminate
+from jax_utmost.search.problem import Problem
+from jax_utmost.search.variables import Coordinates
 
 
 class Shared(NamedTuple):
@@ -25,16 +25,19 @@ class Shared(NamedTuple):
 
     data: Tree  # of the `Space`
     points: Arrays
-    weights: Array  # zero for the repeats that fill the last chunk
+    weights: Array  # zero for the repeats that fill the last chunks
+    counted: Array  # the number of points
 
     @classmethod
     def of(cls, problem: Problem, most: int) -> Shared:
         """With at most so many points in a chunk."""
         counted = np.flatnonzero(problem.weights)
-        chunks = -(-len(counted) // most)
-        rows = np.resize(counted, (chunks, -(-len(counted) // chunks)))
+        room = problem.room or len(counted)
+        chunks = -(-room // most)
+        rows = np.resize(counted, (chunks, -(-room // chunks)))
         weights = problem.weights[rows] * (np.arange(rows.size) < len(counted)).reshape(rows.shape)
-        return cls(problem.space.data, jax.tree.map(lambda x: x[rows], problem.points), weights)
+        points = jax.tree.map(lambda x: x[rows], problem.points)
+        return cls(problem.space.data, points, weights, np.int32(len(counted)))  # type: ignore[arg-type]
 
 
 class _Sums(NamedTuple):
@@ -49,11 +52,14 @@ def level_of(
     """The level and its gradient. It is not finite at a design that is singular or nearly so."""
     criterion, sharpness = problem.criterion, (1 << doublings).astype(float)
 
-    chunks = len(shared.weights)
     if lanes.for_fusion.get():  # one point at a time, so that the code does not grow with them
-        chunks = int(np.count_nonzero(problem.weights))
-        points, weights = jax.tree.map(lambda x: x.reshape(-1, 1, *x.shape[2:]), shared[1:])
-        shared = Shared(shared.data, points, weights)
+        points, weights = jax.tree.map(
+            lambda x: x.reshape(-1, 1, *x.shape[2:]), (shared.points, shared.weights)
+        )
+        shared = shared._replace(points=points, weights=weights)
+    width = shared.weights.shape[1]
+    counted = shared.counted if problem.room else int(np.count_nonzero(problem.weights))
+    chunks = lax.div(counted - 1, np.int32(width)) + 1 if problem.room else -(-counted // width)
 
     def forward(given: Tree, choice: Coordinates, scenario: Arrays) -> Tree:
         data, points = given
@@ -84,7 +90,8 @@ def level_of(
 
     zero = jnp.zeros_like(choice.x[0])
     first = _Sums(zero - jnp.inf, zero, jnp.zeros_like(choice.x))
-    top, total, gradient = add(0, first) if chunks == 1 else lax.fori_loop(0, chunks, add, first)
+    single = len(shared.weights) == 1
+    top, total, gradient = add(0, first) if single else lax.fori_loop(0, chunks, add, first)
     if problem.worst:
         return top + jnp.log(total) / sharpness, gradient / total[None]
     return (total, gradient) if criterion.logarithmic else (jnp.log(total), gradient / total[None])

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_utmost.custom.elimination import eliminate
 from jax_utmost.engine import lanes
 from jax_utmost.engine.lanewise import lanewise
+from jax_utmost.models.elimination import eliminate
 
 MOST_STEPS = 200
 # A fit has converged when its next step is shorter than this many standard deviations.

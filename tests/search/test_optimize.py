@@ -12,8 +12,8 @@ import jax_utmost as ju
 from benchmarks import custom_cases
 from benchmarks.custom_cases import along, distance
 from jax_utmost.analysis.environment import Environment
-from jax_utmost.custom import search
 from jax_utmost.engine import kernels, xla
+from jax_utmost.search import descender, multistart
 from tests import oracles
 
 COV, RANGES, ORIGIN = oracles.covariance(0, 5), np.linspace(10, 30, 5), np.zeros((1, 2))
@@ -56,11 +56,11 @@ def test_a_copy_of_a_built_in_model_reaches_the_proved_optimum(name, criterion):
 
 def test_the_arithmetic_of_an_accelerator(monkeypatch):
     """Its reductions and its tiling, run on this device."""
-    layout, hints = search._layout, xla.with_hints
+    layout, hints = descender._layout, xla.with_hints
     monkeypatch.setattr(kernels, "_entries", OrderedDict())
     monkeypatch.setattr(kernels.cache, "path_for", lambda *_: None)
     monkeypatch.setattr(xla, "with_hints", lambda function, *_: hints(function, "cuda"))
-    monkeypatch.setattr(search, "_layout", lambda problem, *_: layout(problem, "gpu", 4e6))
+    monkeypatch.setattr(descender, "_layout", lambda problem, *_: layout(problem, "gpu", 4e6))
     best = ju.optimize(**custom_cases.swarm(), starts=24)
     assert best.value == pytest.approx(custom_cases.BEST[custom_cases.swarm], rel=1e-6)
 
@@ -179,7 +179,7 @@ def test_a_start_comes_first_and_the_figure_shows_each_start():
 @pytest.mark.parametrize("cause", ["interrupted", "time limit"])
 def test_a_search_that_is_cut_short_keeps_its_best(cause):
     limit = 1e-9 if cause == "time limit" else None
-    with mock.patch.object(search.MultiStart, "_play_changes", side_effect=KeyboardInterrupt):
+    with mock.patch.object(multistart.MultiStart, "_play_changes", side_effect=KeyboardInterrupt):
         options = {"starts": 50_000} if limit else {}
         best = ju.optimize(RING, ju.Angle(3), ORIGIN, scenarios=[1.0], time_limit=limit, **options)
     assert best.value[0] == pytest.approx(4 / 3)

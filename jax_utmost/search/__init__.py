@@ -1,0 +1,1 @@
+"""`optimize`: a `Problem` with its variables, and the search that `place` uses too."""

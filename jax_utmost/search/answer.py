@@ -1,0 +1,143 @@
+"""From the best designs of a search to a `Solution`, with its status and its notes."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jax_utmost.common.text import number
+from jax_utmost.common.types import Tree
+from jax_utmost.directions.status import ScenarioWarning, Status
+from jax_utmost.models import diagnosis, precision
+from jax_utmost.search.problem import Problem
+from jax_utmost.search.report import AtPoints, Reporter
+from jax_utmost.search.solution import Solution
+from jax_utmost.search.variables import Coordinates
+
+
+class Found(NamedTuple):
+    """A row for each scenario."""
+
+    best: Coordinates
+    valid: np.ndarray
+    feasible: np.ndarray
+    excess: np.ndarray  # the largest number that the constraints give
+    converged: np.ndarray
+    finished: np.ndarray  # whether its search was not cut short
+    starts: np.ndarray
+    reached: np.ndarray
+    lucky: np.ndarray  # whether the default search has seen too little of its best value
+    levels: np.ndarray
+
+
+def solution_of(
+    problem: Problem, reporter: Reporter, found: Found, notes: list[str], remarks: list[str]
+) -> Solution:
+    """``notes`` are on the search and come first. ``remarks`` are on the arguments."""
+    variables, design, at_points = reporter(found.best)
+    criterion = problem.criterion
+    interests = at_points.crlb.shape[-1]
+    batch = problem.scenarios is not None
+    counted = np.flatnonzero(problem.weights)
+    with np.errstate(all="ignore"):
+        each = criterion.value(at_points.size[:, counted], interests)
+        value = each.max(axis=1) if problem.worst else each @ problem.weights[counted]
+        values = criterion.value(np.exp(found.levels), interests)
+
+    status = np.where(found.converged, Status.CONVERGED, Status.NOT_CONVERGED)
+    status[~found.feasible] = Status.INFEASIBLE
+    status[~found.valid] = Status.SINGULAR
+    status[~found.finished] = Status.INTERRUPTED
+    faults: dict[int, str] = {}
+    for row in np.flatnonzero((found.starts > 0) & (np.isnan(value) | ~found.valid)).tolist():
+        if not np.isinf(value[row]):
+            cause = reporter.fault(found.best, row, counted[np.argmax(np.isnan(each[row]))])
+            faults |= {row: cause} if cause else {}
+    if faults and not batch:
+        raise ValueError(faults[0])
+    status[list(faults)] = Status.INVALID_INPUT
+    value[~found.valid] = np.inf
+    missing = (status == Status.INVALID_INPUT) | (found.starts == 0)
+    for array in jax.tree.leaves((variables, design, value, at_points.crlb)):
+        array[missing] = np.nan if array.dtype.kind == "f" else 0
+    crlb = np.where(np.isnan(at_points.size)[..., None, None], np.nan, at_points.crlb)
+
+    if faults:
+        named = "; ".join(f"scenario {row}: {cause}" for row, cause in list(faults.items())[:5])
+        notes.append(f"{len(faults)} of {problem.size} scenarios are invalid and give NaN. {named}")
+        warnings.warn(notes[-1], ScenarioWarning, stacklevel=3)
+    for chosen, words in _notes(problem, found, status, at_points):
+        if len(rows := np.flatnonzero(chosen)):
+            more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            notes.append(f"Scenario {rows[0]}{more}: {words}" if batch else words)
+    fields: dict[str, Tree] = {
+        "design": design,
+        "variables": variables,
+        "crlb": crlb,
+        "values": values,
+    }
+    counts: dict[str, Tree] = {
+        "value": value,
+        "status": status,
+        "starts": found.starts,
+        "reached": found.reached,
+    }
+    if not batch:
+        fields = jax.tree.map(lambda x: x[0], fields)
+        counts = {name: x[0].item() for name, x in counts.items()} | {"status": Status(status[0])}
+    over = "worst" if problem.worst else "mean"
+    return Solution(
+        **fields, **counts, notes=(*notes, *remarks), criterion=criterion.name, over=over
+    )
+
+
+def _notes(
+    problem: Problem, found: Found, status: np.ndarray, at_points: AtPoints
+) -> list[tuple[np.ndarray, str]]:
+    """Each note that there may be, with the scenarios that it is for."""
+    counted = np.flatnonzero(problem.weights)
+    singular, answered = status == Status.SINGULAR, found.valid & found.feasible
+    unseen = np.asarray(at_points.unseen)[np.argmax(singular), counted]
+    rounded = np.asarray(at_points.rounded)[:, counted].any(axis=1)
+    outside = answered & (found.excess > 0)
+    return [
+        (singular, f"{Status.SINGULAR.message} {_unseen(problem, unseen, counted)}"),
+        (status == Status.INFEASIBLE, Status.INFEASIBLE.message),
+        (found.starts == 0, "No start was run, so the results are NaN."),
+        (
+            (status == Status.INTERRUPTED) & found.valid & ~found.feasible,
+            "The design does not meet the constraints.",
+        ),
+        (
+            status == Status.NOT_CONVERGED,
+            "The best run ended where the criterion still falls, as it does when a sensor nears a "
+            "point of the unknowns. Look at the design, and rule that out with a constraint.",
+        ),
+        (rounded & (status != Status.INVALID_INPUT) & (found.starts > 0), precision.ROUNDING),
+        (
+            outside,
+            "The constraints leave no room, as for an equation. They are met to "
+            f"{number(found.excess[outside].max(initial=0), 2)}.",
+        ),
+        (
+            (status == Status.CONVERGED) & found.lucky,
+            "Few random starts reached this value, so another seed may find a better one.",
+        ),
+    ]
+
+
+def _unseen(problem: Problem, unseen: np.ndarray, numbers: np.ndarray) -> str:
+    """In words, from the changes ``(points, p)`` that a design does not see."""
+    if not np.nan_to_num(unseen).any():
+        return (
+            "The bound is all rounding: the readings hardly differ, or under D some numbers of "
+            "interest follow from the others."
+        )
+    first = np.argmax(unseen.any(axis=1))
+    names = problem.readings.unknown_labels(problem.example[1])
+    return (
+        f"At point {numbers[first]} the readings stay the same when this changes: "
+        f"{diagnosis.combination(unseen[first], names)}. Add sensors or a prior, or take a known "
+        "number out of the unknowns."
+    )
