@@ -35,7 +35,7 @@ ROWS = {
     "one start, 256 sensors, A, Wishart": (256, "A", 48, ONE_START | {"noise": "wishart"}),
     "one start, 256 sensors, A, chains": (256, "A", 48, ONE_START | {"noise": "chains"}),
 }
-SECTIONS = "rates", "optimize", "startup", "study", "sweep"
+SECTIONS = "rates", "optimize", "place", "startup", "study", "sweep"
 
 # XLA runs kernels on threads of its own, so the caller's thread has the time outside them.
 WORKER = """
@@ -95,6 +95,23 @@ import numpy as np
 import jax_utmost as ju
 
 ju.solve(ju.TOA(np.loadtxt("examples/paper_cov.csv", delimiter=",")))
+"""
+
+
+PLACE = """
+import json, sys, time
+import jax_utmost as ju
+from benchmarks import harness, sites
+
+began, values = time.perf_counter(), []
+for site in [*harness.cases("sites"), *sites.new_sites(4)]:
+    model = getattr(ju, site["model"].upper())(sigma=site["sigma"])
+    given = model, site["mounts"], site["targets"]
+    if sys.argv[1] == "a given count":
+        values.append(ju.place(*given, count=site["count"], over=site["over"]).value)
+    elif site["name"] == "hall-walls":
+        values.append(len(ju.place(*given, accuracy=0.22).sensors))
+print(json.dumps([time.perf_counter() - began, values]))
 """
 
 
@@ -202,6 +219,21 @@ def _studying(tree, home):
     return costs | {"sweep": study.swept(tree, home / "other", study.FULL, "cpu")}
 
 
+def open_sites(report, trees, repeats):
+    """From an empty cache: eight sites with their counts, and the fewest sensors for one."""
+
+    def turn(tree, task):
+        options = {"cwd": tree, "env": _environment(tree, JAX_UTMOST_NO_CACHE="1")}
+        return json.loads(subprocess.check_output([sys.executable, "-c", PLACE, task], **options))
+
+    for task in ("a given count", "the fewest sensors"):
+        turns = [[turn(tree, task) for tree in trees] for _ in range(repeats)]
+        before, after = np.median([[seconds for seconds, _ in each] for each in turns], axis=0)
+        excess = np.max(np.divide(turns[0][1][1], turns[0][0][1])) - 1
+        row = {"before_seconds": before, "after_seconds": after, "largest_excess": excess}
+        report.add("place", task=task, **row, times_as_fast=before / after)
+
+
 def sweeps(report, trees, folder, repeats):
     """A million scenarios as a sweep and through `solve`. Both have start-up and a warm cache."""
 
@@ -255,6 +287,8 @@ def main():
                 rates(report, (theirs, ours), chosen, repeats, options.quick)
             if "optimize" in options.only and not options.quick:
                 own_models(report, (theirs, ours), repeats)
+        if "place" in options.only and not options.quick:
+            open_sites(report, trees, repeats)
         if "startup" in options.only and not options.quick:
             _in_turns(report, "startup", _starting, trees, repeats)
         if "study" in options.only and not options.quick:

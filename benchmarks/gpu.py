@@ -15,6 +15,7 @@ import numpy as np
 import jax_utmost as ju
 from benchmarks import harness, machine_code
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.objective import Objective
 from jax_utmost.directions.blocks import tier_of
 from jax_utmost.directions.host_driver import Stages, batch_of
 from jax_utmost.directions.options import check_options
@@ -24,8 +25,12 @@ from jax_utmost.directions.validation import check_problem
 from jax_utmost.engine import devices, kernels, xla
 from jax_utmost.engine.fused import gpu
 from jax_utmost.engine.fused.calls import Fusion
-from jax_utmost.models.criteria import CRITERIA
-from jax_utmost.placement.continuous import adam, surrogate
+from jax_utmost.geometry.region import Region
+from jax_utmost.placement.constraints import Constraints
+from jax_utmost.placement.mounted import free_boxes
+from jax_utmost.placement.problem import PlacementProblem
+from jax_utmost.placement.site import OpenSite
+from jax_utmost.search import descender, runs
 
 LAUNCH, WAIT = 3e-6, 15e-6  # seconds for a launch, and for a value that the host waits for
 PCIE = 12e9  # bytes a second
@@ -113,18 +118,17 @@ def kernels_of_solve(count, criterion, scenarios, memory=np.inf, dtype="float64"
 
 
 def kernels_of_place():
-    sensing = Environment().sensing([ju.TDOA(np.eye(8) + 0.1), ju.AOA(sigma=0.1)], 8, 3)
-    goal = surrogate.Surrogate(
-        sensing, CRITERIA["E"], True, np.zeros((300, 3)), np.ones(300), np.ones(8), 1.0
-    )
-    layouts = *np.zeros((3, 16 * adam.BATCH, 8, 3)), np.zeros(16 * adam.BATCH)
-    return {
-        "descend": (functools.partial(adam.descend_all, goal), (np.int64(60), goal.data, *layouts)),
-        "probe": (
-            functools.partial(surrogate.probe, goal),
-            (goal.data, layouts[0][0], np.float64(1)),
-        ),
-    }
+    """The general search, for a hybrid under E at the worst target, with a least spacing."""
+    models, room = [ju.TDOA(np.eye(8) + 0.1), ju.AOA(sigma=0.1)], ju.Box([0, 0, 0], [9, 6, 3])
+    targets = ju.Box([1, 1, 1], [8, 5, 2]).grid([10, 10, 3])
+    limits = Constraints(room.walls(), np.empty((0, 3)), {}, (), 1.0, 0.0, 0.0, 0.0)
+    objective = Objective.of(len(targets), "E", "worst")
+    site = PlacementProblem(models, targets, Environment(), objective, limits, Region(targets))
+    problem = OpenSite(site, 8, free_boxes(limits, 4), 2).problem(sampled=False)
+    shared, tiling = descender.layout(problem, "gpu", 16e9)
+    starts = problem.space.draw([0], tiling.jobs)
+    jobs = runs.Jobs(starts, None, np.zeros(tiling.jobs), np.int32(0), np.int32(tiling.jobs))
+    return {"descend": (functools.partial(runs.descend, problem, tiling), (shared, jobs))}
 
 
 class Cost(NamedTuple):

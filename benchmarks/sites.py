@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import jax_utmost as ju
 from benchmarks import harness
-from jax_utmost.placement.continuous.population import Population
+from jax_utmost.search.multistart import Best
 
 GOOD = 1.005
 
@@ -115,14 +115,14 @@ def peer_log(name, site, seconds, seed):
 
 def our_log(site, seed):
     """The best value after each batch of descents, and at the end."""
-    log, admit, begin = [], Population.admit, time.perf_counter()
+    log, offer, begin = [], Best.offer, time.perf_counter()
 
     def logged(self, *arguments):
-        admit(self, *arguments)
-        log.append((time.perf_counter() - begin, float(np.exp(self.members.scores[0]))))
+        offer(self, *arguments)
+        log.append((time.perf_counter() - begin, float(np.exp(min(self.rank[0], 700)))))
 
     model = getattr(ju, site["model"].upper())(sigma=site["sigma"])
-    with mock.patch.object(Population, "admit", logged):
+    with mock.patch.object(Best, "offer", logged):
         layout = ju.place(
             model,
             site["mounts"],

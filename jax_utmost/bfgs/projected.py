@@ -86,7 +86,7 @@ def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Ar
 def advance(
     old: Descent, bounds: Bounds, x: Array, value: Array, gradient: Array
 ) -> tuple[Descent, Array]:
-    """The state after an evaluation at ``x``, which is ``old.trial(bounds)``, and where it moved."""
+    """The state after an evaluation at ``x``, which is the ``trial``, and where it moved."""
     search = LineSearch()
     step = x - old.x
     finite = abs(value) + lanes.dot(gradient, gradient) < jnp.inf

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_utmost.calibration.laws import KINDS
 from jax_utmost.calibration.line import Line, line
 from jax_utmost.calibration.placeholders import placeholders_in
 from jax_utmost.calibration.survey import Survey
@@ -25,8 +26,6 @@ TIGHT = 0.4
 SLOPES, PATH_LOSSES, STEEPEST = (0.5, 2.5), (0.3, 8.0), 12.0
 # A slope that is further than this factor from one gets a note.
 NEAR_ONE = 1.6
-# The largest deviations: a share of the site's size, decibels and radians.
-WIDEST = {"toa": 0.4, "tdoa": 0.4, "rss": 20.0, "aoa": math.pi / 4}
 # A tag that stays within this share of the site need not show a slope. It fails only if that is
 # surely below the second number.
 STILL, LEAST_SLOPE = 0.1, 0.2
@@ -79,7 +78,7 @@ def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, list[str]]:
         except ValueError as error:
             raise ValueError(f"{error}. {' '.join(notes)}") from None
     survey = survey._replace(placeholders=placeholders)
-    if survey.kind == "aoa":
+    if not survey.law.by_range:
         survey = _either_way_round(survey)
     if survey.law.clockwise:
         notes.append("The bearings run clockwise, so their offsets are counted from north, or y.")
@@ -119,11 +118,11 @@ def _either_way_round(survey: Survey) -> Survey:
 
 
 def _measure(survey: Survey) -> str:
-    return "bearings" if survey.kind == "aoa" else "ranges"
+    return "ranges" if survey.law.by_range else "bearings"
 
 
 def _amount(survey: Survey, value: float) -> str:
-    size, unit = survey.law.printed_unit
+    size, unit = survey.law.traits.printed_unit
     return f"{about(size * value)} {unit}"
 
 
@@ -136,7 +135,9 @@ def _is_steep(survey: Survey, fit: Line) -> bool:
 
 
 def _widest(survey: Survey, fit: Line) -> float:
-    return WIDEST[survey.kind] * (survey.size * max(fit.slope, 1) if survey.law.is_length else 1)
+    return survey.law.traits.widest * (
+        survey.size * max(fit.slope, 1) if survey.law.is_length else 1
+    )
 
 
 def _verdict(survey: Survey) -> Verdict:
@@ -145,20 +146,20 @@ def _verdict(survey: Survey) -> Verdict:
     tight, still = unexplained < TIGHT, _is_still(survey)
     low, high = PATH_LOSSES if survey.kind == "rss" else SLOPES
     if still and not tight and fit.slope + 4 * fit.slope_error > LEAST_SLOPE:
-        fit = line(survey, survey.law.slope)
-    shown = unexplained < 1 if survey.kind == "aoa" else abs(fit.slope) > 3 * fit.slope_error
+        fit = line(survey, survey.law.traits.slope)
+    shown = abs(fit.slope) > 3 * fit.slope_error if survey.law.by_range else unexplained < 1
     site = f" on a site of {about(survey.size)} m" * survey.law.is_length
     scatter = f"they scatter by {_amount(survey, fit.deviation)}{site}"
     heard = np.isfinite(fit.deviations)
     offset = float(np.median(fit.offset[heard])) if heard.any() else 0.0
     fault = None
     if not (shown or tight or still) or (fit.slope < low and not tight):
-        slope = f"their slope is {number(fit.slope, 2)}, and " * (survey.kind != "aoa")
+        slope = f"their slope is {number(fit.slope, 2)}, and " * survey.law.by_range
         fault = f"the readings do not follow the {_measure(survey)}: {slope}{scatter}"
     elif not low <= fit.slope <= (STEEPEST if tight else high):
         fault = (
             f"the readings do not follow the ranges as they should: their slope is "
-            f"{about(fit.slope)}, and not about {survey.law.slope:g}"
+            f"{about(fit.slope)}, and not about {survey.law.traits.slope:g}"
         )
     elif fit.deviation > _widest(survey, fit):
         fault = f"the readings do not follow the {_measure(survey)}: {scatter}"
@@ -196,7 +197,7 @@ def _against_rivals(survey: Survey, plain: Verdict, unit: float) -> list[str]:
         )
         raise ValueError(f"{fault}. {advice}")
     if plain.fault:
-        lost = np.spacing(np.nanmax(np.abs(survey.readings))) > 1e-3 and survey.kind == "tdoa"
+        lost = np.spacing(np.nanmax(np.abs(survey.readings))) > 1e-3 and survey.law.round_offsets
         raise ValueError(
             f"{plain.fault}. Take each round's first arrival off the others while they are still "
             "whole numbers or text"
@@ -228,7 +229,7 @@ def _rivals(survey: Survey, plain: Verdict, unit: float) -> Iterator[Rival]:
             f"They seem to be in another unit: give {found[0]}, or correct the unit in the header. "
             f"In Python, multiply them by {number(found[1] / unit, 4)}",
         )
-    if survey.kind == "aoa":
+    if not survey.law.by_range:
         for name, size in (("deg", math.pi / 180), ("rad", 1)):
             turned = _either_way_round(survey._replace(readings=readings * size / unit))
             yield Rival(turned, f"They seem to be in {name}: give --unit {name}. Python takes rad")
@@ -246,16 +247,15 @@ def _rivals(survey: Survey, plain: Verdict, unit: float) -> Iterator[Rival]:
             f'{counts.max() / counts.sum():.0%} of them are {shown}, which seems to mean "not '
             f'heard": give --missing={shown}, or put NaN in their place',
         )
-    for kind in ("toa", "tdoa", "rss"):
-        if kind != survey.kind and survey.kind != "aoa":
-            other = survey._replace(law=law._replace(kind=kind)).at(positions)
-            advice = f"They fit another model: give --model {kind}, or choose other --columns"
-            yield Rival(other, advice, 0.1 * (kind == "tdoa"))
+    for other in (law._replace(kind=kind) for kind in KINDS if kind != law.kind):
+        if law.by_range and other.by_range:
+            advice = f"They fit another model: give --model {other.kind}, or choose other --columns"
+            yield Rival(survey._replace(law=other).at(positions), advice, 0.1 * other.round_offsets)
     if survey.frame is None:
         yield from _other_positions(survey, plain)
-    if survey.sensors.shape[1] == 2 and survey.kind != "aoa":
+    if survey.sensors.shape[1] == 2 and survey.law.by_range:
         yield _with_heights(survey)
-    if plain.fault and survey.kind != "tdoa":
+    if plain.fault and not survey.law.round_offsets:
         yield _in_another_order(survey)
 
 
@@ -300,7 +300,7 @@ def _with_heights(survey: Survey) -> Rival:
 def _in_another_order(survey: Survey) -> Rival:
     from scipy.optimize import linear_sum_assignment
 
-    columns = linear_sum_assignment(survey.thinned(200).crossed(survey.law.slope).T)[1]
+    columns = linear_sum_assignment(survey.thinned(200).crossed(survey.law.traits.slope).T)[1]
     names = survey.names
     moved = [f"{names[k]} has those of {names[i]}" for i, k in enumerate(columns) if i != k]
     return Rival(

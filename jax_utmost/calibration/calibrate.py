@@ -11,7 +11,6 @@ from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
 from jax_utmost.calibration import belief, diagnosis, fitting, selection
 from jax_utmost.calibration.fitting import Parameters, Terms
-from jax_utmost.calibration.laws import wrapped
 from jax_utmost.calibration.locator import Locator
 from jax_utmost.calibration.result import Calibration, HeldOut
 from jax_utmost.calibration.survey import Survey
@@ -97,7 +96,7 @@ def calibration_of(survey: Survey, device: DeviceLike, unit: float = 1.0) -> Cal
         model=fit.model(some.sensors.shape[1], scale.factor),
         growth=fit.growth,
         reference_range=reference,
-        offset=wrapped(fit.offset) if survey.kind == "aoa" else fit.offset,
+        offset=survey.law.wrapped(fit.offset),
         slope=fit.slope,
         sigma=scale.sigma,
         error=errors[chosen.label],

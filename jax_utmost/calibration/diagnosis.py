@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_utmost.calibration import fitting
 from jax_utmost.calibration.fitting import Parameters
-from jax_utmost.calibration.laws import ranges_between, wrapped
+from jax_utmost.calibration.laws import ranges_between
 from jax_utmost.calibration.survey import Survey
 from jax_utmost.common.robust import GAUSSIAN, spread
 from jax_utmost.common.text import number, percent
@@ -40,7 +40,7 @@ def _better_place(
     heard = np.isfinite(readings)
     place = survey.sensors[sensor]
     # Tags at one height say next to nothing of a sensor's height.
-    tall = survey.kind != "aoa" and (
+    tall = survey.law.by_range and (
         np.ptp(survey.positions[:, 2:], axis=0).sum()
         > 0.1 * np.ptp(survey.positions[:, :2], axis=0).max()
     )
@@ -50,7 +50,7 @@ def _better_place(
         points, moved = survey.positions[rows], (place + unknowns[1:] @ axes)[None]
         nominal = survey.law.only(sensor).nominal(points, moved, ranges_between(points, moved))
         found = readings[rows] - unknowns[0] - slope * nominal[:, 0]
-        return np.asarray(wrapped(found) if survey.kind == "aoa" else found)
+        return np.asarray(survey.law.wrapped(found))
 
     def fit(rows: np.ndarray) -> np.ndarray:
         start[0] = np.median(errors(0 * start, rows))

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_utmost.calibration import line
+from jax_utmost.calibration.laws import Law
 from jax_utmost.calibration.survey import Survey
 from jax_utmost.common.robust import median
-from jax_utmost.models import AOA, RSS, TDOA, TOA, Model
+from jax_utmost.models import Model
 
 # A reading more than so many deviations off is wild, and counts for nothing in a fit.
 WILD = 4.5
 ROUNDS = 8
-# How far a slope may be from that of the physics, before any reading is seen.
-SLOPE_SPREAD = {"toa": 0.3, "tdoa": 0.3, "rss": 1.0}
 # Each sensor's variance is drawn towards the pooled one, as if by so many more readings.
 POOLING = 10
 MOST_GROWTH = 2.0
@@ -30,7 +29,7 @@ class Terms(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    kind: str
+    law: Law
     offset: np.ndarray  # (m,); NaN for a sensor that was not heard
     slope: float
     sigma: np.ndarray  # (m,), of the readings at the reference range
@@ -45,15 +44,11 @@ class Parameters(NamedTuple):
 
     def model(self, dim: int, scale: float = 1.0, pooled: bool = False) -> Model:
         """With the noise times ``scale``, or if ``pooled`` with that as the one deviation."""
-        sigma = scale * self.sigma / (1 if self.kind == "rss" else self.slope)
+        sigma = scale * self.sigma / (self.slope if self.law.is_length else 1)
         noise: dict[str, Any] = {"sigma": scale if pooled else sigma}
         if self.correlation is not None and not pooled:
             noise = {"cov": self.correlation * np.outer(sigma, sigma)}
-        if self.kind == "rss":
-            return RSS(**noise, path_loss=self.slope)
-        if self.kind == "aoa":
-            return AOA(**noise, elevation_sigma=np.inf if dim == 3 else None)
-        return (TOA if self.kind == "toa" else TDOA)(**noise)
+        return self.law.traits.model(dim, self.slope, **noise)
 
 
 class Residuals(NamedTuple):
@@ -68,10 +63,9 @@ class Residuals(NamedTuple):
 def residuals(survey: Survey, fit: Parameters) -> Residuals:
     values = survey.readings - fit.offset - fit.slope * survey.nominal
     deviations = fit.deviations(survey.ranges)
-    if survey.kind == "tdoa":
-        values = values - median(values, 1)
+    values = values - survey.law.shift(values)
     kept = np.abs(values) < WILD * deviations
-    values, leverage = line.less_offset(survey.kind, values, kept / deviations**2)
+    values, leverage = survey.law.less_offset(values, kept / deviations**2)
     kept &= leverage < 1 - 1e-9
     return Residuals(values, np.where(kept, values / deviations, 0), kept, leverage * kept)
 
@@ -79,10 +73,10 @@ def residuals(survey: Survey, fit: Parameters) -> Residuals:
 def unfitted(survey: Survey) -> Parameters:
     """The readings as they are. RSS still needs a power, so it has one for all sensors."""
     m = len(survey.sensors)
-    slope = survey.law.slope
+    slope = survey.law.traits.slope
     power = median((survey.readings - slope * survey.nominal).ravel(), 0)
     return Parameters(
-        survey.kind, np.zeros(m) + power * (survey.kind == "rss"), slope, np.ones(m), 0, 1
+        survey.law, np.zeros(m) + power * (survey.kind == "rss"), slope, np.ones(m), 0, 1
     )
 
 
@@ -92,16 +86,16 @@ def _first(survey: Survey, slope: float, reference_range: float) -> Parameters:
     # A generous start, as a reading that is dropped now may never come back.
     sigma = 2.5 * median(np.abs(errors), 0)[0]
     sigma = np.maximum(sigma, max(np.median(sigma), np.nanmean(np.abs(errors)) / 20, 1e-9))
-    return Parameters(survey.kind, offset, slope, sigma, 0.0, reference_range)
+    return Parameters(survey.law, offset, slope, sigma, 0.0, reference_range)
 
 
 def _linear(survey: Survey, fit: Parameters, found: Residuals, slope: bool) -> Parameters:
     """One step of weighted least squares for the offsets, and with a prior for the slope."""
     step = line.step(survey, found.values, found.kept / fit.deviations(survey.ranges) ** 2)
     change = 0.0
-    if slope and survey.kind in SLOPE_SPREAD:
-        prior = SLOPE_SPREAD[survey.kind] ** -2
-        usual = survey.slope or survey.law.slope
+    if slope and survey.law.traits.slope_spread:
+        prior = survey.law.traits.slope_spread**-2
+        usual = survey.slope or survey.law.traits.slope
         change = (step.pull + prior * (usual - fit.slope)) / (step.information + prior)
     offset = fit.offset + step.offset + change * step.offset_by_slope
     return fit._replace(offset=offset, slope=fit.slope + change)
@@ -158,12 +152,12 @@ def _shrunk_offsets(survey: Survey, fit: Parameters, found: Residuals) -> np.nda
             np.average((fit.offset - mean) ** 2 - doubt, weights=(weights / weights.max()) ** 2), 0
         )
     offset = mean + (fit.offset - mean) * spread / (spread + doubt)
-    return np.where(heard, offset - offset[heard].mean() * (survey.kind == "tdoa"), np.nan)
+    return np.where(heard, offset - offset[heard].mean() * survey.law.round_offsets, np.nan)
 
 
 def fitted(survey: Survey, terms: Terms, reference_range: float) -> Parameters:
     """Each sensor has its own deviation while the fit runs, so a noisy one is not taken as wild."""
-    fit = _first(survey, (terms.slope and survey.slope) or survey.law.slope, reference_range)
+    fit = _first(survey, (terms.slope and survey.slope) or survey.law.traits.slope, reference_range)
     for _ in range(ROUNDS):
         before = fit
         fit = _linear(survey, fit, residuals(survey, fit), terms.slope)
@@ -211,7 +205,7 @@ def surprise(survey: Survey, fit: Parameters, kept: np.ndarray) -> np.ndarray:
         columns = np.linalg.solve(roots, columns)
         total += np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
     (squares, mixed), (_, weight) = np.moveaxis(columns.mT @ columns, 0, -1)
-    if survey.kind == "tdoa":
+    if survey.law.round_offsets:
         # The round's own offset is integrated out.
         squares += np.log(weight + 1e-300) - mixed**2 / (weight + 1e-300)
     return np.asarray(total + squares / 2)

@@ -10,14 +10,6 @@ from jax_utmost.common.robust import GAUSSIAN, median
 STEPS = 12
 
 
-def less_offset(kind: str, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """TDOA's values less each round's weighted mean, and each one's share in that mean."""
-    if kind != "tdoa":
-        return values, np.zeros(values.shape)
-    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
-    return values - np.vecdot(shares, np.nan_to_num(values))[:, None], shares
-
-
 class Step(NamedTuple):
     """Of weighted least squares. The slope changes by pull / information, if no prior holds it."""
 
@@ -29,8 +21,8 @@ class Step(NamedTuple):
 
 def step(survey: Survey, errors: np.ndarray, weights: np.ndarray) -> Step:
     """From the ``errors`` ``(t, m)`` of the present line, which count where they have weight."""
-    errors, shares = less_offset(survey.kind, np.where(weights > 0, errors, 0), weights)
-    f = less_offset(survey.kind, survey.nominal, weights)[0]
+    errors, shares = survey.law.less_offset(np.where(weights > 0, errors, 0), weights)
+    f = survey.law.less_offset(survey.nominal, weights)[0]
     normal = np.diag(weights.sum(axis=0)) - weights.T @ shares
     mixed, pull = (weights * f).sum(axis=0), (weights * errors).sum(axis=0)
     # The offsets are eliminated first. For TDOA their sum is free, and it stays as it is.
@@ -49,8 +41,8 @@ def medians(survey: Survey, slope: float) -> tuple[np.ndarray, np.ndarray]:
     """Each sensor's offset ``(m,)`` and what is left ``(t, m)``, from medians alone."""
     offset = np.zeros((1, len(survey.sensors)))
     values = survey.readings - slope * survey.nominal
-    for _ in range(3 if survey.kind == "tdoa" else 1):
-        values = values - (median(values - offset, 1) if survey.kind == "tdoa" else 0)
+    for _ in range(1 + 2 * survey.law.round_offsets):
+        values = values - survey.law.shift(values - offset)
         offset = median(values, 0)
     return offset[0], values - offset
 
@@ -76,19 +68,18 @@ class Line(NamedTuple):
 
 def line(survey: Survey, slope: float | None = None) -> Line:
     """With a Cauchy loss, and with the best slope if none is given."""
-    if survey.kind == "aoa" and slope is not None:
-        survey = survey._replace(nominal=slope * survey.nominal).unwrapped()
-        return _line(survey, 1, False)._replace(slope=slope)
-    if survey.kind == "aoa":
-        return line(survey, 1)
-    return _line(survey, survey.law.slope if slope is None else slope, slope is None)
+    if survey.law.by_range:
+        return _line(survey, survey.law.traits.slope if slope is None else slope, slope is None)
+    slope = 1 if slope is None else slope
+    survey = survey._replace(nominal=slope * survey.nominal).unwrapped()
+    return _line(survey, 1, False)._replace(slope=slope)
 
 
 def _line(survey: Survey, slope: float, free: bool) -> Line:
     heard = np.isfinite(survey.readings)
     counts = heard.sum(axis=1, keepdims=True)
     # A round's own offset takes up the noise of one of its readings.
-    freedom = (counts - 1) / np.maximum(counts, 1) if survey.kind == "tdoa" else np.ones((1, 1))
+    freedom = (counts - survey.law.round_offsets) / np.maximum(counts, 1)
     checked = heard & (freedom > 0)
     offset, errors = medians(survey, slope)
     width, information = np.inf, 0.0
@@ -104,7 +95,7 @@ def _line(survey: Survey, slope: float, free: bool) -> Line:
         change = found.pull / information if free and information else 0.0
         moved = found.offset + change * found.offset_by_slope
         offset, slope = offset + moved, slope + change
-        errors = less_offset(survey.kind, errors - moved - change * survey.nominal, weights)[0]
+        errors = survey.law.less_offset(errors - moved - change * survey.nominal, weights)[0]
     errors = np.where(checked, errors / np.sqrt(np.maximum(freedom, 0.5)), np.nan)
     deviations = np.where(checked.any(axis=0), GAUSSIAN * median(np.abs(errors), 0)[0], np.nan)
     doubt = width / 2 / information**0.5 if information else np.inf

@@ -9,7 +9,6 @@ from jax_utmost.analysis.estimator import Estimator
 from jax_utmost.calibration.fitting import Parameters
 from jax_utmost.calibration.laws import ranges_between
 from jax_utmost.calibration.survey import Survey
-from jax_utmost.common.robust import median
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.engine.devices import Device
 
@@ -40,7 +39,7 @@ class Locator(NamedTuple):
         near = np.where(outermost, *MARGINS) * sides + 0.005 * sides.max()
         signs = np.outer([-1, 1], np.isin(np.arange(len(sides)), survey.free))
         boxes = (signs * (sides / 2 + margin) for margin in (near, FURTHEST * sides.max()))
-        offset = survey.kind == "tdoa"
+        offset = bool(survey.law.round_offsets)
         return [Estimator([model], sensors, x, self.device, GRID_POINTS, offset) for x in boxes]
 
     def _roots(self, heard: np.ndarray) -> np.ndarray | None:
@@ -62,7 +61,7 @@ class Locator(NamedTuple):
         survey = self.survey
         centre = self.survey.box.mean(axis=0)
         values = (readings - fit.offset) / fit.slope
-        values -= median(values, 1) if fit.kind == "tdoa" else 0
+        values -= survey.law.shift(values)
         near, far = self._estimators()
         rows = np.flatnonzero(np.isfinite(values).sum(axis=1) >= survey.needed)
         scale = np.array(ROBUST if self.robust else PLAIN)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jax_utmost.calibration.fitting import WILD
-from jax_utmost.calibration.laws import wrapped
 from jax_utmost.calibration.line import line
 from jax_utmost.calibration.survey import Survey
 from jax_utmost.common.robust import median, repeated
@@ -21,17 +20,15 @@ def placeholders_in(survey: Survey) -> tuple[float, ...]:
         return ()
     fit = line(survey._replace(readings=rest))
     errors = readings - fit.offset - fit.slope * survey.nominal
-    if survey.kind == "tdoa":
-        errors -= median(np.where(np.isnan(rest), np.nan, errors), 1)
-    errors = wrapped(errors) if survey.kind == "aoa" else errors
-    found = []
+    errors = survey.law.wrapped(errors - survey.law.shift(np.where(np.isnan(rest), np.nan, errors)))
+    found, absolute = [], survey.law.by_range and not survey.law.round_offsets
     for value in suspects:
         cells = (readings == value) & np.isfinite(rest).any(axis=1, keepdims=True)
         own = np.where(cells, errors, np.nan)
         # A sensor that reads nothing else, as TDOA's reference, has no offset but what these give.
         own -= np.where(np.isnan(rest).all(axis=0), median(own, 0), 0)
         off = median(np.abs(own).ravel(), 0)[0] > WILD * fit.deviation
-        beyond = survey.kind in ("toa", "rss") and not np.nanmin(rest) < value < np.nanmax(rest)
+        beyond = absolute and not np.nanmin(rest) < value < np.nanmax(rest)
         if off or (beyond and np.sum(readings == value) > COMMON * np.isfinite(readings).sum()):
             found.append(value)
     return tuple(found)

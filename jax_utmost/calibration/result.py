@@ -141,7 +141,7 @@ class Calibration(Printable):
         )
         use = f"reading = offset - 10 * {slope} * log10(range)" if unit == "dB" else use
         use = "bearing = reading - offset" if unit == "rad" else use
-        size, unit = self.locator.survey.law.printed_unit
+        size, unit = self.locator.survey.law.traits.printed_unit
         pooled = f"one deviation of {about(size * self.sigma)} {unit}"
         if self.growth:
             pooled += f" at {self.reference_range:g} m, growing as range^{self.growth:.2f}"
@@ -162,7 +162,7 @@ class Calibration(Printable):
         errors = f"{about(self.error)} m, and {about(self.raw_error)} m with no fit"
         cells = {x: "chosen: " * (x == self.method) + about(e) for x, e in self.errors.items()}
         models = [[x, cells[x], cells.get(f"{x}, robust", "")] for x in cells if "robust" not in x]
-        size, unit = self.locator.survey.law.printed_unit
+        size, unit = self.locator.survey.law.traits.printed_unit
         sensors = [
             [name, f"{offset:.3f}" if np.isfinite(offset) else "-", about(deviation)]
             for name, offset, deviation in zip(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_utmost.calibration import fitting
 from jax_utmost.calibration.fitting import Parameters, Terms
+from jax_utmost.calibration.laws import Law
 from jax_utmost.calibration.locator import Locator
 from jax_utmost.calibration.survey import Survey
 from jax_utmost.common.threads import core_count, in_threads
@@ -42,18 +43,18 @@ class Candidate(NamedTuple):
         return fitting.correlated(survey, found) if self.correlated else found
 
 
-def candidates(kind: str) -> Iterator[Candidate]:
+def candidates(law: Law) -> Iterator[Candidate]:
     """The simplest first. Each adds to the one before."""
     yield Candidate("no fit", None)
     steps = [
         Candidate("offsets", Terms()),
-        Candidate("+ path loss" if kind == "rss" else "+ slope", Terms(True)),
+        Candidate("+ path loss" if law.kind == "rss" else "+ slope", Terms(True)),
         Candidate("+ a deviation for each sensor", Terms(True, True)),
         Candidate("+ growth with range", Terms(True, True, True)),
         Candidate("+ correlation", Terms(True, True, True), True),
     ]
     # A bearing has no slope.
-    for each in steps if kind != "aoa" else steps[:1] + steps[2:]:
+    for each in steps if law.by_range else steps[:1] + steps[2:]:
         yield from (each, each._replace(robust=True))
 
 
@@ -65,7 +66,7 @@ class Score(NamedTuple):
 
 
 def held_out(survey: Survey, reference_range: float, device: Device) -> dict[Candidate, Score]:
-    every = list(candidates(survey.kind))
+    every = list(candidates(survey.law))
     scores = {each: Score(*np.full((2, len(survey.positions)), np.nan)) for each in every}
 
     def work(fold: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_utmost.analysis.scene import check_sensors
-from jax_utmost.calibration.laws import KINDS, Law, ranges_between, wrapped
+from jax_utmost.calibration.laws import KINDS, Law, ranges_between
 from jax_utmost.common import checks
 from jax_utmost.common.robust import spread
 from jax_utmost.common.text import point
@@ -61,7 +61,7 @@ class Survey(NamedTuple):
         known: Known,
     ) -> Survey:
         """From the arguments of `calibrate`, which are checked here. Positions are in metres."""
-        kind = checks.one_of("model", kind.lower() if isinstance(kind, str) else kind, KINDS)
+        kind = checks.one_of("model", kind.lower() if isinstance(kind, str) else kind, tuple(KINDS))
         layout = sensors if isinstance(sensors, SensorFile) else None
         places = check_sensors(layout.sensors if layout else sensors)
         m, n = places.shape
@@ -79,10 +79,10 @@ class Survey(NamedTuple):
                 "for rounds times sensors"
             )
         free = free_axes(known, n)
-        if kind == "aoa" and 2 in free:
-            raise ValueError("bearings say nothing of the height: mark z as known (--known z)")
         frame = Frame(*layout.origin) if layout and layout.origin else None
         law = Law.of(kind, places, frame)
+        if not law.by_range and 2 in free:
+            raise ValueError("bearings say nothing of the height: mark z as known (--known z)")
         geodetic = layout.geodetic if layout else None
         survey = cls(law, places, names, free, frame, geodetic, values, np.zeros(len(values), int))
         survey = survey.at(points).without(np.zeros(values.shape, bool))
@@ -101,7 +101,7 @@ class Survey(NamedTuple):
     @property
     def needed(self) -> int:
         """The readings for a fix: one more than the unknowns, or all if the layout has no more."""
-        unknowns = len(self.free) + (self.kind == "tdoa")
+        unknowns = len(self.free) + self.law.round_offsets
         return max(min(unknowns + 1, len(self.sensors)), unknowns)
 
     def at(self, positions: np.ndarray) -> Survey:
@@ -130,11 +130,11 @@ class Survey(NamedTuple):
 
     def unwrapped(self) -> Survey:
         """With each bearing on the turn nearest to what is expected, so that a line fits them."""
-        if self.kind != "aoa":
+        if self.law.by_range:
             return self
         errors = self.readings - self.nominal
         offset = np.angle(np.nansum(np.exp(1j * errors), axis=0))
-        return self._replace(readings=self.nominal + offset + wrapped(errors - offset))
+        return self._replace(readings=self.nominal + offset + self.law.wrapped(errors - offset))
 
     def crossed(self, slope: float) -> np.ndarray:
         """Row i has the spread of sensor i's readings, if it stood in each sensor's place."""

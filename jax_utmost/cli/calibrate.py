@@ -85,7 +85,7 @@ def calibrate(
     shared.check_output(show.plot)
     shared.check_output(output, (".toml",))
     shared.use_cache(not run.no_cache)
-    kind = checks.one_of("model", model.lower(), KINDS)
+    kind = checks.one_of("model", model.lower(), tuple(KINDS))
     own = {name.removeprefix("sensors_"): x for name, x in sensors_reading._asdict().items()}
     try:
         layout = ju.read_layout(sensors, **own, max_rows=MAX_SENSORS)

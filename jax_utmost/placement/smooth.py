@@ -34,8 +34,8 @@ class Settings(NamedTuple):
     most_sensors: int = 200
     most_boxes: int = 64
     most_work: float = 2e7  # sensors squared times targets, if the noise is independent
-    round_work: float = 2e10  # operations in a round of starts, of which there are
-    round_starts: tuple[int, int] = 16, 192  # at least and at most so many
+    round_work: float = 4e10  # operations in a round of starts, of which there are
+    round_starts: tuple[int, int] = 40, 192  # at least and at most so many
     finalists: int = 8  # layouts that go on from a sample of the targets to all
     bound_spots: int = 400
 
@@ -72,7 +72,7 @@ class SmoothSearch:
         starts = 8 * round(np.clip(starts, *SETTINGS.round_starts) / 8)
         patience = math.ceil(8 * effort)
         schedule = Schedule(
-            rounds=math.ceil(40 * effort) if not site.sensors.idle.all() else 1,
+            rounds=math.ceil(60 * effort) if not site.sensors.idle.all() else 1,
             random=8 * math.ceil(starts / 32),
             changes=8 * math.floor(3 * starts / 32),
             zoomed=0,
@@ -90,7 +90,7 @@ class SmoothSearch:
             clock.report(site.count, done / (done + patience * starts / 2), None)
 
         options = Options(seed, lambda: clock.over, threading.Event(), watch, schedule=schedule)
-        return MultiStart(Descender(problem, device, None, False), options, range(1))
+        return MultiStart(Descender(problem, device, None, False, race=True), options, range(1))
 
     def run(self, attempt: Attempt) -> Candidates | None:
         assert self.boxes is not None

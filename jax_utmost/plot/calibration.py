@@ -17,7 +17,7 @@ def residuals(fit: Calibration, ax: Axes | None = None) -> Axes:
     >>> ax = ju.plot.residuals(fit)
     """
     ax, survey, own = axis_for(ax), fit.held_out.survey, fit.locator.fit
-    size, unit = survey.law.printed_unit
+    size, unit = survey.law.traits.printed_unit
     values = size * fitting.residuals(survey, own).values
     for index, name in enumerate(fit.names):
         label = " " + literal(name[-12:]) if len(fit.names) <= 16 else None

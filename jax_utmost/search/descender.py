@@ -28,6 +28,7 @@ class Sizes(NamedTuple):
     short: int = 12_000  # beyond so many operations in a step, fusing gains little
     long: float = 3e8  # a run of more operations may take a second, so it is made in slices
     seconds: float = 0.2  # a call should take about so long, as it cannot be interrupted
+    least: float = 1.0  # the seconds that the first runs get
 
 
 SIZES = Sizes()
@@ -39,6 +40,7 @@ class Batch(NamedTuple):
     numbers: np.ndarray  # by which the caller knows them
     starts: Coordinates
     scenarios: np.ndarray  # the number of each one's
+    to_beat: np.ndarray
 
 
 def _entries(problem: Problem) -> int:
@@ -60,7 +62,7 @@ def work_of_run(problem: Problem, points: int) -> float:
     return steps * (step + 4 * space.size**2)
 
 
-def _layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Tiling]:
+def layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Tiling]:
     """The chunks of points, and the lanes and jobs of a call, within ``memory`` bytes."""
     *_, choice, scenario = problem.example
     entries = _entries(problem)
@@ -76,30 +78,36 @@ def _layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Til
 
 
 class Descender:
-    """``fused`` is as the user gives it, and ``large`` as for a `Kernel`."""
+    """``fused`` is as the user gives it, and ``large`` as for a `Kernel`.
 
-    def __init__(self, problem: Problem, device: Device, fused: bool | None, large: bool) -> None:
-        self.problem, self.device = problem, device
+    In a ``race``, a run gives up when it will not beat the best so far, and so ends at no minimum.
+    """
+
+    def __init__(
+        self, problem: Problem, device: Device, fused: bool | None, large: bool, race: bool = False
+    ) -> None:
+        self.problem, self.device, self.race = problem, device, race
         self.fused = bool(fused or is_short(problem)) and slow_paths.fuses(fused, device, large)
-        shared, self.tiling = _layout(problem, device.platform, devices.memory_of(device))
+        shared, self.tiling = layout(problem, device.platform, devices.memory_of(device))
         self.threads = problem.traced.threads if device.platform == "cpu" else 2
         self.sliced = work_of_run(problem, int(shared.counted)) > SIZES.long
         if self.sliced:
             self.tiling = self.tiling._replace(jobs=self.tiling.tile)
         self.jobs_in_call = min(4 * self.tiling.tile, self.tiling.jobs)
-        self.has_run = False
+        self.seconds = 0.0  # that its calls have taken
+        self.has_ends = False
         points = shared.weights.shape, problem.room or int(shared.counted)
         self.kernel = Kernel(
             device,
             runs.resume if self.sliced else runs.descend,
             problem,
             self.tiling,
-            key=(problem.traced.key, problem.criterion, problem.worst, points, self.tiling),
+            key=(problem.traced.key, problem.criterion, problem.worst, points, self.tiling, race),
             fused=self.fused,
             large=large,
         )
         first = np.zeros(1, int)
-        jobs = self._jobs(Batch(first, problem.space.draw([0], 1), first), warm=False)
+        jobs = self._jobs(Batch(first, problem.space.draw([0], 1), first, np.zeros(1)), warm=False)
         with devices.working_on(device), differentiating(problem.titles):
             self.shared = jax.device_put(shared, device)
             self.kernel.ahead(self.shared, jobs, *self._blank(jobs))
@@ -108,7 +116,8 @@ class Descender:
         rows = np.minimum(np.arange(self.tiling.jobs), len(batch.numbers) - 1)
         own = jax.tree.map(lambda x: x[batch.scenarios[rows]], self.problem.scenarios)
         numbers: Tree = np.int32(STAGES.first(self.problem, warm)), np.int32(len(batch.numbers))
-        return Jobs(jax.tree.map(lambda x: x[rows], batch.starts), own, *numbers)
+        to_beat: Tree = batch.to_beat[rows] if self.race else None
+        return Jobs(_rows(batch.starts, rows), own, to_beat, *numbers)
 
     def _blank(self, jobs: Jobs) -> tuple[Tree, ...]:
         """What the first slice is given besides: no paused runs, and one step to take."""
@@ -124,8 +133,14 @@ class Descender:
             self.kernel.wait(self.shared, *arguments)
             began = time.monotonic()
             found = jax.tree.map(np.asarray, self.kernel(self.shared, *arguments))
-        self.has_run = True
-        return found, SIZES.seconds / (time.monotonic() - began + 1e-4)
+        seconds = time.monotonic() - began + 1e-4
+        self.seconds += seconds
+        return found, SIZES.seconds / seconds
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it has done the least that is worth returning, however short the time limit."""
+        return self.has_ends or self.seconds > SIZES.least
 
     def ends(
         self, take: Callable[[int], Batch | None], warm: bool, stopped: Callable[[], bool]
@@ -141,6 +156,7 @@ class Descender:
             count = len(batch.numbers)
             ends, fitting = self._timed(self._jobs(batch, warm))
             self.jobs_in_call = int(np.clip(count * fitting, self.tiling.tile, self.tiling.jobs))
+            self.has_ends = True
             yield batch.numbers, jax.tree.map(lambda x, count=count: x[:count], ends)
 
     def _in_slices(
@@ -160,6 +176,7 @@ class Descender:
             )
             over = done | (not done.all() and stopped())
             if over.any():
+                self.has_ends = True
                 yield batch.numbers[over], _rows(ends, np.flatnonzero(over))
                 going = np.flatnonzero(~over)
                 rows = np.append(going, np.full(self.tiling.jobs - len(going), np.argmax(over)))

@@ -152,7 +152,8 @@ class MultiStart:
             few = hits < schedule.enough // 4
             patience = np.where(few, schedule.long_patience, schedule.patience)
             goes_on = (hits < schedule.enough) & (idle[going] < patience)
-            self.finish(going[~goes_on])
+            if not goes_on.all():
+                self.finish(going[~goes_on])
             if not len(going := going[goes_on]):
                 break
         self.finish(going)
@@ -186,7 +187,8 @@ class MultiStart:
             return self.space.nudged(rows_of(self.best.choice, rows), moves[numbers])
 
         for _ in range(4):
-            going = going[self._improve(going, len(moves), nudged, True) > SAME]
+            if len(going):
+                going = going[self._improve(going, len(moves), nudged, True) > SAME]
         self.finished[rows] = not self.options.stop.is_set()
 
     def _improve(self, rows: np.ndarray, count: int, starts_of: Starts, warm: bool) -> np.ndarray:
@@ -243,8 +245,10 @@ class MultiStart:
         descender, options, total, taken = self.descender, self.options, count * len(rows), 0
         share = max(math.ceil(total / descender.threads), descender.tiling.tile)
 
+        to_beat = np.where(is_feasible(self.best.rank), self.best.rank, np.inf)
+
         def stopped() -> bool:
-            if descender.has_run and options.is_over():
+            if descender.has_begun and options.is_over():
                 options.stop.set()
             return options.stop.is_set()
 
@@ -255,7 +259,8 @@ class MultiStart:
                     return None
                 jobs = np.arange(taken, taken := min(taken + min(most, share), total))
             starts, places = np.divmod(jobs, len(rows))
-            return Batch(jobs, starts_of(starts, rows[places]), self.scenarios[rows[places]])
+            own = rows[places]
+            return Batch(jobs, starts_of(starts, own), self.scenarios[own], to_beat[own])
 
         def work() -> None:
             for jobs, ends in descender.ends(take, warm, stopped):

@@ -149,7 +149,7 @@ def _searched(descender: Descender, options: Options) -> tuple[Found, list[str]]
             searches[index].ranks = np.empty(0)  # all blocks' would not fit in memory
     except KeyboardInterrupt:
         options.stop.set()
-        if not descender.has_run:
+        if not descender.has_ends:
             raise
         cause = "was interrupted"
     whole = [parts.get(index) or _found(each, kept) for index, each in enumerate(searches)]

@@ -34,6 +34,8 @@ class Stages(NamedTuple):
     sharpest: int = 7  # in this one p is 2 ** 23, and a smooth problem has no other
     last: int = 13  # constraints may take further ones, up to this
     stalled: float = 1e-6  # a run that stalls has converged if its excess had come down to this
+    race: float = 0.05  # in a race, a run gives up once its excess is this share of its lag,
+    racing: float = 3e-3  # and is below this
 
     def first(self, problem: Problem, warm: bool = False) -> int:
         kinked = problem.worst or not problem.criterion.smooth
@@ -44,12 +46,18 @@ STAGES = Stages()
 
 
 class Jobs(NamedTuple):
-    """What a call is given. The first two have a row for each job."""
+    """What a call is given. The first three have a row for each job."""
 
     starts: Coordinates
     scenarios: Arrays
+    to_beat: Array | None  # the best level so far, if the runs race it
     stage: Array  # in which they begin
     used: Array  # the rows that count
+
+
+class _Task(NamedTuple):
+    scenario: Arrays
+    to_beat: Array | None
 
 
 class Ends(NamedTuple):
@@ -93,15 +101,15 @@ def _strength(stage: Array) -> Array:
     return jnp.minimum(penalty.SETTINGS.first * _growth(stage), penalty.SETTINGS.last)
 
 
-def _begin(problem: Problem, jobs: Jobs, rows: Array) -> tuple[Arrays, Run]:
-    start, scenario = tiles.gather((jobs.starts, jobs.scenarios), rows)
+def _begin(problem: Problem, jobs: Jobs, rows: Array) -> tuple[_Task, Run]:
+    start, task = tiles.gather((jobs.starts, _Task(jobs.scenarios, jobs.to_beat)), rows)
     descent, count = Descent.at(start.x), problem.traced.constraints
     none, no = descent.idle, ~descent.fresh
     # A constant folds away what the other stages would need.
     stage = none + (STAGES.sharpest if STAGES.first(problem) else jobs.stage)
     held = Penalty.at(start.x, count) if count else None
     exchanges = _Exchanges(start.picks, none, none, no)
-    return scenario, Run(descent, descent.value, held, exchanges, stage, none, none, no, no)
+    return task, Run(descent, descent.value, held, exchanges, stage, none, none, no, no)
 
 
 def _exchanged(space: Space, exchanges: _Exchanges) -> Array:
@@ -118,7 +126,8 @@ def _cycle(space: Space) -> int:
     return len(space.choices) * int(space.choices.max())
 
 
-def _step(problem: Problem, shared: Shared, scenario: Arrays, run: Run) -> Run:
+def _step(problem: Problem, shared: Shared, task: _Task, run: Run) -> Run:
+    scenario = task.scenario
     space, old, exchanges, held = problem.space, run.descent, run.exchanges, run.penalty
     bounded = space.bounded[:, None]
     bounds = Bounds(jnp.where(bounded, 0.0, -jnp.inf), jnp.where(bounded, 1.0, jnp.inf))
@@ -168,7 +177,18 @@ def _step(problem: Problem, shared: Shared, scenario: Arrays, run: Run) -> Run:
         stage_steps=run.stage_steps + counted,
         steps=run.steps + counted,
     )
-    return _onward(problem, later, exchanging)
+    later = _onward(problem, later, exchanging)
+    if task.to_beat is None:
+        return later
+    # A p-norm lies above the largest of its terms by at most their count to the power 1 / p.
+    terms = (shared.counted if problem.worst else 1) * (
+        1 if problem.criterion.smooth else problem.unknowns
+    )
+    rounding = jnp.log(jnp.asarray(terms, float)) / (1 << _doublings(run.stage)).astype(float)
+    lag = descent.value - rounding - task.to_beat
+    beaten = moved & ~descent.untaught & ~later.descent.fresh
+    beaten &= descent.residual < jnp.minimum(STAGES.race * lag, STAGES.racing)
+    return later._replace(done=later.done | beaten)
 
 
 def _onward(problem: Problem, run: Run, exchanged: Array) -> Run:
@@ -253,10 +273,10 @@ def resume(
     is done, or is all zeros, begins anew."""
 
     def in_tile(rows: Array) -> tuple[Ends, Run]:
-        (scenario, new), old = _begin(problem, jobs, rows), tiles.gather(paused, rows)
+        (task, new), old = _begin(problem, jobs, rows), tiles.gather(paused, rows)
         _, run = lax.while_loop(
             lambda now: (now[0] < steps) & ~now[1].done.all(),
-            lambda now: (now[0] + 1, _step(problem, shared, scenario, now[1])),
+            lambda now: (now[0] + 1, _step(problem, shared, task, now[1])),
             (np.int32(0), lanes.choose(old.done | (old.steps == 0), new, old)),
         )
         return _ends(run), run

@@ -56,11 +56,11 @@ def test_a_copy_of_a_built_in_model_reaches_the_proved_optimum(name, criterion):
 
 def test_the_arithmetic_of_an_accelerator(monkeypatch):
     """Its reductions and its tiling, run on this device."""
-    layout, hints = descender._layout, xla.with_hints
+    layout, hints = descender.layout, xla.with_hints
     monkeypatch.setattr(kernels, "_entries", OrderedDict())
     monkeypatch.setattr(kernels.cache, "path_for", lambda *_: None)
     monkeypatch.setattr(xla, "with_hints", lambda function, *_: hints(function, "cuda"))
-    monkeypatch.setattr(descender, "_layout", lambda problem, *_: layout(problem, "gpu", 4e6))
+    monkeypatch.setattr(descender, "layout", lambda problem, *_: layout(problem, "gpu", 4e6))
     best = ju.optimize(**custom_cases.swarm(), starts=24)
     assert best.value == pytest.approx(custom_cases.BEST[custom_cases.swarm], rel=1e-6)
 

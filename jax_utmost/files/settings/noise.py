@@ -149,7 +149,7 @@ def _toml(keys: Mapping[str, object]) -> str:
 
 def write_noise(path: Path, fit: Calibration) -> None:
     names = "sigma slope growth reference_range method error raw_error scale scale_uncertainty"
-    top = {"version": 1, "model": fit.locator.fit.kind} | {
+    top = {"version": 1, "model": fit.locator.fit.law.kind} | {
         x: getattr(fit, x) for x in names.split()
     }
     top["clockwise"] = fit.clockwise or None
