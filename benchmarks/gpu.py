@@ -30,7 +30,8 @@ from jax_utmost.placement.constraints import Constraints
 from jax_utmost.placement.mounted import free_boxes
 from jax_utmost.placement.problem import PlacementProblem
 from jax_utmost.placement.site import OpenSite
-from jax_utmost.search import descender, runs
+from jax_utmost.search import descender
+from jax_utmost.search.runs import Jobs, descend
 
 LAUNCH, WAIT = 3e-6, 15e-6  # seconds for a launch, and for a value that the host waits for
 PCIE = 12e9  # bytes a second
@@ -127,8 +128,8 @@ def kernels_of_place():
     problem = OpenSite(site, 8, free_boxes(limits, 4), 2).problem(sampled=False)
     shared, tiling = descender.layout(problem, "gpu", 16e9)
     starts = problem.space.draw([0], tiling.jobs)
-    jobs = runs.Jobs(starts, None, np.zeros(tiling.jobs), np.int32(0), np.int32(tiling.jobs))
-    return {"descend": (functools.partial(runs.descend, problem, tiling), (shared, jobs))}
+    jobs = Jobs(starts, None, np.zeros(tiling.jobs), np.int32(0), np.int32(tiling.jobs))
+    return {"descend": (functools.partial(descend, problem, tiling), (shared, jobs))}
 
 
 class Cost(NamedTuple):

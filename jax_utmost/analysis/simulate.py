@@ -16,7 +16,6 @@ from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
 from jax_utmost.models.crlb import checked
 from jax_utmost.models.custom import Custom, OwnReadings
-from jax_utmost.models.user_functions import forget_traces
 
 MAX_TRIALS = 100_000_000
 
@@ -81,5 +80,4 @@ def simulate(
             "known, region, obstacles, max_range, min_in_view and growth are for the built-in "
             "models: a Custom says all that in its readings and its noise"
         )
-    forget_traces()
     return simulate_custom(OwnReadings(model), checked(sensors, target, scenario), sampling)

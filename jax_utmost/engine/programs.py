@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
@@ -108,32 +109,51 @@ def _words(item: Any) -> Iterator[str | bytes]:
         yield f"callback {id(item)}" if hasattr(item, "callback_func") else repr(item)
 
 
-def constants(item: Any) -> Iterator[object]:
-    """Those of a program, and of the programs within it."""
-    if hasattr(item, "eqns"):
-        yield from getattr(item, "consts", ())
-        for equation in item.eqns:
-            yield from (atom.val for atom in equation.invars if hasattr(atom, "val"))
-            yield from constants(list(equation.params.values()))
-    elif isinstance(item, list | tuple):
-        for each in item:
-            yield from constants(each)
+def _within(equation: core.JaxprEqn) -> list[Any]:
+    """The programs that an equation calls, closed or not."""
+    given = (x if isinstance(x, tuple | list) else [x] for x in equation.params.values())
+    return [each for own in given for each in own if hasattr(each, "eqns")]
 
 
-def work(item: Any) -> float:
+def _equations(program: Any) -> Iterator[core.JaxprEqn]:
+    """Those of the programs within it too."""
+    for equation in program.eqns:
+        yield equation
+        for inner in _within(equation):
+            yield from _equations(inner)
+
+
+def constants(traced: core.ClosedJaxpr) -> Iterator[object]:
+    yield from traced.consts
+    for equation in _equations(traced):
+        yield from (atom.val for atom in equation.invars if hasattr(atom, "val"))
+        yield from (x for inner in _within(equation) for x in getattr(inner, "consts", ()))
+
+
+def calls_outside_jax(traced: core.ClosedJaxpr) -> bool:
+    """Whether a program has a loop, a branch or a ``jit`` whose body may be someone's own."""
+    home = os.path.dirname(jax.__file__) + os.sep
+    for equation in _equations(traced):
+        name = equation.primitive.name
+        for inner in () if name.startswith("custom_") else _within(equation):
+            source = getattr(getattr(inner, "jaxpr", inner).debug_info, "func_filename", None)
+            if name != "jit" or not str(source).startswith(home):
+                return True
+    return False
+
+
+def work(program: Any) -> float:
     """About how many numbers a program computes. A ``while`` is taken to make a hundred passes."""
-    if isinstance(item, list | tuple):
-        return sum(map(work, item))
     total = 0.0
-    for equation in getattr(item, "eqns", ()):
+    for equation in program.eqns:
         passes = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
         sizes = [getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars)]
-        total += passes * work(list(equation.params.values())) or max(sizes, default=0)
+        total += passes * sum(map(work, _within(equation))) or max(sizes, default=0)
     return total
 
 
 def uses(traced: core.ClosedJaxpr, *primitives: str) -> bool:
-    return any(word in primitives for word in _words(traced) if isinstance(word, str))
+    return any(equation.primitive.name in primitives for equation in _equations(traced))
 
 
 def safe_threads(traced: core.ClosedJaxpr) -> int:

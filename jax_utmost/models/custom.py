@@ -22,7 +22,6 @@ from jax_utmost.models.user_functions import (
     call,
     describe,
     flat,
-    forget_traces,
     labels,
     title,
 )
@@ -219,7 +218,6 @@ class OwnReadings(Readings):
 
 
 def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
-    forget_traces()
     if isinstance(model, Custom):
         return OwnReadings(model)
     members = model if isinstance(model, list | tuple) else [model]

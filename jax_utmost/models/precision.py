@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jax_utmost.common.checks import is_traced
 from jax_utmost.common.text import number
 from jax_utmost.engine import programs, xla
+from jax_utmost.models.user_functions import forget_traces
 
 ROUNDING = (
     "The bound rests on rounding, and may be far too low: the readings can hardly tell some of the "
@@ -31,7 +33,7 @@ def _copies(traced: core.ClosedJaxpr) -> list[weakref.ref[np.ndarray]]:
 
 
 def in_float64(function: Callable[..., object], *arguments: object) -> core.ClosedJaxpr:
-    """The trace, without any constant that an earlier trace has left rounded.
+    """The trace, without any constant that an earlier trace has left stale or rounded.
 
     JAX keeps its 32-bit copy of a NumPy array for as long as any trace uses it, and hands it out in
     float64 too. Such a copy outlives our own trace, until JAX's caches are cleared.
@@ -41,7 +43,10 @@ def in_float64(function: Callable[..., object], *arguments: object) -> core.Clos
         with xla.plain_settings():
             return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
 
-    if not (copies := _copies(found := traced())):
+    if programs.calls_outside_jax(found := traced()):
+        forget_traces()
+        found = traced()
+    if not (copies := _copies(found)):
         return found
     del found
     for release in (lambda: None, gc.collect, jax.clear_caches, gc.collect):
@@ -57,8 +62,8 @@ def in_float64(function: Callable[..., object], *arguments: object) -> core.Clos
 def coarse_constants(traced: core.ClosedJaxpr) -> list[str]:
     """A note if a constant is in float32, whose steps are large beside its differences."""
     for constant in programs.constants(traced):
-        if getattr(constant, "dtype", None) == np.float32 and np.ndim(constant):
-            values = np.asarray(constant)
+        if getattr(constant, "dtype", None) == np.float32 and not is_traced(constant):
+            values = np.atleast_1d(np.asarray(constant))
             if not values.size or not np.isfinite(values).all():
                 continue
             steps, spread = np.spacing(abs(values).max(0)), np.ptp(values, axis=0)

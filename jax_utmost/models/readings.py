@@ -101,7 +101,7 @@ def linearized_at(
     def nothing(*shape: int) -> Array:
         return lanes.sparse(jnp.asarray(np.zeros(shape), sensors.dtype))
 
-    offsets = [
+    offsets: Tree = [
         [
             jnp.broadcast_to(-effect, part.shape) if term.offset == number else nothing(*part.shape)
             for term, effect, part in zip(sensing.terms, effects, columns[0], strict=True)

@@ -84,7 +84,7 @@ def _in_classes(targets: np.ndarray) -> np.ndarray:
     count = 2 * targets.shape[1]
     _, neighbours = KDTree(targets).query(targets, list(range(1, min(len(targets), 20) + 1)))
     classes = [-1] * len(targets)
-    for index, own in enumerate(neighbours.tolist()):
+    for index, own in enumerate(np.asarray(neighbours).tolist()):
         left = [(index + k) % count for k in range(count)]
         for taken in (classes[other] for other in own):
             if taken in left and len(left) > 1:

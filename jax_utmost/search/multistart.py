@@ -41,6 +41,9 @@ class Schedule(NamedTuple):
     if_infeasible: int = 64
     # The best design is moved by these shares of the variables' ranges, and descends again.
     nudges: tuple[float, ...] = 1e-2, -1e-3, 1e-6
+    # If the first of those raises the level by more than this, or changes nothing, the limits are
+    # far too wide. Parts of the design may then lie where they tell nothing, and have no slope.
+    steep: float = 2.0
 
 
 class Options(NamedTuple):
@@ -137,8 +140,7 @@ class MultiStart:
     def _rounds(self, going: np.ndarray) -> None:
         seed, schedule = self.options.seed, self.options.schedule
         idle, before = np.zeros(len(going), int), np.full(len(going), np.inf)
-        zoomed = schedule.zoomed * bool(self.space.is_continuous and self.space.bounded.any())
-        if zoomed:
+        if zoomed := self._zoomed_count:
             self._play_these(going, self._zoomed(zoomed))
         self._rescue(going)
         for stream in range(schedule.rounds):
@@ -158,6 +160,11 @@ class MultiStart:
                 break
         self.finish(going)
 
+    @property
+    def _zoomed_count(self) -> int:
+        has_limits = self.space.is_continuous and self.space.bounded.any()
+        return self.options.schedule.zoomed if has_limits else 0
+
     def _zoomed(self, count: int) -> Coordinates:
         hints = np.concatenate(
             [x[:64].ravel() for x in jax.tree.leaves(self.descender.problem.points)]
@@ -174,11 +181,12 @@ class MultiStart:
             ranks = self.best.rank[rows]
             rows = rows[ranks == np.inf if part[0] else ~is_feasible(ranks)]
             own = rows_of(drawn, part)
-            self._improve(rows, len(part), lambda k, _, own=own: rows_of(own, k), False)  # type: ignore[misc]
+            self._improve(rows, len(part), lambda k, _, own=own: rows_of(own, k))  # type: ignore[misc]
 
     def finish(self, rows: np.ndarray) -> None:
         """A descent also stops at a saddle. From a little beside one, it goes on down."""
-        nudges = np.array(self.options.schedule.nudges)[:, None]
+        schedule = self.options.schedule
+        nudges = np.array(schedule.nudges)[:, None]
         rng = np.random.default_rng([self.options.seed, 2**17])
         moves = nudges * rng.uniform(-1, 1, (len(nudges), self.space.size))
         going = rows[(self.best.rank[rows] < np.inf) & self.space.is_continuous]
@@ -186,21 +194,46 @@ class MultiStart:
         def nudged(numbers: np.ndarray, rows: np.ndarray) -> Coordinates:
             return self.space.nudged(rows_of(self.best.choice, rows), moves[numbers])
 
-        for _ in range(4):
-            if len(going):
-                going = going[self._improve(going, len(moves), nudged, True) > SAME]
+        for turn in range(8):
+            if not len(going):
+                break
+            before = self.best.rank[going]
+            rise = self._improve(going, len(moves), nudged, warm=True) - before
+            stranded = going[(rise > schedule.steep) | (abs(rise) < 1e-11)]
+            if len(stranded) and self._zoomed_count:
+                self._call_in(stranded, turn)
+            going = going[self.best.rank[going] < before - SAME]
         self.finished[rows] = not self.options.stop.is_set()
 
-    def _improve(self, rows: np.ndarray, count: int, starts_of: Starts, warm: bool) -> np.ndarray:
-        """Runs that go on from each row's best start, whose end they become. Gives their gains."""
+    def _call_in(self, rows: np.ndarray, turn: int) -> None:
+        """By zoomed starts, and by moving some rows of the best design beside its others."""
+        count = self._zoomed_count
+        if not turn:
+            drawn = self._zoomed(count)
+            self._improve(rows, count, lambda starts, _: rows_of(drawn, starts))
+        changed = self.space.changes([self.options.seed, 2**18 + turn], 3 * count, all_near=True)
+        best = self.best.choice
+        self._improve(rows, 3 * count, lambda starts, rows: changed(starts, rows_of(best, rows)))
+
+    def _improve(
+        self, rows: np.ndarray, count: int, starts_of: Starts, warm: bool = False
+    ) -> np.ndarray:
+        """Runs that go on from each row's best start, whose end they become if they are better.
+
+        Gives the level at which each row's first one opened.
+        """
         best, found = self.best, Best.before_any_run(jax.tree.map(np.copy, self.best.choice))
-        self._run(rows, count, starts_of, warm, found.offer)
-        with np.errstate(invalid="ignore"):
-            gains = np.nan_to_num(best.rank[rows] - found.rank[rows])
-        better = rows[gains > SAME / 100]
+        opening = np.full(len(best.rank), np.nan)
+
+        def keep(ends: Ends, rows: np.ndarray, numbers: np.ndarray) -> None:
+            found.offer(ends, rows, numbers)
+            opening[rows[numbers == 0]] = ends.opening[numbers == 0]
+
+        self._run(rows, count, starts_of, warm, keep)
+        better = rows[found.rank[rows] < best.rank[rows] - SAME / 100]
         best.take(better, found._replace(number=best.number), better)
         self.ranks[better, best.number[better]] = best.rank[better]
-        return gains
+        return np.asarray(opening[rows])
 
     def _play_these(self, rows: np.ndarray, drawn: Coordinates, random: bool = False) -> None:
         self.play(rows, len(drawn.x), lambda starts, _: rows_of(drawn, starts), random)

@@ -146,7 +146,7 @@ def _searched(descender: Descender, options: Options) -> tuple[Found, list[str]]
             for _ in each:
                 pass
             parts[index] = _found(searches[index], kept)
-            searches[index].ranks = np.empty(0)  # all blocks' would not fit in memory
+            searches[index].ranks = np.empty((0, 0))  # all blocks' would not fit in memory
     except KeyboardInterrupt:
         options.stop.set()
         if not descender.has_ends:

@@ -65,6 +65,7 @@ class Ends(NamedTuple):
 
     choice: Coordinates
     level: Array  # the logarithm of the criterion's size; infinite if no design was valid
+    opening: Array  # the level at the start
     excess: Array  # the largest number that the constraints give
     feasible: Array  # whether that is zero or less, or is all that rounding leaves of an equation
     converged: Array
@@ -80,6 +81,7 @@ class _Exchanges(NamedTuple):
 class Run(NamedTuple):
     descent: Descent
     level: Array  # the descent's value without the penalty
+    opening: Array
     penalty: Penalty | None
     exchanges: _Exchanges
     stage: Array
@@ -109,7 +111,9 @@ def _begin(problem: Problem, jobs: Jobs, rows: Array) -> tuple[_Task, Run]:
     stage = none + (STAGES.sharpest if STAGES.first(problem) else jobs.stage)
     held = Penalty.at(start.x, count) if count else None
     exchanges = _Exchanges(start.picks, none, none, no)
-    return task, Run(descent, descent.value, held, exchanges, stage, none, none, no, no)
+    return task, Run(
+        descent, descent.value, descent.value, held, exchanges, stage, none, none, no, no
+    )
 
 
 def _exchanged(space: Space, exchanges: _Exchanges) -> Array:
@@ -172,6 +176,7 @@ def _step(problem: Problem, shared: Shared, task: _Task, run: Run) -> Run:
     later = run._replace(
         descent=descent,
         level=jnp.where(moved, level, run.level),
+        opening=jnp.where(moved & (run.steps == 0), level, run.opening),
         penalty=held,
         exchanges=exchanges,
         stage_steps=run.stage_steps + counted,
@@ -250,7 +255,7 @@ def _ends(run: Run) -> Ends:
     excess, feasible = jnp.zeros_like(run.level), jnp.ones_like(run.done)
     if run.penalty:
         excess, feasible = run.penalty.excess, run.penalty.is_nearly_met
-    return Ends(choice, run.level, excess, feasible, run.converged & run.done)
+    return Ends(choice, run.level, run.opening, excess, feasible, run.converged & run.done)
 
 
 def descend(problem: Problem, tiling: Tiling, shared: Shared, jobs: Jobs) -> Ends:

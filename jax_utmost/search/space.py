@@ -87,7 +87,7 @@ class Space:
         return self.joined(parts, count)
 
     def changes(
-        self, seed: Sequence[int], count: int
+        self, seed: Sequence[int], count: int, all_near: bool = False
     ) -> Callable[[np.ndarray, Coordinates], Coordinates]:
         """``count`` changes of a design, as a function of their numbers and of a design for each.
 
@@ -100,7 +100,7 @@ class Space:
         turns, lots = rng.random((count, most)), rng.random((count, most, 2))
 
         def changed(numbers: np.ndarray, old: Coordinates) -> Coordinates:
-            few, near = numbers[:, None] % 4, (numbers // 4 % 4 == 3)[:, None, None]
+            few, near = numbers[:, None] % 4, ((numbers // 4 % 4 == 3) | all_near)[:, None, None]
             parts = []
             for each, own, new in zip(
                 self.variables.values(),

@@ -150,7 +150,7 @@ class Interval(Variable):
     def nearby(self, old: Coordinates, drawn: Coordinates, lots: np.ndarray) -> Coordinates:
         """Beside another row, at any scale. That calls in a sensor from where it tells nothing."""
         others = np.take_along_axis(old.x, (lots[..., :1] * self.rows).astype(int), axis=1)
-        return drawn._replace(x=others + 10 ** (-1 - 5 * lots[..., 1:]) * (drawn.x - others))
+        return drawn._replace(x=others + 10 ** (-1 - 9 * lots[..., 1:] ** 2) * (drawn.x - others))
 
 
 class Angle(Variable):
