@@ -23,9 +23,9 @@ def _is_main(shape):
     return (shape.dim, shape.structure) == (3, Structure())
 
 
-def _is_busy(problem):
+def _is_busy(problem, options):
     plain = problem.dim == 3 and problem.structure._replace(limited=False) == Structure()
-    return (plain and problem.count <= 16) or problem.count > 32
+    return (plain and problem.count <= 16 and options.method != "paper") or problem.count > 100
 
 
 def _room_for(count):
@@ -37,7 +37,7 @@ def _tier_of(problem, options, *rest):
         problem = dataclasses.replace(problem, room=_room_for)
     options = dataclasses.replace(options, tuned=bool(options.tuned))
     problem, tiling = _TIER_OF(problem, options, *rest)
-    return problem, tiling._replace(fast_compile=not _is_busy(problem))
+    return problem, tiling._replace(fast_compile=not _is_busy(problem, options))
 
 
 def _lower(*arguments, fusion=None, **options):

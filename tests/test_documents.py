@@ -88,6 +88,18 @@ def test_scripts(path, capsys):
     assert capsys.readouterr().out
 
 
+def _findings(cell):
+    """The words and the numbers that a cell prints, and those at the head of a table."""
+    outputs = cell.get("outputs", [])
+    text = "".join(each.text for each in outputs if each.get("name") == "stdout")
+    for each in (each for each in outputs if each.output_type == "execute_result"):
+        text += "\n".join(each.data["text/plain"].splitlines()[:3])
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    return re.findall("[A-Za-z]+", re.sub(number, "", text)), [
+        *map(float, re.findall(number, text))
+    ]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
@@ -96,12 +108,19 @@ def test_notebooks(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = [bool(cell.get("outputs")) for cell in notebook.cells]
+    findings = list(map(_findings, notebook.cells))
     assert any(stored)
     assert path.stat().st_size < 1_000_000
     shared = f"import sys; sys.path.append({str(ROOT)!r}); from tests import shapes; shapes.share()"
     notebook.cells[0] = nbformat.v4.new_code_cell(shared + ONE_TASK * (path.stem == "cpu_gpu"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     assert all(cell.outputs for cell, had in zip(notebook.cells, stored, strict=True) if had)
+    for cell, before in (
+        zip(notebook.cells, findings, strict=True) if path.stem != "cpu_gpu" else ()
+    ):
+        words, numbers = _findings(cell)
+        assert words == before[0]
+        np.testing.assert_allclose(numbers, before[1], rtol=0.1, atol=2e-3, err_msg=cell.source)
 
 
 @pytest.mark.slow

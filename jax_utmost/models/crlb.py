@@ -45,7 +45,7 @@ def crlb(
         scenario: What the model's functions get as a last argument.
 
     >>> error = lambda sensors: jnp.trace(ju.crlb(ju.TOA(sigma=1), sensors, np.zeros(2)))
-    >>> print(error(np.eye(2)), jax.grad(error)(jnp.array([[1.0, 0], [1, 1]])).round(3)[1])
+    >>> print(error(np.eye(2)), jax.jit(jax.grad(error))(jnp.array([[1.0, 0], [1, 1]])).round(3)[1])
     2.0 [ 4. -4.]
     """
     readings, given = readings_of(model), checked(design, unknowns, scenario)

@@ -74,7 +74,10 @@ class Penalty(NamedTuple):
         values, slopes = lanewise(probed, data, scenario, choice, lengths)
         slopes = slopes if space.is_continuous else jnp.zeros_like(slopes)
         scales = jnp.minimum(abs(values) + slopes, self.ceilings)
-        return self._replace(slopes=slopes, scales=jnp.where(scales > 0, scales, self.scales))
+        scales = jnp.where(scales > 0, scales, self.scales)
+        # Exchanges would otherwise go to and fro across a constraint that they miss by little.
+        ceilings = jnp.where((values > 0) & (slopes == 0), scales, self.ceilings)
+        return self._replace(slopes=slopes, scales=scales, ceilings=ceilings)
 
     def term(
         self, problem: Problem, data: Tree, scenario: Arrays, choice: Coordinates, strength: Array

@@ -21,6 +21,8 @@ from jax_utmost.search.variables import Coordinates
 
 # The most points in one call, and the lanes.
 POINTS, TILE = 32, 8
+# Up to so many bounds in all, compiling is all the time.
+FEW = 1024
 # So many doublings leave nothing of a kink's rounding.
 EXACT = 52
 
@@ -78,13 +80,15 @@ class Reporter:
         self.width = min(self.count, POINTS)
         key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
+        light = problem.size * self.count <= FEW
         self.kernel = Kernel(
             device,
             report,
             problem,
             self.jobs,
-            key=(key, problem.criterion, self.width, self.jobs),
+            key=(key, problem.criterion, self.width, self.jobs, light),
             fused=fused,
+            light=light,
         )
         with devices.working_on(device):
             self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))

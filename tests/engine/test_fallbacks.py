@@ -139,11 +139,12 @@ def test_without_the_store_the_first_process_does_the_work(rank):
         assert Team().idle == bool(rank)
 
 
-@pytest.mark.parametrize(("fits", "error"), [(128, ValueError), (0, jax.errors.JaxRuntimeError)])
+@pytest.mark.parametrize(("fits", "error"), [(20, ValueError), (0, jax.errors.JaxRuntimeError)])
 def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits, error):
-    model, run = ju.TOA(oracles.covariance(0, 6, 1500)), BlockSearch.run
+    model, run, tried = ju.TOA(oracles.covariance(0, 6, 1500)), BlockSearch.run, []
 
     def limited(search):
+        tried.append(search.stages.static.tiling.block)
         if search.stages.static.tiling.block > fits:
             raise error("RESOURCE_EXHAUSTED: Out of memory while allocating")
         return run(search)
@@ -153,6 +154,7 @@ def test_running_out_of_memory_gives_a_smaller_block_or_one_line(fits, error):
     with mock.patch.object(BlockSearch, "run", limited):
         if fits:
             np.testing.assert_allclose(ju.solve(model, **options).value, whole.value, rtol=1e-12)
+            assert (tried[0], set(tried[1:])) == (256, {16}), "each size is compiled"
             return
         stages = mock.patch.object(
             Kernel, "_entry", side_effect=jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")

@@ -38,6 +38,20 @@ def test_rows_are_the_derivative_of_the_measure(model, dim):
     np.testing.assert_allclose(rows.swapaxes(1, 2), slopes, atol=1e-7)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_rows_of_a_bearing_are_the_derivatives_of_its_angles(dim):
+    """Its misfit is made from its rows, so the test above cannot tell their length."""
+    sensors, target = oracles.directions(0, 5, dim), np.zeros(dim)
+    moved = [
+        np.subtract(
+            *(oracles.readings("aoa", sensors + k * step, target, k * step) for k in (1, -1))
+        )
+        for step in 1e-6 * np.eye(dim)
+    ]
+    rows = np.stack(MODELS[3].rows(sensors.T))
+    np.testing.assert_allclose(rows, np.swapaxes(moved, 0, 1) / 2e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("model", [*MODELS, *FINDER.parts(3)])
 def test_the_misfit_undoes_a_disturbance(model):
     rng = np.random.default_rng(1)

@@ -40,6 +40,35 @@ def test_correlation_counts_behind_a_wall(plain):
     assert layout.error == pytest.approx(plain.error, rel=0.02)
 
 
+def test_a_harmless_keep_out_area_changes_nothing_whichever_search_it_brings():
+    """The least value is that of a flat layout, and every search pays to avoid its mirror image."""
+    room = ju.Box([0, 0, 0], [4, 3.5, 2.9])
+    targets = ju.Box([0.5, 0.5, 0.57], [3.5, 3, 0.57]).grid(5)
+    given = ju.TOA(sigma=0.1), [ju.Box([0, 0, 2], room.high)], targets
+    free, box, prism = (
+        ju.place(*given, count=4, keep_out=areas, effort=0.5)
+        for areas in ([], [ju.Box([1.9, 1.6], [2, 1.7])], [ju.Prism([[2, 2], [2.1, 2], [2, 2.1]])])
+    )
+    flat = ju.evaluate(given[0], [[x, y, 2] for x in (0, 4) for y in (0, 3.5)], targets)
+    assert "Mirror" in flat.notes[0]
+    for layout in (free, box, prism):
+        assert not layout.accuracy.notes
+        assert layout.value == pytest.approx(free.value, rel=1e-6 if layout is box else 2e-3)
+
+
+@settings(max_examples=6)
+@given(seeds)
+def test_no_sensor_stands_in_a_box_that_is_kept_out(seed):
+    rng = np.random.default_rng(seed)
+    areas = [ju.Box(x - 1.5, x + 1.5) for x in rng.uniform(ROOM.low, ROOM.high, (5, 2))]
+    areas.append(ju.Box([-1, -1], [4, 2]))
+    layout = ju.place(MODELS[0], ROOM.walls(), TARGETS, count=5, keep_out=areas, tied={4: 3})
+    for area in areas:
+        assert not ((area.low <= layout.sensors) & (layout.sensors <= area.high)).all(axis=1).any()
+    assert (layout.mount[4], layout.sensors[4, 1]) == (3, 6)
+    assert layout.gap < 0.1
+
+
 def best_choice(spots, targets, count):
     rows = oracles.unit(spots[:, None] - targets)
     information = rows[..., None] * rows[..., None, :]
@@ -76,7 +105,7 @@ def test_clearance_costs_no_service_from_spots_on_corners():
 
 
 def test_coverage_decides_on_an_open_site(cli):
-    line = "place {data}/faults/sites/open.toml --json --effort 0.3"
+    line = "place {data}/faults/sites/open.toml --json --effort 0.1"
     mean, every, four = (cli(line + x) for x in ("", " --coverage 100%", " --count 4"))
     assert (len(mean["sensors"]), mean["reached"]) == (3, True)
     assert f"leaves {100 - 100 * mean['usable']:.1f} %" in mean["notes"][0]

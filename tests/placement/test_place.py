@@ -1,9 +1,12 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import optimize
 from scipy.spatial.distance import cdist, pdist
 
 import jax_utmost as ju
+from jax_utmost.engine import kernels
 from tests import oracles
 
 TOA, YARD = ju.TOA(sigma=0.1), ju.Box([0, 0], [10, 6])
@@ -98,6 +101,13 @@ def test_the_fewest_sensors_for_an_accuracy():
         ValueError, match="cannot be reached: 4 sensors give 0.1 m, and it would take about 400"
     ):
         ju.place(TOA, YARD.walls(), [5, 3], accuracy=0.01, max_count=4)
+
+
+def test_counts_and_sites_share_a_kernel():
+    ju.place(TOA, YARD.walls(), GRID, count=3)
+    with mock.patch.object(kernels, "lower", side_effect=AssertionError("compiled")):
+        layout = ju.place(ju.TOA(sigma=2), YARD.walls()[:3], GRID[7], count=7)
+    assert layout.value == pytest.approx(4 * 4 / 7)
 
 
 def test_before_and_after_in_map_coordinates_with_a_repeatable_seed():

@@ -185,6 +185,7 @@ def test_a_search_that_is_cut_short_keeps_its_best(cause):
     assert best.value[0] == pytest.approx(4 / 3)
     assert best.starts[0] < 1000
     assert cause in best.notes[0]
+    assert best.status == ju.Status.INTERRUPTED
 
 
 @pytest.mark.parametrize(
