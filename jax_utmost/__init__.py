@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from jax_utmost.placement.place import place
     from jax_utmost.search.optimize import optimize
     from jax_utmost.search.solution import Solution
-    from jax_utmost.search.variables import Angle, Direction, Interval, Subset
+    from jax_utmost.search.variables import Angle, Direction, Interval, Shares, Subset
     from jax_utmost.sweeps.output import SweepResult, load_sweep
     from jax_utmost.sweeps.run import sweep
 
@@ -47,7 +47,7 @@ _HOMES = {
     "models.custom": "Custom",
     "search.optimize": "optimize",
     "search.solution": "Solution",
-    "search.variables": "Angle Direction Interval Subset",
+    "search.variables": "Angle Direction Interval Shares Subset",
     "directions.pure": "best_directions optimal_value",
     "directions.recheck": "check_bound",
     "directions.result": "Design History Optimum",
@@ -91,6 +91,7 @@ __all__ = [
     "Prism",
     "ScenarioWarning",
     "SensorFile",
+    "Shares",
     "Solution",
     "Status",
     "Subset",

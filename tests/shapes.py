@@ -25,7 +25,7 @@ def _is_main(shape):
 
 def _is_busy(problem, options):
     plain = problem.dim == 3 and problem.structure._replace(limited=False) == Structure()
-    return (plain and problem.count <= 16 and options.method != "paper") or problem.count > 100
+    return (plain and problem.count <= 16 and options.method != "paper") or problem.count > 32
 
 
 def _room_for(count):

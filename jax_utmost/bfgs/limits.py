@@ -206,7 +206,10 @@ def _holds_fixed(name: str, arc: Arc, fixed: Array) -> Check:
     else:
         angle = xp.arctan2(y, x)
         span = xp.where(high < low - CROSSED, high - low + TURN, high - low)
-        outside = (flat > STRAY) & ((angle - low + STRAY) % TURN > span + 2 * STRAY)
+        turns = (angle - low + STRAY) / TURN  # a remainder could not be fused
+        outside = (flat > STRAY) & (
+            (turns - lanes.namespace(turns).floor(turns)) * TURN > span + 2 * STRAY
+        )
     outside = outside & (lanes.dot(fixed, fixed) > 0)
 
     def words(lane: int) -> str:

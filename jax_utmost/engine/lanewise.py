@@ -20,12 +20,6 @@ from jax.extend import core
 from jax_utmost.common.types import SameTree
 from jax_utmost.engine import elementary, lanes, programs
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow real rem round rsqrt select_n
-    sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 # These name the axes that they act on, so one more at the end changes nothing.
 _BY_AXIS = frozenset(
     """argmax argmin concatenate cumprod cumsum reduce_and reduce_max reduce_min reduce_or
@@ -123,7 +117,7 @@ class _Interpreter:
             return elementary.FUNCTIONS[name](x)
         if name == "cumsum" and 0 < shape[given["axis"]] <= lanes.SMALL:
             return _running_sum(x, given["axis"], given["reverse"])
-        if name in _ELEMENTWISE:
+        if name in programs.ELEMENTWISE:
             operands = [self.with_lanes(each, shape) for each in inputs]
             return equation.primitive.bind(*operands, **given)  # type: ignore[no-any-return]
         if name in _BY_AXIS:

@@ -17,6 +17,12 @@ from jax_utmost.common.threads import core_count
 
 Item = TypeVar("Item")
 
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow real rem round rsqrt select_n
+    sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
 _LAPACK = "cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"
 # Parameters that only name a call, or that hold its rules for derivatives.
 _UNREAD = "name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
@@ -59,12 +65,12 @@ def as_function(traced: Any) -> Callable[..., object]:
     return lambda *arguments: jax.tree.unflatten(tree, flat(*jax.tree.leaves(arguments)))
 
 
-def evaluate(equation: core.JaxprEqn, within: core.Jaxpr, *arguments: Array) -> list[Array]:
+def evaluate(equation: core.JaxprEqn, program: core.Jaxpr, *arguments: Array) -> list[Array]:
     """One equation of a program, for other arguments."""
     inputs, outputs = (
         [core.Var(each.aval) for each in side] for side in (equation.invars, equation.outvars)
     )
-    alone = within.replace(
+    alone = program.replace(
         constvars=[],
         invars=inputs,
         outvars=outputs,
@@ -109,7 +115,7 @@ def _words(item: Any) -> Iterator[str | bytes]:
         yield f"callback {id(item)}" if hasattr(item, "callback_func") else repr(item)
 
 
-def _within(equation: core.JaxprEqn) -> list[Any]:
+def within(equation: core.JaxprEqn) -> list[Any]:
     """The programs that an equation calls, closed or not."""
     given = (x if isinstance(x, tuple | list) else [x] for x in equation.params.values())
     return [each for own in given for each in own if hasattr(each, "eqns")]
@@ -119,7 +125,7 @@ def _equations(program: Any) -> Iterator[core.JaxprEqn]:
     """Those of the programs within it too."""
     for equation in program.eqns:
         yield equation
-        for inner in _within(equation):
+        for inner in within(equation):
             yield from _equations(inner)
 
 
@@ -127,7 +133,7 @@ def constants(traced: core.ClosedJaxpr) -> Iterator[object]:
     yield from traced.consts
     for equation in _equations(traced):
         yield from (atom.val for atom in equation.invars if hasattr(atom, "val"))
-        yield from (x for inner in _within(equation) for x in getattr(inner, "consts", ()))
+        yield from (x for inner in within(equation) for x in getattr(inner, "consts", ()))
 
 
 def calls_outside_jax(traced: core.ClosedJaxpr) -> bool:
@@ -135,7 +141,7 @@ def calls_outside_jax(traced: core.ClosedJaxpr) -> bool:
     home = os.path.dirname(jax.__file__) + os.sep
     for equation in _equations(traced):
         name = equation.primitive.name
-        for inner in () if name.startswith("custom_") else _within(equation):
+        for inner in () if name.startswith("custom_") else within(equation):
             source = getattr(getattr(inner, "jaxpr", inner).debug_info, "func_filename", None)
             if name != "jit" or not str(source).startswith(home):
                 return True
@@ -148,7 +154,7 @@ def work(program: Any) -> float:
     for equation in program.eqns:
         passes = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
         sizes = [getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars)]
-        total += passes * sum(map(work, _within(equation))) or max(sizes, default=0)
+        total += passes * sum(map(work, within(equation))) or max(sizes, default=0)
     return total
 
 

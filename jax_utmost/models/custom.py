@@ -15,7 +15,7 @@ from jax_utmost.engine import lanes, programs
 from jax_utmost.models import Model
 from jax_utmost.models.custom_noise import Covariance, Deviations, check_constant
 from jax_utmost.models.hybrid import check_models
-from jax_utmost.models.readings import BuiltInReadings, Linearized, Readings
+from jax_utmost.models.readings import BuiltInReadings, Correlated, Linearized, Readings
 from jax_utmost.models.user_functions import (
     UserFunction,
     arrays,
@@ -113,8 +113,8 @@ class Custom:
 
 
 class OwnReadings(Readings):
-    def __init__(self, model: Custom) -> None:
-        self.model = model
+    def __init__(self, model: Custom, most: int = MAX_READINGS) -> None:
+        self.model, self.most = model, most
 
     @property
     def functions(self) -> dict[str, UserFunction]:
@@ -127,10 +127,10 @@ class OwnReadings(Readings):
 
     def readings(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Arrays:
         found = call("readings", self.model.readings, scenario, design=design, unknowns=unknowns)
-        if not 0 < (count := sum(x.size for x in jax.tree.leaves(found))) <= MAX_READINGS:
+        if not 0 < (count := sum(x.size for x in jax.tree.leaves(found))) <= self.most:
             raise ValueError(
                 f"{title('readings', self.model.readings)} gives {count:,} readings: there must be "
-                f"from 1 to {MAX_READINGS:,}"
+                f"from 1 to {self.most:,}"
             )
         return found
 
@@ -200,26 +200,39 @@ class OwnReadings(Readings):
     def traits(self) -> tuple[bool, ...]:
         return (self.model.noise_informs,)
 
-    def linearized(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Linearized:
+    def _unwhitened(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> tuple[Array, ...]:
+        """The derivatives of the readings, the prior and the interest, and if those are finite."""
+
         def everything(unknowns: Arrays) -> tuple[Array, Array, Array]:
             readings = flat(self.readings(design, unknowns, scenario))
             return readings, self.prior_readings(unknowns), self.interest(unknowns)
 
+        return *derivatives(everything, unknowns), jnp.isfinite(flat(everything(unknowns))).all()
+
+    def correlated(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Correlated | None:
+        noise = self.noise(design, unknowns, scenario)
+        if self.model.noise_informs or not isinstance(noise, Covariance):
+            return None
+        J, prior, G, finite = self._unwhitened(design, unknowns, scenario)
+        return Correlated(J, jax.scipy.linalg.block_diag(*noise.blocks), prior, G, finite)
+
+    def linearized(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Linearized:
         def noise_of(unknowns: Arrays) -> Deviations | Covariance:
             return self.noise(design, unknowns, scenario)
 
-        J, prior, G = derivatives(everything, unknowns)
+        J, prior, G, finite = self._unwhitened(design, unknowns, scenario)
         noise = noise_of(unknowns)
         rows = [noise.whiten(J), prior]
         if self.model.noise_informs:
             rows.append(noise.informing(derivatives(noise_of, unknowns)))  # type: ignore[arg-type]
-        sound = jnp.isfinite(flat(everything(unknowns))).all() & noise.symmetric
+        sound = finite & noise.symmetric
         return Linearized(jnp.concatenate([x for x in rows if x.size], 1), G, sound)
 
 
-def readings_of(model: Custom | Model | Sequence[Model]) -> Readings:
+def readings_of(model: Custom | Model | Sequence[Model], most: int = MAX_READINGS) -> Readings:
+    """A `Custom` may give at ``most`` so many."""
     if isinstance(model, Custom):
-        return OwnReadings(model)
+        return OwnReadings(model, most)
     members = model if isinstance(model, list | tuple) else [model]
     if not members or not all(isinstance(each, Model) for each in members):
         raise ValueError(

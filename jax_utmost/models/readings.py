@@ -26,6 +26,14 @@ class Linearized(NamedTuple):
     sound: Array  # whether what has no part in the derivatives is valid too
 
 
+class Correlated(NamedTuple):
+    readings: Array  # (p, r)
+    cov: Array  # (r, r)
+    prior: Array  # (p, any), as whitened readings
+    interest: Array
+    sound: Array
+
+
 class Readings(ABC):
     """A model with its noise, its prior and its interest, as functions of one design, one point
     of the unknowns and one scenario. A built-in model, a hybrid and a `Custom` each give one."""
@@ -36,6 +44,10 @@ class Readings(ABC):
     def plainly(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> dict[str, Array]:
         """What each of its functions gives, by its title. The readings come first."""
         return {"the model": self.linearized(design, unknowns, scenario).readings}
+
+    def correlated(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Correlated | None:
+        """The same before whitening, if the noise is a covariance."""
+        return None
 
     def unknown_labels(self, point: Arrays) -> list[str]:
         return labels(point, "unknowns")

@@ -84,12 +84,12 @@ class SmoothSearch:
             nudges=(1e-2, -1e-2),
         )
 
-        def watch(ends: Ends, ranks: np.ndarray) -> None:
-            seen.append((ends, ranks))
-            done = sum(len(each) for _, each in seen)
+        def advance(_: int) -> None:
+            done = sum(len(ranks) for _, ranks in seen)
             clock.report(site.count, done / (done + patience * starts / 2), None)
 
-        options = Options(seed, lambda: clock.over, threading.Event(), watch, schedule=schedule)
+        options = Options(seed, lambda: clock.over, threading.Event(), advance)
+        options = options._replace(schedule=schedule, watch=lambda *ends: seen.append(ends))
         return MultiStart(Descender(problem, device, None, False, race=True), options, range(1))
 
     def run(self, attempt: Attempt) -> Candidates | None:

@@ -8,12 +8,13 @@ import numpy as np
 
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
+from jax_utmost.directions.bounds.certificate import PROVED
 from jax_utmost.directions.status import ScenarioWarning, Status
 from jax_utmost.models import diagnosis, precision
 from jax_utmost.search.problem import Problem
 from jax_utmost.search.report import AtPoints, Reporter
 from jax_utmost.search.solution import Solution
-from jax_utmost.search.variables import Coordinates
+from jax_utmost.search.variables import Coordinates, Shares, Subset
 
 
 class Found(NamedTuple):
@@ -29,6 +30,7 @@ class Found(NamedTuple):
     reached: np.ndarray
     lucky: np.ndarray  # whether the default search has seen too little of its best value
     levels: np.ndarray
+    bound: np.ndarray  # on the level, or NaN
 
 
 def solution_of(
@@ -45,6 +47,7 @@ def solution_of(
         value = each.max(axis=1) if problem.worst else each @ problem.weights[counted]
         values = criterion.value(np.exp(found.levels), interests)
 
+    found = found._replace(valid=found.valid & ~np.isinf(value))
     status = np.where(found.converged, Status.CONVERGED, Status.NOT_CONVERGED)
     status[~found.feasible] = Status.INFEASIBLE
     status[~found.valid] = Status.SINGULAR
@@ -71,7 +74,16 @@ def solution_of(
         if len(rows := np.flatnonzero(chosen)):
             more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
             notes.append(f"Scenario {rows[0]}{more}: {words}" if batch else words)
+    values[~found.valid[:, None] & ~np.isnan(values)] = np.inf
+    with np.errstate(all="ignore"):
+        # A gap that is below zero by more than rounding would show a fault, and no bound.
+        gap = np.log(criterion.size(value, interests)) - found.bound
+        gap = np.where(found.valid & found.feasible & (gap > -1e-6), np.maximum(gap, 0), np.nan)
+        lower_bound = value - interests * gap if criterion.logarithmic else value * np.exp(-gap)
+    indices, shares = _choices(problem, found.best, missing)
     fields: dict[str, Tree] = {
+        "indices": indices,
+        "shares": shares,
         "design": design,
         "variables": variables,
         "crlb": crlb,
@@ -81,7 +93,10 @@ def solution_of(
         "value": value,
         "status": status,
         "starts": found.starts,
-        "reached": found.reached,
+        "reached": found.reached * found.valid,
+        "lower_bound": lower_bound,
+        "efficiency": np.exp(-gap),
+        "proved": gap <= PROVED,
     }
     if not batch:
         fields = jax.tree.map(lambda x: x[0], fields)
@@ -90,6 +105,17 @@ def solution_of(
     return Solution(
         **fields, **counts, notes=(*notes, *remarks), criterion=criterion.name, over=over
     )
+
+
+def _choices(problem: Problem, best: Coordinates, missing: np.ndarray) -> tuple[Tree, Tree]:
+    """The indices of the subsets, and the shares."""
+    space, indices, shares = problem.space, {}, {}
+    for (k, variable), own in zip(space.variables.items(), space.split(best), strict=True):
+        if isinstance(variable, Subset):
+            indices[k] = np.where(missing[:, None], -1, variable.indices(own))
+        elif isinstance(variable, Shares):
+            shares[k] = np.where(missing[:, None], np.nan, own.x[..., 0])
+    return space.shaped(indices), space.shaped(shares)
 
 
 def _notes(

@@ -12,6 +12,7 @@ from jax_utmost.models.custom import check_unknowns
 from jax_utmost.models.readings import BuiltInReadings, Readings
 from jax_utmost.models.user_functions import describe, replaced_defaults, scenario_arrays
 from jax_utmost.search.problem import Problem
+from jax_utmost.search.variables import Shares
 
 MAX_VARIABLES, MAX_POINTS, MAX_CONSTRAINTS = 500, 100_000, 10_000
 
@@ -50,7 +51,8 @@ def check_scenarios(scenarios: object) -> Arrays:
 
 def check_problem(problem: Problem) -> list[str]:
     """Trace the functions, and refuse what is beyond the limits. Gives notes for the result."""
-    if (count := problem.space.count) > MAX_VARIABLES:
+    shares = any(isinstance(each, Shares) for each in problem.space.leaves)
+    if (count := problem.space.count) > MAX_VARIABLES and not shares:
         raise ValueError(f"the design has {count:,} variables: the limit is {MAX_VARIABLES}")
     try:
         traced = problem.traced

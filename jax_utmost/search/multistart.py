@@ -50,10 +50,11 @@ class Options(NamedTuple):
     seed: int
     is_over: Callable[[], bool]  # whether the time is up
     stop: threading.Event  # set once a search has been cut short
-    watch: Callable[[Ends, np.ndarray], None]  # is shown the ends of starts, and their ranks
+    advance: Callable[[int], None]  # is told of starts that have ended
     starts: int | None = None  # in place of the schedule's rounds
     init: Coordinates | None = None  # with a row for each scenario
     schedule: Schedule = Schedule()
+    watch: Callable[[Ends, np.ndarray], None] = lambda *_: None  # is shown them, with their ranks
 
 
 def ranks_of(ends: Ends) -> np.ndarray:
@@ -263,6 +264,7 @@ class MultiStart:
             self.ranks[rows, first + numbers] = ranks = ranks_of(ends)
             self.best.offer(ends, rows, first + numbers)
             self.options.watch(ends, ranks)
+            self.options.advance(len(ranks))
 
         self._run(rows, count, starts_of, warm, keep)
 

@@ -1,5 +1,6 @@
 """`optimize`: the best design for any model, from many starts."""
 
+import functools
 import math
 import threading
 import time
@@ -13,10 +14,10 @@ from jax_utmost.common import checks
 from jax_utmost.common.progress import progress_bar
 from jax_utmost.common.types import Tree
 from jax_utmost.engine import devices
-from jax_utmost.engine.devices import DeviceLike
+from jax_utmost.engine.devices import Device, DeviceLike
 from jax_utmost.models import Model
 from jax_utmost.models.criteria import criterion_named
-from jax_utmost.models.custom import Custom, readings_of
+from jax_utmost.models.custom import MAX_READINGS, Custom, readings_of
 from jax_utmost.models.user_functions import UserFunction
 from jax_utmost.search.answer import Found, solution_of
 from jax_utmost.search.arguments import check_points, check_problem, check_scenarios
@@ -24,8 +25,12 @@ from jax_utmost.search.descender import Descender
 from jax_utmost.search.multistart import MultiStart, Options, is_feasible
 from jax_utmost.search.problem import Problem
 from jax_utmost.search.report import Reporter
+from jax_utmost.search.selection.select import Selection
+from jax_utmost.search.selection.structure import Inseparable, structure_of
+from jax_utmost.search.selection.tabulate import MOST_NUMBERS
 from jax_utmost.search.solution import Solution
 from jax_utmost.search.space import Space
+from jax_utmost.search.variables import AmongCandidates, Shares
 
 MAX_STARTS = 100_000
 # Work is large from so many starts in all. The default search takes about the second number.
@@ -61,7 +66,7 @@ def optimize(
         model: A `Custom`. Or a built-in model or a list of them: then the design is the sensors'
             positions ``(m, n)``, and the unknowns are the target's ``(points, n)``.
         design: An `Interval`, an `Angle`, a `Direction` or a `Subset`, or a dict of them. A plain
-            array stays fixed.
+            array stays fixed. Or `Shares`, as the only variable.
         unknowns: Where they may lie. Each array has a leading axis of points.
         criterion: Minimize the bound's trace ``"A"``, log determinant ``"D"`` or largest
             eigenvalue ``"E"``.
@@ -93,14 +98,20 @@ def optimize(
     >>> print(round(ju.optimize(ju.Custom(ranges, sigma=1), ju.Angle(4), [[0, 0]]).value, 6))
     1.0
     """
-    began, readings = time.monotonic(), readings_of(model)
+    began, space = time.monotonic(), Space(design)
+    shares = [each for each in space.variables.values() if isinstance(each, Shares)]
+    if shares and (len(space.variables) > 1 or constraints is not None or init is not None):
+        raise ValueError(
+            "Shares must be the design's only variable, and takes no constraints or init"
+        )
+    readings = readings_of(model, MOST_NUMBERS if shares else MAX_READINGS)
     for name, function in (("constraints", constraints), ("build", build)):
         if not (function is None or callable(function)):
             raise ValueError(f"{name} must be a function")
     points = check_points(readings, unknowns)
     problem = Problem(
         readings,
-        Space(design),
+        space,
         build,
         constraints,
         criterion_named(criterion),
@@ -119,26 +130,73 @@ def optimize(
     large = problem.size * (starts or USUAL_STARTS) >= LARGE
     fused = checks.optional_flag("fused", fused)
     with progress_bar(progress, starts and starts * problem.size, "starts") as advance:
-        options = Options(
-            seed,
-            lambda: time.monotonic() > began + limit,
-            threading.Event(),
-            lambda _, ranks: advance(len(ranks)),
-            starts,
-            init,
+        over_time = functools.partial(_is_past, began + limit)
+        options = Options(seed, over_time, threading.Event(), advance, starts, init)
+        problem, selection, why_not = _selection_for(problem, found_device)
+        if selection and not problem.traced.constraints:
+            reporter = Reporter(problem, found_device, False)
+            found, interrupted = selection.run(options, max(KEPT_VALUES // problem.size, 1))
+            remarks = _left_out(selection) + remarks
+        else:
+            descender = Descender(problem, found_device, fused, large)
+            reporter = Reporter(problem, found_device, descender.fused)
+            bounds = selection.bounds(options) if selection else np.nan
+            found, interrupted = _searched(descender, options)
+            found.bound[:] = bounds
+    cause = "was interrupted" if interrupted else "was cut short by its time limit"
+    notes = (
+        [] if found.finished.all() else [f"The search {cause}, and this is the best that it had."]
+    )
+    return solution_of(problem, reporter, found, notes, why_not + remarks)
+
+
+def _is_past(deadline: float) -> bool:
+    return time.monotonic() > deadline
+
+
+def _selection_for(problem: Problem, device: Device) -> tuple[Problem, Selection | None, list[str]]:
+    """For a design that is one choice among tabulated candidates, or else a note why not."""
+    variables = list(problem.space.variables.values())
+    if len(variables) != 1 or not isinstance(variables[0], AmongCandidates):
+        return problem, None, []
+    try:
+        structure = structure_of(problem)
+        selection = Selection(problem, structure, device)
+    except Inseparable as error:
+        if isinstance(variables[0], Shares):
+            raise ValueError(
+                f"Shares needs a table of independent candidates, but {error}"
+            ) from None
+        return (
+            problem,
+            None,
+            [f"There is no bound, and the search is the slower, general one: {error}."],
         )
-        descender = Descender(problem, found_device, fused, large)
-        reporter = Reporter(problem, found_device, descender.fused)
-        found, notes = _searched(descender, options)
-    return solution_of(problem, reporter, found, notes, remarks)
+    if isinstance(variables[0], Shares):
+        problem = problem.with_owners(structure.owners)
+    linked = ["There is no bound, as the candidates' noise is correlated."]
+    return problem, selection, linked if structure.linked else []
 
 
-def _searched(descender: Descender, options: Options) -> tuple[Found, list[str]]:
+def _left_out(selection: Selection) -> list[str]:
+    if not selection.left_out or isinstance(selection.variable, Shares):
+        return []
+    row, indices = min(selection.left_out.items())
+    named = ", ".join(map(str, indices[:10])) + (", …" if len(indices) > 10 else "")
+    where = "" if selection.problem.scenarios is None else f" in scenario {row}"
+    return [
+        f"{len(indices):,} of the candidates were left out{where}, as their readings or noise are "
+        f"not valid at some point: {named}."
+    ]
+
+
+def _searched(descender: Descender, options: Options) -> tuple[Found, bool]:
+    """By the general search. Also whether Ctrl-C has ended it."""
     every = range(descender.problem.size)
     block, kept = KEPT_VALUES // max(options.starts or 0, 2048), max(KEPT_VALUES // len(every), 1)
     searches = [MultiStart(descender, options, every[k : k + block]) for k in every[::block]]
     passes, parts = [each.passes() for each in searches], dict[int, Found]()
-    cause = "was cut short by its time limit"
+    interrupted = False
     try:
         for each in passes * (2 + (options.init is not None)) if searches[1:] else ():
             next(each, None)
@@ -151,15 +209,14 @@ def _searched(descender: Descender, options: Options) -> tuple[Found, list[str]]
         options.stop.set()
         if not descender.has_ends:
             raise
-        cause = "was interrupted"
+        interrupted = True
     whole = [parts.get(index) or _found(each, kept) for index, each in enumerate(searches)]
     width = max(part.levels.shape[1] for part in whole)
     for index, part in enumerate(whole):
         padding = (0, 0), (0, width - part.levels.shape[1])
         whole[index] = part._replace(levels=np.pad(part.levels, padding, constant_values=np.nan))
     found: Found = jax.tree.map(lambda *x: np.concatenate(x), *whole)
-    notes = [f"The search {cause}, and this is the best that it had."]
-    return found, [] if found.finished.all() else notes
+    return found, interrupted
 
 
 def _found(search: MultiStart, kept: int) -> Found:
@@ -176,4 +233,5 @@ def _found(search: MultiStart, kept: int) -> Found:
         reached=reached.sum(axis=1),
         lucky=(by_chance < options.schedule.enough // 4) & (options.starts is None),
         levels=np.where(is_feasible(ranks) | np.isnan(ranks), ranks, np.inf),
+        bound=np.full(len(ranks), np.nan),
     )

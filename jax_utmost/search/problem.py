@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -42,6 +42,7 @@ class Problem:
     weights: np.ndarray  # with sum one
     scenarios: Arrays = None  # each array has a leading axis of them
     room: int = 0  # if it is given, one kernel serves any number of points up to this
+    owners: np.ndarray | None = None  # for `Shares`, the row of each reading, or -1 for none
 
     @property
     def size(self) -> int:
@@ -62,8 +63,15 @@ class Problem:
     def titles(self) -> list[str]:
         return [title(role, function) for role, function in self.functions.items()]
 
+    def with_owners(self, owners: np.ndarray) -> Problem:
+        other = replace(self, owners=owners)
+        vars(other)["traced"] = self.traced
+        return other
+
     def design(self, data: Tree, choice: Coordinates, scenario: Arrays) -> Arrays:
-        variables = self.space.values(data, choice)
+        return self.built(self.space.values(data, choice), scenario)
+
+    def built(self, variables: Arrays, scenario: Arrays) -> Arrays:
         if self.build is None:
             return variables
         return call("build", self.build, scenario, variables=variables)
@@ -84,7 +92,11 @@ class Problem:
     ) -> Linearized:
         """At each of some points, on a last axis."""
         design = self.design(data, choice, scenario)
-        return jax.vmap(lambda x: self.readings.linearized(design, x, scenario), 0, -1)(points)
+        found = jax.vmap(lambda x: self.readings.linearized(design, x, scenario), 0, -1)(points)
+        if self.owners is None:
+            return found
+        efforts = jnp.sqrt(jnp.append(choice.x, 1.0))[self.owners]
+        return found._replace(readings=found.readings * efforts[None, :, None])
 
     def plainly(
         self, data: Tree, point: Arrays, choice: Coordinates, scenario: Arrays
@@ -131,7 +143,13 @@ class Problem:
                 with differentiating(self.titles):
                     whole.append(precision.in_float64(with_derivatives, *self.example))
         kinds = [type(each).__name__ for each in (self.readings, *self.space.leaves)]
-        layout = jax.tree.structure(self.example), self.space.tree, kinds, self.readings.traits
+        layout: tuple[object, ...] = (
+            jax.tree.structure(self.example),
+            self.space.tree,
+            kinds,
+            self.readings.traits,
+        )
+        layout += (self.space.repeats.tolist(),)
         return Traced(
             key=repr((list(map(programs.fingerprint, whole)), layout)),
             readings=sizes[1],

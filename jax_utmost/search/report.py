@@ -77,7 +77,8 @@ class Reporter:
     def __init__(self, problem: Problem, device: Device, fused: bool) -> None:
         self.problem, self.device = problem, device
         self.count = len(problem.weights)
-        self.width = min(self.count, POINTS)
+        entries = problem.unknowns * problem.traced.readings
+        self.width = int(np.clip(2**18 // entries, 1, min(self.count, POINTS)))
         key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
         light = problem.size * self.count <= FEW
@@ -89,6 +90,7 @@ class Reporter:
             key=(key, problem.criterion, self.width, self.jobs, light),
             fused=fused,
             light=light,
+            fast_compile=light and entries * problem.size * self.count < 2**17,
         )
         with devices.working_on(device):
             self.kernel.ahead(*self._arguments(problem.space.draw([0], 1), range(1), 0))

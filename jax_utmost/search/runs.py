@@ -122,7 +122,7 @@ def _exchanged(space: Space, exchanges: _Exchanges) -> Array:
     here = np.arange(count, dtype=np.int32)[:, None] == (exchanges.cursor % count)[None]
     rows = space.firsts[:, None] + (exchanges.cursor // count)[None] % space.choices[:, None]
     new, old = (lanes.total(jnp.where(here, each, 0))[None] for each in (rows, picks))
-    return jnp.where(here, new, jnp.where(picks == new, old, picks))
+    return jnp.where(here, new, jnp.where((picks == new) & ~space.repeats[:, None], old, picks))
 
 
 def _cycle(space: Space) -> int:

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
 from jax_utmost.directions.status import Status
+from jax_utmost.directions.summary import verdict
 
 # A table shows so many numbers of an array.
 SHOWN = 48
@@ -16,7 +18,7 @@ SHOWN = 48
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution(Printable):
-    """The best design that a search found. It comes with no proof that none is better.
+    """The best design that a search found. Only a choice among candidates has a lower bound.
 
     With ``scenarios``, every array has their axis first.
 
@@ -35,6 +37,13 @@ class Solution(Printable):
         notes: What a reader of these figures should know.
         criterion: ``"A"``, ``"D"`` or ``"E"``.
         over: ``"mean"`` or ``"worst"``.
+        indices: The chosen rows of a `Subset`. For a design that is a dict, a dict with the keys
+            of its subsets. None if it has none, and -1 for a scenario without an answer.
+        shares: Likewise for `Shares`.
+        lower_bound: No design has a lower value. NaN if there is no bound.
+        efficiency: The least share of the best possible information that this design has: the
+            bound over the value, and for D exp((bound - value) / k).
+        proved: Whether that is within 1e-6 of one.
 
     >>> best = ju.optimize(ju.TOA(sigma=1), ju.Direction(4), np.zeros((1, 3)))
     >>> print(round(best.value, 6), best.status, best.design.shape)
@@ -52,25 +61,47 @@ class Solution(Printable):
     notes: tuple[str, ...]
     criterion: str
     over: str
+    indices: Tree = None
+    shares: Tree = None
+    lower_bound: float | np.ndarray = np.nan
+    efficiency: float | np.ndarray = np.nan
+    proved: bool | np.ndarray = False
 
     def _tables(self) -> list[Table]:
         points, notes = self.crlb.shape[-3], [["note", note] for note in self.notes]
         title = f"criterion {self.criterion}" + f", {self.over} of {points:,} points" * (points > 1)
         if isinstance(self.status, Status):
-            rows = [
-                ["value", number(float(self.value), 7)],
-                ["status", str(self.status)],
-                ["reached", f"by {self.reached:,} of {self.starts:,} starts"],
-                *_entries("design", self.variables),
-            ]
+            rows = [["value", number(float(self.value), 7)], ["status", str(self.status)]]
+            if not np.isnan(self.efficiency):
+                rows.insert(
+                    1, ["proof", verdict(1 - float(self.efficiency), float(self.lower_bound))]
+                )
+            if self.shares is None:
+                rows.append(["reached", f"by {self.reached:,} of {self.starts:,} starts"])
+                rows += _entries("design", self.variables)
+            for chosen in jax.tree.leaves(self.indices):
+                rows.append(["indices", _listed(list(map(str, chosen)))])
+            for shares in jax.tree.leaves(self.shares):
+                order = np.argsort(-shares, kind="stable")[: np.sum(shares > 1e-6)]
+                rows.append(
+                    ["shares", _listed([f"row {k}: {number(shares[k], 4)}" for k in order])]
+                )
             return [Table(f"The best design found under {title}", [], rows + notes)]
         counts = {status: np.sum(self.status == status) for status in Status}
         rows = [[str(status), f"{count:,}"] for status, count in counts.items() if count]
         values = np.asarray(self.value)
         if len(finite := values[np.isfinite(values)]):
             rows.append(["value", f"{number(finite.min(), 7)} to {number(finite.max(), 7)}"])
+        if len(known := np.asarray(self.efficiency)[np.isfinite(self.efficiency)]):
+            rows.append(["globally optimal", f"{np.sum(self.proved):,}"])
+            rows.append(["worst", verdict(1 - known.min())])
         rows.append(["starts", f"{np.sum(self.starts):,} in all"])
         return [Table(f"{len(values):,} scenarios under {title}", [], rows + notes)]
+
+
+def _listed(items: list[str]) -> str:
+    more = f", and {len(items) - SHOWN:,} more" if len(items) > SHOWN else ""
+    return ", ".join(items[:SHOWN]) + more
 
 
 def _entries(name: str, tree: Tree) -> list[list[str]]:

@@ -12,6 +12,7 @@ from jax import Array
 from jax_utmost.common import checks
 from jax_utmost.common.types import Tree
 from jax_utmost.engine import lanes
+from jax_utmost.models.user_functions import describe
 from jax_utmost.search.variables import Coordinates, Subset, Variable
 
 
@@ -20,12 +21,13 @@ class Space:
 
     def __init__(self, design: Tree) -> None:
         paths, self.tree = jax.tree.flatten_with_path(_checked("design", design))
+        self.paths = [path for path, _ in paths]
         self.names = [jax.tree_util.keystr(path) for path, _ in paths]
         self.leaves = [leaf for _, leaf in paths]
         self.data = [each.data if isinstance(each, Variable) else each for each in self.leaves]
         self.variables = {k: x for k, x in enumerate(self.leaves) if isinstance(x, Variable)}
         every = self.variables.values()
-        self.subsets = [each for each in every if isinstance(each, Subset)]
+        self.subsets = [each for each in every if isinstance(each, Subset) and each.rows]
         self._sizes = [each.rows * each.width for each in every]
         self._counts = [each.rows * bool(each.choices) for each in every]
         self.is_continuous = any(self._sizes)
@@ -40,6 +42,8 @@ class Space:
         self._firsts = np.cumsum(choices, dtype=np.int32) - choices
         self.choices = np.repeat(choices, self._counts or 0)
         self.firsts = np.repeat(self._firsts, self._counts or 0)
+        repeats = [isinstance(each, Subset) and each.repeats for each in every]
+        self.repeats = np.repeat(np.array(repeats, bool), self._counts or 0)
 
     def split(self, choice: Coordinates) -> list[Coordinates]:
         """Each variable's own coordinates."""
@@ -49,7 +53,7 @@ class Space:
         ):
             x = choice.x[..., at : at + size].reshape(*leading, each.rows, each.width)
             picks = choice.picks[..., picked : picked + count] - first
-            found.append(Coordinates(x, picks.reshape(*leading, each.rows, count // each.rows)))
+            found.append(Coordinates(x, picks.reshape(*leading, each.rows, int(each.choices > 0))))
             at, picked = at + size, picked + count
         return found
 
@@ -67,6 +71,18 @@ class Space:
         for (k, each), own in zip(self.variables.items(), self.split(choice), strict=True):
             found[k] = each.value(data[k], own)
         return jax.tree.unflatten(self.tree, found)
+
+    def shaped(self, parts: Mapping[int, np.ndarray]) -> Tree:
+        """Arrays for some of the variables, by their numbers, under their keys in the design."""
+        found: Tree = {}
+        for k, array in parts.items():
+            if not self.paths[k]:
+                return array
+            inner = found
+            for step in self.paths[k][:-1]:
+                inner = inner.setdefault(step.key, {})
+            inner[self.paths[k][-1].key] = array
+        return found or None
 
     def largest_by_variable(self, x: Array) -> Array:
         """``(n, lanes)``, with each coordinate given the largest of its variable's."""
@@ -95,7 +111,7 @@ class Space:
         also exchanges two rows, which a descent cannot do for sensors that differ. A quarter move
         their rows `Variable.nearby`, and the others anywhere.
         """
-        most = max((each.rows for each in self.variables.values()), default=1)
+        most = max([1, *(each.rows for each in self.variables.values())])
         rng, drawn = np.random.default_rng(seed), self.draw(seed, count)
         turns, lots = rng.random((count, most)), rng.random((count, most, 2))
 
@@ -108,6 +124,9 @@ class Space:
                 self.split(rows_of(drawn, numbers)),
                 strict=True,
             ):
+                if not each.rows:
+                    parts.append(own)
+                    continue
                 chosen = (turns[numbers, : each.rows] + each.idle).argsort(axis=1)
                 last = max(np.sum(~each.idle), 1)
                 pairs = np.where(few == 0, chosen[:, :last][:, -2:], 0)
@@ -128,17 +147,27 @@ class Space:
 
     def choice_of(self, init: Tree, scenarios: int | None) -> Coordinates:
         """From values of the variables, for all the scenarios or with an axis of them."""
-        paths = jax.tree.flatten_with_path(_checked("init", init))[0]
-        given, parts = {jax.tree_util.keystr(path): leaf for path, leaf in paths}, []
-        if extra := set(given) - set(self.names):
-            raise ValueError(f"init{min(extra)} is not in the design: give it the design's keys")
+        given, parts = _checked("init", init), []
+        for path, _ in jax.tree.flatten_with_path(given)[0]:
+            if not any(path[: len(own)] == own for own in self.paths):
+                name = jax.tree_util.keystr(path)
+                raise ValueError(f"init{name} is not in the design: give it the design's keys")
         for k, each in self.variables.items():
-            name, value = f"init{self.names[k]}", given.get(self.names[k])
-            if value is None or value.shape not in (each.shape, (scenarios, *each.shape)):
-                raise ValueError(f"{name} must be an array of shape {each.shape}")
-            parts.append(
-                each.coordinates(name, np.broadcast_to(value, (scenarios or 1, *each.shape)))
+            name, value = f"init{self.names[k]}", given
+            for step in self.paths[k]:
+                value = value.get(step.key) if isinstance(value, Mapping) else None
+            wanted = jax.tree.leaves(each.shapes)
+            if jax.tree.structure(value) != jax.tree.structure(each.shapes) or any(
+                own.shape not in (like.shape, (scenarios, *like.shape))
+                for own, like in zip(jax.tree.leaves(value), wanted, strict=True)
+            ):
+                raise ValueError(f"{name} must be an array of {describe(each.shapes)}")
+            value = jax.tree.map(
+                lambda x, like: np.broadcast_to(x, (scenarios or 1, *like.shape)),
+                value,
+                each.shapes,
             )
+            parts.append(each.coordinates(name, value))
         return self.joined(parts, scenarios or 1)
 
 

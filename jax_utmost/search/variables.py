@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jax_utmost.common import checks
 from jax_utmost.common.types import Tree
+from jax_utmost.models.user_functions import describe
 
 MAX_CANDIDATES = 100_000
 
@@ -50,6 +52,11 @@ class Variable:
         return math.prod(self.shape[1:])
 
     @property
+    def shapes(self) -> Tree:
+        """An array, or a dict of them, with the shapes of its value."""
+        return np.broadcast_to(0, self.shape)
+
+    @property
     def idle(self) -> np.ndarray:
         """The rows whose coordinates have no effect."""
         return np.zeros(self.rows, bool)
@@ -62,7 +69,7 @@ class Variable:
     def value(self, data: Tree, own: Coordinates) -> Tree:
         raise NotImplementedError
 
-    def coordinates(self, name: str, value: np.ndarray) -> Coordinates:
+    def coordinates(self, name: str, value: Tree) -> Coordinates:
         """The inverse of `value`, with a leading axis."""
         raise NotImplementedError
 
@@ -193,54 +200,173 @@ class Direction(Variable):
         return self.coordinates("", rng.normal(size=(count, *self.shape)))
 
 
-class Subset(Variable):
+def _candidates(name: str, given: Tree) -> Tree:
+    """Whole numbers stay so, as they may be indices."""
+    if isinstance(given, Mapping):
+        return {key: _candidates(f"{name}[{key!r}]", each) for key, each in given.items()}
+    array = checks.real_array(name, given)
+    if not array.ndim or not 0 < len(array) <= MAX_CANDIDATES:
+        raise ValueError(f"{name} must have from 1 to {MAX_CANDIDATES:,} rows")
+    checks.finite_array(name, array)
+    return np.array(array)
+
+
+class AmongCandidates(Variable):
+    """What has a row for each candidate."""
+
+    def __init__(self, candidates: Tree) -> None:
+        self.candidates = _candidates("candidates", candidates)
+        arrays = jax.tree.leaves(self.candidates)
+        if len(lengths := {len(each) for each in arrays}) != 1:
+            raise ValueError(
+                "the arrays of candidates must all have as many rows, but they have "
+                + describe(self.candidates)
+            )
+        self.size = lengths.pop()
+        self._row = arrays[0].shape[1:] if arrays[0] is self.candidates else ()
+
+    @property
+    def table(self) -> Tree:
+        """The candidates, as the user's functions get their rows."""
+        return jax.tree.map(
+            lambda x: x.astype(np.int64 if x.dtype.kind in "iu" else np.float64, copy=False),
+            self.candidates,
+        )
+
+
+class Subset(AmongCandidates):
     """``count`` different rows of ``candidates``, in any order.
 
-    >>> ju.Subset(np.zeros((24, 3)), 5)
+    Args:
+        candidates: An array, or a dict of arrays, with a row for each candidate. The functions get
+            the chosen rows in the same form.
+        count: The number of rows, those of ``keep`` included.
+        repeats: Whether a row may be chosen more than once.
+        keep: The indices of rows that must be chosen. They come first.
+
+    >>> ju.Subset(np.zeros((24, 3)), 5, keep=[7])
     Subset(shape=(5, 3))
     """
 
-    def __init__(self, candidates: ArrayLike, count: int) -> None:
-        checks.finite_array("candidates", candidates)
-        # Whole numbers stay so, as they may be indices.
-        self.candidates = np.array(candidates)
-        if not self.candidates.ndim or not 0 < len(self.candidates) <= MAX_CANDIDATES:
-            raise ValueError(f"candidates must have from 1 to {MAX_CANDIDATES:,} rows")
-        self.count = checks.whole_number("count", count, 1, len(self.candidates))
-        self.shape = self.count, *self.candidates.shape[1:]
-        self.choices = len(self.candidates)
+    def __init__(
+        self, candidates: Tree, count: int, repeats: bool = False, keep: ArrayLike = ()
+    ) -> None:
+        super().__init__(candidates)
+        self.repeats = checks.flag("repeats", repeats)
+        self.count = checks.whole_number("count", count, 1, None if repeats else self.size)
+        self.shape = self.count, *self._row
+        listed = np.ravel(np.array(keep, object) if isinstance(keep, list | tuple) else keep)
+        indices = [
+            checks.whole_number("an index of keep", x, 0, self.size - 1) for x in listed.tolist()
+        ]
+        self.keep = np.array(indices, int)
+        if len(indices) > self.count:
+            raise ValueError(
+                f"keep has {len(indices)} rows, and count, which includes them, is {count}"
+            )
+        if len(set(indices)) < len(indices) and not repeats:
+            raise ValueError("keep names a row twice: name it once, or allow repeats")
+        # A pick numbers the rows of this pool.
+        self.pool = np.setdiff1d(np.arange(self.size), [] if repeats else self.keep)
+        self.pool = self.pool if len(self.pool) else self.keep
+        self.choices = len(self.pool)
+
+    @property
+    def rows(self) -> int:
+        return self.count - len(self.keep)
 
     @property
     def width(self) -> int:
         return 0
 
     def _as_rows(self, x: np.ndarray) -> Coordinates:
-        return Coordinates(np.zeros((len(x), self.count, 0)), x[..., None])
+        return Coordinates(np.zeros((len(x), self.rows, 0)), x[..., None])
 
     @property
     def data(self) -> Tree:
-        whole = self.candidates.dtype.kind in "iu"
-        return self.candidates.astype(np.int64 if whole else np.float64)
+        return tuple(
+            jax.tree.map(lambda x, rows=rows: x[rows], self.table)
+            for rows in (self.keep, self.pool)
+        )
 
-    def value(self, data: Tree, own: Coordinates) -> Array:
-        return jnp.asarray(data).at[own.picks[:, 0]].get(mode="clip")
+    def value(self, data: Tree, own: Coordinates) -> Tree:
+        def chosen(kept: Array, pool: Array) -> Array:
+            return jnp.concatenate([kept, jnp.asarray(pool).at[own.picks.ravel()].get(mode="clip")])
 
-    def coordinates(self, name: str, value: np.ndarray) -> Coordinates:
-        rows = self.candidates.reshape(len(self.candidates), -1)
-        found = []
-        for chosen in value.reshape(-1, self.count, rows.shape[1]):
-            unused = np.ones(len(rows), bool)
+        return jax.tree.map(chosen, *data)
+
+    def indices(self, own: Coordinates) -> np.ndarray:
+        """``(choices, count)``, of the candidates."""
+        kept = np.tile(self.keep, (len(own.picks), 1))
+        return np.hstack([kept, self.pool[own.picks.reshape(len(kept), -1)]])
+
+    def of_indices(self, indices: np.ndarray) -> Coordinates:
+        """The inverse of `indices`."""
+        return self._as_rows(np.searchsorted(self.pool, indices[:, len(self.keep) :]))
+
+    def coordinates(self, name: str, value: Tree) -> Coordinates:
+        def side_by_side(tree: Tree, axes: int) -> np.ndarray:
+            return np.concatenate(
+                [x.reshape(*x.shape[:axes], -1) for x in jax.tree.leaves(tree)], -1
+            )
+
+        rows, found = side_by_side(self.candidates, 1), []
+        for chosen in side_by_side(value, 2):
+            kept, free, unused = list(self.keep), [], np.isin(np.arange(self.size), self.pool)
             for row in chosen:
-                matches = np.flatnonzero(unused & np.isclose(rows, row, 1e-6, 0).all(axis=1))
-                if not len(matches):
-                    raise ValueError(f"{name} must be different rows of its Subset's candidates")
-                unused[matches[0]] = False
-                found.append(matches[0])
-        return self._as_rows(np.reshape(found, (-1, self.count)))
+                distances = abs(rows - row).max(axis=1, initial=0)
+                same = np.isclose(rows, row, 1e-6, 0).all(axis=1)
+                if own := [index for index in kept if same[index]]:
+                    kept.remove(own[0])
+                elif (same & unused).any() and len(free) < self.rows:
+                    free.append(np.where(same & unused, distances, np.inf).argmin())
+                    unused[free[-1]] = self.repeats
+                else:
+                    raise ValueError(
+                        f"{name} must be different rows of its Subset's candidates, and hold keep"
+                    )
+            found.append([*self.keep, *free])
+        return self.of_indices(np.array(found))
+
+    @property
+    def shapes(self) -> Tree:
+        return jax.tree.map(
+            lambda x: np.broadcast_to(0, (self.count, *x.shape[1:])), self.candidates
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> Coordinates:
-        picks = [rng.choice(self.choices, self.count, replace=False) for _ in range(count)]
-        return self._as_rows(np.array(picks))
+        picks = [rng.choice(self.choices, self.rows, replace=self.repeats) for _ in range(count)]
+        return self._as_rows(np.array(picks).reshape(count, self.rows))
 
-    def fits(self, old: Coordinates, new: Coordinates) -> np.ndarray:
-        return np.asarray((new.picks != old.picks.mT).all(axis=2))
+    def fits(self, old: Coordinates, new: Coordinates) -> np.ndarray | bool:
+        return self.repeats or np.asarray((new.picks != old.picks.mT).all(axis=2))
+
+
+class Shares(AmongCandidates):
+    """A share of one reading's effort for each row of ``candidates``, which is an array or a dict.
+
+    The functions get all the rows. The information is the sum of each row's times its share, and
+    the shares add up to one.
+
+    >>> line = ju.Custom(lambda x, u: u[0] + u[1] * x, sigma=1)
+    >>> print(ju.optimize(line, ju.Shares([-1, 0, 0.5, 1]), [[0, 0]], "D").shares.round(6))
+    [0.5 0.  0.  0.5]
+    """
+
+    def __init__(self, candidates: Tree) -> None:
+        super().__init__(candidates)
+        self.shape = self.size, *self._row
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def data(self) -> Tree:
+        return self.table
+
+    def value(self, data: Tree, own: Coordinates) -> Tree:
+        return data
+
+    def draw(self, rng: np.random.Generator, count: int) -> Coordinates:
+        return self._as_rows(np.full((count, self.size), 1 / self.size))

@@ -66,6 +66,12 @@ def test_tuned_counts_that_are_padded_alike_keep_their_own_kernels():
         assert design.value == pytest.approx(9 / count)
 
 
+def test_tuned_kernels_take_fewer_sensors_than_dimensions():
+    """Two sensors at right angles each halve the variance of the prior along their axis."""
+    options = {"count": 2, "prior": np.eye(3), "starts": 2, "certify": False, "tuned": True}
+    assert ju.solve(ju.TOA(sigma=1), **options).value == pytest.approx(2)
+
+
 @pytest.mark.parametrize(("draws", "tuned"), [(100, False), (4000, True)])
 def test_a_sweep_chooses_by_the_work_of_each_shape(draws, tuned):
     axes = {"count": list(range(4, 17)), "criterion": list("ADE"), "wishart": draws}

@@ -165,7 +165,7 @@ def propose(
                 static, shared, tiles.gather(scenarios, owners), best, batch, number
             )
         else:
-            mixed = lanes.matmul(noise[:, : len(rows)], rows)
+            mixed = lanes.matmul(noise[:, : len(rows)], rows[: static.sensors])
             H = jnp.where(((batch.kind == Kind.BOUND) & (number > 0))[None, None], mixed, H)
             order = jnp.cumsum(shared.free, axis=0)
             chosen = number * order[-1].astype(np.int32) // batch.starts
