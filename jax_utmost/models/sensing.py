@@ -154,6 +154,19 @@ class Sensing(NamedTuple):
                 in_axes, weight * rate * lanes.namespace(nearness).ones_like(nearness)
             )
 
+    def rows(self, paths: np.ndarray, gains: np.ndarray) -> list[np.ndarray]:
+        """For ``paths`` ``(n, m, t)``: each model's `derivatives` in all the `unknowns`, as
+        ``(t, m, channels, unknowns)``, before its noise."""
+        nearness, k, rows = 1 / (lanes.length(paths) + 1e-9), len(self.free), []
+        found = self.derivatives(paths * nearness, nearness, gains)
+        for term, own in zip(self.terms, found, strict=True):
+            row = np.zeros((self.unknowns, len(own.channels), *gains.shape))
+            row[:k] = np.swapaxes(own.channels, 0, 1)
+            if term.offset is not None:
+                row[k + term.offset] = own.offset
+            rows.append(row.T)
+        return rows
+
     def information(
         self, paths: SameArray, gain: SameArray, strengths: SameArray, with_mirror: bool = False
     ) -> list[SameArray]:

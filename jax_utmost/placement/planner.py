@@ -9,7 +9,7 @@ from jax_utmost.geometry.walk import walk
 from jax_utmost.models import General
 from jax_utmost.placement import bound
 from jax_utmost.placement.candidates import MountSurface
-from jax_utmost.placement.discrete.exchange import Exchange
+from jax_utmost.placement.discrete.correlated import CorrelatedCooling
 from jax_utmost.placement.discrete.search import DiscreteSearch
 from jax_utmost.placement.layout import Layout, noting, rank
 from jax_utmost.placement.mirror import without_mirror
@@ -26,6 +26,7 @@ from jax_utmost.placement.problem import (
 )
 from jax_utmost.placement.scoring import scored
 from jax_utmost.placement.smooth import SmoothSearch
+from jax_utmost.placement.spots import SpotSearch
 
 # The most pairs of a sensor and a target that are scored to part clumps.
 SPREAD_WORK = 3e5
@@ -47,9 +48,12 @@ class Planner:
         self.searched = problem.without_idle_limits()
         self.discrete = DiscreteSearch(self.searched, options)
         self.smooth = SmoothSearch(self.searched, options)
+        self.among_spots = SpotSearch(self.searched, options)
 
     def search(self, attempt: Attempt) -> PlacementSearch:
-        return self.smooth if self.smooth.suits(attempt) else self.discrete
+        if self.smooth.suits(attempt):
+            return self.smooth
+        return self.among_spots if self.among_spots.suits(attempt) else self.discrete
 
     def best(self, count: int, start: np.ndarray | None) -> Layout:
         """For the criterion if every target can be served, and else for the usable share. If that
@@ -116,8 +120,8 @@ class Planner:
             return layout
         sizes = self.problem.objective.sizes(layout.accuracy)
         typical = float(np.median(sizes[np.isfinite(sizes)]))
-        exchange = Exchange(self.discrete.visibility(), attempt)
-        for found in exchange.run(Candidates(layout.sensors, layout.mount), typical):
+        cooling = CorrelatedCooling(self.discrete.visibility(), attempt)
+        for found in cooling.run(Candidates(layout.sensors, layout.mount), typical):
             layout = min(layout, scored(self.problem, found), key=rank)
         return layout
 

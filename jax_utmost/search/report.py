@@ -69,7 +69,7 @@ def report(
             crlb, jnp.where(sound, size, jnp.nan), unseen, found.doubtful | found.guessed
         )
 
-    found: tuple[Arrays, Array, AtPoints] = tiles.each_tile(in_tile, TILE, jobs, used)
+    found: tuple[Arrays, Array, AtPoints] = tiles.each_tile(in_tile, min(TILE, jobs), jobs, used)
     return found
 
 
@@ -81,6 +81,7 @@ class Reporter:
         self.width = int(np.clip(2**18 // entries, 1, min(self.count, POINTS)))
         key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
+        self.jobs = 1 if problem.scenarios is None else self.jobs
         light = problem.size * self.count <= FEW
         self.kernel = Kernel(
             device,

@@ -22,15 +22,18 @@ from jax_utmost.search.table import InformationTable
 class Settings(NamedTuple):
     """Work is in nanoseconds of one core, as it is estimated. The clock changes no result."""
 
-    pool: int = 4096  # of more candidates, the starts take half so many that the relaxation favours
+    pool: int = 4096  # of more candidates, the starts take a pool of half so many
     random: int = 48  # starts in a round, a third of which the relaxation guides
     heated: int = 16  # and runs that anneal from the best subsets so far
     sweeps: int = 40  # over the members, while such a run is hot
-    heats: tuple[float, float] = 0.002, 0.05  # its temperature, times the number of members
+    heats: tuple[float, float] = (
+        0.03,
+        0.4,
+    )  # its temperature, as a share of the spread of the starts
     enough: int = 16  # the search ends when so many random starts have reached the best value,
-    patience: int = 24  # or after so many rounds without a gain,
-    work: float = 8e9  # or after this work
-    branching: float = 3e9  # the work of branch and bound,
+    patience: int = 20  # or after so many rounds without a gain,
+    work: float = 1e10  # or after this work
+    branching: float = 2.5e9  # the work of branch and bound,
     share: float = 0.05  # which with given starts is at most this share of theirs,
     least: float = 5e7  # but not less than this
     gap: float = 1e-6  # to which the relaxation is solved
@@ -148,7 +151,7 @@ class Chooser:
 
     def _play_round(self, stream: int, share: float) -> None:
         """With a ``share`` of its usual work."""
-        rng, guided = np.random.default_rng([self.task.seed, stream]), SETTINGS.random // 3
+        rng = np.random.default_rng([self.task.seed, stream])
         count = 16 if share < 0.3 else SETTINGS.random
         starts = self._drawn(rng, count, np.ones(len(self.pool)))
         guided = count // 3 if self.root else 0
@@ -163,10 +166,12 @@ class Chooser:
         runs = self.exchanger.runs(
             np.resize(leaders, (SETTINGS.heated, self.task.count)), exact=True
         )
+        ended = self.levels[self.random & np.isfinite(self.levels)]
+        spread = float(np.clip(np.ptp(np.quantile(ended, [0, 0.7])) if len(ended) else 0, 1e-3, 1))
         number = np.arange(SETTINGS.heated, dtype=np.int32)
         heated: Tree = {
-            "stage": runs.stage - (number % 2) * int(self.table.worst),
-            "heat": np.exp(rng.uniform(*np.log(SETTINGS.heats), SETTINGS.heated)) / self.task.count,
+            "stage": runs.stage - (number % 4 > 0).astype(np.int32) * int(self.table.worst),
+            "heat": np.exp(rng.uniform(*np.log(SETTINGS.heats), SETTINGS.heated)) * spread,
             "hot_steps": 0 * number + self.free * math.ceil(SETTINGS.sweeps * min(share, 1)),
             "seed": rng.integers(2**30, size=SETTINGS.heated, dtype=np.int32),
         }
@@ -202,7 +207,7 @@ class Chooser:
         counts = np.bincount(self.members[best], minlength=self.table.size)
         level = float(self.table.level(self.table.information(counts)))
         found = branch(self.table, self.limits, self.root, level, work, self._is_over)
-        if found.counts is not None and self.task.starts is None:
+        if found.counts is not None and (self.task.init is None or self.task.starts != 1):
             others = np.repeat(
                 np.arange(self.table.size), (found.counts - self.limits.low).astype(int)
             )
@@ -224,6 +229,9 @@ class Chooser:
         given = np.zeros(0, int) if task.init is None else task.init
         if pooled and self.root:
             favour = self.root.certificate.worth + (self.root.shares > 1e-3) * 1e9
+            # The favourites crowd in a few places, so half of the pool comes from everywhere.
+            others = np.random.default_rng(task.seed).permutation(np.flatnonzero(table.usable))
+            favour[others[: SETTINGS.pool // 4]] += 1e6
             favour[np.append(task.keep, given)] = np.inf
             self.pool = np.sort(np.argsort(-favour)[: SETTINGS.pool // 2])
             self.exchanger = self._exchanger(table.only(self.pool))

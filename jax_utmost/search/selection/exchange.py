@@ -9,8 +9,10 @@ do not foretell of the candidate's. A step starts from the members alone, so no 
 from __future__ import annotations
 
 import functools
+import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -111,42 +113,60 @@ def _lifted(table: Table, members: Array, others: Array) -> _Lifted:
     return _Lifted(inverse, root, whitener, None if whitener is None else rows)
 
 
-def _applied(M: Array, x: Array) -> Array:
-    """``(i, p, T, lanes)`` times ``(c, p, W, T, lanes or 1)`` gives ``(c, i, W, T, lanes)``."""
-    if x.shape[-1] == 1 and M.shape[1] > SETTINGS.multiplied:
-        return jnp.einsum("cpwt,iptl->ciwtl", x[..., 0], M)
-    return jnp.asarray(lanes.dot(M[None, :, :, None], x[:, None], 2))
+# Its entries on the first axis. Few are kept apart, so that XLA fuses all the work on them.
+Vector = Array | list[Array]
 
 
-def _eliminated(gram: Array, vectors: Array | None) -> tuple[Array, list[tuple[Array, Array]]]:
-    """For ``gram`` ``(c, c, ...)`` = L D L': its determinant, and the rows of L⁻¹ ``vectors``
-    ``(c, i, ...)``, each after its entry of 1 / D."""
-    determinant, found = jnp.ones_like(gram[0, 0]), []
-    for _ in range(len(gram)):
-        pivot = jnp.where(gram[0, 0] > 1e-10, gram[0, 0], jnp.nan)
-        determinant, shares = determinant * pivot, gram[1:, 0] * (1 / pivot)[None]
-        if vectors is not None:
-            found.append((1 / pivot, vectors[0]))
-            vectors = vectors[1:] - shares[:, None] * vectors[:1]
-        gram = gram[1:, 1:] - shares[:, None] * gram[:1, 1:]
-    return determinant, found
+def _applied(M: Array, x: Vector, lower: bool = False) -> Vector:
+    """``(i, p, T, lanes)``, which may be ``lower`` triangular, times ``(p, W, T, lanes or 1)``."""
+    if M.shape[1] > SETTINGS.multiplied:
+        x = jnp.asarray(x)
+        if x.shape[-1] == 1 and M.shape[2] == x.shape[2]:
+            return jnp.einsum("pwt,iptl->iwtl", x[..., 0], M)
+        return jnp.asarray(lanes.dot(M[:, :, None], x[None], 1))
+    ends = range(1, len(M) + 1) if lower else [len(x)] * len(M)
+    return [_dot([M[i, j][None] for j in range(end)], x[:end]) for i, end in enumerate(ends)]
 
 
-def _one_plus_gram(z: Array, sign: int = 1) -> Array:
-    return lanes.identity(z[:, :1]) + sign * lanes.dot(z[:, None], z[None], 2)
+def _dot(a: Vector, b: Vector) -> Array:
+    if isinstance(a, list) or isinstance(b, list):
+        return functools.reduce(operator.add, (a[j] * b[j] for j in range(len(a))))
+    return jnp.asarray(lanes.dot(a, b))
 
 
-def _offered(table: Table, lifted: _Lifted, members: Array, others: Array, offers: Array) -> Array:
-    """What ``offers`` ``(W, lanes or 1)`` add to the others' readings, ``(c, p, W, T, ...)``."""
-    x = _taken(table.rows, offers).transpose(3, 4, 0, 2, 1)
-    if table.links is None or lifted.whitener is None or lifted.white is None:
-        return x
-    links = table.links.at[members[:, None], offers[None]].get(mode="clip")
-    links = (links * others[:, None, :, None, None, None]).transpose(5, 0, 4, 1, 3, 2)
-    links = _applied(lifted.whitener, links.reshape(len(x), -1, *links.shape[3:]))
-    x = x - _applied(lifted.white.swapaxes(0, 1), links)
-    _, found = _eliminated(_one_plus_gram(links, -1), x)
-    return jnp.stack([row * jnp.sqrt(inverse)[None] for inverse, row in found])
+def _less(a: Vector, share: Array | float, b: Vector) -> Vector:
+    if isinstance(a, list) or isinstance(b, list):
+        return [a[j] - share * b[j] for j in range(len(a))]
+    return a - share * b
+
+
+def _eliminated(
+    z: list[Vector], vectors: list[Vector], sign: int = 1
+) -> tuple[Array, list[tuple[Array, Vector]]]:
+    """For I + ``sign`` z z' = L D L', with a row for each reading: its determinant, and the rows of
+    L⁻¹ ``vectors``, each after its entry of 1 / D."""
+    gram = [[(a == b) + sign * _dot(z[a], z[b]) for b in range(a + 1)] for a in range(len(z))]
+    vectors, pivots = list(vectors), []
+    for a, row in enumerate(gram):
+        pivots.append(row[a] if sign > 0 else jnp.where(row[a] > 1e-10, row[a], jnp.nan))
+        for b in range(a + 1, len(z)):
+            share = gram[b][a] / pivots[a]
+            for other in range(a + 1, b + 1):
+                gram[b][other] -= share * gram[other][a]
+            if vectors:
+                vectors[b] = _less(vectors[b], share, vectors[a])
+    found = [(1 / pivot, each) for pivot, each in zip(pivots, vectors, strict=False)]
+    return functools.reduce(operator.mul, pivots), found
+
+
+def _innovations(lifted: _Lifted, x: list[Vector], links: Array) -> list[Vector]:
+    """What the others' readings do not foretell of ``x``, given ``links`` ``(c, n c, W, ...)``."""
+    assert lifted.whitener is not None
+    assert lifted.white is not None
+    shares = [_applied(lifted.whitener, each, lower=True) for each in links]
+    foretold = [_applied(lifted.white.swapaxes(0, 1), each) for each in shares]
+    _, found = _eliminated(shares, [_less(a, 1.0, b) for a, b in zip(x, foretold, strict=True)], -1)
+    return [jax.tree.map(functools.partial(operator.mul, jnp.sqrt(w)), row) for w, row in found]
 
 
 def _top(bound: Array) -> Array:
@@ -163,15 +183,15 @@ def _top(bound: Array) -> Array:
 
 
 def _levels(
-    shape: Shape, table: Table, lifted: _Lifted, x: Array, stage: Array, top: bool
+    shape: Shape, table: Table, lifted: _Lifted, x: list[Vector], stage: Array, top: bool
 ) -> Array:
     """``(W, lanes)``, with each of the readings ``x`` added. Unless ``top``, E is taken as A."""
     root, k, weights = lifted.root, len(lifted.root), table.weights[None, :, None]
+    z = [_applied(lifted.inverse, each, lower=True) for each in x]
     if shape.criterion.logarithmic:
-        z = _applied(lifted.inverse, x)
-        change = _eliminated(_one_plus_gram(z), None)[0]
-        if k < z.shape[1]:
-            change = change / _eliminated(_one_plus_gram(z[:, :-k]), None)[0]
+        change = _eliminated(z, [])[0]
+        if k < len(lifted.inverse):
+            change = change / _eliminated([each[:-k] for each in z], [])[0]
         before = 2 * lanes.total(elementary.log(abs(lanes.diagonal(root))))
         logs = (before[None] - elementary.log(change)) * (1 / k)
         if not shape.worst:
@@ -179,12 +199,12 @@ def _levels(
         sizes = elementary.exp(logs)
     else:
         in_interest = lanes.dot(root[:, :, None], lifted.inverse[None, -k:], 1)
-        z, falls = _applied(lifted.inverse, x), _applied(in_interest, x)
-        _, found = _eliminated(_one_plus_gram(z), falls)
-        sizes = lanes.inner(root, root)[None] - sum(w * lanes.dot(u, u) for w, u in found)
+        _, found = _eliminated(z, [_applied(in_interest, each) for each in x])
+        sizes = lanes.inner(root, root)[None] - sum(w * _dot(u, u) for w, u in found)
         if top:
             bound = lanes.dot(root[:, None], root[None], 2)[:, :, None]
-            bound -= sum(w[None, None] * u[:, None] * u[None] for w, u in found)
+            for w, u in ((w, jnp.asarray(u)) for w, u in found):
+                bound -= w[None, None] * u[:, None] * u[None]
             sizes = jnp.where((stage > 0)[None, None], _top(bound), sizes)
         if not shape.worst:
             return elementary.log(jnp.asarray(lanes.dot(sizes, weights, 1)))
@@ -221,14 +241,19 @@ def _step(shape: Shape, table: Table, _: None, run: Run) -> Run:
     lifted = _lifted(table, run.members, others)
     kinked = not shape.criterion.smooth and k > 1
 
-    def levels_of(offers: Array, top: bool) -> Array:
-        x = _offered(table, lifted, run.members, others, offers)
+    def levels_of(offers: Array, rows: Array, top: bool) -> Array:
+        """For ``offers`` ``(W, lanes or 1)``, whose ``rows`` have those axes first."""
+        x: list[Vector] = list(rows.transpose(3, 4, 0, 2, 1))
+        if table.links is not None:
+            links = table.links.at[run.members[:, None], offers[None]].get(mode="clip")
+            links = (links * others[:, None, :, None, None, None]).transpose(5, 0, 4, 1, 3, 2)
+            x = _innovations(lifted, x, links.reshape(len(x), -1, *links.shape[3:]))
         found = _levels(shape, table, lifted, x, run.stage, top)
         return jnp.where(abs(found) < jnp.inf, found, jnp.inf)
 
     offers = jnp.arange(size, dtype=np.int32)[:, None]
-    blocks = offers.reshape(-1, shape.block, 1)
-    levels = lax.map(functools.partial(levels_of, top=kinked and k <= 3), blocks).reshape(
+    blocks = [x.reshape(-1, shape.block, 1, *x.shape[1:]) for x in (offers[:, 0], table.rows)]
+    levels = lax.map(lambda x: levels_of(x[0], x[1], kinked and k <= 3), blocks).reshape(
         size, width
     )
     taken = jnp.where(here | table.repeats, size, run.members)
@@ -245,7 +270,7 @@ def _step(shape: Shape, table: Table, _: None, run: Run) -> Run:
         costs = (levels + barred - heat * _noise(offers, run)).reshape(-1, buckets, width)
         offers = jnp.concatenate([_least(costs, offers.reshape(-1, buckets, 1)), member[None]])
         levels, barred = (
-            levels_of(offers, True),
+            levels_of(offers, _taken(table.rows, offers), True),
             jnp.take_along_axis(barred, offers, 0, mode="clip"),
         )
         place = jnp.full_like(member, buckets)

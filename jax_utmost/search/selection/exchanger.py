@@ -20,7 +20,7 @@ from jax_utmost.search.selection.exchange import SETTINGS, Run, Shape, Table, ex
 from jax_utmost.search.table import InformationTable
 
 # The numbers for each lane in a block of candidates, which then stays in a CPU's cache.
-BLOCK = 6000
+BLOCK = 20_000
 
 
 def work_of_step(table: InformationTable, count: int) -> float:
@@ -37,8 +37,10 @@ def work_of_step(table: InformationTable, count: int) -> float:
         lifting += (count * c) ** 3 * len(table.links) / points
     if not criterion.smooth:
         pair += 60 * (k == 3)
-        lifting += (k > 3) * min(400 / k, 32) * SETTINGS.squarings * k**3 / 2
-    return 500 + (points * (size * pair + lifting) + 60 * size) / 10
+        lifting += (k > 3) * min(400 / k, 32) * SETTINGS.squarings * k**3
+    return 1000 + (points * (size * pair + lifting) + 150 * size) / (
+        4 if p > SETTINGS.multiplied else 6
+    )
 
 
 class Exchanger:
@@ -83,10 +85,12 @@ class Exchanger:
             self.kernel.ahead(self.table, *self._arguments(self.runs(np.zeros((1, count), int)), 1))
 
     def runs(self, members: np.ndarray, exact: bool = False) -> Run:
-        """Cold ones, before their first steps. Unless ``exact``, they smooth the kinks first."""
+        """Cold ones, before their first steps. Unless ``exact``, seven in eight smooth the kinks
+        first. That leads to better minima, but to fewer."""
         members, none = members.astype(np.int32), np.zeros(len(members), np.int32)
         never: Tree = np.full(len(members), np.inf)
-        stage = none + (2 if exact else self.shape.first_stage)
+        stage = none + self.shape.first_stage
+        stage[slice(None) if exact else slice(7, None, 8)] = 2
         fields: Tree = (
             members,
             stage,

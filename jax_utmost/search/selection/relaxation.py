@@ -126,7 +126,7 @@ def relax(
         working[outside[np.argsort(-worth[outside])[:joining]]] = True
 
         def nearly(level: float, bound: float, gap: float = gap) -> bool:
-            return level - bound < gap / 100 or enough(level, bound + (bound - level) * 3)
+            return level - bound < gap / 20 or enough(level, bound + (bound - level) * 3)
 
         latest, tangent = _within(table, limits, working, latest.shares, unit, nearly, bool(turn))
         latest = latest._replace(certificate=Certificate.of(tangent, table.rows, limits))
@@ -166,7 +166,7 @@ def _within(
         return float(tangent.merit - barrier * np.log(x * (high - x)).sum())
 
     best_x, best = x, (tangent := at(x))
-    steps = 0
+    steps, mark = 0, (0, np.inf)
     while movable and steps < SETTINGS.most_steps:
         steps += 1
         certificate = Certificate.of(tangent, table.rows, own)
@@ -174,7 +174,8 @@ def _within(
             bound, best = certificate.bound, tangent
         if tangent.level < level:
             level, best_x = tangent.level, x
-        if enough(level, bound):
+        mark = (steps, level - bound) if level - bound < 0.9 * mark[1] else mark
+        if enough(level, bound) or steps > mark[0] + (4 if level - bound < 1e-6 else 30):
             break
         # The barrier falls only as far as the certificate has caught up with it.
         gap = max(tangent.level - certificate.bound, 1e-13) * tangent.mean

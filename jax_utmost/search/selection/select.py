@@ -17,6 +17,7 @@ from jax_utmost.search.selection.choose import Choice, Chooser, Control, Task
 from jax_utmost.search.selection.relaxation import Limits, relax
 from jax_utmost.search.selection.structure import Structure
 from jax_utmost.search.selection.tabulate import Tabulator
+from jax_utmost.search.selection.tangent import terms_of
 from jax_utmost.search.table import InformationTable
 from jax_utmost.search.variables import Subset
 
@@ -24,7 +25,7 @@ from jax_utmost.search.variables import Subset
 class Settings(NamedTuple):
     in_batch: float = 0.1  # a scenario of a batch gets this share of the work of a lone problem
     first_starts: int = 8  # that each gets before any gets its whole search
-    gap: float = 2e-8  # to which shares are solved
+    gaps: tuple[float, float] = 2e-8, 3e-7  # to which shares are solved, if smooth and if not
 
 
 SETTINGS = Settings()
@@ -162,12 +163,13 @@ def _shares(table: InformationTable, options: Options) -> Choice:
     def is_over() -> bool:
         return options.stop.is_set() or options.is_over()
 
-    found = relax(table, limits, lambda level, bound: level - bound < SETTINGS.gap or is_over())
+    gap = SETTINGS.gaps[terms_of(table) > 1]
+    found = relax(table, limits, lambda level, bound: level - bound < gap or is_over())
     shares, level, bound = found.shares, found.level, found.certificate.bound
     # An interior-point method leaves crumbs on every candidate.
     tidy = np.where(shares > 1e-5 * shares.max(), shares, 0)
     tidy /= tidy.sum()
-    if (own := float(table.level(table.information(tidy)))) < level + SETTINGS.gap:
+    if (own := float(table.level(table.information(tidy)))) < level + gap:
         shares, level = tidy, own
     finished = level - bound < 1e-6 or not is_over()
     bound += np.log1p(-table.rounding)

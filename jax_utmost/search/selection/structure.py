@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.engine import devices, xla
 from jax_utmost.engine.expressions import Expressions, folded, mixed
+from jax_utmost.engine.kernels import KEPT
 from jax_utmost.models import precision
 from jax_utmost.models.readings import Correlated, Linearized
 from jax_utmost.search.problem import Problem
@@ -129,8 +130,20 @@ def _correlated(hashed: Hashed, places: int) -> Structure:
     return Structure(owners, False, linked, linked and (hashed(tokens, "other")[1] != cov).any())
 
 
+_found: dict[Hashable, Structure] = {}
+
+
 def structure_of(problem: Problem) -> Structure:
     """Of a problem whose only variable is a `Subset` or `Shares`. Raises `Inseparable`."""
+    key = problem.traced.key, *(each.tobytes() for each in fixed_leaves(problem))
+    if (found := _found.get(key)) is None:
+        if len(_found) >= KEPT:
+            _found.clear()
+        found = _found[key] = _structure_of(problem)
+    return found
+
+
+def _structure_of(problem: Problem) -> Structure:
     (variable,) = problem.space.variables.values()
     places = variable.shape[0]
 

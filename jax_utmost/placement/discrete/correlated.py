@@ -12,7 +12,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jax_utmost.analysis.accuracy import USABLE_DOP
-from jax_utmost.engine import lanes
 from jax_utmost.geometry.sight import Sight
 from jax_utmost.placement.discrete.visibility import Tracing, VisibilityTable
 from jax_utmost.placement.problem import Attempt, Candidates
@@ -37,7 +36,7 @@ class Spots(NamedTuple):
     needed: np.ndarray | None  # the range that each path takes, if sensors have their own
 
 
-class Exchange:
+class CorrelatedCooling:
     def __init__(self, visibility: VisibilityTable, attempt: Attempt) -> None:
         self.visibility, self.attempt = visibility, attempt
         self.problem = problem = visibility.problem
@@ -69,16 +68,7 @@ class Exchange:
         if spots.needed is not None:
             gains = gains * (spots.needed[chosen] <= np.asarray(reach)[sensors, None])
         paths = spots.places.points[chosen].T[:, :, None] - self.targets.T[:, None]
-        nearness = 1 / (lanes.length(paths) + 1e-9)
-        found, rows = self.sensing.derivatives(paths * nearness, nearness, gains), []
-        k = len(self.sensing.free)
-        for term, own in zip(self.sensing.terms, found, strict=True):
-            row = np.zeros((self.sensing.unknowns, len(own.channels), *gains.shape))
-            row[:k] = np.swapaxes(own.channels, 0, 1)
-            if term.offset is not None:
-                row[k + term.offset] = own.offset
-            rows.append(row.T)
-        return rows, gains.T > 0
+        return self.sensing.rows(paths, gains), gains.T > 0
 
     def _costs(self, F: np.ndarray, heard: np.ndarray) -> np.ndarray:
         """The logarithm of a cost for each offer, from informations ``(t, offers, q, q)``."""
