@@ -136,6 +136,7 @@ def test_notebooks(path, monkeypatch):
         ("calibration", "calibration"),
         ("study", "study"),
         ("custom", "against_scipy"),
+        ("selection", "against_numpy"),
     ],
 )
 def test_benchmarks(name, section, tmp_path):

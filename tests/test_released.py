@@ -1,7 +1,7 @@
 """Files of format version 1, as released commits wrote or read them, keep their meaning.
 
-`version_1` is from da7ca83, `version_1_more_keys` from 4ea0c12 and `version_1_noise` from 946191c,
-with the values that they gave.
+`version_1` is from da7ca83, `version_1_more_keys` from 4ea0c12, `version_1_noise` from 946191c and
+`version_1_clocks` from 7068a3f, with the values that they gave.
 """
 
 import shutil
@@ -15,7 +15,7 @@ from jax_utmost.engine import kernels
 from tests import oracles
 
 OLD, MORE = oracles.DATA / "version_1", oracles.DATA / "version_1_more_keys"
-NOISE = oracles.DATA / "version_1_noise"
+NOISE, CLOCKS = oracles.DATA / "version_1_noise", oracles.DATA / "version_1_clocks"
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,13 @@ def test_a_noise_file_and_walls_that_weaken(cli):
     assert stored == pytest.approx(2.139360078)
 
 
+def test_a_shared_clock_and_direction_finders_on_spots(cli):
+    assert cli(f"solve {CLOCKS}/scenario.toml --json")["value"] == pytest.approx(0.0135)
+    assert cli(f"place {CLOCKS}/site.toml --json")["value"] == pytest.approx(0.100852918486)
+
+
 @pytest.mark.filterwarnings("ignore:the noise is taken as it is")
-@pytest.mark.parametrize("release", [OLD, MORE, NOISE], ids=lambda path: path.name)
+@pytest.mark.parametrize("release", [OLD, MORE, NOISE, CLOCKS], ids=lambda path: path.name)
 def test_a_sweep_opens_and_resumes(release, tmp_path):
     folder = shutil.copytree(release / "output", tmp_path / "output")
     stored = ju.load_sweep(folder).read().to_pandas()

@@ -32,21 +32,22 @@ _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint
 # Each of these takes a stack of matrices, one at a time.
 _BY_MATRIX = "cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"
 # The most equations that one call goes through. A scan beyond that is an operation without a rule.
-MOST_EQUATIONS = 30_000
+MOST_EQUATIONS = 50_000
+# Those of SplitMix64.
+_FACTORS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 def mixed(*parts: np.ndarray | str) -> np.ndarray:
     """An odd hash of the parts in their order, which broadcast."""
-    found = np.zeros(1, np.uint64)
+    found = _FACTORS[:1]
     for part in parts:
-        own = np.uint64(zlib.crc32(part.encode())) if isinstance(part, str) else part
-        found = (
-            found + np.asarray(own).astype(np.uint64, copy=False) + np.uint64(0x9E3779B97F4A7C15)
-        )
-        # The finalizer of SplitMix64.
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            found = (found ^ (found >> np.uint64(shift))) * np.uint64(factor)
-    return (found | np.uint64(1)).reshape(np.broadcast_shapes(*map(np.shape, parts)))
+        own = zlib.crc32(part.encode()) if isinstance(part, str) else part
+        found = (found ^ np.asarray(own).astype(np.uint64, copy=False)) * _FACTORS[1]
+        found ^= found >> 29
+    found *= _FACTORS[2]
+    found ^= found >> 32
+    found |= 1
+    return found if any(getattr(each, "ndim", 0) for each in parts) else found.reshape(())
 
 
 def _places(shape: Sequence[int], axes: Iterable[int]) -> np.ndarray:
@@ -119,7 +120,7 @@ class Expressions:
             if equation.primitive.name in MOVES and all(isinstance(x, np.ndarray) for x in known):
                 found: Any = MOVES[equation.primitive.name](equation.params, *known)
             else:
-                typed = (
+                typed: Any = (
                     x.astype(atom.aval.dtype) if isinstance(x, np.ndarray) else x
                     for x, atom in zip(known, equation.invars, strict=True)
                 )

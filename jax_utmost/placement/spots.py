@@ -55,7 +55,7 @@ class SpotSearch:
             [x * root[0] for x, root in zip(parts, sensing.roots, strict=True)], 2
         )
         interest = np.tile(np.eye(k, sensing.unknowns), (len(targets), 1, 1))
-        prior = (np.zeros((0, k)) if sensing.prior is None else sensing.prior) @ interest
+        prior = np.asarray(np.zeros((0, k)) if sensing.prior is None else sensing.prior) @ interest
         objective = problem.objective
         weights = objective.weights[problem.counted]
         return InformationTable.of(

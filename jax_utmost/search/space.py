@@ -157,7 +157,8 @@ class Space:
             for step in self.paths[k]:
                 value = value.get(step.key) if isinstance(value, Mapping) else None
             wanted = jax.tree.leaves(each.shapes)
-            if jax.tree.structure(value) != jax.tree.structure(each.shapes) or any(
+            layouts: set[object] = {jax.tree.structure(value), jax.tree.structure(each.shapes)}
+            if len(layouts) > 1 or any(
                 own.shape not in (like.shape, (scenarios, *like.shape))
                 for own, like in zip(jax.tree.leaves(value), wanted, strict=True)
             ):

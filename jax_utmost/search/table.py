@@ -65,7 +65,7 @@ class InformationTable:
         for part in parts:
             flat[part] = flat[part] @ change[part]
         if links is None and rows.shape[2] > p:
-            rows = np.linalg.qr(rows, mode="r")
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
         base = (fixed @ change).mT @ (fixed @ change) + unseen
         rounding = rounding if valid else np.inf
         worst = worst and points > 1

@@ -312,7 +312,8 @@ class Subset(AmongCandidates):
 
         rows, found = side_by_side(self.candidates, 1), []
         for chosen in side_by_side(value, 2):
-            kept, free, unused = list(self.keep), [], np.isin(np.arange(self.size), self.pool)
+            free: list[np.intp] = []
+            kept, unused = list(self.keep), np.isin(np.arange(self.size), self.pool)
             for row in chosen:
                 distances = abs(rows - row).max(axis=1, initial=0)
                 same = np.isclose(rows, row, 1e-6, 0).all(axis=1)

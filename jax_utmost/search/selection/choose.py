@@ -43,11 +43,11 @@ SETTINGS = Settings()
 
 
 class Task(NamedTuple):
-    count: int
+    members: int  # how many
     keep: np.ndarray
     repeats: bool = False
     starts: int | None = None
-    init: np.ndarray | None = None  # (count,), with those to keep first
+    init: np.ndarray | None = None  # (members,), with those to keep first
     seed: int = 0
     effort: float = 1.0  # multiplies the work
     bounded: bool = True  # whether a bound is wanted
@@ -72,12 +72,12 @@ class Choice(NamedTuple):
 
 def limits_of(table: InformationTable, task: Task) -> Limits:
     low = np.bincount(task.keep, minlength=table.size).astype(float)
-    most = low + task.count - len(task.keep) if task.repeats else np.ones(table.size)
-    return Limits(low, np.where(table.usable, most, low), task.count)
+    most = low + task.members - len(task.keep) if task.repeats else np.ones(table.size)
+    return Limits(low, np.where(table.usable, most, low), task.members)
 
 
 def is_possible(table: InformationTable, task: Task) -> bool:
-    enough = limits_of(table, task).high.sum() >= task.count
+    enough = limits_of(table, task).high.sum() >= task.members
     return bool(table.rounding < 1 and table.usable[task.keep].all() and enough)
 
 
@@ -88,20 +88,21 @@ def relaxed(table: InformationTable, task: Task, is_over: Callable[[], bool]) ->
 class Chooser:
     def __init__(self, table: InformationTable, task: Task, control: Control) -> None:
         self.table, self.task, self.control = table, task, control
-        self.limits, self.free = limits_of(table, task), task.count - len(task.keep)
-        self.members, self.levels = np.zeros((0, task.count), int), np.zeros(0)
+        self.limits, self.free = limits_of(table, task), task.members - len(task.keep)
+        self.members, self.levels = np.zeros((0, task.members), int), np.zeros(0)
         self.random, self.cut, self.work = np.zeros(0, bool), False, 0.0
         self.root: Relaxed | None = None
         self.pool = np.arange(table.size)
 
     def _exchanger(self, table: InformationTable) -> Exchanger:
         task = self.task
-        return Exchanger(table, task.count, len(task.keep), task.repeats, self.control.device)
+        return Exchanger(table, task.members, len(task.keep), task.repeats, self.control.device)
 
     def _stopped(self) -> bool:
         """However short the time limit, the first starts get a moment."""
         begun = len(self.levels) or self.exchanger.seconds > SIZES.least
-        self.cut |= self.control.stopped() or bool(begun and self.control.is_over())
+        stopped = self.exchanger.seconds > 0 and self.control.stopped()
+        self.cut |= stopped or bool(begun and self.control.is_over())
         return self.cut
 
     def _is_over(self) -> bool:
@@ -160,18 +161,20 @@ class Chooser:
                 rng, guided, (self.root.shares - self.limits.low)[self.pool] ** 2 + 1e-6
             )
         self._play(self.exchanger.runs(starts), np.arange(count) >= guided)
-        if self._stopped() or not np.isfinite(self.levels).any():
+        easy = stream == 1 and self.by_chance >= SETTINGS.enough
+        if easy or self._stopped() or not np.isfinite(self.levels).any():
             return
         leaders = np.searchsorted(self.pool, self._leaders(SETTINGS.heated // 2))
         runs = self.exchanger.runs(
-            np.resize(leaders, (SETTINGS.heated, self.task.count)), exact=True
+            np.resize(leaders, (SETTINGS.heated, self.task.members)), exact=True
         )
         ended = self.levels[self.random & np.isfinite(self.levels)]
         spread = float(np.clip(np.ptp(np.quantile(ended, [0, 0.7])) if len(ended) else 0, 1e-3, 1))
+        coolest, hottest = np.log(SETTINGS.heats)
         number = np.arange(SETTINGS.heated, dtype=np.int32)
         heated: Tree = {
             "stage": runs.stage - (number % 4 > 0).astype(np.int32) * int(self.table.worst),
-            "heat": np.exp(rng.uniform(*np.log(SETTINGS.heats), SETTINGS.heated)) * spread,
+            "heat": np.exp(rng.uniform(coolest, hottest, SETTINGS.heated)) * spread,
             "hot_steps": 0 * number + self.free * math.ceil(SETTINGS.sweeps * min(share, 1)),
             "seed": rng.integers(2**30, size=SETTINGS.heated, dtype=np.int32),
         }
@@ -235,7 +238,7 @@ class Chooser:
             favour[np.append(task.keep, given)] = np.inf
             self.pool = np.sort(np.argsort(-favour)[: SETTINGS.pool // 2])
             self.exchanger = self._exchanger(table.only(self.pool))
-        self.step_work = work_of_step(table.only(self.pool) if pooled else table, task.count)
+        self.step_work = work_of_step(table.only(self.pool) if pooled else table, task.members)
         if len(given):
             self._play(self.exchanger.runs(np.searchsorted(self.pool, given)[None], True), False)
         if task.starts is None:
@@ -252,7 +255,7 @@ class Chooser:
             )
         bound = self._bound(work) + np.log1p(-table.rounding)
         if not len(self.levels):
-            return Choice(np.resize(task.keep, task.count), np.nan, bound, self.levels, 0, False)
+            return Choice(np.resize(task.keep, task.members), np.nan, bound, self.levels, 0, False)
         best = int(np.argmin(self.levels))
         members = np.append(task.keep, np.sort(self.members[best, len(task.keep) :]))
         return Choice(members, self.levels[best], bound, self.levels, self.by_chance, not self.cut)

@@ -275,7 +275,7 @@ def _step(shape: Shape, table: Table, _: None, run: Run) -> Run:
         )
         place = jnp.full_like(member, buckets)
     costs = levels + barred - heat * _noise(offers, run)
-    chosen = _least(costs, np.arange(len(costs), dtype=np.int32)[:, None])
+    chosen = _least(costs, jnp.arange(len(costs), dtype=np.int32)[:, None])
     now, offered = (levels.at[each, lane].get(mode="clip") for each in (place, chosen))
     allowed = costs.at[chosen, lane].get(mode="clip") < jnp.inf
     moves = allowed & (hot | (offered < now - SETTINGS.gain))

@@ -31,7 +31,7 @@ def work_of_step(table: InformationTable, count: int) -> float:
     pair = (
         c * outputs * (2 + p / (8 if p > SETTINGS.multiplied else 2)) + 20 * criterion.logarithmic
     )
-    lifting = (count * c + p) * p * p
+    lifting = 3 * (count * c + p) * p * p
     if table.links is not None:
         pair += c * c * count * (p + count * c * len(table.links) / points)
         lifting += (count * c) ** 3 * len(table.links) / points

@@ -75,7 +75,7 @@ class Selection:
                 if len(others)
                 else task.keep
             )
-            members = np.append(task.keep, np.resize(others, task.count - len(task.keep)))
+            members = np.append(task.keep, np.resize(others, task.members - len(task.keep)))
             return Choice(members, np.inf, np.nan, np.array([np.inf]), 0, True)
         if briefly:
             task = task._replace(starts=SETTINGS.first_starts, bounded=False)

@@ -139,7 +139,12 @@ def structure_of(problem: Problem) -> Structure:
     if (found := _found.get(key)) is None:
         if len(_found) >= KEPT:
             _found.clear()
-        found = _found[key] = _structure_of(problem)
+        try:
+            found = _found[key] = _structure_of(problem)
+        except Inseparable:
+            raise
+        except Exception as error:  # the general search names any fault of the functions
+            raise Inseparable(f"the functions could not be followed ({error!r:.100})") from error
     return found
 
 

@@ -24,6 +24,8 @@ from jax_utmost.search.variables import AmongCandidates, Subset
 
 # The most numbers in a table, and in what one call gives.
 MOST_NUMBERS, BLOCK = 2**26, 2**20
+# The most independent readings of a candidate. An exchange spells out their elimination.
+MOST_EACH = 24
 
 
 def tabulated(
@@ -52,6 +54,9 @@ class Tabulator:
                 f"a table of the candidates at all the points would have {numbers:,} numbers, "
                 f"and the limit is {MOST_NUMBERS:,}"
             )
+        own = c if structure.linked else min(c, problem.unknowns)
+        if own > MOST_EACH and isinstance(variable, Subset):
+            raise Inseparable(f"a candidate has {c} readings, and the limit is {MOST_EACH}")
         readings = len(structure.owners)
         each = readings * (problem.unknowns + readings * (not structure.whitened))
         self.points = int(np.clip(BLOCK // each, 1, len(self.counted)))
