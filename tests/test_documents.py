@@ -10,6 +10,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from decimal import Decimal
 
 import jax
 import nbformat
@@ -96,7 +97,7 @@ def _findings(cell):
         text += "\n".join(each.data["text/plain"].splitlines()[:3])
     number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
     return re.findall("[A-Za-z]+", re.sub(number, "", text)), [
-        *map(float, re.findall(number, text))
+        *map(Decimal, re.findall(number, text))
     ]
 
 
@@ -120,7 +121,9 @@ def test_notebooks(path, monkeypatch):
     ):
         words, numbers = _findings(cell)
         assert words == before[0]
-        np.testing.assert_allclose(numbers, before[1], rtol=0.1, atol=2e-3, err_msg=cell.source)
+        for new, old in zip(numbers, before[1], strict=True):
+            slack = abs(old) / 10 + Decimal(2).scaleb(old.as_tuple().exponent) + Decimal("1e-9")
+            assert abs(new - old) <= slack, cell.source
 
 
 @pytest.mark.slow

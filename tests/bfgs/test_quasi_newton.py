@@ -1,5 +1,7 @@
 """The updates against the textbook's, and the projected descent against SciPy."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from jax_utmost.bfgs import curvature, projected
+from jax_utmost.bfgs.line_search import LineSearch, Verdict, log_ratio
 from tests import oracles
 
 seeds = st.integers(0, 2**32 - 1)
@@ -60,6 +63,16 @@ def test_a_step_without_curvature_is_damped():
         secant = curvature.Secant(-gradient, np.ones(1), gradient, gradient, yes, ~yes)
         _, direction, _ = _learnt(curvature.Full(np.ones((1,) * 5)), secant, np.array([-4.0]))
         assert direction.item() == pytest.approx(-10)
+
+
+def test_a_refused_step_shrinks_to_the_minimum_of_a_parabola():
+    """The logarithm of the level is (t - 0.3)², and the step was to t = 1."""
+    change, no = log_ratio(*np.exp([[0.049], [0.009]])) * 10, np.zeros(1, bool)
+    assert change == pytest.approx(0.4, rel=1e-3)
+    verdict = Verdict(no, change, np.array([-0.6]), change, ~no)
+    state, trial = SimpleNamespace(length=1.0), SimpleNamespace(scale=1.0)
+    length = LineSearch().next_length(state, trial, verdict, np.ones((1, 1, 1)))
+    assert length[0] == pytest.approx(0.3, rel=1e-3)
 
 
 @jax.jit

@@ -50,6 +50,7 @@ def test_a_hybrid_with_every_noise_option_is_a_local_minimum_of_evaluate():
     models = [ju.TDOA(0.01 * oracles.covariance(0, 4)), ju.RSS(sigma=2), ju.AOA(sigma=0.1)]
     ceiling, targets = ju.Box([0, 0, 3], [10, 6, 3]), np.pad(GRID, ((0, 0), (0, 1)))
     weights, options = np.arange(15.0), {"known": "z", "growth": 0.5, "reference_range": 4}
+    options["prior"] = np.diag([0.01, 0.3, 1])
     layout = ju.place(models, [ceiling], targets, criterion="D", weights=weights, **options)
 
     def value(x):

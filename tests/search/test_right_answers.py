@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import jax_utmost as ju
 from benchmarks.custom_cases import along, distance
 from jax_utmost.search import descender, multistart, optimize
+from jax_utmost.search.penalty import Penalty
 from tests import oracles
 
 ORIGIN = np.zeros((1, 2))
@@ -47,6 +48,15 @@ def test_an_equation_is_met_and_a_narrow_miss_is_not(side):
     assert best.status == ju.Status.CONVERGED
     assert "leave no room" in best.notes[0]
     assert ringed(side, [3, 2.9999]).status == ju.Status.INFEASIBLE
+
+
+def test_the_multipliers_take_the_step_of_the_textbook():
+    """It is max(0, multiplier + rho * value), with rho the strength over the scale squared."""
+    values, no = np.array([[0.5], [-0.1], [-3]]), jnp.zeros(1, bool)
+    held = Penalty.at(jnp.zeros((1, 1)), 3)
+    held = held._replace(values=values, multipliers=held.scales, scales=2 * held.scales)
+    later = held.for_next_stage(jnp.array([8.0]), no, no)
+    np.testing.assert_allclose(later.multipliers[:, 0], [2, 0.8, 0], rtol=1e-6)
 
 
 def test_a_budget_holds_beside_a_very_dear_candidate():
