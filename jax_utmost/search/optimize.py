@@ -140,14 +140,16 @@ def optimize(
         else:
             descender = Descender(problem, found_device, fused, large)
             reporter = Reporter(problem, found_device, descender.fused)
-            bounds = selection.bounds(options) if selection else np.nan
             found, interrupted = _searched(descender, options)
-            found.bound[:] = bounds
+            if selection:
+                selection.fill_bounds(found.bound, options)
+    if selection and selection.tabulator.structure.linked and np.isnan(found.bound).all():
+        why_not = ["There is no bound, as the candidates' noise is correlated."]
     cause = "was interrupted" if interrupted else "was cut short by its time limit"
-    notes = (
-        [] if found.finished.all() else [f"The search {cause}, and this is the best that it had."]
+    notes = [f"The search {cause}, and this is the best that it had."]
+    return solution_of(
+        problem, reporter, found, [] if found.finished.all() else notes, why_not + remarks
     )
-    return solution_of(problem, reporter, found, notes, why_not + remarks)
 
 
 def _is_past(deadline: float) -> bool:
@@ -167,15 +169,11 @@ def _selection_for(problem: Problem, device: Device) -> tuple[Problem, Selection
             raise ValueError(
                 f"Shares needs a table of independent candidates, but {error}"
             ) from None
-        return (
-            problem,
-            None,
-            [f"There is no bound, and the search is the slower, general one: {error}."],
-        )
+        note = f"There is no bound, and the search is the slower, general one: {error}."
+        return problem, None, [note]
     if isinstance(variables[0], Shares):
         problem = problem.with_owners(structure.owners)
-    linked = ["There is no bound, as the candidates' noise is correlated."]
-    return problem, selection, linked if structure.linked else []
+    return problem, selection, []
 
 
 def _left_out(selection: Selection) -> list[str]:

@@ -217,6 +217,16 @@ class Chooser:
             self.members[best], self.levels[best] = np.append(self.task.keep, others), found.level
         return found.bound
 
+    def _pool(self, root: Relaxed, needed: np.ndarray) -> np.ndarray:
+        """The relaxation's favourites crowd in a few places, so half come from everywhere."""
+        favour = root.certificate.worth + (root.shares > 1e-3) * 1e9
+        others = np.random.default_rng(self.task.seed).permutation(
+            np.flatnonzero(self.table.usable)
+        )
+        favour[others[: SETTINGS.pool // 4]] += 1e6
+        favour[needed] = np.inf
+        return np.sort(np.argsort(-favour)[: SETTINGS.pool // 2])
+
     def run(self) -> Choice:
         table, task = self.table, self.task
         if not self.free:
@@ -228,15 +238,10 @@ class Chooser:
             self.exchanger = self._exchanger(table)
         if table.links is None and (task.bounded or task.starts is None):
             self.root = relaxed(table, task, self._is_over)
-            self.cut = False
+            self.cut = False  # the first starts run all the same
         given = np.zeros(0, int) if task.init is None else task.init
         if pooled and self.root:
-            favour = self.root.certificate.worth + (self.root.shares > 1e-3) * 1e9
-            # The favourites crowd in a few places, so half of the pool comes from everywhere.
-            others = np.random.default_rng(task.seed).permutation(np.flatnonzero(table.usable))
-            favour[others[: SETTINGS.pool // 4]] += 1e6
-            favour[np.append(task.keep, given)] = np.inf
-            self.pool = np.sort(np.argsort(-favour)[: SETTINGS.pool // 2])
+            self.pool = self._pool(self.root, np.append(task.keep, given))
             self.exchanger = self._exchanger(table.only(self.pool))
         self.step_work = work_of_step(table.only(self.pool) if pooled else table, task.members)
         if len(given):
@@ -250,9 +255,7 @@ class Chooser:
             self._play(whole.runs(self._leaders(8), exact=True), False, whole)
         work = SETTINGS.branching * task.effort
         if task.starts is not None:
-            work = float(
-                np.clip(SETTINGS.share * self.work, SETTINGS.least, max(work, SETTINGS.least))
-            )
+            work = max(min(SETTINGS.share * self.work, work), SETTINGS.least)
         bound = self._bound(work) + np.log1p(-table.rounding)
         if not len(self.levels):
             return Choice(np.resize(task.keep, task.members), np.nan, bound, self.levels, 0, False)

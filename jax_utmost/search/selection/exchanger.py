@@ -87,31 +87,21 @@ class Exchanger:
     def runs(self, members: np.ndarray, exact: bool = False) -> Run:
         """Cold ones, before their first steps. Unless ``exact``, seven in eight smooth the kinks
         first. That leads to better minima, but to fewer."""
-        members, none = members.astype(np.int32), np.zeros(len(members), np.int32)
-        never: Tree = np.full(len(members), np.inf)
+        first: Tree = members.astype(np.int32)
+        none: Tree = np.zeros(len(members), np.int32)
         stage = none + self.shape.first_stage
         stage[slice(None) if exact else slice(7, None, 8)] = 2
-        fields: Tree = (
-            members,
-            stage,
-            0.0 * none,
-            *[none] * 4,
-            never,
-            members,
-            never,
-            none > 0,
-            none,
-            none > 0,
-        )
-        return Run(*fields)
+        counts = dict.fromkeys(["hot_steps", "seed", "steps", "idle", "left"], none)
+        levels = dict.fromkeys(["level", "lowest"], none + np.inf)
+        flags = dict.fromkeys(["ended", "done"], none > 0)
+        return Run(first, stage, heat=0.0 * none, best=first, **counts, **levels, **flags)
 
     def _arguments(self, runs: Run, steps: int) -> tuple[Run, np.int32]:
         count = len(runs.members)
         rows = np.minimum(np.arange(self.shape.tiling.jobs), count - 1)
         left: Tree = np.full(count, steps, np.int32)
-        return jax.tree.map(lambda x: x[rows], runs._replace(left=left, done=left < 0)), np.int32(
-            count
-        )
+        runs = runs._replace(left=left, done=left < 0)
+        return jax.tree.map(lambda x: x[rows], runs), np.int32(count)
 
     def __call__(self, runs: Run, threads: int, stopped: Callable[[], bool]) -> Run:
         """The runs at their ends, or as far as they had come once ``stopped``."""

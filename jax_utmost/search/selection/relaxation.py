@@ -19,6 +19,10 @@ class Settings(NamedTuple):
     most_steps: int = 150
     working: int = 150  # candidates that are worked on at first, and the most that join at once
     most_rounds: int = 100  # in which others join them
+    stalled: float = 1e-6  # a smaller gap that stops closing is at the limit of rounding
+    # The barrier aims at this share of the gap, and falls by at most this factor in a step.
+    smooth_fall: tuple[float, float] = 0.05, 100
+    kinked_fall: tuple[float, float] = 0.1, 5
 
 
 SETTINGS = Settings()
@@ -52,12 +56,12 @@ class Certificate(NamedTuple):
     marginal: float  # the worth of the last candidate that this takes
 
     @classmethod
-    def of(cls, tangent: Tangent, rows: np.ndarray, limits: Limits) -> Certificate:
-        worth = tangent.worth(rows)
+    def of(cls, tangent: Tangent, table: InformationTable, limits: Limits) -> Certificate:
+        worth = tangent.worth(table.rows)
         order = np.argsort(-worth)
         room = (limits.high - limits.low)[order]
         taken = np.clip(limits.spare - (np.cumsum(room) - room), 0, room)
-        most = tangent.base_worth + worth @ limits.low + worth[order] @ taken
+        most = tangent.worth_of(table.base) + worth @ limits.low + worth[order] @ taken
         marginal = worth[order][taken > 0].min(initial=worth.max())
         return cls(tangent.touching, worth, float(most), float(marginal))
 
@@ -97,138 +101,143 @@ def relax(
     first = limits.even() if start is None else start
     unit = float(np.exp(table.level(table.information(limits.even()))))
     free = limits.high > limits.low
-    size = SETTINGS.working + 2 * int(np.sum(limits.high[free] <= 1) and limits.spare)
+    # If each counts once at most, it takes more of them than the total.
+    size = SETTINGS.working + (2 * int(limits.spare) if (limits.high[free] <= 1).any() else 0)
     if free.sum() <= 1.5 * size:
-        return _within(table, limits, free, first, unit, enough)[0]
+        return _Interior(table, limits, free, unit).solved(first, enough)
     tangent = Tangent(table, table.information(first), unit, 0.1 / terms_of(table))
-    best = Relaxed(first, tangent.level, Certificate.of(tangent, table.rows, limits), 0.0)
+    best = latest = Relaxed(first, tangent.level, Certificate.of(tangent, table, limits), 0.0)
     working, gap, work = np.zeros(table.size, bool), 1.0, 0.0
     # The most promising may all be alike, so some from everywhere begin too.
     working[np.flatnonzero(free)[:: free.sum() // 40]] = True
-    latest = best
     for turn in range(SETTINGS.most_rounds):
         if enough(best.level, best.certificate.bound):
             break
-        worth, marginal = latest.certificate.worth, latest.certificate.marginal
         if turn:
-            shares = latest.shares - limits.low
-            inside = np.median(
-                worth[
-                    working & (shares > 0.01 * shares.max()) & (latest.shares < limits.high - 0.01)
-                ].tolist()
-                or marginal
-            )
-            working &= (shares > 1e-3 * shares.max()) | (
-                worth > (1 - 3 * min(gap, 0.03)) * min(inside, marginal)
-            )
+            working &= _are_needed(latest, limits, gap)
         outside = np.flatnonzero(free & ~working)
-        joining = max(SETTINGS.working // (1 + bool(turn)), size - int(working.sum()))
-        working[outside[np.argsort(-worth[outside])[:joining]]] = True
+        joining = max(SETTINGS.working // (2 if turn else 1), size - int(working.sum()))
+        working[outside[np.argsort(-latest.certificate.worth[outside])[:joining]]] = True
 
         def nearly(level: float, bound: float, gap: float = gap) -> bool:
-            return level - bound < gap / 20 or enough(level, bound + (bound - level) * 3)
+            """The bound over the working candidates must leave room for that over all."""
+            return level - bound < gap / 20 or enough(level, level - 4 * (level - bound))
 
-        latest, tangent = _within(table, limits, working, latest.shares, unit, nearly, bool(turn))
-        latest = latest._replace(certificate=Certificate.of(tangent, table.rows, limits))
+        start = latest.shares if turn else None
+        latest = _Interior(table, limits, working, unit).solved(start, nearly)
         work += latest.work + 2 * table.rows.size
         before = best.level - best.certificate.bound
         best = (latest if latest.level < best.level else best)._replace(
             certificate=max(best.certificate, latest.certificate, key=lambda each: each.bound)
         )
-        if (gap := best.level - best.certificate.bound) >= before and gap < 1e-6:
+        if (gap := best.level - best.certificate.bound) >= before and gap < SETTINGS.stalled:
             break
     return best._replace(work=work)
 
 
-def _within(
-    whole: InformationTable,
-    limits: Limits,
-    free: np.ndarray,
-    start: np.ndarray,
-    unit: float,
-    enough: Enough,
-    warm: bool = True,
-) -> tuple[Relaxed, Tangent]:
-    """With only the ``free`` candidates above their least. A primal-dual method."""
-    from scipy import linalg
+def _are_needed(latest: Relaxed, limits: Limits, gap: float) -> np.ndarray:
+    """The candidates that have a share, or are worth nearly as much as those with part of one."""
+    worth, usual = latest.certificate.worth, latest.certificate.marginal
+    shares = latest.shares - limits.low
+    if (partly := (shares > 0.01 * shares.max()) & (latest.shares < limits.high - 0.01)).any():
+        usual = min(usual, float(np.median(worth[partly])))
+    return np.asarray((shares > 1e-3 * shares.max()) | (worth > (1 - 3 * min(gap, 0.03)) * usual))
 
-    table = replace(whole.only(free), base=whole.information(limits.low))
-    high = (limits.high - limits.low)[free]
-    own = Limits(0 * high, high, limits.spare)
-    x, terms = _inside(own, (start - limits.low)[free], 0.1 if warm else 1), terms_of(table)
-    movable = len(x) > 1 and 0 < own.total < high.sum()
-    barrier, duals, level, bound = 0.03 / max(len(x), 1), None, np.inf, -np.inf
 
-    def at(x: np.ndarray) -> Tangent:
-        return Tangent(table, table.information(x), unit, barrier * max(len(x), 1) / terms)
+class _Interior:
+    """A primal-dual method for x, the shares of the ``free`` candidates above their least."""
 
-    def merit(tangent: Tangent, x: np.ndarray) -> float:
-        return float(tangent.merit - barrier * np.log(x * (high - x)).sum())
+    def __init__(
+        self, whole: InformationTable, limits: Limits, free: np.ndarray, unit: float
+    ) -> None:
+        self.whole, self.limits, self.free, self.unit = whole, limits, free, unit
+        self.table = replace(whole.only(free), base=whole.information(limits.low))
+        self.high = (limits.high - limits.low)[free]
+        self.own = Limits(0 * self.high, self.high, limits.spare)
+        self.size, self.terms = max(len(self.high), 1), terms_of(whole)
+        self.barrier = 0.03 / self.size  # its weight at each limit
 
-    best_x, best = x, (tangent := at(x))
-    steps, mark = 0, (0, np.inf)
-    while movable and steps < SETTINGS.most_steps:
-        steps += 1
-        certificate = Certificate.of(tangent, table.rows, own)
-        if certificate.bound > bound:
-            bound, best = certificate.bound, tangent
-        if tangent.level < level:
-            level, best_x = tangent.level, x
-        mark = (steps, level - bound) if level - bound < 0.9 * mark[1] else mark
-        if enough(level, bound) or steps > mark[0] + (4 if level - bound < 1e-6 else 30):
-            break
-        # The barrier falls only as far as the certificate has caught up with it.
-        gap = max(tangent.level - certificate.bound, 1e-13) * tangent.mean
-        wanted = gap * (0.05 if terms == 1 else 0.1) / len(x)
-        if wanted < barrier / 2:
-            barrier = max(wanted, barrier / (100 if terms == 1 else 5))
-            tangent = tangent if terms == 1 else at(x)
-        slacks = np.array([x, high - x])
-        duals = barrier / slacks if duals is None else duals
+    def _at(self, x: np.ndarray) -> Tangent:
+        softness = self.barrier * self.size / self.terms
+        return Tangent(self.table, self.table.information(x), self.unit, softness)
+
+    def _merit(self, tangent: Tangent, x: np.ndarray) -> float:
+        return float(tangent.merit - self.barrier * np.log(x * (self.high - x)).sum())
+
+    def _newton(
+        self, x: np.ndarray, tangent: Tangent, duals: np.ndarray
+    ) -> tuple[np.ndarray, Tangent, np.ndarray] | None:
+        """The same three after a step that keeps the sum of x, or None if none helps."""
+        from scipy.linalg import lapack
+
+        slacks, rows = np.array([x, self.high - x]), self.table.rows
         gradient = (
-            barrier * (1 / slacks[1] - 1 / slacks[0]) - tangent.worth(table.rows) * tangent.mean
+            self.barrier * (1 / slacks[1] - 1 / slacks[0]) - tangent.worth(rows) * tangent.mean
         )
-        system = tangent.hessian(table.rows)
+        system = tangent.hessian(rows)
         system.flat[:: len(x) + 1] += (duals / slacks).sum(axis=0) + 1e-14 * system.diagonal()
-        _, solved, failed = linalg.lapack.dposv(
-            system.T, np.c_[gradient - gradient @ x / x.sum(), np.ones(len(x))], overwrite_a=True
-        )
+        sides = np.c_[gradient - gradient @ x / x.sum(), np.ones(len(x))]
+        _, solved, failed = lapack.dposv(system.T, sides, overwrite_a=True)
         if failed or not np.isfinite(solved).all():
-            break
+            return None
         step = solved[:, 1] * solved[:, 0].sum() / solved[:, 1].sum() - solved[:, 0]
         moves = np.array([step, -step])
-        length, before = _reach(slacks, moves), merit(tangent, x)
+        change = (self.barrier - duals * moves) / slacks - duals
+        length, before = _reach(slacks, moves), self._merit(tangent, x)
         while length > 1e-8:
-            trial = at(x + length * step)
-            if (
-                merit(trial, x + length * step)
-                <= before + 1e-4 * length * (gradient @ step) + 1e-14
-            ):
-                break
+            trial = self._at(moved := x + length * step)
+            if self._merit(trial, moved) <= before + 1e-4 * length * (gradient @ step) + 1e-14:
+                return moved, trial, duals + _reach(duals, change) * change
             length /= 2
-        else:
-            break
-        change = (barrier - duals * moves) / slacks - duals
-        x, tangent, duals = x + length * step, trial, duals + _reach(duals, change) * change
-    shares = limits.low.astype(float)
-    shares[free] += best_x
-    best.table = whole
-    found = Certificate.of(best, whole.rows, limits)
-    points, size, c, p = table.rows.shape
-    each = 2.5e5 * (1 + (terms > 1)) + points * (
-        3e3 + 10 * size * c * p + size**2 * p * min(p, 8) / 30
-    )
-    return Relaxed(shares, min(level, best.level), found, (steps + 1) * (each + size**3 / 60)), best
+        return None
+
+    def solved(self, start: np.ndarray | None, enough: Enough) -> Relaxed:
+        """``enough`` sees the bound over the free candidates. The certificate is over all."""
+        x = self.own.even()
+        if start is not None:
+            x = 0.9 * _inside(self.own, (start - self.limits.low)[self.free]) + 0.1 * x
+        movable = len(x) > 1 and 0 < self.own.total < self.high.sum()
+        best_x, best = x, (tangent := self._at(x))
+        level, bound, duals = tangent.level, -np.inf, None
+        steps, idle, mark = 0, 0, np.inf
+        while movable and steps < SETTINGS.most_steps:
+            steps += 1
+            own = Certificate.of(tangent, self.table, self.own).bound
+            bound, best = (own, tangent) if own > bound else (bound, best)
+            level, best_x = (tangent.level, x) if tangent.level < level else (level, best_x)
+            idle, mark = (0, level - bound) if level - bound < 0.9 * mark else (idle + 1, mark)
+            if enough(level, bound) or idle > (4 if mark < SETTINGS.stalled else 30):
+                break
+            # The barrier falls only as far as the certificate has caught up with it.
+            share, fastest = SETTINGS.smooth_fall if self.terms == 1 else SETTINGS.kinked_fall
+            wanted = share * max(tangent.level - own, 1e-13) * tangent.mean / self.size
+            if wanted < self.barrier / 2:
+                self.barrier = max(wanted, self.barrier / fastest)
+                tangent = tangent if self.terms == 1 else self._at(x)
+            duals = self.barrier / np.array([x, self.high - x]) if duals is None else duals
+            if (later := self._newton(x, tangent, duals)) is None:
+                break
+            x, tangent, duals = later
+        shares = self.limits.low.astype(float)
+        shares[self.free] += best_x
+        certificate = Certificate.of(best, self.whole, self.limits)
+        return Relaxed(shares, level, certificate, (steps + 1) * self._work_of_step)
+
+    @property
+    def _work_of_step(self) -> float:
+        points, size, c, p = self.table.rows.shape
+        at_point = 3e3 + 10 * size * c * p + size**2 * p * min(p, 8) / 30
+        return float((2.5e5 if self.terms == 1 else 5e5) + points * at_point + size**3 / 60)
 
 
-def _inside(limits: Limits, start: np.ndarray, even: float) -> np.ndarray:
-    """Shares that are near the ``start`` and meet the limits, with a part of them spread evenly."""
+def _inside(limits: Limits, start: np.ndarray) -> np.ndarray:
+    """Shares that are near the ``start`` and meet the limits."""
     x, room = np.clip(start, 0, limits.high), limits.high.sum()
     if x.sum() > limits.total:
         x = x * limits.total / x.sum()
     elif x.sum() < room:
         x = x + (limits.high - x) * (limits.total - x.sum()) / (room - x.sum())
-    return np.asarray(x + even * (limits.even() - x))
+    return np.asarray(x)
 
 
 def _reach(values: np.ndarray, moves: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from concurrent import futures
 from typing import NamedTuple
 
@@ -47,10 +48,9 @@ class Selection:
             subset.count, subset.keep, subset.repeats, options.starts, first, options.seed, effort
         )
 
-    def bounds(self, options: Options) -> np.ndarray:
-        """For each scenario, the relaxation's, which holds whatever the constraints."""
-        found = np.full(self.problem.size, np.nan)
-        with serial_blas:
+    def fill_bounds(self, found: np.ndarray, options: Options) -> None:
+        """With each scenario's relaxation, which holds whatever the constraints."""
+        with serial_blas, contextlib.suppress(KeyboardInterrupt):
             for row in range(len(found)):
                 if row and (options.stop.is_set() or options.is_over()):
                     break
@@ -58,7 +58,6 @@ class Selection:
                 if table.links is None and choose.is_possible(table, task):
                     bound = choose.relaxed(table, task, options.is_over).certificate.bound
                     found[row] = bound + np.log1p(-table.rounding)
-        return found
 
     def _one(self, options: Options, row: int, threads: int, briefly: bool) -> Choice:
         table = self.tabulator(row)

@@ -104,10 +104,8 @@ class Tabulator:
     def __call__(self, scenario: int) -> InformationTable:
         problem, size, points = self.problem, self.variable.size, len(self.counted)
         c, p = self.columns.shape[1], problem.unknowns
-        rows, covs = (
-            np.empty((points, size, c, p)),
-            np.empty((points, size * (not self.structure.whitened), c, c)),
-        )
+        rows = np.empty((points, size, c, p))
+        covs = np.empty((points, 0 if self.structure.whitened else size, c, c))
         shared: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
         def fill(groups: np.ndarray) -> None:
@@ -150,11 +148,8 @@ class Tabulator:
         groups = np.hstack([first, second, second[:, : self.places % 2]])
         links = np.zeros((points, size, size, c, c))
         for at, own, found in self._blocks(groups, points, scenario):
-            at, left, right = (
-                at[:, None, None, None],
-                own[:, :half, None],
-                own[:, None, half : 2 * half],
-            )
+            left, right = own[:, :half, None], own[:, None, half : 2 * half]
+            at = at[:, None, None, None]
             across = self._pairs_of(found.cov)[:, :, :half, half : 2 * half]
             across = np.nan_to_num(roots[at, left] @ across @ roots[at, right].mT)
             links[at, left, right], links[at, right, left] = across, across.mT

@@ -88,9 +88,8 @@ class Tangent:
         parts = (self.pulls(rows[:, at : at + step]) for at in range(0, rows.shape[1], step))
         return np.concatenate([np.einsum("tnck,tnck->n", x, x) for x in parts]) / self.mean
 
-    @property
-    def base_worth(self) -> float:
-        return float(np.vdot(self.table.base @ self.slope, self.slope)) / self.mean
+    def worth_of(self, information: np.ndarray) -> float:
+        return float(np.vdot(information @ self.slope, self.slope)) / self.mean
 
     def hessian(self, rows: np.ndarray) -> np.ndarray:
         """Of the merit, in the shares of these candidates."""
