@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jax_utmost import admm, plot
     from jax_utmost.analysis.accuracy import Accuracy
+    from jax_utmost.analysis.assessment import Assessment
     from jax_utmost.analysis.evaluate import evaluate
     from jax_utmost.analysis.simulate import simulate
     from jax_utmost.analysis.trial import Trial
@@ -56,6 +57,7 @@ _HOMES = {
     "geometry.globe": "SensorFile",
     "models": "AOA RSS TDOA TOA General Model",
     "analysis.accuracy": "Accuracy",
+    "analysis.assessment": "Assessment",
     "analysis.evaluate": "evaluate",
     "placement.layout": "Layout",
     "geometry.shapes": "Box Obstacle Prism",
@@ -75,6 +77,7 @@ __all__ = [
     "TOA",
     "Accuracy",
     "Angle",
+    "Assessment",
     "Box",
     "Calibration",
     "Custom",

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,21 +10,41 @@ from scipy.sparse import csr_array
 
 from jax_utmost.analysis import summary
 from jax_utmost.analysis.accuracy import Accuracy
+from jax_utmost.analysis.assessment import Assessment
 from jax_utmost.analysis.crlb import bounds_at
 from jax_utmost.analysis.environment import Environment
+from jax_utmost.analysis.evaluate_custom import evaluate_custom
 from jax_utmost.analysis.notes import notes_on
 from jax_utmost.analysis.scene import Scene
-from jax_utmost.common.types import Known
+from jax_utmost.common.types import Known, Tree
 from jax_utmost.geometry.globe import SensorFile
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
+from jax_utmost.models.custom import Custom
+from jax_utmost.models.own_readings import own_readings
 from jax_utmost.models.sensing import Sensing
+from jax_utmost.models.user_functions import failures_named
 
 
+@overload
+def evaluate(
+    model: Custom, sensors: Tree, targets: Tree, *, scenario: Tree = None
+) -> Assessment: ...
+
+
+@overload
 def evaluate(
     model: Model | Sequence[Model],
     sensors: ArrayLike | SensorFile,
     targets: ArrayLike,
+    **site: Tree,
+) -> Accuracy: ...
+
+
+def evaluate(  # type: ignore[misc]
+    model: Custom | Model | Sequence[Model],
+    sensors: Tree,
+    targets: Tree,
     *,
     known: Known = None,
     growth: float = 0.0,
@@ -32,8 +53,12 @@ def evaluate(
     max_range: ArrayLike | None = None,
     min_in_view: int | None = None,
     prior: ArrayLike | None = None,
-) -> Accuracy:
+    scenario: Tree = None,
+) -> Accuracy | Assessment:
     """The least error with which ``sensors`` ``(m, n)`` can locate ``targets`` ``(t, n)``.
+
+    For a `Custom`, ``sensors`` is the design and ``targets`` has the points of the unknowns, on a
+    leading axis. The result is then an `Assessment`, and the arguments for a site do not apply.
 
     Args:
         model: What the sensors measure. A list is a hybrid, whose information adds.
@@ -49,11 +74,24 @@ def evaluate(
         min_in_view: The sensors that a target must hear to be served.
         prior: The covariance ``(n, n)`` of what is known of a target's position before the
             readings, as for `solve`. The dilutions of precision leave it out.
+        scenario: What the functions of a `Custom` get as a last argument.
 
     >>> corners = [[1, 0], [0, 1], [-1, 0], [0, -1]]
     >>> print(ju.evaluate(ju.TOA(sigma=0.1), corners, [0, 0]).rms.round(6))
     [0.1]
     """
+    if isinstance(model, Custom):
+        for_sites = known, max_range, min_in_view, prior
+        if obstacles or growth or any(each is not None for each in for_sites):
+            raise ValueError(
+                "known, obstacles, max_range, min_in_view, growth and prior are for the built-in "
+                "models: a Custom says all that itself"
+            )
+        readings = own_readings(model)
+        with failures_named(readings.titles):
+            return evaluate_custom(readings, sensors, targets, scenario)
+    if scenario is not None:
+        raise ValueError("scenario is for the functions of a Custom: leave it out")
     environment = Environment.of(
         model, obstacles, max_range, min_in_view, known, growth, reference_range
     )

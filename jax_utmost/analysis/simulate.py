@@ -1,6 +1,6 @@
 """`simulate`, for a built-in model or for the user's own readings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -15,7 +15,10 @@ from jax_utmost.engine.devices import DeviceLike
 from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
 from jax_utmost.models.crlb import checked
-from jax_utmost.models.custom import Custom, OwnReadings
+from jax_utmost.models.custom import Custom
+from jax_utmost.models.own_readings import NoisyReadings
+from jax_utmost.models.user_functions import failures_named
+from jax_utmost.search.variables import Interval
 
 MAX_TRIALS = 100_000_000
 
@@ -28,7 +31,7 @@ def simulate(
     trials: int = 1000,
     seed: int = 0,
     known: Known = None,
-    region: Shape | None = None,
+    region: Shape | Interval | Mapping[str, Interval] | None = None,
     obstacles: Sequence[Obstacle | Shape] = (),
     max_range: ArrayLike | None = None,
     min_in_view: int | None = None,
@@ -39,8 +42,8 @@ def simulate(
 ) -> Trial:
     """Draw noisy readings, locate the target from each, and compare the errors with the bound.
 
-    For a `Custom`, ``sensors`` is the design and ``target`` is one point of the unknowns. Each fit
-    then starts at the true values, and the arguments that describe a site do not apply.
+    For a `Custom`, ``sensors`` is the design and ``target`` is one point of the unknowns. Without
+    a ``region`` each fit then starts at the true values. The arguments for a site do not apply.
 
     Args:
         model: What the sensors measure. A list is a hybrid.
@@ -52,7 +55,8 @@ def simulate(
         seed: Seeds the noise.
         known: Axes on which the estimator is told the position, such as ``"z"``.
         region: Where the estimator searches. By default, well around the sensors and the target.
-            Of a prism, it takes the box around it.
+            Of a prism, it takes the box around it. For a `Custom` it is an `Interval`, or a
+            dict of them for some of the unknowns.
         obstacles: As for `evaluate`, with ``max_range`` and ``min_in_view``. The estimator is told
             which sensors are heard, and how well.
         growth: As for `evaluate`, with ``reference_range``. The estimator is told each deviation.
@@ -71,13 +75,19 @@ def simulate(
     if not isinstance(model, Custom):
         if scenario is not None:
             raise ValueError("scenario is for the functions of a Custom: leave it out")
+        if isinstance(region, Interval | Mapping):
+            raise ValueError("for a built-in model the region is a Box or a Prism")
         environment = Environment.of(
             model, obstacles, max_range, min_in_view, known, growth, reference_range
         )
         return simulate_layout(model, sensors, target, environment, region, sampling)
-    if obstacles or growth or any(x is not None for x in (known, region, max_range, min_in_view)):
+    if obstacles or growth or any(x is not None for x in (known, max_range, min_in_view)):
         raise ValueError(
-            "known, region, obstacles, max_range, min_in_view and growth are for the built-in "
-            "models: a Custom says all that in its readings and its noise"
+            "known, obstacles, max_range, min_in_view and growth are for the built-in models: a "
+            "Custom says all that in its readings and its noise"
         )
-    return simulate_custom(OwnReadings(model), checked(sensors, target, scenario), sampling)
+    if model.readings is None:
+        raise ValueError("simulate draws readings, and a model given by its information has none")
+    readings = NoisyReadings(model)
+    with failures_named(readings.titles):
+        return simulate_custom(readings, checked(sensors, target, scenario), region, sampling)

@@ -23,7 +23,7 @@ class Trial(Printable):
         bias_standard_error: Its standard error, ``(n,)``.
         crlb: The Cramér-Rao bound in m², ``(n, n)``.
         estimates: ``(trials, n)``: ``target`` plus the errors, and NaN for failed fits.
-        failed: The number of fits that did not converge, or ran to the edge of the region.
+        failed: The number of fits that did not converge, ran away, or ended on the region's edge.
         notes: What a reader of these figures should know.
         sensors: The sensors, ``(m, n)``.
         target: The true position, ``(n,)``.
@@ -47,7 +47,7 @@ class Trial(Printable):
 
     def _tables(self) -> list[Table]:
         bound = np.trace(self.crlb)
-        errors = zip(self.names or AXES, self.bias, self.bias_standard_error, strict=False)
+        errors = zip((self.names or AXES)[:24], self.bias, self.bias_standard_error, strict=False)
         unit, square = ("", "") if self.names else (" m", " m²")
         rows = [
             ["mse", f"{number(self.mse)} ± {number(self.mse_standard_error, 2)}{square}"],
@@ -62,7 +62,9 @@ class Trial(Printable):
         ]
         return [
             Table(
-                f"{len(self.estimates):,} estimates of a target at {point(self.target)}", [], rows
+                f"{len(self.estimates):,} estimates of a target at {point(self.target[:24])}",
+                [],
+                rows,
             )
         ]
 
@@ -74,16 +76,16 @@ def trial_of(
     target: np.ndarray,
     notes: list[str],
     names: tuple[str, ...] | None = None,
+    failure: str = "ran to the edge of the region",
 ) -> Trial:
     good = errors[np.isfinite(errors[:, 0])]
     failed = len(errors) - len(good)
     if len(good) < 2:
         good = np.full((2, errors.shape[1]), np.nan)
     if failed:
-        edge = "" if names else " or ran to the edge of the region"
         notes.append(
-            f"{failed:,} fits did not converge{edge}. They are left out, which makes the MSE look "
-            "smaller than it is."
+            f"{failed:,} fits did not converge or {failure}. They are left out, which makes the "
+            "MSE look smaller than it is."
         )
     squares = (good**2).sum(axis=1)
     root = len(good) ** 0.5

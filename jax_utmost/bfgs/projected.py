@@ -7,7 +7,7 @@ bound (Bertsekas, 1982). The tolerances suit the logarithm of a criterion in a b
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_utmost.bfgs.curvature import DAMPING, symmetric_product
 from jax_utmost.bfgs.line_search import LineSearch
@@ -21,6 +21,8 @@ NEAR_BOUND = 1e-3
 PROGRESS = 1e-8
 # The most by which one step scales up the inverse Hessian.
 GROWTH = 3.0
+# Beyond so many variables the inverse Hessian is held as so many of the last steps.
+DENSE, PAIRS = 600, 24
 
 
 class Bounds(NamedTuple):
@@ -28,11 +30,45 @@ class Bounds(NamedTuple):
     high: Array
 
 
+class Pairs(NamedTuple):
+    """An inverse Hessian in limited memory (Nocedal, 1980). The newest pair comes first."""
+
+    steps: Array  # (PAIRS, n, lanes)
+    changes: Array  # of the gradient
+    weights: Array  # one over each pair's product, or zero if it is empty
+    scale: Array  # of the identity from which the updates begin
+
+    def times(self, vector: Array) -> Array:
+        def back(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+            s, y, weight = pair
+            share = weight * lanes.dot(s, rest)
+            return rest - share[None] * y, share
+
+        def forth(found: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+            s, y, weight, share = pair
+            return found + (share - weight * lanes.dot(y, found))[None] * s, None
+
+        rest, shares = lax.scan(back, vector, self[:3])
+        return lax.scan(forth, self.scale[None] * rest, (*self[:3], shares), reverse=True)[0]
+
+    def after(self, s: Array, y: Array, curve: Array, forgets: Array) -> "Pairs":
+        kept = self.steps, self.changes, jnp.where(forgets[None], 0, self.weights)
+        steps, changes, weights = (
+            jnp.concatenate([new[None], old[:-1]])
+            for new, old in zip((s, y, 1 / curve), kept, strict=True)
+        )
+        return Pairs(steps, changes, weights, curve / lanes.dot(y, y))
+
+
+def _times(B: Array | Pairs, vector: Array) -> Array:
+    return B.times(vector) if isinstance(B, Pairs) else lanes.dot(B, vector[:, None])
+
+
 class Descent(NamedTuple):
     x: Array
     value: Array
     gradient: Array
-    B: Array  # (n, n, lanes), the inverse Hessian
+    B: Array | Pairs  # the inverse Hessian, (n, n, lanes) if it is dense
     free: Array  # one for the variables that are in the quasi-Newton step, and else zero
     direction: Array
     length: Array
@@ -48,7 +84,8 @@ class Descent(NamedTuple):
         never = zero + jnp.inf
         yes = jnp.ones(zero.shape, bool)
         none = zero.astype(jnp.int32)
-        B = jnp.zeros((len(x), *x.shape), x.dtype)
+        rows = jnp.zeros((len(x) if len(x) <= DENSE else PAIRS, *x.shape), x.dtype)
+        B = rows if len(x) <= DENSE else Pairs(rows, rows, rows[:, 0], zero)
         return cls(x, never, flat, B, flat, flat, zero, never, never, none, yes, yes)
 
     def trial(self, bounds: Bounds) -> Array:
@@ -61,7 +98,7 @@ class Descent(NamedTuple):
         return jnp.asarray(lanes.dot(self.gradient, self.gradient * self.free))
 
 
-def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Array, Array]:
+def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Array | Pairs, Array]:
     """The inverse Hessian after a step, with Powell's damping, and the lanes that have learnt."""
     s = step * old.free
     y = (gradient - old.gradient) * old.free
@@ -72,6 +109,8 @@ def _learn(old: Descent, step: Array, gradient: Array, valid: Array) -> tuple[Ar
     y = theta[None] * y + (1 - theta)[None] * foreseen
     curve = jnp.maximum(seen, DAMPING * expected)
     learns = valid & (expected > lanes.tiny(s))
+    if isinstance(old.B, Pairs):
+        return lanes.choose(learns, old.B.after(s, y, curve, old.untaught), old.B), learns
     By = lanes.choose(old.untaught, y, lanes.dot(old.B, y[:, None]))
     # BFGS is slow to lengthen its steps, so a B that falls short is scaled up as a whole.
     scale = curve / lanes.dot(y, By)
@@ -111,7 +150,7 @@ def advance(
     # Near is also by what the value would gain, as the box may be far too wide.
     free = (room * jnp.maximum(abs(gradient), 1) > near[None]).astype(x.dtype)
     free = lanes.choose(accepted | lost, free, old.free)
-    pull = lanes.choose(untaught, gradient, lanes.dot(B, (gradient * free)[:, None]))
+    pull = lanes.choose(untaught, gradient, _times(B, gradient * free))
     direction = -jnp.where(free > 0, pull, jnp.sign(gradient) * room)
     reach = lanes.largest(abs(direction))
     length = jnp.minimum(jnp.where(untaught, FIRST_STEP, LONGEST_STEP) / reach, 1)

@@ -11,6 +11,7 @@ from jax_utmost.cli import (
     benchmark,
     calibrate,
     evaluate,
+    optimize,
     options,
     place,
     plan,
@@ -30,6 +31,7 @@ app = typer.Typer(
 )
 for command in (
     solve.solve,
+    optimize.optimize,
     sweep.sweep,
     evaluate.evaluate,
     simulate.simulate,

@@ -1,5 +1,6 @@
 """Parsing and output that several commands share."""
 
+import contextlib
 import json
 import math
 import os
@@ -115,9 +116,23 @@ def _print(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def print_json(document: dict[str, Any]) -> None:
+def _as_json(document: dict[str, Any]) -> str:
     notes = list(dict.fromkeys([*NOTES, *document.get("notes", ())]))
-    _print(json.dumps(_plain(document | {"notes": notes}), allow_nan=False))
+    return json.dumps(_plain(document | {"notes": notes}), allow_nan=False)
+
+
+def print_json(document: dict[str, Any]) -> None:
+    _print(_as_json(document))
+
+
+def write_json(path: Path, document: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(f"{_as_json(document)}\n".encode())
+
+
+def for_json_alone(wanted: bool) -> contextlib.AbstractContextManager[object]:
+    """Within this, what a user's own code prints goes with the errors."""
+    return contextlib.redirect_stdout(sys.stderr) if wanted else contextlib.nullcontext()
 
 
 def print_tables(tables: list[Table]) -> None:

@@ -11,7 +11,10 @@ from jax_utmost.common.tables import tables_of
 
 
 def sweep(
-    file: Annotated[Path, Argument(help="A sweep in TOML, YAML or JSON.")],
+    file: Annotated[
+        Path,
+        Argument(help="A sweep in TOML, YAML or JSON. If it names a Python file, that is run."),
+    ],
     *,
     output: Annotated[
         Path,
@@ -55,9 +58,10 @@ def sweep(
     interrupts.last_words += ": the finished parts are kept, and the same command goes on from them"
     team.join(output, coordinator, processes, process_id)
     try:
-        result = ju.sweep(
-            file, output, noise=noise, device=run.device, threads=threads, fused=fused
-        )
+        with shared.for_json_alone(show.json):
+            result = ju.sweep(
+                file, output, noise=noise, device=run.device, threads=threads, fused=fused
+            )
     except OSError as error:
         raise OSError(
             error.errno,

@@ -66,14 +66,15 @@ _SOURCE = digest_of_source(Path(__file__).parent.parent)
 
 
 @functools.cache
-def _circumstances() -> bytes:
+def circumstances() -> bytes:
+    """A digest of the source, the versions and the processor."""
     import jaxlib
 
     from jax_utmost import __version__
 
     processor = platform.machine(), xla.processor_features() or platform.node()
     versions = sys.version, __version__, jax.__version__, jaxlib.__version__, np.__version__
-    return _SOURCE + repr((processor, versions)).encode()
+    return hashlib.sha256(_SOURCE + repr((processor, versions)).encode()).digest()
 
 
 def path_for(name: str, key: Hashable, device: Device) -> Path | None:
@@ -83,7 +84,7 @@ def path_for(name: str, key: Hashable, device: Device) -> Path | None:
         return None
     where = kind_of(device), driver, xla.compiler_settings()
     words = re.sub(r" at 0x\w+", "", repr((key, where)))
-    return home / f"{name}-{hashlib.sha256(_circumstances() + words.encode()).hexdigest()}.kernel"
+    return home / f"{name}-{hashlib.sha256(circumstances() + words.encode()).hexdigest()}.kernel"
 
 
 def _seal(path: Path, data: bytes) -> bytes:

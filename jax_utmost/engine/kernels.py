@@ -206,7 +206,8 @@ class Kernel:
         with _compilers:
             hits = xla.hits_in_jax_cache()
             compiled = with_options() if fusion else xla.optional(with_options, plainly)
-            if xla.hits_in_jax_cache() != hits:
+            # A call back into Python means nothing to another process.
+            if xla.hits_in_jax_cache() != hits or xla.calls_python(program):
                 return _Program(compiled, None, refusals)
             code = xla.optional(lambda: xla.serialize(compiled, self.device), lambda: None)
             return _Program(compiled, code and cache.Code(code, fused, refusals), refusals)

@@ -125,7 +125,8 @@ def matmul(a: SameArray, b: Array) -> SameArray:
     """``(i, j, ...) x (j, k, ...) -> (i, k, ...)``."""
     if len(b) > SMALL and len(a) > 3:
         xp = namespace(a, b)
-        return xp.moveaxis(product(xp.moveaxis(a, -1, 0), xp.moveaxis(b, -1, 0)), 0, -1)
+        stacks = (xp.moveaxis(x, (0, 1), (-2, -1)) for x in (a, b))
+        return xp.moveaxis(product(*stacks), (-2, -1), (0, 1))
     return dot(a[:, :, None], b[None], 1)
 
 

@@ -44,6 +44,11 @@ def lanewise(function: Callable[..., SameTree], shared: object, *laned: object) 
     width = jax.tree.leaves(laned)[0].shape[-1]
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), laned)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, *one)
+    if programs.uses(traced, "pure_callback"):
+        # Equinox guards its errors by a branch that all lanes share, which only `vmap` keeps so.
+        whole = functools.partial(core.jaxpr_as_fun(traced), *jax.tree.leaves(shared))
+        found = jax.vmap(whole, -1, -1)(*jax.tree.leaves(laned))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
     values = [_Value(x, False) for x in jax.tree.leaves(shared)]
     values += [_Value(x, True) for x in jax.tree.leaves(laned)]
     interpreter = _Interpreter(width)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
@@ -50,6 +51,11 @@ def pruned(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """Without the equations that no result needs."""
     live = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
     return core.ClosedJaxpr(live, traced.consts)
+
+
+def used_arguments(traced: core.ClosedJaxpr) -> list[bool]:
+    """Whether any result needs each."""
+    return list(partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))[1])
 
 
 def expanded(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
@@ -110,9 +116,12 @@ def _words(item: Any) -> Iterator[str | bytes]:
     elif hasattr(item, "__array__") and not isinstance(item, type | jax.core.Tracer):
         array = np.asarray(item)
         yield from (f"{array.dtype} {array.shape}", array.tobytes())
+    elif hasattr(item, "callback_func"):
+        # A call back into Python is known only by its identity, unless all it does is to fail.
+        only_fails = str(getattr(item.callback_func, "__module__", "")) == "equinox._errors"
+        yield "an error" if only_fails else f"callback {id(item)}"
     else:
-        # A call back into Python is known only by its identity.
-        yield f"callback {id(item)}" if hasattr(item, "callback_func") else repr(item)
+        yield repr(item)
 
 
 def within(equation: core.JaxprEqn) -> list[Any]:
@@ -142,10 +151,19 @@ def calls_outside_jax(traced: core.ClosedJaxpr) -> bool:
     for equation in _equations(traced):
         name = equation.primitive.name
         for inner in () if name.startswith("custom_") else within(equation):
-            source = getattr(getattr(inner, "jaxpr", inner).debug_info, "func_filename", None)
-            if name != "jit" or not str(source).startswith(home):
+            if name != "jit" or not _source(inner).startswith(home):
                 return True
     return False
+
+
+def comes_from(traced: core.ClosedJaxpr, package: str) -> bool:
+    """Whether the body of any of a program's loops or calls is written in this package."""
+    inner = (each for equation in _equations(traced) for each in within(equation))
+    return any(f"{os.sep}{package}{os.sep}" in _source(each) for each in inner)
+
+
+def _source(program: Any) -> str:
+    return str(getattr(getattr(program, "jaxpr", program).debug_info, "func_filename", None))
 
 
 def work(program: Any) -> float:
@@ -171,13 +189,16 @@ def safe_threads(traced: core.ClosedJaxpr) -> int:
     return max(core_count() // 2, 1) if uses(traced, *_LAPACK) else core_count()
 
 
-def fingerprint(traced: core.ClosedJaxpr) -> str:
+def fingerprint(traced: core.ClosedJaxpr, lasting: bool = False) -> str:
     """The same for two programs only if they compute the same, with the same constants.
 
     Custom rules for derivatives are not in it, unless the program is one of derivatives.
+    A ``lasting`` one is the same in another process, and so cannot tell callbacks apart.
     """
     digest = hashlib.sha256()
     for word in _words(traced):
+        if lasting and isinstance(word, str):
+            word = re.sub(r"^callback \d+| at 0x\w+", "", word)
         data = word.encode() if isinstance(word, str) else word
         digest.update(len(data).to_bytes(8) + data)
     return digest.hexdigest()

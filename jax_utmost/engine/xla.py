@@ -248,6 +248,11 @@ class Code(NamedTuple):
     device: int  # the id of the one that it was compiled for
 
 
+def calls_python(program: jax.stages.Lowered) -> bool:
+    lowering = getattr(program, "_lowering", None)
+    return bool(getattr(lowering, "compile_args", {}).get("host_callbacks"))
+
+
 def serialize(compiled: jax.stages.Compiled, device: Device) -> Code:
     data, arguments, results = _serializer().serialize(compiled)
     return Code(data, arguments, results, device.id)

@@ -17,6 +17,7 @@ from jax import lax
 from jax_utmost.common.types import Array, SameArray, Tree
 from jax_utmost.engine import lanes, small
 from jax_utmost.engine.lanes import namespace
+from jax_utmost.models.elimination import eliminate
 
 Size = TypeVar("Size", float, jax.Array, np.ndarray, Array)
 
@@ -39,18 +40,44 @@ class Merit(NamedTuple):
     S: jax.Array  # the multiplier that this point suggests
 
 
-class Criterion(ABC):
-    """A function of the CRLB to minimize."""
+class Measure(ABC):
+    """What `optimize` needs of a function of the CRLB. A *level* is the logarithm of a size."""
 
     name: str
     meaning: str
-    unit: str
-    degree: int  # the penalty that balances ADMM scales as information ** -degree
     smooth = True
     logarithmic = False  # whether the value is a logarithm of the size
+    takes_many = False  # whether it needs only the variances, however many there are
 
     def __repr__(self) -> str:
         return self.name
+
+    def size(self, value: Size, dim: int) -> Size:
+        return namespace(value).exp(value / dim) if self.logarithmic else value
+
+    def value(self, size: Size, dim: int) -> Size:
+        return dim * namespace(size).log(size) if self.logarithmic else size
+
+    def term(self, size: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """What a mean over points adds up, which is the value or a multiple of it, and its
+        derivative in the level."""
+        return (jnp.log(size), jnp.ones_like(size)) if self.logarithmic else (size, size)
+
+    def level(self, term: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The inverse of `term`, and the same derivative."""
+        return (term, jnp.ones_like(term)) if self.logarithmic else (jnp.log(term), term)
+
+    @abstractmethod
+    def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The size of root root', for a ``root`` ``(n, k, ...)`` with any n, and the gradient of
+        its logarithm in the root. A kink is rounded off, by less with each of the ``doublings``."""
+
+
+class Criterion(Measure):
+    """A function of the CRLB's eigenvalues, which every solver of the package takes."""
+
+    unit: str
+    degree: int  # the penalty that balances ADMM scales as information ** -degree
 
     @abstractmethod
     def pool(self, eigenvalues: SameArray) -> SameArray:
@@ -66,12 +93,6 @@ class Criterion(ABC):
         C = factors.inverse_gram()
         size = self.size_of(C, factors.inverse)
         return namespace(Y).where(size < np.inf, size, np.inf), C
-
-    def size(self, value: Size, dim: int) -> Size:
-        return namespace(value).exp(value / dim) if self.logarithmic else value
-
-    def value(self, size: Size, dim: int) -> Size:
-        return dim * namespace(size).log(size) if self.logarithmic else size
 
     def power(self, dim: int) -> float:
         """The merit's level, and for D the determinant, is the size to this power."""
@@ -135,11 +156,6 @@ class Criterion(ABC):
     def merit(self, C: jax.Array, pivots: jax.Array, multiplier: Multiplier) -> Merit:
         """The merit of ``C`` ``(n, n, ...)``, whose determinant is the product of ``pivots``."""
 
-    @abstractmethod
-    def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The size of root root', for a ``root`` ``(n, k, ...)`` with any n, and the gradient of
-        its logarithm in the root. A kink is rounded off, by less with each of the ``doublings``."""
-
 
 def _quartic_root(s: jax.Array, a: jax.Array, shared: bool) -> jax.Array:
     """Solve g^3 max(a g - s, 0) = 2 for each entry, or if ``shared`` one g for their sum.
@@ -162,8 +178,14 @@ def _quartic_root(s: jax.Array, a: jax.Array, shared: bool) -> jax.Array:
     return lax.fori_loop(0, _NEWTON_STEPS, newton, start)
 
 
+def _symmetric_times(S: jax.Array, b: jax.Array) -> jax.Array:
+    """A square is then symmetric as written, so a fused kernel computes half of it."""
+    return lanes.matmul(S.swapaxes(0, 1), b)
+
+
 class _A(Criterion):
     name, meaning, unit, degree = "A", "trace of the CRLB", "m²", 2
+    takes_many = True
 
     def pool(self, eigenvalues: SameArray) -> SameArray:
         return lanes.total(eigenvalues)
@@ -235,6 +257,11 @@ class _D(Criterion):
         return Merit(self.pooled_level(pivots), lanes.identity(C) / len(C), multiplier.S)
 
     def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if len(root) > lanes.SMALL:
+            found = eliminate(root, root[:, :1])
+            size = self.pool(1 / lanes.diagonal(found.T) ** 2)
+            slope = lanes.matmul(found.T.swapaxes(0, 1), found.Q) * (2 / len(root))
+            return jnp.where(found.doubtful | (size == np.inf), np.nan, size), slope
         factors = small.orthogonalize(root)
         slope = factors.pull(lanes.identity(root) / len(root))[0]
         # The logarithm of a determinant that is all rounding would pass for a fine one.
@@ -308,14 +335,14 @@ class _E(Criterion):
 
     def softened(self, root: jax.Array, doublings: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p-norm of the eigenvalues for p = q + 1, where C^q comes from repeated squaring."""
-        C = lanes.dot(root[:, None], root[None], 2)
+        C = lanes.matmul(root, root.swapaxes(0, 1))
         whole = lanes.trace(C)
 
         def squared(
             done: jax.Array, carry: tuple[jax.Array, jax.Array, jax.Array]
         ) -> tuple[jax.Array, jax.Array, jax.Array]:
             power, logarithm, share = carry
-            square = lanes.dot(power[:, :, None], power[:, None])
+            square = _symmetric_times(power, power)
             trace = lanes.trace(square)
             goes_on = done < doublings
             later = square * (1 / trace)[None, None], logarithm + share * jnp.log(trace) / 2
@@ -326,7 +353,7 @@ class _E(Criterion):
         power, logarithm, share = lax.fori_loop(jnp.int32(0), doublings.max(), squared, first)
         top = lanes.inner(power, C)
         size = whole * jnp.exp((logarithm + share * jnp.log(top / whole)) / (1 + share))
-        return size, lanes.dot(power[:, :, None], root[:, None]) * (2 / top)[None, None]
+        return size, _symmetric_times(power, root) * (2 / top)[None, None]
 
 
 CRITERIA: dict[str, Criterion] = {each.name: each for each in (_A(), _D(), _E())}

@@ -14,12 +14,14 @@ from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.engine import devices, lanes, programs, xla
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.models import Model, diagnosis, precision
-from jax_utmost.models.custom import Custom, check_unknowns, readings_of
+from jax_utmost.models.custom import Custom
 from jax_utmost.models.elimination import eliminate
+from jax_utmost.models.own_readings import check_unknowns, readings_of
 from jax_utmost.models.readings import Readings
 from jax_utmost.models.user_functions import (
     ModelWarning,
     arrays,
+    failures_named,
     in_callers_trace,
     replaced_defaults,
     scenario_arrays,
@@ -91,13 +93,13 @@ class Given(NamedTuple):
 def checked(design: Arrays, unknowns: Arrays, scenario: Arrays) -> Given:
     point = arrays("unknowns", unknowns)
     check_unknowns(point)
-    return Given(_design("design", design), point, scenario_arrays("scenario", scenario))
+    return Given(design_arrays("design", design), point, scenario_arrays("scenario", scenario))
 
 
-def _design(name: str, design: Arrays) -> Tree:
+def design_arrays(name: str, design: Arrays) -> Tree:
     """Whole numbers may be indices, but a list of them is more often a list of positions."""
     if isinstance(design, dict):
-        return {key: _design(f"{name}[{key!r}]", each) for key, each in design.items()}
+        return {key: design_arrays(f"{name}[{key!r}]", each) for key, each in design.items()}
     whole = getattr(getattr(design, "dtype", None), "kind", "") in ("i", "u")
     return scenario_arrays(name, design) if whole else arrays(name, design)
 
@@ -111,7 +113,7 @@ class Bound(NamedTuple):
 
 def bound(readings: Readings, given: Given) -> Bound:
     linearized = readings.linearized(*given)
-    found = eliminate(linearized.readings, linearized.interest)
+    found = eliminate(linearized.readings, linearized.interest, readings.squared)
     sound = linearized.sound & jnp.isfinite(found.root).all()
     matrix = jnp.where(sound, found.bound, jnp.nan)
     return Bound(matrix, found.unseen, found.doubtful, found.guessed)
@@ -136,7 +138,7 @@ def at(readings: Readings, given: Given) -> KnownBound | None:
     if any(map(checks.is_traced, traced.consts)):
         return None
     key = repr((programs.fingerprint(traced), jax.tree.structure(given)))
-    with devices.working_on(device):
+    with devices.working_on(device), failures_named(readings.titles):
         kernel = Kernel(device, bound, readings, key=key, fast_compile=True)
         matrix, unseen, doubtful, guessed = map(np.array, kernel(given))
     if np.isnan(matrix).any():

@@ -22,6 +22,8 @@ DOUBTFUL = 2 / 3
 SURELY_DEPENDENT = 16
 # Up to so many unknowns the steps are spelt out, which halves their work but compiles for longer.
 SPELT_OUT = 8
+# More columns than this are split in halves.
+BLOCK = 64
 
 
 class Elimination(NamedTuple):
@@ -38,15 +40,18 @@ class Elimination(NamedTuple):
     @property
     def bound(self) -> Array:
         """``(k, k, ...)``, and infinite between two numbers that cannot be estimated."""
-        finite = lanes.dot(self.root[:, None], self.root[None], 2)
+        finite = lanes.matmul(self.root, self.root.swapaxes(0, 1))
         return jnp.where(self.blind[:, None] * self.blind[None] > 0, jnp.inf, finite)
+
+    @property
+    def root_or_infinity(self) -> Array:
+        return jnp.where(self.blind[:, None] > 0, jnp.inf, self.root)
 
     def pull(self, slope: Array) -> tuple[Array, Array]:
         """The gradients in A and G of a function of the bound, from its ``slope`` in the root."""
-        solved = lanes.dot(self.root[:, :, None], self.T[None], 1)
-        spread = lanes.dot(slope[:, :, None], self.Q[None], 1)
-        in_interest = lanes.dot(slope[:, :, None], self.T[None], 1)
-        return -lanes.dot(solved[:, :, None], spread[:, None]), in_interest.swapaxes(0, 1)
+        solved, spread = lanes.matmul(self.root, self.T), lanes.matmul(slope, self.Q)
+        in_interest = lanes.matmul(slope, self.T)
+        return -lanes.matmul(solved.swapaxes(0, 1), spread), in_interest.swapaxes(0, 1)
 
 
 def _inverse_length(column: Array, mix: Array, axis: int) -> tuple[Array, Array]:
@@ -65,14 +70,33 @@ def _project_out(j: Array | int, both: tuple[Array, Array]) -> tuple[Array, Arra
     return columns - shares * columns[j][None], mixes - shares * mixes[j][None]
 
 
-def eliminate(A: Array, G: Array) -> Elimination:
-    """For the derivatives in each unknown: ``A`` ``(p, r, ...)`` and ``G`` ``(p, k, ...)``."""
+def _in_blocks(columns: Array, mixes: Array) -> tuple[Array, Array]:
+    """`_project_out` for every column. A block of them is taken out of the later ones by matrix
+    products, and twice, as rounding leaves its own columns not quite orthogonal."""
+    if len(columns) <= BLOCK:
+        return lax.fori_loop(0, len(columns) - 1, _project_out, (columns, mixes))
+    half = len(columns) // 2
+    Q, T = _in_blocks(columns[:half], mixes[:half])
+    dual = (Q * (_inverse_length(Q, T, 1)[0] ** 2)[:, None]).swapaxes(0, 1)
+    columns, mixes = columns[half:], mixes[half:]
+    for _ in range(2):
+        shares = lanes.matmul(columns, dual)
+        columns, mixes = columns - lanes.matmul(shares, Q), mixes - lanes.matmul(shares, T)
+    later = _in_blocks(columns, mixes)
+    return jnp.concatenate([Q, later[0]]), jnp.concatenate([T, later[1]])
+
+
+def eliminate(A: Array, G: Array, squared: bool = False) -> Elimination:
+    """For the derivatives in each unknown: ``A`` ``(p, r, ...)`` and ``G`` ``(p, k, ...)``.
+
+    If A is the root of a ``squared`` matrix, rounding has cost it twice as many digits.
+    """
     eps, held = lanes.epsilon(A), lax.stop_gradient(A)
     scale = 1 / (jnp.sqrt(lanes.dot(held, held, 1)) + lanes.tiny(A))
     G, eye = G * scale[:, None], jnp.broadcast_to(lanes.identity(A), (len(A), len(A), *A.shape[2:]))
     rest = A * scale[:, None], eye
     if len(A) > SPELT_OUT:
-        Q, T = lax.fori_loop(0, len(A) - 1, _project_out, rest)
+        Q, T = _in_blocks(*rest)
     else:
         found = []
         for _ in range(len(A)):
@@ -80,7 +104,7 @@ def eliminate(A: Array, G: Array) -> Elimination:
             rest = jax.tree.map(lambda x: x[1:], _project_out(0, rest))
         Q, T = map(jnp.stack, zip(*found, strict=True))
     inverse, weight = _inverse_length(Q, T, 1)
-    needs = lanes.dot(G[:, :, None], T.swapaxes(0, 1)[:, None])
+    needs = lanes.matmul(G.swapaxes(0, 1), T.swapaxes(0, 1))
     slight = jnp.sqrt(eps * weight)[None] * lanes.largest(abs(G))[:, None]
     missed = ((inverse == 0)[None] & (abs(needs) > slight)).astype(A.dtype)
     first = lanes.first_of(lanes.largest(missed) > 0) & (lanes.largest(missed) > 0)
@@ -96,6 +120,6 @@ def eliminate(A: Array, G: Array) -> Elimination:
         needs * inverse[None],
         lanes.largest(missed, 1),
         jnp.where(abs(unseen) > eps**0.5 * lanes.largest(abs(unseen))[None], unseen, 0) * scale,
-        loss > eps ** (-2 * DOUBTFUL),
+        loss > eps ** (-DOUBTFUL * (1 if squared else 2)),
         lanes.largest(((inverse == 0) & unsure).astype(A.dtype)) > 0,
     )

@@ -15,7 +15,7 @@ from jax_utmost.engine import lanes
 from jax_utmost.models import faults, hybrid
 from jax_utmost.models.base import Model
 from jax_utmost.models.sensing import Sensing, terms_of
-from jax_utmost.models.user_functions import UserFunction, describe, labels
+from jax_utmost.models.user_functions import UserFunction, describe, labels, title
 
 
 class Linearized(NamedTuple):
@@ -38,6 +38,11 @@ class Readings(ABC):
     """A model with its noise, its prior and its interest, as functions of one design, one point
     of the unknowns and one scenario. A built-in model, a hybrid and a `Custom` each give one."""
 
+    # Whether the second entry of `plainly` is NaN where the first is out of its range.
+    has_range = False
+    # Whether it comes from an information matrix, whose root has half the digits.
+    squared = False
+
     @abstractmethod
     def linearized(self, design: Arrays, unknowns: Arrays, scenario: Arrays) -> Linearized: ...
 
@@ -52,10 +57,18 @@ class Readings(ABC):
     def unknown_labels(self, point: Arrays) -> list[str]:
         return labels(point, "unknowns")
 
+    def interest_labels(self, point: Arrays) -> list[str]:
+        """Call it within a trace."""
+        return labels(point, "unknowns")
+
     @property
     def functions(self) -> dict[str, UserFunction]:
         """Those that the user wrote, by their roles."""
         return {}
+
+    @property
+    def titles(self) -> list[str]:
+        return [title(role, function) for role, function in self.functions.items()]
 
     @property
     def traits(self) -> Hashable:

@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import inspect
+import logging
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
@@ -15,6 +17,9 @@ from jax_utmost.common.types import Arrays, Tree
 from jax_utmost.engine import xla
 
 UserFunction = Callable[..., Tree]
+
+_SCENARIO_PLACES = {"build": 1, "constraints": 1}
+_SCENARIO_PLACES |= dict.fromkeys(("readings", "information", "sigma", "cov"), 2)
 
 _traces = xla.TraceCache()
 # Set where the caller traces a function, and may run it one operation at a time.
@@ -56,7 +61,7 @@ def replaced_defaults(functions: Mapping[str, UserFunction]) -> list[str]:
     """A note on each function, by its role, in which a scenario takes the place of a default."""
     notes = []
     for role, function in functions.items():
-        place = {"readings": 2, "sigma": 2, "cov": 2, "build": 1, "constraints": 1}.get(role)
+        place = _SCENARIO_PLACES.get(role)
         if place is None or not _takes(function, place) or not _takes(function, place + 1):
             continue
         with contextlib.suppress(ValueError):  # it has no signature
@@ -76,6 +81,8 @@ def call(role: str, function: UserFunction, scenario: Arrays = None, **arguments
     name, given = title(role, function), ", ".join(arguments)
     if scenario is not None and _takes(function, len(arguments) + 1):
         arguments["scenario"] = scenario
+    elif not arguments:
+        raise ValueError(f"{name} is a function, so it must take a scenario, and one must be given")
     elif not _takes(function, len(arguments)):
         raise ValueError(
             f"{name} must take ({given}), and then the scenario only if scenarios are given"
@@ -100,16 +107,28 @@ def call(role: str, function: UserFunction, scenario: Arrays = None, **arguments
     return _real(name, result)
 
 
+class FunctionFailed(ValueError):
+    """For some values, as an ODE solver does that runs out of steps."""
+
+
 @contextlib.contextmanager
-def differentiating(titles: Sequence[str]) -> Iterator[None]:
-    """For tracing the derivatives of functions that have themselves been traced."""
+def failures_named(titles: Sequence[str]) -> Iterator[None]:
+    """For running kernels in which the user's functions may raise an error, from a callback."""
+
+    def quiet(_: logging.LogRecord) -> bool:
+        return False
+
+    # JAX would print its own traceback of that error, once for each thread.
+    (logger := logging.getLogger("jax._src.callback")).addFilter(quiet)
     try:
         yield
-    except (TypeError, ValueError, NotImplementedError) as error:
-        cause = str(error).partition("\n")[0]
-        raise ValueError(
-            f"JAX cannot take the derivatives of {' or '.join(titles)}: {cause}"
-        ) from error
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        causes = re.findall(r"(?m)^[\w.]*(?:Error|Exception): (.*)", str(error))
+        if not (causes and "allback" in str(error)):
+            raise
+        raise FunctionFailed(f"{' or '.join(titles)} failed as it ran: {causes[-1]}") from error
+    finally:
+        logger.removeFilter(quiet)
 
 
 def _real(name: str, result: object) -> Arrays:

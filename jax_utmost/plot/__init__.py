@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jax_utmost.plot.calibration import correlations, real_against_predicted, residuals
     from jax_utmost.plot.custom import starts
+    from jax_utmost.plot.designs import design
     from jax_utmost.plot.directions import convergence, paths, placement
     from jax_utmost.plot.plans import plan
     from jax_utmost.plot.sheet import report
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "calibration": "correlations real_against_predicted residuals",
     "custom": "starts",
+    "designs": "design",
     "directions": "convergence paths placement",
     "plans": "plan",
     "sheet": "report",
@@ -27,6 +29,7 @@ __all__ = [
     "accuracy_map",
     "convergence",
     "correlations",
+    "design",
     "error_by_count",
     "estimates",
     "layout",
@@ -44,7 +47,11 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names.split():
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            from jax_utmost.plot.drawing import checking_its_result
+
+            plot = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            globals()[name] = checking_its_result(plot)
+            return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

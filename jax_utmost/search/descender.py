@@ -11,11 +11,10 @@ import jax
 import numpy as np
 
 from jax_utmost.common.types import Tree
-from jax_utmost.engine import devices, slow_paths, tiles, xla
+from jax_utmost.engine import devices, programs, slow_paths, tiles, xla
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.tiles import Tiling
-from jax_utmost.models.user_functions import differentiating
 from jax_utmost.search import runs
 from jax_utmost.search.objective import Shared
 from jax_utmost.search.problem import Problem
@@ -25,6 +24,7 @@ from jax_utmost.search.variables import Coordinates
 
 class Sizes(NamedTuple):
     chunk: int = 700  # numbers in the Jacobians of a chunk of points, which then stay in the cache
+    wide: int = 2**14  # a Jacobian of more numbers is work enough for one lane
     short: int = 12_000  # beyond so many operations in a step, fusing gains little
     long: float = 3e8  # a run of more operations may take a second, so it is made in slices
     seconds: float = 0.2  # a call should take about so long, as it cannot be interrupted
@@ -44,12 +44,15 @@ class Batch(NamedTuple):
 
 
 def _entries(problem: Problem) -> int:
-    return problem.unknowns * (problem.traced.readings + problem.unknowns)
+    return problem.unknowns * (problem.traced.readings + max(problem.unknowns, problem.interests))
 
 
 def is_short(problem: Problem) -> bool:
     """Whether BFGS's update, the elimination at one point and the penalty are short to fuse."""
     elimination = 4 * problem.unknowns * _entries(problem)
+    if problem.own_points or problem.tail:  # the points are then spelt out, from one chunk
+        points = len(problem.weights)
+        elimination *= points if points * _entries(problem) <= SIZES.chunk else SIZES.short
     return 2 * problem.space.size**2 + elimination + 60 * problem.traced.constraints <= SIZES.short
 
 
@@ -57,6 +60,7 @@ def work_of_run(problem: Problem, points: int) -> float:
     """About how many operations a run takes."""
     space = problem.space
     step = points * problem.unknowns * (problem.traced.work + 4 * _entries(problem))
+    step *= space.size if problem.traced.forward else 1
     steps = (20 + 5 * space.size) * (1 if STAGES.first(problem) else 4)
     steps += 3 * int(space.choices.sum()) * bool(space.subsets)
     return steps * (step + 4 * space.size**2)
@@ -67,9 +71,11 @@ def layout(problem: Problem, platform: str, memory: float) -> tuple[Shared, Tili
     *_, choice, scenario = problem.example
     entries = _entries(problem)
     given = sum(each.nbytes for each in jax.tree.leaves((choice, scenario)))
+    given += sum(each[0].nbytes for each in jax.tree.leaves(problem.own_points))
     if platform == "cpu":
         jobs = 8 * int(np.clip(2**20 // given, 1, 256))
-        return Shared.of(problem, max(SIZES.chunk // entries, 1)), Tiling(8, jobs, jobs, 1)
+        tile = 1 if entries > SIZES.wide else 8
+        return Shared.of(problem, max(SIZES.chunk // entries, 1)), Tiling(tile, jobs, jobs, 1)
     shared = Shared.of(problem, max(16 * SIZES.chunk // entries, 1))
     lane = 4 * given + 32 * problem.space.size**2 + 256 * entries * shared.weights.shape[1]
     room = min(tiles.MOST_BYTES, tiles.MEMORY_SHARE * memory) // lane
@@ -87,7 +93,10 @@ class Descender:
         self, problem: Problem, device: Device, fused: bool | None, large: bool, race: bool = False
     ) -> None:
         self.problem, self.device, self.race = problem, device, race
-        self.fused = bool(fused or is_short(problem)) and slow_paths.fuses(fused, device, large)
+        calls_python = programs.uses(problem.traced.programs[0], "pure_callback")
+        self.fused = bool(fused or (is_short(problem) and not calls_python)) and slow_paths.fuses(
+            fused, device, large
+        )
         shared, self.tiling = layout(problem, device.platform, devices.memory_of(device))
         self.threads = problem.traced.threads if device.platform == "cpu" else 2
         self.sliced = work_of_run(problem, int(shared.counted)) > SIZES.long
@@ -96,28 +105,35 @@ class Descender:
         self.jobs_in_call = min(4 * self.tiling.tile, self.tiling.jobs)
         self.seconds = 0.0  # that its calls have taken
         self.has_ends = False
-        points = shared.weights.shape, problem.room or int(shared.counted)
+        self.chunks_of = shared.chunks_of
+        points = shared.weights.shape, problem.room or int(shared.counted), bool(problem.own_points)
+        pooling = problem.worst, problem.tail
         self.kernel = Kernel(
             device,
             runs.resume if self.sliced else runs.descend,
             problem,
             self.tiling,
-            key=(problem.traced.key, problem.criterion, problem.worst, points, self.tiling, race),
+            key=(problem.traced.key, problem.criterion, pooling, points, self.tiling, race),
             fused=self.fused,
             large=large,
         )
         first = np.zeros(1, int)
         jobs = self._jobs(Batch(first, problem.space.draw([0], 1), first, np.zeros(1)), warm=False)
-        with devices.working_on(device), differentiating(problem.titles):
+        with devices.working_on(device):
             self.shared = jax.device_put(shared, device)
             self.kernel.ahead(self.shared, jobs, *self._blank(jobs))
 
     def _jobs(self, batch: Batch, warm: bool) -> Jobs:
         rows = np.minimum(np.arange(self.tiling.jobs), len(batch.numbers) - 1)
-        own = jax.tree.map(lambda x: x[batch.scenarios[rows]], self.problem.scenarios)
-        numbers: Tree = np.int32(STAGES.first(self.problem, warm)), np.int32(len(batch.numbers))
+        own, points = _rows(
+            (self.problem.scenarios, self.problem.own_points), batch.scenarios[rows]
+        )
+        stage: Tree = np.int32(STAGES.first(self.problem, warm))
+        used: Tree = np.int32(len(batch.numbers))
         to_beat: Tree = batch.to_beat[rows] if self.race else None
-        return Jobs(_rows(batch.starts, rows), own, to_beat, *numbers)
+        return Jobs(
+            _rows(batch.starts, rows), own, to_beat, stage, used, points and self.chunks_of(points)
+        )
 
     def _blank(self, jobs: Jobs) -> tuple[Tree, ...]:
         """What the first slice is given besides: no paused runs, and one step to take."""

@@ -87,8 +87,11 @@ class Penalty(NamedTuple):
         def term(data: Tree, scenario: Arrays, choice: Coordinates, *rest: Array) -> Tree:
             margins, multipliers, rho = rest
 
+            def at(x: Array) -> Array:
+                return problem.violations(data, choice._replace(x=x), scenario)
+
             def of(x: Array) -> tuple[Array, Array]:
-                values = problem.violations(data, choice._replace(x=x), scenario)
+                values = problem.reversible(at)(x)
                 active = jnp.maximum(values + margins, -multipliers / rho)
                 return (active * (multipliers + rho * active / 2)).sum(), values
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,13 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
-from jax_utmost.common.types import Arrays, Tree
+from jax_utmost.common.types import Arrays, SameTree, Tree
 from jax_utmost.engine import devices, programs
 from jax_utmost.models import precision
-from jax_utmost.models.criteria import Criterion
+from jax_utmost.models.criteria import Measure
+from jax_utmost.models.derivatives import by_forward_mode, differentiating, may_limit_the_mode
+from jax_utmost.models.own_readings import MAX_UNKNOWNS
 from jax_utmost.models.readings import Linearized, Readings
-from jax_utmost.models.user_functions import UserFunction, call, differentiating, flat, title
+from jax_utmost.models.user_functions import UserFunction, call, flat, title
+from jax_utmost.search.measures import OwnMeasure
 from jax_utmost.search.space import Space
 from jax_utmost.search.variables import Coordinates
 
@@ -28,6 +33,16 @@ class Traced(NamedTuple):
     threads: int
     work: float  # about how many numbers the functions compute for one point
     notes: list[str]
+    names: tuple[str, ...]  # of the numbers of interest
+    programs: list[core.ClosedJaxpr]  # of `Problem.plainly`, and then any of derivatives
+    forward: bool  # whether only forward mode can take the functions' derivatives
+
+
+class Points(NamedTuple):
+    """Where the unknowns may lie. Each array has an axis of points."""
+
+    values: Arrays
+    weights: Tree  # with sum one
 
 
 @dataclass(frozen=True)
@@ -36,13 +51,16 @@ class Problem:
     space: Space
     build: UserFunction | None
     constraints: UserFunction | None
-    criterion: Criterion
+    criterion: Measure
     worst: bool
     points: Arrays  # each array has a leading axis of them
     weights: np.ndarray  # with sum one
     scenarios: Arrays = None  # each array has a leading axis of them
     room: int = 0  # if it is given, one kernel serves any number of points up to this
     owners: np.ndarray | None = None  # for `Shares`, the row of each reading, or -1 for none
+    tail: float | None = None  # the mean is over this worst share of the points
+    # Each scenario's, if they differ. ``points`` and ``weights`` then give only the shapes.
+    own_points: Points | None = None
 
     @property
     def size(self) -> int:
@@ -54,19 +72,37 @@ class Problem:
         return len(self.readings.unknown_labels(self.example[1]))
 
     @property
+    def interests(self) -> int:
+        return len(self.traced.names)
+
+    @property
+    def all_points(self) -> Points:
+        """With an axis of scenarios first."""
+        shared = Points(self.points, self.weights)
+        return self.own_points or jax.tree.map(
+            lambda x: np.broadcast_to(x, (self.size, *x.shape)), shared
+        )
+
+    @property
     def functions(self) -> dict[str, UserFunction]:
         """Those that the user wrote, by their roles."""
         own = {"build": self.build, "constraints": self.constraints}
+        own["criterion"] = getattr(self.criterion, "function", None)
         return self.readings.functions | {role: each for role, each in own.items() if each}
 
     @property
     def titles(self) -> list[str]:
         return [title(role, function) for role, function in self.functions.items()]
 
-    def with_owners(self, owners: np.ndarray) -> Problem:
-        other = replace(self, owners=owners)
+    def but(self, **changes: Tree) -> Problem:
+        """With changes that alter nothing that the functions compute."""
+        other = replace(self, **changes)
         vars(other)["traced"] = self.traced
         return other
+
+    def reversible(self, function: Callable[[Array], SameTree]) -> Callable[[Array], SameTree]:
+        """A function of the coordinates that calls the user's, made fit for reverse mode."""
+        return by_forward_mode(function) if self.traced.forward else function
 
     def design(self, data: Tree, choice: Coordinates, scenario: Arrays) -> Arrays:
         return self.built(self.space.values(data, choice), scenario)
@@ -120,28 +156,43 @@ class Problem:
     def traced(self) -> Traced:
         """It is traced at every call of `optimize`, as a function's constants may have changed."""
         sizes: list[int] = []
+        names: list[str] = []
 
         def plainly(*given: Tree) -> list[Array]:
             found = self.plainly(*given)
             sizes[:] = [each.size for each in found.values()]
+            names[:] = self.readings.interest_labels(given[1])
             return list(found.values())
 
         def with_derivatives(
-            data: Tree, point: Arrays, choice: Coordinates, scenario: Arrays
+            forward: bool, data: Tree, point: Arrays, choice: Coordinates, scenario: Arrays
         ) -> object:
             def results(x: Array) -> Tree:
                 own = choice._replace(x=x)
                 found = self.readings.linearized(self.design(data, own, scenario), point, scenario)
                 return found[:2], self.violations(data, own, scenario)
 
-            found, pull = jax.vjp(results, choice.x)
+            found, pull = jax.vjp(by_forward_mode(results) if forward else results, choice.x)
             return found, pull(found)
 
+        def in_mode(forward: bool) -> core.ClosedJaxpr:
+            with differentiating(self.titles, plain):
+                traced = functools.partial(with_derivatives, forward)
+                return precision.in_float64(traced, *self.example)
+
+        forward = False
         with devices.outside_any_mesh():
             whole = [plain := precision.in_float64(plainly, *self.example)]
-            if programs.uses(plain, "custom_jvp_call", "custom_vjp_call"):
-                with differentiating(self.titles):
-                    whole.append(precision.in_float64(with_derivatives, *self.example))
+            if may_limit_the_mode(plain):
+                try:
+                    whole.append(in_mode(forward))
+                except ValueError:
+                    whole.append(in_mode(forward := True))
+            if isinstance(own := self.criterion, OwnMeasure) and len(names) <= MAX_UNKNOWNS:
+                with differentiating(
+                    self.titles[-1:], precision.in_float64(own, np.eye(len(names)))
+                ):
+                    whole.append(precision.in_float64(jax.value_and_grad(own), np.eye(len(names))))
         kinds = [type(each).__name__ for each in (self.readings, *self.space.leaves)]
         layout: tuple[object, ...] = (
             jax.tree.structure(self.example),
@@ -154,7 +205,10 @@ class Problem:
             key=repr((list(map(programs.fingerprint, whole)), layout)),
             readings=sizes[1],
             constraints=sizes[-1],
-            threads=programs.safe_threads(plain),
+            threads=min(map(programs.safe_threads, whole)),
             work=programs.work(plain),
             notes=precision.coarse_constants(plain),
+            names=tuple(names),
+            programs=whole,
+            forward=forward,
         )

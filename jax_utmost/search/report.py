@@ -16,6 +16,8 @@ from jax_utmost.engine.kernels import Kernel
 from jax_utmost.engine.lanewise import lanewise
 from jax_utmost.models import diagnosis
 from jax_utmost.models.elimination import eliminate
+from jax_utmost.models.many_bounds import AS_MATRICES
+from jax_utmost.search.measures import OwnMeasure
 from jax_utmost.search.problem import Problem
 from jax_utmost.search.variables import Coordinates
 
@@ -30,7 +32,7 @@ EXACT = 52
 class AtPoints(NamedTuple):
     """Each has axes of scenarios and of points."""
 
-    crlb: Array  # (k, k)
+    crlb: Array  # (k, k), or for many numbers of interest as in `Roots`
     size: Array  # infinite if the interest cannot be estimated, and NaN if the input is bad
     unseen: Array  # (p,)
     rounded: Array  # whether the bound rests on rounding
@@ -45,10 +47,14 @@ def report(
     scenarios: Arrays,
     used: Array,
 ) -> tuple[Arrays, Array, AtPoints]:
-    """The kernel: the variables, the design, and the bound at these points."""
+    """The kernel: the variables, the design, and the bound at these points.
 
-    def plainly(given: Tree, choice: Coordinates, scenario: Arrays) -> Tree:
-        data, points = given
+    The points have an axis of jobs if the scenarios have their own.
+    """
+    shared, laned = (None, points) if problem.own_points else (points, None)
+
+    def plainly(given: Tree, choice: Coordinates, scenario: Arrays, own: Arrays) -> Tree:
+        data, points = given[0], own if problem.own_points else given[1]
         linearized = problem.linearized(data, points, choice, scenario)
         return (
             problem.space.values(data, choice),
@@ -58,13 +64,17 @@ def report(
 
     def in_tile(rows: Array) -> Tree:
         *both, (A, G, sound) = lanewise(
-            plainly, (data, points), *tiles.gather((best, scenarios), rows)
+            plainly, (data, shared), *tiles.gather((best, scenarios, laned), rows)
         )
-        found = eliminate(A, G)
+        found = eliminate(A, G, problem.readings.squared)
         size = problem.criterion.softened(found.root, jnp.full((1, 1), EXACT, np.int32))[0]
-        size = jnp.where(found.blind.any(0) | jnp.isnan(size), jnp.inf, size)
+        singular = found.blind.any(0)
+        if not isinstance(problem.criterion, OwnMeasure):  # whose NaN is the user's fault
+            singular |= jnp.isnan(size)
+        size = jnp.where(singular, jnp.inf, size)
         sound &= jnp.isfinite(found.root).all((0, 1))
-        crlb, unseen = (jnp.moveaxis(x, -2, 0) for x in (found.bound, found.unseen))
+        crlb = found.bound if problem.interests <= AS_MATRICES else found.root_or_infinity
+        crlb, unseen = (jnp.moveaxis(x, -2, 0) for x in (crlb, found.unseen))
         return *both, AtPoints(
             crlb, jnp.where(sound, size, jnp.nan), unseen, found.doubtful | found.guessed
         )
@@ -77,7 +87,7 @@ class Reporter:
     def __init__(self, problem: Problem, device: Device, fused: bool) -> None:
         self.problem, self.device = problem, device
         self.count = len(problem.weights)
-        entries = problem.unknowns * problem.traced.readings
+        entries = problem.unknowns * max(problem.traced.readings, problem.interests)
         self.width = int(np.clip(2**18 // entries, 1, min(self.count, POINTS)))
         key, given = problem.traced.key, jax.tree.leaves(problem.example)
         self.jobs = TILE * int(np.clip(2**16 // sum(map(np.size, given)), 1, 16))
@@ -88,7 +98,7 @@ class Reporter:
             report,
             problem,
             self.jobs,
-            key=(key, problem.criterion, self.width, self.jobs, light),
+            key=(key, problem.criterion, bool(problem.own_points), self.width, self.jobs, light),
             fused=fused,
             light=light,
             fast_compile=light and entries * problem.size * self.count < 2**17,
@@ -103,6 +113,10 @@ class Reporter:
         problem = self.problem
         own = padded((best, problem.scenarios), rows.start, self.jobs)
         points = padded(problem.points, point, self.width)
+        if problem.own_points:
+            jobs = np.minimum(rows.start + np.arange(self.jobs), problem.size - 1)[:, None]
+            chosen = np.minimum(point + np.arange(self.width), self.count - 1)
+            points = jax.tree.map(lambda x: x[jobs, chosen], problem.own_points.values)
         return problem.space.data, points, *own, np.int32(len(rows))
 
     def __call__(self, best: Coordinates) -> tuple[Arrays, Array, AtPoints]:
@@ -127,11 +141,18 @@ class Reporter:
     def fault(self, best: Coordinates, row: int, suspect: int) -> str | None:
         """Which function is not valid at a scenario's design, from the ``suspect`` point on."""
         problem = self.problem
-        choice, scenario = jax.tree.map(lambda x: x[row], (best, problem.scenarios))
-        if not all(np.isfinite(x).all() for x in jax.tree.leaves(scenario)):
-            return "its values hold NaN or infinity"
+        every = best, problem.scenarios, problem.all_points
+        choice, scenario, (points, weights) = jax.tree.map(lambda x: x[row], every)
+        for arrays, fault in (
+            (scenario, "its values hold NaN or infinity"),
+            (points, "unknowns gives NaN or infinity"),
+            (weights, "weights must give numbers of zero or more, with one above zero"),
+        ):
+            if not all(np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
+                return fault
         numbers = (suspect + np.arange(min(self.count, 1024))) % self.count
-        points = jax.tree.map(lambda x: x[numbers], problem.points)
+        numbers = np.where(weights[numbers] > 0, numbers, weights.argmax())
+        points = jax.tree.map(lambda x: x[numbers], points)
 
         def plainly(x: Array, point: Arrays, given: Tree) -> dict[str, Array]:
             data, picks, scenario = given

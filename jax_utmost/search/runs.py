@@ -22,7 +22,7 @@ from jax_utmost.engine.tiles import Tiling
 from jax_utmost.search import penalty
 from jax_utmost.search.objective import Shared, level_of
 from jax_utmost.search.penalty import Penalty
-from jax_utmost.search.problem import Problem
+from jax_utmost.search.problem import Points, Problem
 from jax_utmost.search.space import Space
 from jax_utmost.search.variables import Coordinates
 
@@ -38,7 +38,7 @@ class Stages(NamedTuple):
     racing: float = 3e-3  # and is below this
 
     def first(self, problem: Problem, warm: bool = False) -> int:
-        kinked = problem.worst or not problem.criterion.smooth
+        kinked = problem.worst or problem.tail or not problem.criterion.smooth
         return self.warm * warm if kinked or problem.traced.constraints else self.sharpest
 
 
@@ -53,11 +53,13 @@ class Jobs(NamedTuple):
     to_beat: Array | None  # the best level so far, if the runs race it
     stage: Array  # in which they begin
     used: Array  # the rows that count
+    points: Points | None = None  # each job's, in chunks, if the scenarios have their own
 
 
 class _Task(NamedTuple):
     scenario: Arrays
     to_beat: Array | None
+    points: Points | None
 
 
 class Ends(NamedTuple):
@@ -104,7 +106,9 @@ def _strength(stage: Array) -> Array:
 
 
 def _begin(problem: Problem, jobs: Jobs, rows: Array) -> tuple[_Task, Run]:
-    start, task = tiles.gather((jobs.starts, _Task(jobs.scenarios, jobs.to_beat)), rows)
+    start, task = tiles.gather(
+        (jobs.starts, _Task(jobs.scenarios, jobs.to_beat, jobs.points)), rows
+    )
     descent, count = Descent.at(start.x), problem.traced.constraints
     none, no = descent.idle, ~descent.fresh
     # A constant folds away what the other stages would need.
@@ -138,7 +142,9 @@ def _step(problem: Problem, shared: Shared, task: _Task, run: Run) -> Run:
     choice, exchanging = Coordinates(old.trial(bounds), exchanges.picks), exchanges.left > 0
     if space.subsets:
         choice = lanes.choose(exchanging, Coordinates(old.x, _exchanged(space, exchanges)), choice)
-    level, gradient = level_of(problem, shared, choice, scenario, _doublings(run.stage))
+    level, gradient = level_of(
+        problem, shared, task.points, choice, scenario, _doublings(run.stage)
+    )
     value, allowed = level, exchanging
     if before := held:
         given, begins = (

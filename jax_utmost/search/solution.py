@@ -1,7 +1,8 @@
 """What `optimize` returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +12,19 @@ from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
 from jax_utmost.directions.status import Status
 from jax_utmost.directions.summary import verdict
+from jax_utmost.models.many_bounds import Matrices, variances_of
 
 # A table shows so many numbers of an array.
 SHOWN = 48
+
+
+class Posed(NamedTuple):
+    """What was asked, as far as a picture needs it."""
+
+    design: Tree  # with its variables
+    points: Tree
+    by_scenario: bool  # whether the points have an axis of scenarios
+    built: bool  # whether a function makes the design of the variables
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -27,7 +38,10 @@ class Solution(Printable):
         variables: The values of the variables. They differ from ``design`` only with ``build``.
         value: The mean or the worst of the criterion over the points. It is infinite if the
             interest cannot be estimated.
-        crlb: The bound at each point, ``(points, k, k)``.
+        crlb: The bound at each point, ``(points, k, k)``. For over 100 numbers of interest it is
+            worked out only when it is read.
+        sigma: The deviation of each number of interest at each point, ``(points, k)``.
+        names: What each number of interest is called.
         status: How the search ended, as a `Status`.
         starts: The number of starts that were run.
         reached: How many of them ended at the best value, to 1e-5.
@@ -35,8 +49,9 @@ class Solution(Printable):
             singular or outside the constraints, and NaN for one that a scenario did not need.
             A very large batch keeps only the first ones.
         notes: What a reader of these figures should know.
-        criterion: ``"A"``, ``"D"`` or ``"E"``.
+        criterion: ``"A"``, ``"D"``, ``"E"``, ``"G"``, or ``"custom"`` for a function.
         over: ``"mean"`` or ``"worst"``.
+        tail: The worst share of the points to which the mean keeps, or None.
         indices: The chosen rows of a `Subset`. For a design that is a dict, a dict with the keys
             of its subsets. None if it has none, and -1 for a scenario without an answer.
         shares: Likewise for `Shares`.
@@ -44,6 +59,7 @@ class Solution(Printable):
         efficiency: The least share of the best possible information that this design has: the
             bound over the value, and for D exp((bound - value) / k).
         proved: Whether that is within 1e-6 of one.
+        posed: What `plot.design` needs. It may change.
 
     >>> best = ju.optimize(ju.TOA(sigma=1), ju.Direction(4), np.zeros((1, 3)))
     >>> print(round(best.value, 6), best.status, best.design.shape)
@@ -53,7 +69,7 @@ class Solution(Printable):
     design: Tree
     variables: Tree
     value: float | np.ndarray
-    crlb: np.ndarray
+    crlb: Matrices = Matrices()  # noqa: RUF009  (a descriptor)
     status: Status | np.ndarray
     starts: int | np.ndarray
     reached: int | np.ndarray
@@ -66,10 +82,22 @@ class Solution(Printable):
     lower_bound: float | np.ndarray = np.nan
     efficiency: float | np.ndarray = np.nan
     proved: bool | np.ndarray = False
+    tail: float | None = None
+    sigma: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    names: tuple[str, ...] = ()
+    posed: Posed | None = None
+
+    @property
+    def _pooling(self) -> str:
+        """In words, or none for one point."""
+        points = variances_of(vars(self)["crlb"]).shape[-2]
+        share = f"the worst {number(100 * self.tail)} % of " if self.tail else ""
+        return f"{self.over} of {share}{points:,} points" if points > 1 else ""
 
     def _tables(self) -> list[Table]:
-        points, notes = self.crlb.shape[-3], [["note", note] for note in self.notes]
-        title = f"criterion {self.criterion}" + f", {self.over} of {points:,} points" * (points > 1)
+        notes = [["note", note] for note in self.notes]
+        title = "your criterion" if self.criterion == "custom" else f"criterion {self.criterion}"
+        title += f", {self._pooling}" if self._pooling else ""
         if isinstance(self.status, Status):
             rows = [["value", number(float(self.value), 7)], ["status", str(self.status)]]
             if not np.isnan(self.efficiency):

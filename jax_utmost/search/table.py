@@ -49,9 +49,15 @@ class InformationTable:
         """For choices of ``count``, from derivatives in any unknowns: the candidates' ``rows``,
         which are overwritten, the ``fixed`` readings ``(T, any, p)``, and the ``interest``
         ``(T, any, p)``."""
+        rows = np.ascontiguousarray(rows)  # so that ``flat`` below is a view
         points, size, _, p = rows.shape
         usable = np.isfinite(rows).all(axis=(0, 2, 3))
-        valid = np.isfinite(fixed).all() and np.isfinite(interest).all() and usable.any()
+        valid = (
+            np.isfinite(fixed).all()
+            and np.isfinite(weights).all()
+            and np.isfinite(interest).all()
+            and usable.any()
+        )
         rows[:, ~usable] = 0
         fixed, interest = (np.where(valid, each, 0) for each in (fixed, interest))
         flat = rows.reshape(points, -1, p)
@@ -115,7 +121,9 @@ def _canonical(
     needs = needs * inverse
     sizes = np.linalg.norm(needs, axis=2, keepdims=True) + 1e-300
     # D does not depend on the units of the interest, which may be far apart.
-    _, scales, turn = np.linalg.svd(needs / sizes if criterion.logarithmic else needs)
+    _, scales, turn = np.linalg.svd(
+        needs / sizes if criterion.logarithmic else needs, len(needs[0]) < p
+    )
     if criterion.logarithmic:
         blind |= len(needs[0]) > p or scales.min() < 1e-12
         logs = np.log(scales + 1e-300).sum(axis=1) + np.log(sizes).sum(axis=(1, 2))

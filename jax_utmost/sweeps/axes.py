@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,9 +14,9 @@ import pydantic
 from jax_utmost.common import checks
 from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import arrays
-from jax_utmost.files.settings.keys import Keys
+from jax_utmost.files.settings.keys import Keys, refuse_unknown
 from jax_utmost.files.settings.scenario import arc_of
-from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, ENDS, RAGGED, TEXTS
+from jax_utmost.sweeps.parameters import COVARIANCES, RAGGED, TEXTS, Parameter
 
 MAX_SCENARIOS = 1_000_000_000
 
@@ -62,6 +63,42 @@ Columns = dict[str, Any]
 class Axis(NamedTuple):
     size: int
     at: Callable[[np.ndarray], Columns]
+
+
+class Grid:
+    """Every combination of some axes, of which the first is the slowest. Those that are named in
+    ``together`` share an index."""
+
+    def __init__(self, axes: dict[str, Axis], together: Tree) -> None:
+        if not isinstance(together, list):
+            raise ValueError('together must list keys of the sweep, such as ["cov", "ranges"]')
+        refuse_unknown("key in together", together, axes)
+        if len({axes[name].size for name in together}) > 1:
+            sizes = ", ".join(f"{name} has {axes[name].size:,}" for name in together)
+            raise ValueError(f"what varies together must have the same number of values: {sizes}")
+        joined = [name for name in axes if name in together]
+        groups = [joined if name in joined else [name] for name in axes if name not in joined[1:]]
+        self._groups = [[axes[name] for name in group] for group in groups]
+        self._shape = [group[0].size for group in self._groups]
+        self.size = math.prod(self._shape)
+        if self.size > MAX_SCENARIOS:
+            raise ValueError(
+                f"the sweep has {self.size:,} scenarios, and the limit is {MAX_SCENARIOS:,}: "
+                "use fewer values, or random draws together"
+            )
+
+    def at(self, scenarios: np.ndarray) -> Columns:
+        columns: Columns = {}
+        for group, index in zip(
+            self._groups, np.unravel_index(scenarios, self._shape), strict=True
+        ):
+            for axis in group:
+                columns |= axis.at(index)
+        return columns
+
+    def part_rows(self, most: int) -> int:
+        """Small sweeps get several parts too, so that an interruption loses little."""
+        return max(min(most, max(-(-self.size // 8), 256)), 1)
 
 
 class RangeKeys(Keys):
@@ -167,23 +204,29 @@ def arcs_axis(name: str, pairs: Tree) -> Axis:
 
 
 def numeric_axis(
-    name: str, tree: Mapping[str, Tree], convert: Callable[[object], Any], seed: int, width: int
+    name: str,
+    parameter: Parameter,
+    tree: Mapping[str, Tree],
+    convert: Callable[[object], Any],
+    seed: int,
+    width: int = 1,
 ) -> Axis:
     """A range, or seeded random draws. ``width`` is the most sensors in any scenario."""
+    whole = parameter.kind == "count"
     keys = DrawKeys.of(tree) if {"uniform", "draws"} & set(tree) else RangeKeys.of(tree)
     low, high = map(convert, keys.uniform if isinstance(keys, DrawKeys) else (keys.start, keys.to))
     if not np.isfinite([low, high]).all() or (keys.log and min(low, high) <= 0):
         raise ValueError("both ends must be finite, and positive on a log scale")
-    if isinstance(keys, RangeKeys) and keys.steps is None and name != "count":
+    if isinstance(keys, RangeKeys) and keys.steps is None and not whole:
         raise ValueError("the key 'steps' is missing")
     size = keys.draws if isinstance(keys, DrawKeys) else keys.steps or abs(high - low) + 1
-    each_sensor = isinstance(keys, DrawKeys) and name in BY_SENSOR
-    each_sensor = each_sensor and tree.get("per_sensor", name not in ENDS)
+    each_sensor = isinstance(keys, DrawKeys) and parameter.kind == "sensors"
+    each_sensor = each_sensor and tree.get("per_sensor", not parameter.limit)
 
     def at(indices: np.ndarray) -> Columns:
         if isinstance(keys, DrawKeys):
             shares = drawn(seed, name, indices, width if each_sensor else 1)
-            ends = (low - 0.5, high + 0.5) if name == "count" and low <= high else (low, high)
+            ends = (low - 0.5, high + 0.5) if whole and low <= high else (low, high)
         else:
             shares, ends = (indices / max(size - 1, 1))[:, None], (low, high)
         values = (
@@ -198,10 +241,10 @@ def numeric_axis(
                 np.abs(distinct) < 1e-14 * max(map(abs, ends)) * (not keys.log), 0, distinct
             )
             values = np.array([float(f"{x:.13g}") for x in tidy])[inverse].reshape(-1, 1)
-        if name in RAGGED:
+        if parameter.kind in ("sensors", "axes"):
             return {
                 name: Ragged(values, np.full(len(values), int(not each_sensor)), not each_sensor)
             }
-        return {name: np.rint(values[:, 0]).astype(np.int64) if name == "count" else values[:, 0]}
+        return {name: np.rint(values[:, 0]).astype(np.int64) if whole else values[:, 0]}
 
     return Axis(size, at)

@@ -21,6 +21,8 @@ import pyarrow.parquet as pq
 from jax_utmost import __version__
 from jax_utmost.engine.devices import is_out_of_memory
 from jax_utmost.files.formats.writing import UNFINISHED, check_writable, replacing, scratch_file
+from jax_utmost.sweeps import records
+from jax_utmost.sweeps.job import Job
 
 OUTPUT_VERSION = 1
 METADATA_KEY = b"jax_utmost"
@@ -30,21 +32,19 @@ _KEYS = "specification", "inputs", "scenarios", "part_rows", "swept", "versions"
 Manifest = dict[str, Any]
 
 
-def new_manifest(
-    specification: object, inputs: dict[str, str], scenarios: int, part_rows: int, swept: list[str]
-) -> Manifest:
+def new_manifest(job: Job) -> Manifest:
     versions = {
         name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")
     }
     return {
         "format_version": OUTPUT_VERSION,
-        "specification": specification,
-        "inputs": inputs,
-        "scenarios": scenarios,
-        "part_rows": part_rows,
-        "swept": swept,
+        "specification": job.specification,
+        "inputs": job.inputs,
+        "scenarios": job.size,
+        "part_rows": job.part_rows,
+        "swept": job.swept,
         "versions": {"jax-utmost": __version__, "python": platform.python_version(), **versions},
-    }
+    } | ({"model": job.model} if job.model else {})
 
 
 def part_path(folder: Path, index: int) -> Path:
@@ -64,7 +64,7 @@ def write_part(folder: Path, index: int, table: pa.Table, manifest: Manifest) ->
     with replacing(part_path(folder, index)) as file:
         marked = table.replace_schema_metadata({METADATA_KEY: json.dumps(manifest)})
         # Lists of floats are most of a part. They hardly compress, and nobody filters on them.
-        plain = [field.name for field in table.schema if not pa.types.is_list(field.type)]
+        plain = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
         pq.write_table(
             marked,
             file,
@@ -137,7 +137,7 @@ def difference(stored: Manifest, wanted: Manifest) -> str | None:
         return {
             key: json.dumps(value, sort_keys=True)
             for key, value in keys.items()
-            if key not in ("version", "name")
+            if key not in ("version", "name", "problem")
         }
 
     old, new = flat(stored), flat(wanted)
@@ -145,6 +145,8 @@ def difference(stored: Manifest, wanted: Manifest) -> str | None:
         if old.get(key) != new.get(key):
             was, now = (each.get(key, "not given")[:60] for each in (old, new))
             return f"a different sweep: {key} was {was}, and is now {now}"
+    if change := records.change(stored.get("model"), wanted.get("model")):
+        return f"a sweep whose problem now computes something else, as {change}"
     for name, digest in wanted["inputs"].items():
         if stored["inputs"].get(name, digest) != digest:
             return f"a sweep whose input file {name} has changed since"

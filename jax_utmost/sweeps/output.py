@@ -46,6 +46,8 @@ class SweepResult(Printable):
         self.complete = len(parts) == folders.part_count(manifest)
         self.specification: dict[str, Any] = manifest["specification"]
         self.swept: list[str] = manifest["swept"]
+        self._is_own = "model" in manifest
+        self._angles = set() if self._is_own else set(ENDS) & set(self.swept)
         self.versions: dict[str, str] = manifest["versions"]
 
     def _each(self, columns: list[str] | None = None) -> Iterator[pa.Table]:
@@ -96,14 +98,15 @@ class SweepResult(Printable):
         ends: dict[str, dict[str, Any]] = {"best": {}, "worst": {}}
         proved = 0
         shown = list(dict.fromkeys(["scenario", "criterion", "value", *self.swept]))
-        for part in self._each([*shown, "status", "gap", "cause"]):
+        for part in self._each([*shown, "status", "proved" if self._is_own else "gap", "cause"]):
             statuses.update(
                 {
                     each["values"]: each["counts"]
                     for each in part["status"].value_counts().to_pylist()
                 }
             )
-            proved += int(np.sum(part["gap"].to_numpy() <= PROVED))
+            flags = part["proved"] if self._is_own else part["gap"].to_numpy() <= PROVED
+            proved += int(np.sum(np.asarray(flags)))
             if part["cause"].null_count < len(part) and len(causes) < 3:
                 for row in (
                     part.select(["cause", "scenario"])
@@ -136,14 +139,13 @@ class SweepResult(Printable):
         summary = self.summary
         rows = sum(summary["status"].values())
         facts = [[name, f"{count:,}"] for name, count in summary["status"].items()]
-        facts.append(
-            ["globally optimal", f"{summary['proved']:,} ({percent(summary['proved'] / rows)})"]
-        )
+        if (proved := summary["proved"]) or not self._is_own:
+            facts.append(["globally optimal", f"{proved:,} ({percent(proved / rows)})"])
         for name in summary["best"]:
             for end in ("best", "worst"):
                 row = summary[end][name]
                 where = ", ".join(
-                    f"{key} {_short(row[key], key in ENDS)}"
+                    f"{key} {_short(row[key], key in self._angles)}"
                     for key in self.swept
                     if key != "criterion"
                 )
@@ -156,12 +158,16 @@ class SweepResult(Printable):
         facts += [
             [f"scenario {each['scenario']}", each["cause"]] for each in summary["invalid_examples"]
         ]
+        if self._is_own and (
+            noted := sum(len(x) - x["note"].null_count for x in self._each(["note"]))
+        ):
+            facts.append(["notes", f"{noted:,} of the rows have one, in the column 'note'"])
         share = "" if self.complete else f"{rows:,} of "
         return [Table(f"{share}{self.scenarios:,} scenarios in {self.folder}", [], facts)]
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, list):
+    if isinstance(value, list | dict):
         return json.dumps(value)
     return inert(value) if isinstance(value, str) else "" if value != value else value
 

@@ -1,13 +1,10 @@
-"""A checked sweep: its axes, its size, its parts, and what identifies it."""
+"""A checked sweep of `solve`: its axes, and what its scenarios share."""
 
 from __future__ import annotations
 
 import functools
-import hashlib
 import json
-import math
 from collections.abc import Mapping
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +17,16 @@ from jax_utmost.common.types import Tree
 from jax_utmost.directions.options import check_options
 from jax_utmost.engine.tiles import is_large
 from jax_utmost.files.formats import arrays
-from jax_utmost.files.formats.inputs import watching
-from jax_utmost.files.formats.text import as_keys, reading
-from jax_utmost.files.formats.trees import read_document
 from jax_utmost.files.settings.keys import indexed, refuse_unknown
 from jax_utmost.files.settings.scenario import ARCS, ScenarioKeys
-from jax_utmost.files.settings.schema import MODELS, ModelKeys, model_kind, names_file, overridden
+from jax_utmost.files.settings.schema import MODELS, ModelKeys, model_kind, names_file
 from jax_utmost.models import Model, faults
 from jax_utmost.models.sensing import free_axes
 from jax_utmost.sweeps import axes
-from jax_utmost.sweeps.axes import MAX_SCENARIOS, Axis, Columns, Ragged, Stack
+from jax_utmost.sweeps.axes import Axis, Columns, Grid, Ragged, Stack
 from jax_utmost.sweeps.groups import groups, sensor_counts
 from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS, RAGGED, TEXTS, named
 from jax_utmost.sweeps.rows import table_axis
-
-# A part holds at most this many scenarios, and this many entries of their covariances.
-PART_ROWS, PART_ENTRIES = 2**14, 2**20
 
 
 class SweepKeys(ScenarioKeys):
@@ -44,39 +35,8 @@ class SweepKeys(ScenarioKeys):
     table_limits: bool = False
 
 
-def read_sweep(
-    spec: str | PathLike[str] | Mapping[str, object], noise: str | PathLike[str] | None = None
-) -> SweepPlan:
-    def replaced(tree: Tree) -> Tree:
-        return overridden(tree, {"noise": str(Path(noise).absolute())}) if noise else tree
-
-    if isinstance(spec, Mapping):
-        return SweepPlan(replaced(json.loads(json.dumps(spec, default=_plain))), Path())
-    path = Path(spec)
-    with reading(path), as_keys():
-        return SweepPlan(replaced(read_document(path)), path.parent)
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, PathLike):
-        return str(value)
-    if isinstance(value, np.ndarray | np.generic | range) or hasattr(value, "__array__"):
-        if np.size(value) > 100_000:
-            raise ValueError(
-                "an array in a sweep is stored with every part: save so large a one as .npy, "
-                "and name the file"
-            )
-        return np.asarray(value).tolist()
-    raise ValueError(f"a sweep holds numbers, text, lists and tables, not {type(value).__name__}")
-
-
 class SweepPlan:
     def __init__(self, tree: Tree, folder: Path) -> None:
-        self.inputs: dict[str, str] = {}  # the SHA-256 of each file that the sweep reads
-        with watching(self._hash):
-            self._read(tree, folder)
-
-    def _read(self, tree: Tree, folder: Path) -> None:
         self.keys, self.folder = SweepKeys.of(tree), folder
         self.row_kinds: list[str] = []  # the models of a table's rows
         self.others: list[ModelKeys] = []
@@ -124,18 +84,11 @@ class SweepPlan:
             self._widen(self.axes[name].at(np.zeros(1, np.int64)))
         self._widen(self.shared)
         self.varied = self._varied_names()
-        self.groups = self._groups(together)
-        self.size = math.prod(self.axes[group[0]].size for group in self.groups)
-        if self.size > MAX_SCENARIOS:
-            raise ValueError(
-                f"the sweep has {self.size:,} scenarios, and the limit is {MAX_SCENARIOS:,}: "
-                "use fewer values, or random draws together"
-            )
-        self._check()
-        # Small sweeps get several parts too, so that an interruption loses little.
-        self.part_rows = max(
-            min(PART_ROWS, PART_ENTRIES // self.width**2, max(-(-self.size // 8), 256)), 1
+        self.grid = Grid(
+            {name: self.axes[name] for name in PARAMETERS if name in self.axes}, together
         )
+        self.size = self.grid.size
+        self._check()
 
     def _convert(self, name: str, value: object, model: str | None = None) -> Any:
         """A deviation with a unit must suit its row's ``model``, or else every one."""
@@ -168,7 +121,12 @@ class SweepPlan:
                 ends = value.get("uniform") or [value.get("from"), value.get("to")]
                 self.width = max([self.width, *(convert(end) for end in ends if end is not None)])
             return axes.numeric_axis(
-                name, value, convert, checks.whole_number("seed", keys.seed, 0), max(self.width, 1)
+                name,
+                PARAMETERS[name],
+                value,
+                convert,
+                checks.whole_number("seed", keys.seed, 0),
+                max(self.width, 1),
             )
         values = value if isinstance(value, list) else [value]
         axis = axes.listed_axis(name, values, convert)
@@ -254,21 +212,6 @@ class SweepPlan:
                 )
         return [name for name in names if name != "fault"]
 
-    def _groups(self, together: Tree) -> list[list[str]]:
-        """Axes that share an index, from the slowest to the fastest."""
-        if not isinstance(together, list):
-            raise ValueError('together must list keys of the sweep, such as ["cov", "ranges"]')
-        refuse_unknown("key in together", together, self.axes)
-        if len({self.axes[name].size for name in together}) > 1:
-            sizes = ", ".join(f"{name} has {self.axes[name].size:,}" for name in together)
-            raise ValueError(f"what varies together must have the same number of values: {sizes}")
-        joined = sorted(set(together), key=list(PARAMETERS).index)
-        return [
-            joined if name in joined else [name]
-            for name in PARAMETERS
-            if name in self.axes and name not in joined[1:]
-        ]
-
     def _check(self) -> None:
         """Refuse at once what would make every scenario invalid."""
         keys, given = self.keys, set(self.varied) | set(self.shared)
@@ -321,14 +264,6 @@ class SweepPlan:
         columns = {
             name: column[np.zeros(len(scenarios), int)] for name, column in self.shared.items()
         }
-        indices = np.unravel_index(scenarios, [self.axes[group[0]].size for group in self.groups])
-        for group, index in zip(self.groups, indices, strict=True):
-            for name in group:
-                columns |= self.axes[name].at(index)
+        columns |= self.grid.at(scenarios)
         columns["count"] = sensor_counts(columns, len(scenarios))
         return columns
-
-    def _hash(self, path: Path, name: str | None) -> None:
-        if name and name not in self.inputs:
-            with reading(path), path.open("rb") as file:
-                self.inputs[name] = hashlib.file_digest(file, "sha256").hexdigest()

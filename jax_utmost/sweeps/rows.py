@@ -57,6 +57,65 @@ def table_axis(
     ), max(widths, default=0)
 
 
+def own_columns(path: Path, sheet: str | None, decimal: str | None) -> dict[str, np.ndarray]:
+    """Of a table whose first row has the user's own keys. An empty cell of numbers is NaN."""
+    with reading(path):
+        if path.suffix.lower() == ".parquet":
+            return {
+                name: np.stack(each.tolist()) if each.size and np.ndim(each[0]) else each
+                for name, each in _parquet(path).items()
+            }
+        found = table.one_sheet(table.read_sheets(path), sheet, f"{path.name}:NAME")
+        header = next(row for row in [*found.rows, found.rows[0]] if not row.comment)
+        if any(map(table.is_number, header.cells)):
+            raise ValueError(f"line {header.line} must name the columns, but has a number")
+        cells = _cells(header, _body(path, found, header))
+        mark = table.decimal_mark(itertools.chain(*cells.values()), found.delimiter, decimal)
+        columns = {}
+        for name, column in cells.items():
+            values = [np.nan if cell == "" else table.number(cell, mark) for cell in column]
+            if 0 < values.count(None) < len(values) / 2:
+                cell = table.not_a_number(column[values.index(None)])
+                raise ValueError(f"the column {name!r} has {cell} among its numbers")
+            labels = np.array([table.as_text(cell) for cell in column], object)
+            columns[name] = labels if None in values else np.array(values, float)
+        return columns
+
+
+def _body(path: Path, sheet: table.Sheet, header: table.Row) -> list[table.Row]:
+    """The rows of scenarios, with a warning for each that only looks like one."""
+    body = [row for row in sheet.rows if row.line > header.line and not row.comment]
+    notes = [
+        table.comment_note(row, "a scenario's cells")
+        for row in sheet.rows
+        if row.comment
+        and row.line > header.line
+        and len(row.cells) >= len(header.cells) - 1
+        and any(map(table.is_number, row.cells))
+    ]
+    if body and table.is_summary(body[-1]):
+        notes.append(f"line {body.pop().line} is named as a total or a mean, and is left out")
+    for note in notes[:30]:
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+    return body
+
+
+def _cells(header: table.Row, body: list[table.Row]) -> dict[str, list[table.Cell]]:
+    for row in body:
+        if len(row.cells) > len(header.cells):
+            raise ValueError(
+                f"line {row.line} has more cells than the header, perhaps from decimal commas: "
+                "separate the cells with semicolons"
+            )
+    names = [str(cell) or f"column_{index + 1}" for index, cell in enumerate(header.cells)]
+    if len(set(names)) < len(names):
+        raise ValueError("two columns have the same name")
+    return {
+        name: [row.cells[i] if i < len(row.cells) else "" for row in body]
+        for i, name in enumerate(names)
+    }
+
+
 def _choices(known: tuple[str, ...]) -> str:
     return ", ".join(known) + "; columns of limits need table_limits = true" * (known == KNOWN)
 
@@ -101,19 +160,7 @@ def _text(
     if not headers:
         raise ValueError(f"no header names any of {_choices(known)}")
     header = max(headers, key=lambda row: sum(bool(parameter(str(cell))[0]) for cell in row.cells))
-    body = [row for row in sheet.rows if row.line > header.line and not row.comment]
-    notes = [
-        table.comment_note(row, "a scenario's cells")
-        for row in sheet.rows
-        if row.comment
-        and row.line > header.line
-        and len(row.cells) >= len(header.cells) - 1
-        and any(map(table.is_number, row.cells))
-    ]
-    if body and table.is_summary(body[-1]):
-        notes.append(f"line {body.pop().line} is named as a total or a mean, and is left out")
-    for note in notes[:30]:
-        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+    body = _body(path, sheet, header)
     if body and (units := table.units_in(body[0])):
         body.pop(0)
         labelled = [
@@ -121,20 +168,8 @@ def _text(
             for cell, unit in itertools.zip_longest(header.cells, units, fillvalue="")
         ]
         header = header._replace(cells=labelled)
-    for row in body:
-        if len(row.cells) > len(header.cells):
-            raise ValueError(
-                f"line {row.line} has more cells than the header, perhaps from decimal commas: "
-                "separate the cells with semicolons"
-            )
-    names = [str(cell) or f"column_{index + 1}" for index, cell in enumerate(header.cells)]
-    if len(set(names)) < len(names):
-        raise ValueError("two columns have the same name")
-    cells = {
-        name: [row.cells[i] if i < len(row.cells) else "" for row in body]
-        for i, name in enumerate(names)
-    }
-    numeric = [name for name in names if parameter(name)[0] not in ("", *TEXTS)]
+    cells = _cells(header, body)
+    numeric = [name for name in cells if parameter(name)[0] not in ("", *TEXTS)]
     mark = table.decimal_mark(
         (cell for name in numeric for cell in cells[name]), sheet.delimiter, decimal
     )

@@ -19,9 +19,9 @@ from jax_utmost.directions.options import check_threads
 from jax_utmost.engine.devices import Device, DeviceLike, find_device
 from jax_utmost.sweeps import folder as folders
 from jax_utmost.sweeps.folder import Manifest
+from jax_utmost.sweeps.job import Job, Worker
 from jax_utmost.sweeps.output import SweepResult, load_sweep
-from jax_utmost.sweeps.part import solve_part
-from jax_utmost.sweeps.plan import SweepPlan, read_sweep
+from jax_utmost.sweeps.read import read_sweep
 from jax_utmost.sweeps.team import Team
 
 
@@ -40,7 +40,8 @@ def sweep(
     If `jax.distributed` is running, every process must make the same call, and they share the work.
 
     Args:
-        spec: A sweep file, or the same keys as a mapping.
+        spec: A sweep file, or the same keys as a mapping. Its ``problem`` names a Python file,
+            which is run, or is itself a dict of the arguments of `optimize`.
         output: The folder. It must be new, or hold parts of this same sweep.
         device: One device, as for `solve`. By default, all local ones.
         threads: Host threads, by default one for each core.
@@ -60,13 +61,10 @@ def sweep(
     with contextlib.ExitStack() as stack:
         # Whatever goes wrong in one process, the others must hear of it and not wait.
         try:
-            plan = read_sweep(spec, noise)
+            job = read_sweep(spec, noise)
             devices = jax.local_devices() if device is None else [find_device(device)]
             threads = check_threads(threads)
-            swept = [name for name in plan.varied if not name.startswith("table.")]
-            manifest = folders.new_manifest(
-                plan.specification, plan.inputs, plan.size, plan.part_rows, swept
-            )
+            manifest = folders.new_manifest(job)
             manifest["fused"] = checks.optional_flag("fused", fused)
             finished: list[int] = []
             if team.rank == 0:
@@ -100,8 +98,8 @@ def sweep(
         finished = reports[0]["finished"]
         done = sum(len(folders.part_range(manifest, index)) for index in finished)
         try:
-            with progress_bar(progress and team.rank == 0, plan.size, "scenarios", done) as advance:
-                _Workers(plan, manifest, folder, team, set(finished), advance).run(devices, threads)
+            with progress_bar(progress and team.rank == 0, job.size, "scenarios", done) as advance:
+                _Workers(job, manifest, folder, team, set(finished), advance).run(devices, threads)
         except Exception as error:
             team.gather("end", str(error))
             raise
@@ -135,14 +133,14 @@ class _Workers:
 
     def __init__(
         self,
-        plan: SweepPlan,
+        job: Job,
         manifest: Manifest,
         folder: Path,
         team: Team,
         finished: set[int],
         advance: Callable[[int], None],
     ) -> None:
-        self.plan = plan
+        self.job = job
         self.manifest = manifest
         self.folder = folder
         self.team = team
@@ -166,24 +164,24 @@ class _Workers:
                 return
             rows = folders.part_range(self.manifest, index)
             if self.team.claim(index):
-                scenarios = np.arange(rows.start, rows.stop)
-                fused = self.manifest["fused"]
-                table = solve_part(self.plan, scenarios, device, threads, fused, self._progress)
+                worker = Worker(device, threads, self.manifest["fused"], self._progress)
+                table = self.job.solve(np.arange(rows.start, rows.stop), worker)
                 folders.write_part(self.folder, index, table, self.manifest)
             else:
                 self._progress(len(rows))
 
     def run(self, devices: list[Device], threads: int) -> None:
+        threads = min(threads, self.job.most_threads or threads)
         # A card takes several parts, so that some are made and written while one is solved.
         busy = threads if devices[0].platform == "cpu" else min(threads, FEEDING * len(devices))
         count = max(min(max(busy, len(devices)), self.waiting), 1)
         share = max(threads // count, 1) if devices[0].platform == "cpu" else 1
         with futures.ThreadPoolExecutor(count) as pool:
             try:
-                jobs = [
+                runs = [
                     pool.submit(self._work, devices[k % len(devices)], share) for k in range(count)
                 ]
-                for job in futures.as_completed(jobs):
-                    job.result()
+                for run in futures.as_completed(runs):
+                    run.result()
             finally:
                 self.stop.set()

@@ -32,6 +32,14 @@ _WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000
 _sweeps = itertools.count()
 
 
+def _whole_setting(name: str, default: int) -> int:
+    """An empty variable of the environment counts as unset."""
+    text = os.environ.get(name, "").strip()
+    if text and not text.isdecimal():
+        raise ValueError(f"{name} must be a whole number, not {text!r}")
+    return int(text or default)
+
+
 def _step_is_here(output: Path, tasks: int) -> bool:
     """Whether every task of the SLURM step runs this sweep, as it does not if one was started by
     hand. `jax.distributed` would abort the process, so they meet beside the output first."""
@@ -42,7 +50,7 @@ def _step_is_here(output: Path, tasks: int) -> bool:
         return False
     folder, step = output.absolute().parent, f"{setting('SLURM_JOB_ID')}.{setting('SLURM_STEP_ID')}"
     marks = [f".{output.absolute().name}.{step}.{rank}" for rank in range(tasks)]
-    own = folder / marks[int(setting("SLURM_PROCID", "0")) % tasks]
+    own = folder / marks[_whole_setting("SLURM_PROCID", 0) % tasks]
     began = time.monotonic()
     told = False
     folder.mkdir(parents=True, exist_ok=True)
@@ -72,7 +80,7 @@ def join(
 ) -> None:
     """Start `jax.distributed` from flags, or from SLURM in a step of several tasks."""
     flags = coordinator, processes, process_id
-    slurm = (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))) > 1
+    slurm = (tasks := _whole_setting("SLURM_STEP_NUM_TASKS", 1)) > 1
     if not slurm and all(flag is None for flag in flags):
         return
     if not slurm and any(flag is None for flag in flags):
@@ -115,13 +123,13 @@ def _own_gpus() -> list[int]:
     # Such as "2(x3),1": two tasks on each of three nodes, and one on the fourth.
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", setting("SLURM_STEP_TASKS_PER_NODE", ""))
     nodes = [int(tasks) for tasks, repeats in runs for _ in range(int(repeats or 1))]
-    tasks = next(iter(nodes[int(setting("SLURM_NODEID", "0")) :]), 0)
+    tasks = next(iter(nodes[_whole_setting("SLURM_NODEID", 0) :]), 0)
     bound = setting("SLURM_GPUS_PER_TASK") or "gpu" in setting("SLURM_TRES_PER_TASK", "")
     binding = setting("SLURM_GPU_BIND") or setting("SLURM_TRES_BIND", "").partition("gpu:")[2]
     if tasks == 1 or ("none" not in binding if binding else bound):
         return []
     shown = setting("CUDA_VISIBLE_DEVICES") or setting("ROCR_VISIBLE_DEVICES")
-    count, own = len(shown.split(",")) if shown else 0, int(setting("SLURM_LOCALID", "0"))
+    count, own = len(shown.split(",")) if shown else 0, _whole_setting("SLURM_LOCALID", 0)
     return list(range(own % count, count, tasks or count)) if count else [own]
 
 

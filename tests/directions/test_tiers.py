@@ -17,7 +17,7 @@ from jax_utmost.directions import blocks
 from jax_utmost.directions.validation import check_problem
 from jax_utmost.engine import kernels, xla
 from jax_utmost.engine.tiles import Tiling
-from jax_utmost.sweeps.plan import read_sweep
+from jax_utmost.sweeps.read import read_sweep
 from tests import oracles, shapes
 
 COV = oracles.covariance(0, 6, 40)
@@ -75,7 +75,7 @@ def test_tuned_kernels_take_fewer_sensors_than_dimensions():
 @pytest.mark.parametrize(("draws", "tuned"), [(100, False), (4000, True)])
 def test_a_sweep_chooses_by_the_work_of_each_shape(draws, tuned):
     axes = {"count": list(range(4, 17)), "criterion": list("ADE"), "wishart": draws}
-    assert read_sweep({"model": "toa", "sigma": 1, "sweep": axes}).tuned == tuned
+    assert read_sweep({"model": "toa", "sigma": 1, "sweep": axes}).plan.tuned == tuned
 
 
 def test_an_accelerator_has_three_sizes_of_block_for_all_batches():

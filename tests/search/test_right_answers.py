@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jax_utmost as ju
 from benchmarks.custom_cases import along, distance
-from jax_utmost.search import descender, multistart, optimize
+from jax_utmost.search import descender, multistart, request
 from jax_utmost.search.penalty import Penalty
 from tests import oracles
 
@@ -94,7 +94,7 @@ def test_a_fast_decay_is_found_in_a_long_window(starts, prior):
 
 
 def test_every_scenario_is_begun_first_and_one_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(optimize, "KEPT_VALUES", 2 * 2048)  # blocks of two scenarios
+    monkeypatch.setattr(request, "KEPT_VALUES", 2 * 2048)  # blocks of two scenarios
     rounds = multistart.MultiStart._rounds
 
     def stops_in_the_second_block(search, going):

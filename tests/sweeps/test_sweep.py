@@ -9,7 +9,7 @@ import pytest
 from scipy import io
 
 import jax_utmost as ju
-from jax_utmost.sweeps.plan import read_sweep
+from jax_utmost.sweeps.read import read_sweep
 from tests import oracles
 
 BASE = {"model": "toa", "count": 6}
@@ -160,7 +160,7 @@ def test_a_folder_of_other_parquet_files_is_left_alone(tmp_path):
 
 
 def test_scenarios_are_made_lazily():
-    plan = read_sweep(BASE | {"sweep": {"sigma": {"uniform": [1, 2], "draws": 10**9}}})
+    plan = read_sweep(BASE | {"sweep": {"sigma": {"uniform": [1, 2], "draws": 10**9}}}).plan
     last = plan.columns(np.array([10**9 - 1]))["sigma"].values
     np.testing.assert_array_equal(last, plan.columns(np.array([5, 10**9 - 1]))["sigma"].values[1:])
 

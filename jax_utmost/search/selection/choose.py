@@ -15,6 +15,7 @@ from jax_utmost.search.multistart import SAME
 from jax_utmost.search.selection.branching import branch
 from jax_utmost.search.selection.exchange import Run
 from jax_utmost.search.selection.exchanger import Exchanger, work_of_step
+from jax_utmost.search.selection.pairs import improved_in_pairs
 from jax_utmost.search.selection.relaxation import Limits, Relaxed, relax
 from jax_utmost.search.table import InformationTable
 
@@ -30,6 +31,7 @@ class Settings(NamedTuple):
         0.03,
         0.4,
     )  # its temperature, as a share of the spread of the starts
+    paired: int = 2  # the best subsets that exchanges in pairs finish, at a kink
     enough: int = 16  # the search ends when so many random starts have reached the best value,
     patience: int = 20  # or after so many rounds without a gain,
     work: float = 1e10  # or after this work
@@ -200,6 +202,19 @@ class Chooser:
             if self.cut or proved or often or idle >= SETTINGS.patience or self.work > budget:
                 return
 
+    def _in_pairs(self) -> None:
+        table, task = self.table, self.task
+        kinked = table.worst or not table.criterion.smooth
+        if not kinked or table.links is not None or not np.isfinite(self.levels).any():
+            return
+        for leader in self._leaders(math.ceil(SETTINGS.paired * min(task.effort, 1))):
+            members, level = improved_in_pairs(
+                table, leader, len(task.keep), task.repeats, self._is_over
+            )
+            run = int(np.argmax((self.members == leader).all(axis=1)))
+            if level < self.levels[run] - SAME / 100:
+                self.members[run], self.levels[run] = members, level
+
     def _bound(self, work: float) -> float:
         """Branch and bound may find a better subset too, which takes the place of the best."""
         if self.root is None or not self.task.bounded:
@@ -248,6 +263,7 @@ class Chooser:
             self._play(self.exchanger.runs(np.searchsorted(self.pool, given)[None], True), False)
         if task.starts is None:
             self._rounds()
+            self._in_pairs()
         else:
             self._play_random(0, task.starts - bool(len(given)))
         if pooled and not self._stopped():

@@ -92,8 +92,8 @@ class Exchanger:
         stage = none + self.shape.first_stage
         stage[slice(None) if exact else slice(7, None, 8)] = 2
         counts = dict.fromkeys(["hot_steps", "seed", "steps", "idle", "left"], none)
-        levels = dict.fromkeys(["level", "lowest"], none + np.inf)
-        flags = dict.fromkeys(["ended", "done"], none > 0)
+        levels: Tree = dict.fromkeys(["level", "lowest"], none + np.inf)
+        flags: Tree = dict.fromkeys(["ended", "done"], none > 0)
         return Run(first, stage, heat=0.0 * none, best=first, **counts, **levels, **flags)
 
     def _arguments(self, runs: Run, steps: int) -> tuple[Run, np.int32]:

@@ -15,8 +15,9 @@ from jax_utmost.engine import devices
 from jax_utmost.engine.devices import Device
 from jax_utmost.engine.kernels import Kernel
 from jax_utmost.models import faults
+from jax_utmost.models.criteria import CRITERIA, Criterion
 from jax_utmost.models.noise import whiten_covariance
-from jax_utmost.models.user_functions import differentiating
+from jax_utmost.search.measures import LargestVariance
 from jax_utmost.search.problem import Problem
 from jax_utmost.search.selection.structure import Inseparable, Structure, fixed_leaves, of_rows
 from jax_utmost.search.table import InformationTable
@@ -49,6 +50,14 @@ class Tabulator:
         numbers += (
             structure.linked * (size * c) ** 2 * (len(self.counted) if structure.by_point else 1)
         )
+        if not isinstance(problem.criterion, Criterion):
+            if not isinstance(problem.criterion, LargestVariance):
+                raise Inseparable("a criterion of your own need not be convex")
+            if len(self.counted) > 1 and not problem.worst:
+                raise Inseparable("for several points a table takes G only with over='worst'")
+            numbers *= problem.interests
+        if problem.tail:
+            raise Inseparable("a table takes the mean or the worst of the points, and no tail")
         if numbers > MOST_NUMBERS:
             raise Inseparable(
                 f"a table of the candidates at all the points would have {numbers:,} numbers, "
@@ -69,7 +78,7 @@ class Tabulator:
             key=(problem.traced.key, structure.whitened, self.points, self.groups),
             fast_compile=numbers * problem.size < BLOCK,
         )
-        with devices.working_on(device), differentiating(problem.titles):
+        with devices.working_on(device):
             self.kernel.ahead(*self._arguments(self._all_groups, self.counted, 0))
 
     @functools.cached_property
@@ -83,7 +92,9 @@ class Tabulator:
         return (
             fixed_leaves(problem),
             jax.tree.map(lambda x: x[groups], self.variable.table),
-            jax.tree.map(lambda x: x[np.resize(points, self.points)], problem.points),
+            jax.tree.map(
+                lambda x: x[scenario, np.resize(points, self.points)], problem.all_points.values
+            ),
             jax.tree.map(lambda x: x[scenario], problem.scenarios),
         )
 
@@ -133,10 +144,21 @@ class Tabulator:
             roots = _inverse_roots(covs)
             rows = roots @ rows
             links = self._links(roots, scenario) if self.structure.linked else None
-        weights = problem.weights[self.counted]
+        weights = problem.all_points.weights[scenario, self.counted]
+        criterion, worst, at = problem.criterion, problem.worst, np.flatnonzero(weights != 0)
+        if not isinstance(criterion, Criterion):
+            # G is A at its worst, if each number of interest counts as a point of its own.
+            at, number = np.nonzero((interest != 0).any(-1) & (weights != 0)[:, None])
+            criterion, worst, interest = CRITERIA["A"], True, interest[at, number, None]
+            weights = np.full(points, 1 / len(at))
+        else:
+            interest = interest[at]
+        if not np.array_equal(at, np.arange(points)):
+            rows, fixed = rows[at], fixed[at]
+            links = links[at] if links is not None and len(links) > 1 else links
         count = self.places if isinstance(self.variable, Subset) else 1
         return InformationTable.of(
-            rows, fixed, interest, weights, problem.criterion, problem.worst, count, links
+            rows, fixed, interest, weights[at], criterion, worst, count, links
         )
 
     def _links(self, roots: np.ndarray, scenario: int) -> np.ndarray | None:

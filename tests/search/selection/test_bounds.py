@@ -38,7 +38,15 @@ def drawn(seed, criterion, worst):
         value = max(values) if worst else weights @ values
         return value / k if criterion == "D" else np.log(value)
 
-    given = rows * units, prior * units, G * units, weights, CRITERIA[criterion], worst, task.members
+    given = (
+        rows * units,
+        prior * units,
+        G * units,
+        weights,
+        CRITERIA[criterion],
+        worst,
+        task.members,
+    )
     return InformationTable.of(*given), task, level
 
 

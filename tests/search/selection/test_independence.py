@@ -7,7 +7,7 @@ import pytest
 
 import jax_utmost as ju
 from jax_utmost.models.criteria import CRITERIA
-from jax_utmost.models.custom import readings_of
+from jax_utmost.models.own_readings import readings_of
 from jax_utmost.search.problem import Problem
 from jax_utmost.search.selection.structure import Inseparable, structure_of
 from jax_utmost.search.space import Space

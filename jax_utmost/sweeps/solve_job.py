@@ -1,7 +1,7 @@
-"""One part of a sweep: its scenarios grouped by shape, solved, and laid out as a table."""
+"""The `Job` of `solve`: a part's scenarios grouped by shape, solved, and laid out as a table."""
 
 import contextlib
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from jax_utmost.common import checks
 from jax_utmost.common.checks import AXES
+from jax_utmost.common.types import Tree
 from jax_utmost.directions.blocks import solve_checked
 from jax_utmost.directions.options import check_options
 from jax_utmost.directions.problem import DirectionProblem
 from jax_utmost.directions.status import Status
 from jax_utmost.directions.validation import check_method, check_problem
-from jax_utmost.engine.devices import Device
 from jax_utmost.files.settings import schema
 from jax_utmost.files.settings.keys import indexed
 from jax_utmost.files.settings.scenario import ARCS
@@ -22,21 +22,30 @@ from jax_utmost.models.base import check_size
 from jax_utmost.models.faults import Faults, positive, worded
 from jax_utmost.sweeps.axes import Columns, Ragged, Stack
 from jax_utmost.sweeps.groups import groups
+from jax_utmost.sweeps.job import Job, Worker
 from jax_utmost.sweeps.parameters import BY_SENSOR, COVARIANCES, PARAMETERS
 from jax_utmost.sweeps.plan import SweepPlan
+
+# A part holds at most this many scenarios, and this many entries of their covariances.
+PART_ROWS, PART_ENTRIES = 2**14, 2**20
 
 _FLOATS = "value", "lower_bound", "gap", "rms", "gain"
 _COUNTS = "iterations", "starts"
 
 
-def solve_part(
-    plan: SweepPlan,
-    scenarios: np.ndarray,
-    device: Device,
-    threads: int,
-    fused: bool | None,
-    advance: Callable[[int], None],
-) -> pa.Table:
+class SolveJob(Job):
+    def __init__(self, tree: Tree, folder: Path) -> None:
+        self.plan = plan = SweepPlan(tree, folder)
+        self.specification, self.size = plan.specification, plan.size
+        self.part_rows = plan.grid.part_rows(min(PART_ROWS, PART_ENTRIES // plan.width**2))
+        self.swept = [name for name in plan.varied if not name.startswith("table.")]
+
+    def solve(self, scenarios: np.ndarray, worker: Worker) -> pa.Table:
+        return _solved(self.plan, scenarios, worker)
+
+
+def _solved(plan: SweepPlan, scenarios: np.ndarray, worker: Worker) -> pa.Table:
+    device, threads, fused, advance = worker
     columns, size, dim = plan.columns(scenarios), len(scenarios), plan.keys.dim
     counts = columns["count"]
     results = {name: np.full(size, np.nan) for name in _FLOATS} | {
