@@ -54,12 +54,12 @@ def test_every_public_name_has_an_example_that_runs(name, checkout):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, checkout, capsys):
-    """A TOML block is saved under the name in its first line. A text block is expected output."""
+    """A TOML or Python block is saved under the name in its first line. Text is expected output."""
     names, printed = {}, ""
     for language, block in re.findall(
         r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     ):
-        if language == "toml":
+        if language == "toml" or (language == "python" and block.startswith("# ")):
             (checkout / block.split()[1]).write_text(block, "utf-8")
         elif language == "pycon":
             test = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)
@@ -140,6 +140,7 @@ def test_notebooks(path, monkeypatch):
         ("study", "study"),
         ("custom", "against_scipy"),
         ("selection", "against_numpy"),
+        ("own_study", "rate"),
     ],
 )
 def test_benchmarks(name, section, tmp_path):

@@ -12,11 +12,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-import jax_utmost
 from jax_utmost.common.types import Tree
 from jax_utmost.engine import devices
 from jax_utmost.files.formats.text import reading
 from jax_utmost.files.settings.keys import refuse_unknown
+from jax_utmost.search.optimize import optimize
 
 
 def _errors(error: BaseException | None) -> Iterator[BaseException]:
@@ -61,7 +61,9 @@ def run_problem_file(path: Path) -> dict[str, Tree]:
     with reading(path):
         source = path.read_bytes()
     module = types.ModuleType("jax_utmost_problem")
-    vars(module).update(__file__=str(path.absolute()), ju=jax_utmost, jax=jax, jnp=jax.numpy, np=np)
+    vars(module).update(
+        __file__=str(path.absolute()), ju=sys.modules["jax_utmost"], jax=jax, jnp=jax.numpy, np=np
+    )
     sys.modules[module.__name__] = module  # as a dataclass looks its module up
     sys.path.insert(0, folder := str(path.absolute().parent))
     try:
@@ -79,7 +81,7 @@ def check_arguments(problem: object) -> dict[str, Tree]:
             "problem must be defined as a dict of the arguments of optimize, such as "
             "problem = dict(model=model, design=ju.Interval(0, 10, 2), unknowns=[[1, 0.5]])"
         )
-    refuse_unknown("key of problem", problem, inspect.signature(jax_utmost.optimize).parameters)
+    refuse_unknown("key of problem", problem, inspect.signature(optimize).parameters)
     if missing := [name for name in ("model", "design", "unknowns") if name not in problem]:
         raise ValueError(f"problem lacks the key {missing[0]!r}")
     return dict(problem)
