@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_utmost.calibration.counters import with_period
 from jax_utmost.calibration.laws import KINDS
 from jax_utmost.calibration.line import Line, line
 from jax_utmost.calibration.placeholders import placeholders_in
+from jax_utmost.calibration.runs import Runs, as_one_run
 from jax_utmost.calibration.survey import Survey
 from jax_utmost.common.robust import median
 from jax_utmost.common.text import about, number
@@ -29,11 +31,14 @@ NEAR_ONE = 1.6
 # A tag that stays within this share of the site need not show a slope. It fails only if that is
 # surely below the second number.
 STILL, LEAST_SLOPE = 0.1, 0.2
+# Readings are errors of range if they are less than this share of it, or so many are negative.
+SMALL, NEGATIVE = 0.25, 0.25
 # At fewer points than these, the errors of each point may favour a rival by chance.
 POINTS = 8
 # The fitted deviations are multiplied by no more than this to explain the real error.
 LARGEST_SCALE = 30.0
 
+_NEAR_ZERO = "the readings do not follow the ranges, but lie around zero"
 _LENGTHS = {name: METRES[name] for name in ("m", "mm", "cm", "dm", "ft", "in", "km")}
 _TIMES = {"light": ("ps", "ns", "us", "s"), "air": ("us", "ms", "s"), "water": ("us", "ms", "s")}
 # Metres in a unit, by the options that name it.
@@ -42,6 +47,7 @@ _UNITS = {f"--unit {name}": size for name, size in _LENGTHS.items()} | {
     for speed, names in _TIMES.items()
     for name in names
 }
+_UNITS["--unit 15.65ps --speed light"] = 15.65e-12 * SPEEDS["light"]  # the tick of UWB chips
 
 
 class Verdict(NamedTuple):
@@ -60,8 +66,8 @@ class Rival(NamedTuple):
     worth_a_note: float = 0.0
 
 
-def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, list[str]]:
-    """The readings to fit, and notes on those that are left out; or a refusal with its cause.
+def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, Runs, list[str]]:
+    """The readings to fit, their runs, and notes on what is left out; or a refusal with its cause.
 
     ``unit`` is the size in metres or radians that a file's numbers were taken to have.
     """
@@ -82,6 +88,9 @@ def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, list[str]]:
         survey = _either_way_round(survey)
     if survey.law.clockwise:
         notes.append("The bearings run clockwise, so their offsets are counted from north, or y.")
+    survey, wraps = with_period(survey, unit)
+    survey, runs = as_one_run(survey)
+    notes += wraps + runs.notes
     some = survey.thinned(ROUNDS)
     plain = _verdict(some)
     notes += _against_rivals(some, plain, unit)
@@ -90,13 +99,13 @@ def believed(survey: Survey, unit: float = 1.0) -> tuple[Survey, list[str]]:
         notes.append(
             f"The {np.isfinite(survey.readings[:, sensor]).sum():,} readings of sensor "
             f"{survey.names[sensor]} do not follow its {_measure(survey)}, and are left out: they "
-            f"scatter by {_amount(survey, plain.line.deviations[sensor])}. Check its column, its "
+            f"scatter by {survey.amount(plain.line.deviations[sensor])}. Check its column, its "
             "unit and its position."
         )
     survey = survey.without(strays) if strays.any() else survey
     if _is_steep(survey, plain.line):
         survey = survey._replace(slope=plain.line.slope)
-    return survey.unwrapped(), notes + _oddities(some, plain.line, unit)
+    return survey.unwrapped(), runs, notes + _oddities(some, plain.line, unit)
 
 
 def check_scale(scale: float, error: float, survey: Survey) -> None:
@@ -121,11 +130,6 @@ def _measure(survey: Survey) -> str:
     return "ranges" if survey.law.by_range else "bearings"
 
 
-def _amount(survey: Survey, value: float) -> str:
-    size, unit = survey.law.traits.printed_unit
-    return f"{about(size * value)} {unit}"
-
-
 def _is_still(survey: Survey) -> bool:
     return bool(np.linalg.norm(np.ptp(survey.positions, axis=0)) < STILL * survey.size)
 
@@ -140,6 +144,26 @@ def _widest(survey: Survey, fit: Line) -> float:
     )
 
 
+def _are_errors(survey: Survey, fit: Line, unexplained: float) -> bool:
+    """Offsets of minus each sensor's range would fit those, if the tag hardly moves or if they
+    grow with the range."""
+    heard = np.isfinite(survey.readings)
+    if not survey.law.is_length or unexplained < TIGHT or not heard.any():
+        return False
+    ranges = np.where(heard, survey.ranges, np.nan)
+    own, true = (
+        median(x - survey.law.shift(x), 0)[0][heard.any(0)] for x in (survey.readings, ranges)
+    )
+    still = _is_still(survey)
+    if survey.law.round_offsets:
+        return bool(
+            still and np.ptp(true) > STILL * survey.size and np.ptp(own) < SMALL * np.ptp(true)
+        )
+    follows = not still and abs(fit.slope - 1) < 0.2 and unexplained < 0.7
+    small = still and np.median(abs(own)) < SMALL * np.median(true)
+    return bool(small or (NEGATIVE < np.mean(survey.readings[heard] < 0) < 0.95 and not follows))
+
+
 def _verdict(survey: Survey) -> Verdict:
     fit, flat = line(survey), line(survey, 0)
     unexplained = fit.misfit / flat.misfit if flat.misfit else 1.0
@@ -149,11 +173,13 @@ def _verdict(survey: Survey) -> Verdict:
         fit = line(survey, survey.law.traits.slope)
     shown = abs(fit.slope) > 3 * fit.slope_error if survey.law.by_range else unexplained < 1
     site = f" on a site of {about(survey.size)} m" * survey.law.is_length
-    scatter = f"they scatter by {_amount(survey, fit.deviation)}{site}"
+    scatter = f"they scatter by {survey.amount(fit.deviation)}{site}"
     heard = np.isfinite(fit.deviations)
     offset = float(np.median(fit.offset[heard])) if heard.any() else 0.0
     fault = None
-    if not (shown or tight or still) or (fit.slope < low and not tight):
+    if _are_errors(survey, fit, unexplained):
+        fault = _NEAR_ZERO
+    elif not (shown or tight or still) or (fit.slope < low and not tight):
         slope = f"their slope is {number(fit.slope, 2)}, and " * survey.law.by_range
         fault = f"the readings do not follow the {_measure(survey)}: {slope}{scatter}"
     elif not low <= fit.slope <= (STEEPEST if tight else high):
@@ -164,9 +190,7 @@ def _verdict(survey: Survey) -> Verdict:
     elif fit.deviation > _widest(survey, fit):
         fault = f"the readings do not follow the {_measure(survey)}: {scatter}"
     elif survey.kind == "toa" and abs(offset) > survey.size and not tight:
-        fault = (
-            f"the readings do not follow the ranges: they are {_amount(survey, offset)} off{site}"
-        )
+        fault = f"the readings do not follow the ranges: they are {survey.amount(offset)} off{site}"
     elif np.spacing(median(np.abs(survey.readings).ravel(), 0)[0]) > max(fit.deviation / 3, 1e-3):
         fault = "the readings are so large that their last digits are lost"
     return Verdict(fit, unexplained, fault)
@@ -184,10 +208,18 @@ def _against_rivals(survey: Survey, plain: Verdict, unit: float) -> list[str]:
         own = _verdict(rival.survey)
         if own.fault or _oddities(rival.survey, own.line, unit):
             continue
+        # A tag that stands still fits almost any model, with offsets.
+        if (
+            plain.fault == _NEAR_ZERO
+            and rival.survey.kind != survey.kind
+            and own.unexplained > TIGHT
+        ):
+            continue
         if own.unexplained <= (1.05 if plain.fault else rival.decisive) * plain.unexplained:
             fitting.append((own.unexplained, rival.advice))
         elif own.unexplained < rival.worth_a_note * plain.unexplained:
             notes.append(f"The offsets may be wrong. {rival.advice}.")
+    errors = "If they are errors of range, add the true ranges to them"
     if fitting:
         # Of those that fit about as well, the first is the commoner mistake.
         least = min(fitting)[0]
@@ -195,7 +227,9 @@ def _against_rivals(survey: Survey, plain: Verdict, unit: float) -> list[str]:
         fault = (
             plain.fault or "the fit is far worse than it could be, so its offsets would be wrong"
         )
-        raise ValueError(f"{fault}. {advice}")
+        raise ValueError(f"{fault}. {advice}" + (f". {errors}" if fault == _NEAR_ZERO else ""))
+    if plain.fault == _NEAR_ZERO:
+        raise ValueError(f"{_NEAR_ZERO}. {errors}")
     if plain.fault:
         lost = np.spacing(np.nanmax(np.abs(survey.readings))) > 1e-3 and survey.law.round_offsets
         raise ValueError(
@@ -251,12 +285,28 @@ def _rivals(survey: Survey, plain: Verdict, unit: float) -> Iterator[Rival]:
         if law.by_range and other.by_range:
             advice = f"They fit another model: give --model {other.kind}, or choose other --columns"
             yield Rival(survey._replace(law=other).at(positions), advice, 0.1 * other.round_offsets)
+    if law.is_length:
+        yield _without_drift(survey)
     if survey.frame is None:
         yield from _other_positions(survey, plain)
     if survey.sensors.shape[1] == 2 and survey.law.by_range:
         yield _with_heights(survey)
     if plain.fault and not survey.law.round_offsets:
         yield _in_another_order(survey)
+
+
+def _without_drift(survey: Survey) -> Rival:
+    errors, half = survey.readings - survey.nominal, len(survey.readings) // 2
+    rounds = (survey.numbers[-half:] - survey.numbers[:half])[:, None]
+    rates = median(survey.changes(errors[-half:], errors[:half]) / rounds, 0)
+    fastest = int(abs(rates).argmax())
+    advice = (
+        f"They drift steadily, that of sensor {survey.names[fastest]} by "
+        f"{survey.amount(abs(rates).max() * np.ptp(survey.numbers))} over the log, as when clocks "
+        "are not synchronized: take the drift off the readings"
+    )
+    steady = survey._replace(readings=survey.readings - rates * survey.numbers[:, None])
+    return Rival(steady, advice, decisive=1e-9, worth_a_note=0.5)
 
 
 def _other_positions(survey: Survey, plain: Verdict) -> Iterator[Rival]:

@@ -9,12 +9,12 @@ from scipy.sparse import csr_array
 from jax_utmost.analysis.environment import Environment
 from jax_utmost.analysis.evaluate import accuracy_of
 from jax_utmost.analysis.scene import Scene
-from jax_utmost.calibration import belief, diagnosis, fitting, selection
+from jax_utmost.calibration import belief, diagnosis, fitting, selection, wild
 from jax_utmost.calibration.fitting import Parameters, Terms
 from jax_utmost.calibration.locator import Locator
 from jax_utmost.calibration.result import Calibration, HeldOut
 from jax_utmost.calibration.survey import Survey
-from jax_utmost.common.text import about, number, percent
+from jax_utmost.common.text import number
 from jax_utmost.common.threads import serial_blas
 from jax_utmost.common.types import Known
 from jax_utmost.engine import devices
@@ -71,7 +71,7 @@ def calibration_of(survey: Survey, device: DeviceLike, unit: float = 1.0) -> Cal
     """``unit`` is the size that a file's numbers were taken to have, for the advice."""
     where = devices.find_device(device)
     with serial_blas:
-        survey, notes = belief.believed(survey, unit)
+        survey, runs, notes = belief.believed(survey, unit)
         some = survey.thinned(selection.ROUNDS)
         heard = np.isfinite(survey.readings)
         reference = float(number(np.median(survey.ranges[heard]), 2))
@@ -81,14 +81,10 @@ def calibration_of(survey: Survey, device: DeviceLike, unit: float = 1.0) -> Cal
         geometry = _bound(some, plain, as_heard=True)
         chosen = selection.choose(scores, some.blocks, geometry)
         fit = chosen.fit(survey.thinned(ROUNDS), reference)
-        misfits = np.abs(fitting.residuals(survey, fit).values)
-    if wild := np.sum(misfits > fitting.WILD * fit.deviations(survey.ranges)):
-        share = wild / heard.sum()
-        note = f"{wild:,} readings ({percent(share)}) are wild, and are left out of the fit."
-        notes += [note] * int(share > 0.001)
+        notes += wild.notes_on(survey, fit)
     real = scores[chosen].squares
     far_off = real > selection.tame_limit(real, geometry)
-    notes += _wild_fix_notes(real, far_off)
+    notes += wild.fix_notes(real, far_off)
     scale = _scale(some, fit, np.where(far_off, np.nan, real))
     errors = {x.label: float(np.nanmean(own.squares[~far_off]) ** 0.5) for x, own in scores.items()}
     belief.check_scale(scale.factor, errors[chosen.label], some)
@@ -108,20 +104,13 @@ def calibration_of(survey: Survey, device: DeviceLike, unit: float = 1.0) -> Cal
         names=survey.names,
         notes=(*notes, *scale.notes, *diagnosis.coverage_notes(some)),
         rounds=len(survey.positions),
+        period=survey.period,
+        run_starts=runs.starts,
+        run_offsets=survey.law.wrapped(fit.offset + runs.shifts),
         wild_fixes=int(far_off.sum()),
         held_out=HeldOut(some, np.where(np.isnan(scale.errors), np.nan, real**0.5), scale.errors),
         locator=Locator(some, fit, chosen.robust, where),
     )
-
-
-def _wild_fix_notes(squares: np.ndarray, wild: np.ndarray) -> list[str]:
-    errors = np.sqrt(squares[np.isfinite(squares)])
-    return [
-        f"{wild.sum():,} of {len(errors):,} held-out fixes are wild, up to "
-        f"{about(errors.max())} m off, and are left out of the errors and the scale. With them "
-        f"the rms error is {about(np.mean(errors**2) ** 0.5)} m, and the median "
-        f"{about(np.median(errors))} m."
-    ] * bool(wild.any())
 
 
 class Scale(NamedTuple):

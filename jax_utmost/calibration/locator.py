@@ -8,7 +8,7 @@ from jax_utmost.analysis.descent import PLAIN, Batch, Fit
 from jax_utmost.analysis.estimator import Estimator
 from jax_utmost.calibration.fitting import Parameters
 from jax_utmost.calibration.laws import ranges_between
-from jax_utmost.calibration.survey import Survey
+from jax_utmost.calibration.survey import Survey, within_a_turn
 from jax_utmost.common.threads import core_count, in_threads
 from jax_utmost.engine.devices import Device
 
@@ -60,7 +60,8 @@ class Locator(NamedTuple):
         fit = self.fit
         survey = self.survey
         centre = self.survey.box.mean(axis=0)
-        values = (readings - fit.offset) / fit.slope
+        values = readings - fit.offset
+        values = (within_a_turn(values, survey.period) if survey.period else values) / fit.slope
         values -= survey.law.shift(values)
         near, far = self._estimators()
         rows = np.flatnonzero(np.isfinite(values).sum(axis=1) >= survey.needed)

@@ -50,6 +50,9 @@ class Calibration(Printable):
         notes: What to act on, such as a sensor whose position seems to be wrong.
         rounds: The number of rounds with a reading.
         wild_fixes: How many held-out fixes were so far off that the errors leave them out.
+        period: If TDOA's readings are those of a counter that wraps, its period in metres.
+        run_starts: The first round of each run, from zero. A run ends where the offsets jump.
+        run_offsets: Each run's offsets, ``(runs, m)``. ``offset`` has the last one's.
         held_out: With ``locator``, what the plots and `locate` need. They may change.
 
     >>> sensors, walk = ju.Box([0, 0], [8, 5]).grid([3, 2]), ju.Box([1, 1], [7, 4]).grid(8)
@@ -74,6 +77,9 @@ class Calibration(Printable):
     notes: tuple[str, ...]
     rounds: int
     wild_fixes: int = 0
+    period: float | None = None
+    run_starts: np.ndarray | None = None
+    run_offsets: np.ndarray | None = None
     held_out: HeldOut
     locator: Locator
 

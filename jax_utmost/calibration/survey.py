@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from jax_utmost.analysis.scene import check_sensors
 from jax_utmost.calibration.laws import KINDS, Law, ranges_between
 from jax_utmost.common import checks
-from jax_utmost.common.robust import spread
-from jax_utmost.common.text import point
+from jax_utmost.common.robust import median, spread
+from jax_utmost.common.text import about, point
 from jax_utmost.common.types import Known
 from jax_utmost.geometry.globe import Frame, SensorFile
 from jax_utmost.models.sensing import free_axes
@@ -33,6 +33,19 @@ def check_readings(readings: ArrayLike, count: int) -> np.ndarray:
     return np.where(np.abs(values) < checks.LARGEST, values, np.nan)
 
 
+def less_the_first(values: np.ndarray) -> np.ndarray:
+    """Each round ``(..., m)``, less its first number that is not NaN."""
+    return np.asarray(
+        values - np.take_along_axis(values, np.isnan(values).argmin(-1)[..., None], -1)
+    )
+
+
+def within_a_turn(values: np.ndarray, period: float) -> np.ndarray:
+    """Rounds ``(..., m)`` that are known up to a shift and to whole periods, drawn together."""
+    values = less_the_first(values)
+    return np.asarray(values - period * np.round(values / period))
+
+
 class Survey(NamedTuple):
     law: Law
     sensors: np.ndarray  # (m, n)
@@ -42,9 +55,11 @@ class Survey(NamedTuple):
     geodetic: np.ndarray | None  # the sensors as they were given there
     readings: np.ndarray  # (t, m)
     blocks: np.ndarray  # (t,)
+    numbers: np.ndarray  # (t,), of the rounds in the log, from zero
     by_point: bool = False  # whether the blocks are surveyed points, and not stretches of time
     placeholders: tuple[float, ...] = ()  # readings that mean "not heard"
     slope: float | None = None  # if the readings show one far from that of the physics
+    period: float | None = None  # after which the readings begin again, as a counter's do
     # `at` sets the rest.
     positions: np.ndarray = np.empty(0)  # (t, n)
     box: np.ndarray = np.empty(0)  # (2, n), around the sensors and all the positions
@@ -84,7 +99,8 @@ class Survey(NamedTuple):
         if not law.by_range and 2 in free:
             raise ValueError("bearings say nothing of the height: mark z as known (--known z)")
         geodetic = layout.geodetic if layout else None
-        survey = cls(law, places, names, free, frame, geodetic, values, np.zeros(len(values), int))
+        numbers = np.arange(len(values))
+        survey = cls(law, places, names, free, frame, geodetic, values, 0 * numbers, numbers)
         survey = survey.at(points).without(np.zeros(values.shape, bool))
         blocks, by_point = _blocks(survey.positions)
         return survey._replace(blocks=blocks, by_point=by_point)
@@ -141,6 +157,18 @@ class Survey(NamedTuple):
         each = (self._replace(readings=own[:, None]).unwrapped() for own in self.readings.T)
         return np.array([spread(own.readings - slope * self.nominal) for own in each])
 
+    def amount(self, value: float) -> str:
+        """Of a reading, in words."""
+        size, unit = self.law.traits.printed_unit
+        return f"{about(size * value)} {unit}"
+
+    def changes(self, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """Between the errors of two rounds, ``(..., m)``, less whole turns and any shift."""
+        found = self.law.wrapped(later - earlier)
+        if self.period:
+            found = within_a_turn(found, self.period)
+        return np.asarray(found - median(found, -1) if self.law.round_offsets else found)
+
     def words(self, place: np.ndarray) -> str:
         """A point in the user's coordinates."""
         if self.frame is None:
@@ -148,7 +176,7 @@ class Survey(NamedTuple):
         return point(self.frame.geodetic(place)[: len(place)].round(6))
 
     def only(self, rows: np.ndarray | slice) -> Survey:
-        names = "positions", "readings", "ranges", "nominal", "blocks"
+        names = "positions", "readings", "ranges", "nominal", "blocks", "numbers"
         return self._replace(**{name: getattr(self, name)[rows] for name in names})
 
     def thinned(self, most: int) -> Survey:

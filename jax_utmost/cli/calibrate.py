@@ -55,7 +55,7 @@ def calibrate(
         list[str] | None, text("Take only such rows. May be repeated.", "COLUMN=VALUE")
     ] = None,
     unit: Annotated[
-        str | None, text("The log's unit, such as mm, ns or deg, if it names none.")
+        str | None, text("The log's unit, such as mm, ns, 15.65ps or deg, if it names none.")
     ] = None,
     speed: Annotated[str | None, text("For readings as times: light, air, water, or m/s.")] = None,
     negate: Annotated[bool, Option("--negate", help="Change the sign of the readings.")] = False,
@@ -118,7 +118,8 @@ def calibrate(
     notes = [*(with_prefix(note, "sensors") for note in layout.notes[1:]), *found.notes[1:]]
     if show.json:
         names = "growth reference_range offset slope sigma deviations error raw_error scale "
-        names += "scale_uncertainty method errors names rounds wild_fixes clockwise"
+        names += "scale_uncertainty method errors names rounds wild_fixes clockwise "
+        names += "period run_starts run_offsets"
         document = shared.fields(fit, names)
         noise = {"model": {"kind": kind, **fit.model.arrays}}
         shared.print_json(noise | document | {"read": found.notes, "notes": [*notes, *fit.notes]})

@@ -36,6 +36,16 @@ def _split(name: str, value: object) -> tuple[float, str]:
     return float(match[1]), match[2].lower()
 
 
+def multiple(name: str, value: str) -> tuple[float, str]:
+    """A unit such as ``"15.65ps"``, as its number and its name."""
+    amount, unit = _split(name, value)
+    if not (unit and 0 < amount < math.inf):
+        raise ValueError(
+            f"{name} must be a unit or a multiple of one, such as 15.65ps, not {value!r}"
+        )
+    return amount, unit
+
+
 def length(name: str, value: object) -> float:
     """Metres, from a number or text such as ``"10cm"``."""
     amount, unit = _split(name, value)

@@ -236,12 +236,19 @@ class Prism(_Shape):
 class Face(Prism):
     """One side of a wall, with the part of the floor that it looks onto."""
 
-    def __init__(self, ends: ArrayLike, heights: ArrayLike | None, room: BaseGeometry) -> None:
+    def __init__(
+        self,
+        ends: ArrayLike,
+        heights: ArrayLike | None,
+        room: BaseGeometry,
+        stands_free: bool = False,
+    ) -> None:
         super().__init__(ends, heights)
         self.room = room
+        self.stands_free = stands_free  # whether it may be a rack's or a pallet's, and not as tall
 
     def between(self, heights: ArrayLike | None) -> Face:
-        return Face(self.points, heights, self.room)
+        return Face(self.points, heights, self.room, self.stands_free)
 
 
 Shape = Box | Prism

@@ -20,6 +20,8 @@ SLACK = 0.01
 CHECKED = 2000
 # The shares of the full effort for a count: while the scale is sought, and after.
 EFFORTS = 0.25, 0.5
+# So many times the count that might just do is likely to be enough, with hardly any search.
+AMPLE = 3.5
 
 
 class Fewest:
@@ -93,7 +95,9 @@ class Fewest:
         clock = self.planner.clock
         low = self.problem.constraints.fewest - 1
         high = self.most + 1
-        count = int(np.clip(self._first_count(), low + 1, self.most))
+        # Under a time limit a layout that meets the demand comes first, and is then thinned.
+        hurried = math.isfinite(clock.end) and not self.planner.searched.environment.sight.is_open
+        count = int(np.clip(self._first_count() * (AMPLE if hurried else 1), low + 1, self.most))
         enough = None
         shorts: list[Layout] = []
         cause: ValueError | None = None
@@ -114,7 +118,7 @@ class Fewest:
                 else:
                     low = count
                     shorts = [*shorts, layout]
-                    guess = max(guess, 1.08 * count)
+                    guess = 2.0 * count if hurried and not enough else max(guess, 1.08 * count)
                     hopeless = (
                         count * (layout.usable_error if layout.usable else layout.error) ** 2
                         > self.most * self.wanted**2

@@ -22,6 +22,7 @@ from jax_utmost.geometry.shapes import Obstacle, Shape
 from jax_utmost.models import Model
 from jax_utmost.models.hybrid import check_models
 from jax_utmost.placement.candidates import MountSurface
+from jax_utmost.placement.cautions import cautions
 from jax_utmost.placement.clock import Clock
 from jax_utmost.placement.constraints import Constraints
 from jax_utmost.placement.fewest import Fewest
@@ -168,7 +169,7 @@ def place(
             layout = planner.best(count, today) if count else Fewest(planner, most).run()
             layout = planner.in_order(planner.spread(layout) if count else layout)
             layout = planner.bounded(planner.no_worse(layout, before) if before else layout)
-            return noting(layout, *MountSurface(problem).notes())
+            return noting(layout, *MountSurface(problem).notes(), *cautions(layout))
 
         layout = _with_or_without_clearance(search, problem, clock)
     if objective.for_share:

@@ -53,6 +53,10 @@ class Backdrop(NamedTuple):
         """The walls that may well be furniture."""
         return [shape for each in self.plans for shape in each.drawing.guessed]
 
+    def suspects(self) -> list[BaseGeometry]:
+        """What was left out, and may be a wall or a column."""
+        return list(Storey(list(self.plans)).suspects)
+
     def labels(self) -> list[Label]:
         shown = [label for each in self.originals() for label in each.labels]
         return shown + [label for each in self.plans for label in each.drawing.labels]

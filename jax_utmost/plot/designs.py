@@ -41,6 +41,8 @@ def design(
     for dim in sorted({each.values.shape[-1] for each in spatial}):
         own = [each for each in spatial if each.values.shape[-1] == dim]
         targets = targets_of(solution, scenario, dim)
+        if dim == 2 and not targets:  # as for sensors on the ground, below a source
+            targets = targets_of(solution, scenario, 3)
         if any(each.kind == "directions" for each in own) and targets and targets.points.any():
             targets = None
         for view in ([0, 1], [0, 2])[: dim - 1]:

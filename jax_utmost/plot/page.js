@@ -4,7 +4,7 @@ const $ = id => document.getElementById(id);
 const page = JSON.parse($("data").textContent), canvas = $("map"), base = document.createElement("canvas");
 const RAMP = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [68, 1, 84]];
 const CAUSES = ["#a6dba0", "#d62728", "#fdae61", "#f07ad8"], FLOOR = "#8fd0ff", WALL = "#d62728";
-const DOOR = "#1a9641", GUESSED = "#ff9f1c";
+const DOOR = "#1a9641", GUESSED = "#ff9f1c", SUSPECT = "#8e44ad";
 const LEFT = 56, BOTTOM = 26, PAD = 26, PAPER = 690, isSheet = "scale" in page;
 const everything = [
   ...page.walls.flatMap(each => [...each.solids, ...each.lines]).flat(), ...[...page.floor ?? [], ...page.room].flat(),
@@ -93,6 +93,7 @@ function drawWalls(pen) {
     pen.fillStyle = style;
     trace(pen, paths); pen.fill();
   }
+  stroke(pen, page.suspects, SUSPECT, 2);
   stroke(pen, page.doors, isSheet ? "#333" : DOOR, isSheet ? 0.7 : 2);
 }
 
@@ -186,6 +187,7 @@ function showLegend() {
   const entry = (background, text) => { swatch(background); add(legend, "span", text); };
   legend.replaceChildren();
   if (page.guessed.length) entry(GUESSED, "wall or furniture");
+  if (page.suspects.length) entry(SUSPECT, "left out");
   if (!isSheet) { entry(FLOOR, "floor"); entry(WALL, "walls"); if (page.doors.length) entry(DOOR, "doors"); return; }
   if (passOrFail) return page.usable.causes.forEach((name, k) => entry(CAUSES[k], k ? name : `${name}: ${page.usable.limit}`));
   add(legend, "span", `rms error ${metres(page.scale[0])}`);

@@ -49,6 +49,7 @@ def write_page(
         "walls": [_walls(walls_among(obstacles), blocks) for blocks in (False, True)],
         "doors": _paths([footprint(each.shape) for each in lintels_among(obstacles)]),
         "guessed": _paths(backdrop.guessed()),
+        "suspects": _paths(backdrop.suspects()),
         "lines": _paths([line for each in originals for line in each.lines]),
         "labels": [x for each in originals for x in each.labels if math.isfinite(sum(x[1:]))],
         "pictures": [_picture(each.picture) for each in originals if each.picture],

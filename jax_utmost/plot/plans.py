@@ -14,7 +14,7 @@ from jax_utmost.geometry.shapes import Obstacle, footprint, walls_among
 from jax_utmost.plot.backdrop import Backdrop, reduced, strokes
 from jax_utmost.plot.drawing import axis_for, legend_above, literal
 
-FLOOR, WALL, DOOR, GUESSED = "#8fd0ff", "#d62728", "#1a9641", "#ff9f1c"
+FLOOR, WALL, DOOR, GUESSED, SUSPECT = "#8fd0ff", "#d62728", "#1a9641", "#ff9f1c", "#8e44ad"
 
 
 def outline_of(area: BaseGeometry) -> path.Path:
@@ -64,6 +64,9 @@ def draw_plan(ax: Axes, backdrop: Backdrop, obstacles: Sequence[Obstacle]) -> Ax
                 )
             )
             ax.plot([], [], color=colour, label=label)
+    if suspects := backdrop.suspects():
+        ax.add_collection(collections.LineCollection(strokes(suspects), color=SUSPECT, zorder=3.5))
+        ax.plot([], [], color=SUSPECT, label="left out")
     draw_original(ax, backdrop)
     ax.margins(0.08)
     ax.autoscale_view()
@@ -80,6 +83,4 @@ def plan(result: Plan, ax: Axes | None = None) -> Axes:
 
     >>> ax = ju.plot.plan(ju.read_plan("examples/office.dxf", layers="WALLS"))
     """
-    if not isinstance(result, Plan):
-        raise ValueError("this plot takes what read_plan returns")
     return draw_plan(axis_for(ax), Backdrop.of(result), result.obstacles)

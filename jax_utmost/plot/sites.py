@@ -146,9 +146,9 @@ def _draw_obstacles(ax: Axes, accuracy: Accuracy) -> None:
         outlines = [frame.geodetic(each)[:, 1::-1] for each in outlines] if frame else outlines
         greys = ["0.15" if each.noise == np.inf else "0.6" for each in obstacles]
         widths = [1.5 if len(each) == 2 else 0.4 for each in outlines]
-        ax.add_collection(
-            collections.PolyCollection(outlines, color=greys, linewidths=widths, zorder=3)
-        )
+        walls = collections.PolyCollection(outlines, color=greys, linewidths=widths, zorder=3)
+        # The frame is that of the targets and the sensors, which may be one wing of a building.
+        ax.add_collection(walls, autolim=False)
 
 
 def _corners(shape: Shape, view: list[int]) -> np.ndarray:
@@ -225,7 +225,7 @@ def layout(
     outlines = [_corners(each, view) for each in result.mounts if (each.low != each.high).any()]
     style: Any = {"facecolor": "none", "edgecolor": "0.55", "linewidth": 1.5, "zorder": 1.5}
     for index, corners in enumerate(() if Backdrop.of(plan).plans else outlines):
-        ax.add_patch(patches.Polygon(corners, label=None if index else "mounts", **style))
+        ax.add_artist(patches.Polygon(corners, label=None if index else "mounts", **style))
     if len(spots):
         ax.plot(*spots.T, ".", color="0.45", markersize=3, label="spots")
     ax.autoscale_view()

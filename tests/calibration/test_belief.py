@@ -80,7 +80,7 @@ UNUSUAL = {
 @pytest.mark.parametrize("name", UNUSUAL)
 def test_an_unusual_log_is_believed(name):
     note, *arguments = UNUSUAL[name]
-    notes = " ".join(judged(*arguments)[1])
+    notes = " ".join(judged(*arguments)[2])
     assert note in notes if note else not notes
 
 
@@ -98,7 +98,7 @@ def test_an_unusual_log_is_believed(name):
     ],
 )
 def test_a_constant_that_means_not_heard_is_left_out_and_counted(kind, log, value):
-    survey, notes = judged(kind, np.where(FAR, value, log))
+    survey, _, notes = judged(kind, np.where(FAR, value, log))
     np.testing.assert_array_equal(np.isnan(survey.readings), FAR)
     assert notes[0].startswith(f"{FAR.sum()} readings are exactly {value}")
 

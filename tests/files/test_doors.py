@@ -181,9 +181,9 @@ def test_thin_partitions_widths_that_differ_and_a_file_that_is_cut(tmp_path):
         ju.read_plan(DRAWINGS / "cut.dxf")
 
 
-def test_a_pale_wall_is_noted(tmp_path):
+def test_a_coloured_wall_is_read(tmp_path):
     image = Image.new("RGB", (300, 200), "white")
     ImageDraw.Draw(image).rectangle([20, 20, 280, 180], outline="black", width=5)
     ImageDraw.Draw(image).rectangle([150, 25, 154, 175], fill="yellow")
     image.save(tmp_path / "plan.png")
-    assert "8 m of pale" in ju.read_plan(tmp_path / "plan.png", scale=0.05).notes[-1]
+    assert len(ju.read_plan(tmp_path / "plan.png", scale=0.05).floor.geoms) == 2

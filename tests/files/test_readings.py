@@ -86,7 +86,7 @@ def test_a_table_with_a_row_for_each_axis(tmp_path):
 
 def test_another_fixed_width_format_is_named(tmp_path):
     with pytest.raises(ValueError, match="fixed-width"):
-        read(tmp_path, "a.hyp", "  AAAA6012300N  518600E  45\n  BBBB6030000N  6 6000E 610")
+        read(tmp_path, "a.hyp", "AAAA601230.5N0051836.5E  45\nBBBB603000.1N0060600.1E 610")
 
 
 @pytest.mark.parametrize(("name", "row"), [("a.csv", "1.5,2,3\n"), ("a.json", "[1,2,3],")])

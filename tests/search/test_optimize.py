@@ -194,7 +194,7 @@ def test_a_search_that_is_cut_short_keeps_its_best(cause):
         (lambda: ju.Interval(1, 0), "low must not be above"),
         (lambda: ju.Interval([0, 0], 1, 3), "do not broadcast"),
         (lambda: ju.Subset(np.eye(3), 4), "count must be at most 3"),
-        (lambda: ju.optimize(RING, ju.Angle(501), ORIGIN), "the limit is 500"),
+        (lambda: ju.optimize(RING, ju.Angle(2001), ORIGIN), "the limit is 2,000"),
         (lambda: ju.optimize(RING, ju.Angle(3), {"a": [1, 2], "b": [1]}), "leading axis of points"),
         (lambda: ju.optimize(RING, ju.Angle(3), ORIGIN, init=[0, 1]), r"shape \(3,\)"),
         (lambda: ju.optimize(RING, ju.Angle(3), ORIGIN, constraints=lambda x: x > 0), "b - a"),

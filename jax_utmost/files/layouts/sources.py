@@ -12,6 +12,7 @@ from jax_utmost.files.formats.text import TooLarge, read_text
 from jax_utmost.files.layouts import geo, points_table, points_tree
 from jax_utmost.files.layouts.choices import POSSIBLE, Choice
 from jax_utmost.files.layouts.points_table import Points, Rows
+from jax_utmost.files.layouts.stations import stations_in
 
 # Formats that hold positions in no fixed place, by a mark in their text.
 _UNREAD = {
@@ -24,33 +25,6 @@ _HARDLY_READ = {
     "an INI file, with sections and keys": r"(?m)^\s*\[[\w .:-]+\][ \t]*\n\s*[\w.-]+\s*[=:]",
     "text with a labelled line for each axis": r"(?im)^.{0,40}\bx\s*[:=].*\d.*\n.{0,40}\by\s*[:=]",
 }
-# The station lines of HYPO71 and SEISAN: a name, degrees and minutes in fixed columns, and metres.
-_STATION = re.compile(
-    r"(.{4,6})([ \d]\d)([ \d]{2}\.\d\d)([NS])"
-    r"([ \d]{2}\d)([ \d]{2}\.\d\d)([EW])([- \d]{0,4})(?:\s.*)?"
-)
-_FIXED_WIDTH = re.compile(
-    r"[^,;\t]{0,12}(?:\d{4}|\d \d)[\d. ]{2,6}[NS] {0,2}\d[\d .]{5,10}[EW][^,;\t]*"
-)
-
-
-def _fixed_width(text: str) -> Sheet | None:
-    lines = [x.rstrip() for x in text.split("\n") if len(x) < 200 and _FIXED_WIDTH.fullmatch(x)]
-    glued = [x for x in lines if re.search(r"\d{4}(?:\.\d+|\d{2,3})[NS]", x)]
-    found = [_STATION.fullmatch(each) for each in lines]
-    if len(lines) < 2 or not (glued or all(found)):
-        return None
-    if not all(found):
-        raise ValueError(
-            "this is a station file with degrees and minutes in fixed-width columns, and only "
-            "those of HYPO71 and SEISAN with decimal points are read: copy it into a CSV file "
-            "with the columns name,lat,lon,altitude"
-        )
-    rows = [Row(0, ["name", "latitude", "longitude", "altitude [m]"])]
-    for name, *parts, height in (each.groups() for each in found if each):
-        angles = (f"{a.strip()}°{b.strip()}'{c}" for a, b, c in (parts[:3], parts[3:]))
-        rows.append(Row(len(rows), [name.strip(), *angles, height.strip() or "0"]))
-    return Sheet(rows, None, "", "fixed-width station")
 
 
 def _array(path: Path, key: str | None) -> Sheet:
@@ -84,6 +58,11 @@ def _from_places(tree: object, rows: Rows, choice: Choice) -> Points:
     points = points_table.find_points(sheet, rows, choice)
     others = [Choice(unit="m", doubt=POSSIBLE)] * may_be_local
     return points._replace(notes=notes + points.notes, others=[*points.others, *others])
+
+
+def _from_stations(sheet: Sheet, notes: list[str], rows: Rows, choice: Choice) -> Points:
+    points = points_table.find_points(sheet, rows, choice)
+    return points._replace(notes=notes + points.notes)
 
 
 def _unread(name: str) -> ValueError:
@@ -131,8 +110,9 @@ def open_layout(
         # A station's channels may each have a line, so only far too many lines are sure to be.
         if not rows.where and text.count("\n") > min(30 * rows.most, rows.most + 50_000):
             rows.check(len(re.findall(r"(?m)^[^#%\n\d]*\d", text)) - points_table.TOP)
-        sheet = top and _fixed_width(text)
-        sheet = sheet or table.one_sheet(table.read_sheets(path, delimiter), key, "--key")
+        if top and not delimiter and (stations := stations_in(text)):
+            return functools.partial(_from_stations, *stations, rows)
+        sheet = table.one_sheet(table.read_sheets(path, delimiter), key, "--key")
         return functools.partial(points_table.find_points, sheet, rows)
     tree = trees.read_document(path, True, kind)
     if geo.holds_places(tree):

@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_utmost.calibration.counters import ARRIVAL_PERIOD
 from jax_utmost.common.types import Cell
 from jax_utmost.common.units import METRES, RADIANS, SECONDS
 from jax_utmost.files.formats import table
 
 UNITS = {*METRES, *SECONDS, *RADIANS, "db", "dbm"}
-# Arrival times count only up to a shift, so they are kept modulo this many metres. A float holds
-# that to 0.02 mm. The rare round that straddles a multiple of it has wild readings.
-PERIOD = 1e11
 
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "none", "null", "inf", "-inf", "?"}
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -25,14 +23,16 @@ _DATES = [
     re.compile(rf"(?:[a-z]{{3,9}},? )?{pattern}(?:[ t_,]+|:)")
     for pattern in (
         r"(?P<year>\d{4})[-/](?P<month>\d\d?|[a-z]{3})[-/](?P<day>\d\d?)",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
         r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
         r"(?P<day>\d\d?)\.?[-/ ](?P<month>[a-z]{3})[a-z]*\.?[-/ ](?P<year>\d{4})",
         r"(?P<month>[a-z]{3})[a-z]*\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     )
 ]
-_TIME = re.compile(
-    r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([ap]m)? ?(?:z|utc|gmt)?(?:([-+])(\d\d?):?(\d\d)?)?"
-)
+_ZONE = r" ?([ap]m)? ?(?:z|utc|gmt)?(?:([-+−])(\d\d?):?(\d\d)?)?"
+_TIME = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)" + _ZONE)
+# After a date, ISO 8601 may leave the colons out.
+_BASIC_TIME = re.compile(r"(?<=t)(\d\d):?(\d\d):?(\d\d(?:[.,]\d+)?)?" + _ZONE)
 
 
 class Quantity(NamedTuple):
@@ -50,17 +50,18 @@ def is_quantity(cell: Cell) -> bool:
     return table.is_number(table.split_unit(cell, UNITS)[0])
 
 
-def seconds(cell: Cell) -> float | None:
-    """From a date and time, or a time of day."""
+def seconds(cell: Cell) -> Decimal | None:
+    """From a date and time, or a time of day, with all its digits."""
     text = str(cell).lower()
     date = next(filter(None, (each.match(text) for each in _DATES)), None)
-    if not (time := _TIME.fullmatch(text, date.end() if date else 0)):
+    start = date.end() if date else 0
+    if not (time := _TIME.fullmatch(text, start) or (date and _BASIC_TIME.fullmatch(text, start))):
         return None
     hour, minute, second, half, sign, *zone = time.groups()
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    found = 3600 * hours + 60 * int(minute) + float(second.replace(",", "."))
+    found = 3600 * hours + 60 * int(minute) + Decimal((second or "0").replace(",", "."))
     if sign:
-        found -= int(sign + "60") * (60 * int(zone[0]) + int(zone[1] or 0))
+        found -= (60 if sign == "+" else -60) * (60 * int(zone[0]) + int(zone[1] or 0))
     if not date:
         return found
     with contextlib.suppress(ValueError):
@@ -75,8 +76,8 @@ def seconds(cell: Cell) -> float | None:
 def _number(cell: Cell, mark: str, column: Quantity) -> float | None:
     if str(cell).lower() in _MISSING:
         return np.nan
-    if column.is_time and (moment := seconds(cell)) is not None:
-        return moment
+    if (column.is_time or column.is_arrival) and (moment := seconds(cell)) is not None:
+        return float(moment) if column.is_time else _reduced(moment, "s", column)
     bare, unit = table.split_unit(cell, UNITS)
     if (value := table.number(bare, mark)) is None or unit is None:
         return value
@@ -85,14 +86,17 @@ def _number(cell: Cell, mark: str, column: Quantity) -> float | None:
     return None
 
 
+def _reduced(arrival: Decimal, unit: str | None, column: Quantity) -> float:
+    """In the column's unit. Arrivals count only up to a shift, so their leading digits go."""
+    size = column.size(unit)
+    period = Decimal(f"{ARRIVAL_PERIOD / size:.9g}")
+    return float(arrival % period) * size / column.size(column.unit)
+
+
 def _remainder(cell: Cell, mark: str, column: Quantity) -> float:
-    """Of an arrival time, from all of its digits."""
     bare, unit = table.split_unit(cell, UNITS)
     digits = re.sub(rf"[^-\deE{mark}]", "", str(bare).replace("−", "-")).replace(mark, ".")
-    size = column.size(unit or column.unit)
-    return (
-        float(Decimal(digits) % Decimal(f"{PERIOD / size:.9g}")) * size / column.size(column.unit)
-    )
+    return _reduced(Decimal(digits), unit or column.unit, column)
 
 
 def numbers(cells: Sequence[Cell], mark: str, column: Quantity) -> tuple[np.ndarray, list[int]]:
@@ -110,10 +114,10 @@ def numbers(cells: Sequence[Cell], mark: str, column: Quantity) -> tuple[np.ndar
         values = np.array([known[x] for x in cells], float)
     values[~np.isfinite(values)] = np.nan
     if column.is_arrival:
-        periods = np.abs(values) * (column.size(column.unit) / PERIOD)
+        periods = np.abs(values) * (column.size(column.unit) / ARRIVAL_PERIOD)
         for row in np.flatnonzero((periods > 0.5) & (periods < 1e20)).tolist():
             # A workbook's number has lost its digits already, which must stay plain to see.
-            if isinstance(cells[row], str):
+            if isinstance(cell := cells[row], str) and is_quantity(cell):
                 values[row] = _remainder(cells[row], mark, column)
     return values, damaged
 

@@ -43,6 +43,9 @@ class LogOptions(NamedTuple):
 def _size(kind: str, speed: str | None, unit: str | None) -> float:
     """Of a unit: in metres, in seconds for a time, and in radians or decibels for those models."""
     sizes = {"time": SECONDS, "aoa": RADIANS, "rss": {"db": 1.0, "dbm": 1.0}}.get(kind, METRES)
+    if unit and unit[0] in "0123456789.":  # a tick, such as 15.65ps
+        count, name = units.multiple("--unit", unit)
+        return count * _size(kind, speed, name)
     if kind in ("toa", "tdoa") and unit in SECONDS:
         return SECONDS[unit] * units.speed_of(speed, "a reading")
     if unit is not None and unit not in sizes:

@@ -20,6 +20,9 @@ from jax_utmost.geometry.rooms import Label
 LIMIT, MAX_PIXELS, MAX_CORNERS = 30 * MEGABYTE, 40_000_000, 200_000
 # Names of layers and of kinds of feature.
 OUTLINES = re.compile(r"outline|footprint|^level$|area-gros|umriss", re.I)
+SOLIDS = re.compile(
+    r"wall|partition|column|cols?$|pillar|wand|wände|stütze|\bmurs?\b|cloison", re.I
+)
 ROOMS = re.compile(
     r"room|office|corridor|hallway|lobby|stair|elevator|walkway|spaces?$|^unit$|^area$|a-area$|raum",
     re.I,
@@ -50,6 +53,14 @@ class Original(NamedTuple):
     picture: Picture | None = None
 
 
+class InkSample(NamedTuple):
+    """Some dark pixels of a picture."""
+
+    points: np.ndarray  # (k, 2)
+    taken: np.ndarray  # as wall
+    dropped: str  # what the others are, in words
+
+
 class Deferred:
     """An `Original` that is made when it is first shown."""
 
@@ -71,11 +82,14 @@ class Drawing:
     openings: list[BaseGeometry] = field(default_factory=list)  # doors and windows
     voids: list[BaseGeometry] = field(default_factory=list)  # within the building, and no floor
     guessed: list[BaseGeometry] = field(default_factory=list)  # walls that may well be furniture
+    # Not read as walls or columns, though they may be.
+    suspects: list[BaseGeometry] = field(default_factory=list)
+    ink: InkSample | None = None
     labels: tuple[Label, ...] = ()  # that name rooms, besides those that the original shows
     # The floor and the walls, where the file or the user gives them.
     inside: BaseGeometry | None = None
     source: str = ""  # where ``inside`` comes from, in words
-    doubts: list[str] = field(default_factory=list)  # about ``inside``
+    doubts: list[str] = field(default_factory=list)  # about ``inside`` and ``suspects``
     pixel: float = 0.0  # its side, if the walls were traced from a picture
     is_map: bool = False  # a robot's, which has clutter, and gaps where it saw nothing
     unit: float = 1.0  # the metres in one unit of a drawing

@@ -271,6 +271,9 @@ def read_dxf(path: Path, wanted: list[str], unit: str | None, floor: str | None)
     result = Drawing(
         walls, scale, Deferred(file.original, size), notes, unit=size, unit_code=file.code
     )
+    others = {x for x in shown if x not in found and shown[x] < 5000 and drawing.SOLIDS.search(x)}
+    with contextlib.suppress(ValueError):
+        result.suspects = file.shapes(others, size)[0] if others else []
     if floor:
         result.inside = shapely.union_all(file.areas(floors, size))
         return result

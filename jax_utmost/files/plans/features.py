@@ -140,6 +140,7 @@ def read_features(
         setattr(found, role, list(shapes[areas & (roles == role)]))
     found.labels = tuple(_names(compress(every, on_level), shapes, areas & (roles != "walls")))
     found.openings = list(shapes[(roles == "openings") & ~chosen])
+    found.suspects = list(shapes[(roles == "walls") & ~chosen])
     spaces = chosen & areas & np.isin(roles, ["rooms", "outlines", "voids"])
     if spaces.any():
         doors = [x.buffer(DOOR_DEPTH, cap_style="flat") for x in found.openings if not x.area]

@@ -23,7 +23,8 @@ def _filled(shape: BaseGeometry) -> BaseGeometry:
     return shapely.union_all(shapely.polygons(shapely.get_exterior_ring(areas_of(shape))))
 
 
-def _closed(shapes: Shapes, gap: float) -> BaseGeometry:
+def enclosed(shapes: Shapes, gap: float) -> BaseGeometry:
+    """With all that they close round, if gaps of up to this width are shut."""
     return grown(_filled(grown(shapes, gap / 2)), -gap / 2)
 
 
@@ -31,7 +32,7 @@ def guess(walls: np.ndarray) -> tuple[BaseGeometry, list[str]]:
     """What the walls enclose, with themselves."""
     walls = shapely.simplify(walls, 0.01)
     hull, notes = hull_of(walls), []
-    inside, widest = _closed(walls, DOOR), 0.0
+    inside, widest = enclosed(walls, DOOR), 0.0
     if strips := _strips_to_columns(inside, walls):
         inside = inside - grown(strips, 0.01)
         walls = walls[shapely.intersects(walls, inside)]
@@ -46,9 +47,9 @@ def guess(walls: np.ndarray) -> tuple[BaseGeometry, list[str]]:
         sealed = grown(walls, gap / 2)
         halls = areas_of(_filled(sealed) - sealed, 0.01)
         if len(halls := halls[~shapely.intersects(halls, grown(inside, -0.01))]):
-            parts = areas_of(_closed(walls, gap) - grown(inside, 0.001))
+            parts = areas_of(enclosed(walls, gap) - grown(inside, 0.001))
             found = parts[shapely.intersects(parts, shapely.multipolygons(halls))]
-            inside, widest = _closed([inside, *found], 0.01), gap
+            inside, widest = enclosed([inside, *found], 0.01), gap
     if widest:
         notes.append(f"the floor is a guess that closes gaps of up to {widest:g} m in the walls")
     if inside.area < hull.area / 2 and not _is_rooms(inside, walls):
@@ -56,7 +57,7 @@ def guess(walls: np.ndarray) -> tuple[BaseGeometry, list[str]]:
         # Points in exact rows and circles can defeat the triangulation.
         rim = np.unique(rim.round(2), axis=0)
         rim += np.random.default_rng(0).uniform(-1e-3, 1e-3, rim.shape)
-        inside = _closed([shapely.concave_hull(shapely.MultiPoint(rim), BAYS), inside], DOOR)
+        inside = enclosed([shapely.concave_hull(shapely.MultiPoint(rim), BAYS), inside], DOOR)
         notes = ["the walls enclose little, so the floor is a guess at all that lies between them"]
     return as_one(areas_of(inside.simplify(1e-6) & hull, 1e-3)), notes
 
@@ -68,7 +69,7 @@ def _strips_to_columns(inside: BaseGeometry, walls: np.ndarray) -> list[BaseGeom
     small = np.ptp(shapely.bounds(pieces).reshape(-1, 2, 2), axis=1).max(axis=1) < COLUMN
     if not (small & shapely.dwithin(pieces, inside.boundary, 0.1)).any() or small.all():
         return []
-    rest = _closed(pieces[~small], DOOR)
+    rest = enclosed(pieces[~small], DOOR)
     if rest.area < inside.area / 2:
         return []
     added = areas_of(inside - rest, 0.5)

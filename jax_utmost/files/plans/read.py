@@ -16,7 +16,7 @@ from jax_utmost.common.text import number
 from jax_utmost.common.types import Tree
 from jax_utmost.files.formats import trees
 from jax_utmost.files.formats.text import reading
-from jax_utmost.files.plans import floors, pictures
+from jax_utmost.files.plans import accounts, floors, pictures
 from jax_utmost.files.plans.drawing import Drawing, check_corners
 from jax_utmost.files.plans.fabric import Fabric, lintels_of, with_leaves
 from jax_utmost.files.plans.features import read_features
@@ -232,7 +232,10 @@ def _plan(path: Path, drawing: Drawing, fabric: Fabric) -> Plan:
     if fabric.ignored.area:
         shapes = parts_of(shapely.difference(shapes, fabric.ignored))
     if not len(shapes):
+        notes += accounts.about_ink(drawing, shapely.Polygon())
         raise ValueError(". Note that ".join(["no walls were found in it", *notes]))
+    shapes, emblems = accounts.without_emblems(shapes, drawing)
+    notes += emblems
     low, high = shapely.total_bounds(shapes).reshape(2, 2)
     size, longest = f"{number(high[0] - low[0])} x {number(high[1] - low[1])} m", (high - low).max()
     solids, lines = solid_walls(shapes, fill=bool(longest >= PLAUSIBLE[0]))
@@ -254,6 +257,9 @@ def _plan(path: Path, drawing: Drawing, fabric: Fabric) -> Plan:
     )
     pieces = [piece for each in solids for piece in without_holes(each)] + list(lines)
     obstacles = [fabric.wall(Prism(shapely.get_coordinates(x), fabric.heights)) for x in pieces]
+    notes += accounts.about_ink(drawing, inside)
+    drawing.suspects = list(accounts.suspects_in([drawing], inside, walls, fabric.ignored))
+    drawing.doubts += accounts.about_suspects(np.array(drawing.suspects), bool(drawing.pixel))
     (lintels,) = lintels_of([(walls, drawing, fabric)])
     if not PLAUSIBLE[0] <= longest <= PLAUSIBLE[1]:
         fitting = [

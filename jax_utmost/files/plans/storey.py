@@ -8,7 +8,7 @@ from shapely.geometry.base import BaseGeometry
 
 from jax_utmost.common.tables import Printable, Table
 from jax_utmost.common.text import range_of
-from jax_utmost.files.plans import floors
+from jax_utmost.files.plans import accounts, floors
 from jax_utmost.files.plans.doors import as_solid, ends_of
 from jax_utmost.files.plans.fabric import lintels_of, with_leaves
 from jax_utmost.files.plans.read import LEAST_FLOOR, Plan, floor_words
@@ -20,8 +20,9 @@ from jax_utmost.geometry.shapes import Face, Obstacle, Prism, footprint, walls_a
 OFF_WALL = 2e-3
 # The floor's edge is a face where it is this near to a wall, along at least this length.
 NEAR_WALL, SHORTEST = 0.1, 0.15
-# No face is this near to glass or to the end of a wall. What is shorter in a map is clutter.
-OFF_JAMB, SPECK = 0.012, 1.0
+# No face is this near to glass or to the end of a wall. What stands free in a robot's map and is
+# shorter than this is clutter, such as a pallet, as is any speck.
+OFF_JAMB, CLUTTER, SPECK = 0.012, 2.5, 1.0
 
 Heights = list[float] | None
 
@@ -49,7 +50,20 @@ class Storey(Printable):
     def notes(self) -> list[str]:
         """One kind of wall need not enclose anything, so only the joint floor is doubted."""
         own = [x for each in self.plans for x in each.notes[1:] if x not in each.drawing.doubts]
-        return list(dict.fromkeys(own + self._building[2])) if self.plans else []
+        if len(self.plans) < 2:
+            return [x for each in self.plans for x in each.notes[1:]]
+        doubts = [x for x in self._building[2] if not x.startswith(accounts.LEFT_OUT)]
+        doubts += accounts.about_suspects(self.suspects, any(x.drawing.pixel for x in self.plans))
+        return list(dict.fromkeys(own + doubts))
+
+    @functools.cached_property
+    def suspects(self) -> np.ndarray:
+        """What may be a wall or a column, and is in none of the plans."""
+        drawings = [each.drawing for each in self.plans]
+        if not any(each.suspects for each in drawings):
+            return np.empty(0, object)
+        walls = shapely.GeometryCollection([each.walls for each in self.plans])
+        return accounts.suspects_in(drawings, self.inside, walls, shapely.Polygon())
 
     def about_floor(self) -> str:
         return floor_words(self.floor(), self._building[1])
@@ -103,11 +117,16 @@ class Storey(Printable):
             parts_of([x.walls for x in standing]), OFF_WALL
         )
         near = grown(parts_of(strong), NEAR_WALL) - grown(parts_of([*weak, *jambs]), OFF_JAMB)
-        faces = []
+        faces, unsure = [], shapely.union_all([_standing_free(each) for each in standing])
+        shapely.prepare(unsure)
         for room in areas_of(free, LEAST_FLOOR):
             sides = segments(room.simplify(1e-4).boundary & near)
             long = np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1) >= SHORTEST
-            faces += [Face(each, heights, room) for each in sides[long]]
+            loose = shapely.dwithin(unsure, shapely.points(sides.mean(axis=1)), NEAR_WALL)
+            faces += [
+                Face(x, heights, room, alone)
+                for x, alone in zip(sides[long], loose[long], strict=True)
+            ]
         if not faces:
             raise ValueError(
                 "no wall of the plan can carry a sensor. Glass carries none, unless its plan has "
@@ -116,10 +135,31 @@ class Storey(Printable):
         return [*faces]
 
 
+def _groups(plan: Plan) -> np.ndarray:
+    return areas_of(grown(parts_of(plan.walls), 1.01 * plan.drawing.pixel))
+
+
+def _standing_free(plan: Plan) -> BaseGeometry:
+    """In a robot's map or a picture, what joins no outer wall and need not reach the ceiling."""
+    drawing = plan.drawing
+    if not (drawing.inside and (drawing.is_map or drawing.guessed)):
+        return shapely.Polygon()
+    groups = _groups(plan)
+    outer = shapely.multilinestrings(shapely.get_exterior_ring(areas_of(drawing.inside)))
+    free = groups[~shapely.dwithin(groups, outer, NEAR_WALL)]
+    if not drawing.is_map:
+        guessed = shapely.union_all(drawing.guessed)
+        free = free[shapely.area(shapely.intersection(free, guessed)) > shapely.area(free) / 2]
+    return as_one(free)
+
+
 def _carrying(plan: Plan) -> BaseGeometry:
-    """Its walls, but for the specks of clutter in a robot's map."""
+    """Its walls, but for the clutter in a robot's map."""
     if not plan.drawing.is_map:
         return plan.walls
-    groups = areas_of(grown(parts_of(plan.walls), 1.01 * plan.drawing.pixel))
-    sides = np.ptp(shapely.bounds(groups).reshape(-1, 2, 2), axis=1)
-    return plan.walls & as_one(groups[np.hypot(*sides.T) >= SPECK])
+    groups = _groups(plan)
+    lengths = np.hypot(*np.ptp(shapely.bounds(groups).reshape(-1, 2, 2), axis=1).T)
+    free = shapely.intersects(groups, _standing_free(plan))
+    return plan.walls & as_one(
+        groups[lengths >= np.where(free, min(CLUTTER, lengths.max()), SPECK)]
+    )

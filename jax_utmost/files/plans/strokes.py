@@ -12,8 +12,10 @@ import shapely
 from scipy import ndimage
 
 from jax_utmost.common.text import number
-from jax_utmost.files.plans.drawing import Deferred, Drawing, Original
+from jax_utmost.files.plans.drawing import Deferred, Drawing, InkSample, Original
 from jax_utmost.files.plans.floors import guess
+from jax_utmost.files.plans.leftovers import Ink, second_look
+from jax_utmost.files.plans.masks import closed, opened, pieces, shrunk
 from jax_utmost.files.plans.pictures import Sheet, traced
 from jax_utmost.files.plans.walls import DOUBLE, segments
 
@@ -25,8 +27,8 @@ GAP, LENGTH, PATTERN = 0.3, 0.8, 0.75
 # Strokes this thick are filled walls. Beside those, a hollow wall is no wider than the second
 # length, and a single line is one only from the third.
 SOLID, NARROW_GAP, THIN_PARTITION = 0.1, 0.16, 0.04
-# Ink that is lighter than this is paper. More than this share of guessed walls is worth a note.
-PALE, POOR = 225, 0.05
+# More than this share of guessed walls is worth a note.
+POOR = 0.05
 # A mark on its own is text or a symbol up to this size, unless it is a filled column this wide.
 MARK, COLUMN = 1.0, 0.15
 # A stroke of two pixels is a partition, and no pen's line, if it is this thick and this long.
@@ -35,34 +37,16 @@ PARTITION = 0.09, 2.5
 PIXELS, COARSEST = 2e6, 0.025
 
 
-def _opened(mask: np.ndarray, side: int) -> np.ndarray:
-    """What squares of this side can cover."""
-    if side <= 1:
-        return mask
-    kept = ndimage.minimum_filter(mask, side, mode="constant")
-    return np.asarray(ndimage.maximum_filter(kept, side, mode="constant", origin=side % 2 - 1))
-
-
-def _pieces(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pixel's piece, and the sides of each piece's box and its area. Piece 0 is empty."""
-    labels = ndimage.label(mask, np.ones((3, 3)))[0]
-    boxes = [
-        (a.stop - a.start, b.stop - b.start) for a, b in filter(None, ndimage.find_objects(labels))
-    ]
-    return labels, np.array([(0, 0), *boxes]), np.bincount(labels[mask], minlength=len(boxes) + 1)
-
-
 def _without_marks(mask: np.ndarray, size: float) -> tuple[np.ndarray, int]:
-    labels, sides, areas = _pieces(mask)
+    labels, sides, areas = pieces(mask)
     column = (areas >= 0.7 * sides.prod(axis=1)) & (sides.min(axis=1) >= max(COLUMN / size, 2))
     kept = column | (sides.max(axis=1) >= min(MARK / size, sides.max() / 4))
     return kept[labels] & mask, int(np.sum(~kept[1:]))
 
 
 def _between_lines(dark: np.ndarray, size: float, widest: float) -> np.ndarray:
-    gap = math.ceil(widest / size) + 1
-    closed = ~_opened(np.pad(~dark, gap, constant_values=True), gap)[gap:-gap, gap:-gap]
-    labels, sides, areas = _pieces(closed & ~dark & ~_opened(closed, math.ceil(PATTERN / size) + 1))
+    filled = closed(dark, math.ceil(widest / size) + 1)
+    labels, sides, areas = pieces(filled & ~dark & ~opened(filled, math.ceil(PATTERN / size) + 1))
     lengths = np.hypot(*sides.T)
     slender = (lengths**2 >= 6 * areas) & (lengths >= 6) & (size <= COARSEST)
     return np.asarray((slender | (lengths >= LENGTH / size))[labels])
@@ -73,7 +57,7 @@ def _without_border(walls: np.ndarray, stated: bool = False) -> np.ndarray:
 
     If the file has ``stated`` a frame, the plan in it may be small.
     """
-    labels, sides, _ = _pieces(walls)
+    labels, sides, _ = pieces(walls)
     outer = labels == sides.prod(axis=1).argmax()
     rest = walls & ~outer
     lengths = [
@@ -93,7 +77,7 @@ def _without_border(walls: np.ndarray, stated: bool = False) -> np.ndarray:
 def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: float) -> np.ndarray:
     """A thin wall is drawn as one line. It is long and straight, and
     runs from a wall out into the building. Unlike a dimension line, it has no number beside it."""
-    labels, sides, _ = _pieces(thin)
+    labels, sides, _ = pieces(thin)
     ends = segments(
         shapely.boundary(
             shapely.simplify(traced((np.hypot(*sides.T) * size >= PARTITION[1])[labels]), 2)
@@ -148,7 +132,7 @@ def _extent(mask: np.ndarray) -> int:
 
 def _fixed(pairs: np.ndarray, solid: np.ndarray, size: float) -> np.ndarray:
     """Of the pairs of lines in a drawing with solid walls, those that join one, or are long."""
-    labels, sides, _ = _pieces(ndimage.maximum_filter(pairs, 5))
+    labels, sides, _ = pieces(ndimage.maximum_filter(pairs, 5))
     kept = sides.max(axis=1) >= PARTITION[1] / size
     kept[labels[ndimage.maximum_filter(solid, 3)]] = True
     return kept[labels] & pairs
@@ -159,7 +143,7 @@ def _walls_in(dark: np.ndarray, text: np.ndarray, size: float, thickness: float 
     text = text | dark & ~strokes
     side = math.ceil(thickness / size - 1e-6) if thickness else max(round(THINNEST / size), 3)
     # Where the outer walls are filled in, thin lines side by side are more often furniture.
-    solid = _without_marks(_opened(strokes, max(side, round(SOLID / size))), size)[0]
+    solid = _without_marks(opened(strokes, max(side, round(SOLID / size))), size)[0]
     between = _between_lines(strokes, size, GAP)
     beside = ndimage.maximum_filter(solid, 3)
     # A filled wall has furniture along some of it, but a hollow one's cladding has it all along.
@@ -172,11 +156,11 @@ def _walls_in(dark: np.ndarray, text: np.ndarray, size: float, thickness: float 
         between = _fixed(_between_lines(thin, size, NARROW_GAP), solid, size)
         between |= ndimage.maximum_filter(between, 5) & beside
     strokes = strokes | between
-    walls = _opened(strokes, side)
+    walls = opened(strokes, side)
     while not thickness and walls.sum() < strokes.sum() / 4:
-        walls = _opened(strokes, side := side - 1)
+        walls = opened(strokes, side := side - 1)
     if not thickness and side == 3 and 2 * size >= PARTITION[0]:
-        labels, sides, _ = _pieces(_opened(strokes, 2) & ~walls)
+        labels, sides, _ = pieces(opened(strokes, 2) & ~walls)
         walls = walls | (sides.max(axis=1) >= PARTITION[1] / size)[labels]
     walls, more = _without_marks(walls, size)
     inner = _without_border(walls) if walls.any() else walls
@@ -184,30 +168,16 @@ def _walls_in(dark: np.ndarray, text: np.ndarray, size: float, thickness: float 
     guessed = walls & ndimage.maximum_filter(between, 5)
     if not is_filled:
         # Among hollow walls, furniture shows only by standing on its own, or by its bulk.
-        labels, sides, _ = _pieces(walls)
+        labels, sides, _ = pieces(walls)
         alone = (sides.max(axis=1) < PARTITION[1] / size)[labels]
-        guessed &= alone | _opened(walls, math.ceil(DOUBLE / size) + 3)
+        guessed &= alone | opened(walls, math.ceil(DOUBLE / size) + 3)
     if not thickness and walls.any():
         thin = strokes & ~walls
         if np.sum(between & walls) <= walls.sum() / 4:
-            thin = _opened(thin, math.ceil(THIN_PARTITION / size))
+            thin = opened(thin, math.ceil(THIN_PARTITION / size))
         lines = _partitions(thin, walls, text, size)
         walls, guessed = walls | lines, guessed | lines & ~walls
     return Strokes(walls, guessed, marks + more, side, bordered)
-
-
-def _shrunk(mask: np.ndarray, factor: int) -> np.ndarray:
-    mask = np.pad(mask, [(0, -side % factor) for side in mask.shape])
-    return np.asarray(
-        np.logical_or.reduce([mask[i::factor, j::factor] for i, j in np.ndindex(factor, factor)])
-    )
-
-
-def _pale_length(pale: np.ndarray, size: float) -> float:
-    """The metres of the strokes in a mask that have a wall's thickness and length."""
-    pale = _opened(pale, max(round(THINNEST / size), 3)) & ~_opened(pale, math.ceil(PATTERN / size))
-    lengths = _pieces(pale)[1].max(axis=1) * size
-    return float(lengths[lengths >= PARTITION[1]].sum())
 
 
 def read_strokes(sheet: Sheet, min_thickness: float | None) -> Drawing:
@@ -219,27 +189,24 @@ def read_strokes(sheet: Sheet, min_thickness: float | None) -> Drawing:
         notes = ["the image is dark, so its light strokes are taken as the walls"]
     level = max(128, (int(light.min()) + 255) // 2)
     shrink = max(min(math.ceil((light.size / PIXELS) ** 0.5), int(COARSEST / picture.size)), 1)
-    size, dark = picture.size * shrink, _shrunk(light < level, shrink)
+    size, dark = picture.size * shrink, shrunk(light < level, shrink)
     found = Strokes(dark, np.zeros_like(dark), 0, 1, False)
+    inner = dark
     if min_thickness != 0 and dark.any():
         inner = _without_border(dark, stated=True) if sheet.has_frame else dark
-        found = _walls_in(inner, _shrunk(written < level, shrink) & ~dark, size, min_thickness)
+        found = _walls_in(inner, shrunk(written < level, shrink) & ~dark, size, min_thickness)
         if found.bordered or inner is not dark:
             notes.append("the border of the sheet is left out")
-    walls, side = found.walls, found.side
-    if dropped := float(np.sum(dark & ~walls) / (np.sum(dark) + 1e-9)):
-        thin = f" and strokes thinner than {number(side * size, 2)} m" * (side > 1)
-        notes.append(
-            f"{max(100 * dropped, 1):.0f} % of the ink is dropped as text, dimensions, doors and "
-            f"furniture: {found.marks:,} small marks{thin}. If walls are among them, lower "
-            "min_thickness"
-        )
-    if length := _pale_length(~_shrunk((light < level) | (light > PALE), shrink), size):
-        notes.append(
-            f"about {length:,.0f} m of pale or coloured strokes are as thick as walls, and are "
-            "left out: if they are walls, darken them, or add them under obstacles"
-        )
-    if (share := found.guessed.sum() / max(walls.sum(), 1)) > POOR:
+    walls, side, guessed, suspects = found.walls, found.side, found.guessed, np.zeros_like(dark)
+    if min_thickness != 0:
+        ink = Ink(light, shrink, level, size, inner)
+        more, unsure, suspects = second_look(ink, walls, min_thickness or THINNEST)
+        walls, guessed = walls | more, guessed | unsure
+    thin = f" and strokes thinner than {number(side * size, 2)} m" * (side > 1)
+    inked = np.argwhere(dark)[:: 1 + np.count_nonzero(dark) // 50_000]
+    dropped = f"{found.marks:,} small marks{thin}"
+    sample = InkSample((inked[:, ::-1] + 0.5) * size, walls[*inked.T], dropped)
+    if (share := guessed.sum() / max(walls.sum(), 1)) > POOR:
         notes.append(
             f"{100 * share:.0f} % of the walls are a poor guess from thin lines, and may be "
             "furniture: look at the picture, and take out what is wrong with ignore"
@@ -252,7 +219,9 @@ def read_strokes(sheet: Sheet, min_thickness: float | None) -> Drawing:
         sheet.scale,
         Deferred(Original, (), (), picture),
         notes + sheet.notes,
-        guessed=list(placed(traced(found.guessed))),
+        guessed=list(placed(traced(guessed))),
+        suspects=list(placed(traced(suspects))),
+        ink=sample,
         labels=sheet.labels,
         pixel=size,
     )

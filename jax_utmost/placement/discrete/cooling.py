@@ -69,6 +69,8 @@ class Cooling:
         self.rules = self._rules(sensing, problem.environment.min_in_view + self.objective.spare)
         # Room for a few counts shares one compilation. The places past the count hold the blank.
         self.room = 2 ** max(count - 1, 15).bit_length()
+        if math.isfinite(self.clock.end):  # there is no time to compile for a smaller one
+            self.room = visibility.room = max(self.room, visibility.room)
         self.strengths = np.pad(strengths, ((0, self.room - count), (0, 0))).astype(np.float32)
         self.offers = OFFERS.get(self.device.platform, OFFERS["other"])
         self.movable = np.arange(len(self.constraints.installed), count)
@@ -310,6 +312,8 @@ class Cooling:
             _, layout, score, sizes = min(ends, key=lambda each: each[2])
             if score < self.best[0]:
                 self.best = score, spots.only(layout[: self.count])
+            if index <= 1 and not before:  # these rounds compile, which is no progress
+                began = time.monotonic()
             self._adapt([each[2] for each in ends], sizes)
             self.done = before + share * min(progress, 1)
             self.clock.report(self.count, self.done, self._usable_share())

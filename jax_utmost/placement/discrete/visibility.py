@@ -39,6 +39,7 @@ class VisibilityTable:
         self.options = options
         constraints = problem.constraints
         self.rng = np.random.default_rng(options.seed)
+        self.room = 0  # the most sensors that a kernel has been made for
         self.surface = MountSurface(problem)
         self.sight = problem.environment.sight.furthest().grown(constraints.clearance)
         counted = problem.counted
