@@ -39,6 +39,9 @@ class Fewest:
         self.check = dataclasses.replace(problem.objective, weights=weights, coverage=coverage)
         self.errors: dict[int, float] = {}
         self.margin = 0.0  # by which the targets' usable share must pass the coverage
+        # Under a time limit a layout that meets the demand comes first, and is then thinned.
+        is_open = planner.searched.environment.sight.is_open
+        self.hurried = math.isfinite(planner.clock.end) and not is_open
 
     def _error(self, layout: Layout) -> tuple[float, float]:
         """The worse of the errors at the targets and between them, and the lower usable share."""
@@ -71,7 +74,9 @@ class Fewest:
         sensors = None if start is None else _most_needed(start, count)
         attempt = Attempt(count, sensors, EFFORTS[bracketed], 0.25)
         if self.coverage:
-            enough = min(self.coverage + self.margin, 1)
+            # To stop at the bare coverage may fail between the targets, and so cost a count.
+            spare = (1 - self.coverage) / 2 * (self.hurried and not bracketed)
+            enough = min(self.coverage + max(self.margin, spare), 1)
             return self.planner.run(attempt._replace(usable=True, enough=enough))
         layout = self.planner.run(attempt._replace(effort=0.5))
         if layout.error <= self.wanted < layout.score.sure_error and count > len(
@@ -95,8 +100,7 @@ class Fewest:
         clock = self.planner.clock
         low = self.problem.constraints.fewest - 1
         high = self.most + 1
-        # Under a time limit a layout that meets the demand comes first, and is then thinned.
-        hurried = math.isfinite(clock.end) and not self.planner.searched.environment.sight.is_open
+        hurried = self.hurried
         count = int(np.clip(self._first_count() * (AMPLE if hurried else 1), low + 1, self.most))
         enough = None
         shorts: list[Layout] = []

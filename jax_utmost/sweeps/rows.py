@@ -58,7 +58,7 @@ def table_axis(
 
 
 def own_columns(path: Path, sheet: str | None, decimal: str | None) -> dict[str, np.ndarray]:
-    """Of a table whose first row has the user's own keys. An empty cell of numbers is NaN."""
+    """Of a table whose header has the user's own keys. A column of mostly text is one of labels."""
     with reading(path):
         if path.suffix.lower() == ".parquet":
             return {
@@ -66,20 +66,37 @@ def own_columns(path: Path, sheet: str | None, decimal: str | None) -> dict[str,
                 for name, each in _parquet(path).items()
             }
         found = table.one_sheet(table.read_sheets(path), sheet, f"{path.name}:NAME")
-        header = next(row for row in [*found.rows, found.rows[0]] if not row.comment)
-        if any(map(table.is_number, header.cells)):
-            raise ValueError(f"line {header.line} must name the columns, but has a number")
-        cells = _cells(header, _body(path, found, header))
+        header = _own_header(found)
+        body = _body(path, found, header)
+        if body and table.units_in(body[0]):
+            line = body.pop(0).line
+            warnings.warn(f"{path.name}: the units in line {line} are not applied", stacklevel=2)
+        cells = _cells(header, body)
         mark = table.decimal_mark(itertools.chain(*cells.values()), found.delimiter, decimal)
         columns = {}
         for name, column in cells.items():
             values = [np.nan if cell == "" else table.number(cell, mark) for cell in column]
-            if 0 < values.count(None) < len(values) / 2:
-                cell = table.not_a_number(column[values.index(None)])
-                raise ValueError(f"the column {name!r} has {cell} among its numbers")
-            labels = np.array([table.as_text(cell) for cell in column], object)
-            columns[name] = labels if None in values else np.array(values, float)
+            if values.count(None) > len(values) / 2:
+                columns[name] = np.array([table.as_text(cell) for cell in column], object)
+                continue
+            if None in values:
+                first = values.index(None)
+                warnings.warn(
+                    f"{path.name}: the column {name!r} is NaN in {values.count(None)} of its rows, "
+                    f"as in line {body[first].line}, which has {table.not_a_number(column[first])}",
+                    stacklevel=2,
+                )
+            columns[name] = np.array(values, float)
         return columns
+
+
+def _own_header(sheet: table.Sheet) -> table.Row:
+    """The first of the fullest rows above the numbers, so that a title is passed over."""
+    rows = [row for row in sheet.rows if not row.comment] or sheet.rows
+    above = list(itertools.takewhile(lambda row: not any(map(table.is_number, row.cells)), rows))
+    if not above:
+        raise ValueError(f"line {rows[0].line} must name the columns, but has a number")
+    return max(above, key=lambda row: sum(cell != "" for cell in row.cells))
 
 
 def _body(path: Path, sheet: table.Sheet, header: table.Row) -> list[table.Row]:

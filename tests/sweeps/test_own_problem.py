@@ -105,6 +105,15 @@ def test_keys_from_a_table_with_labels_and_a_fixed_key(tmp_path):
     np.testing.assert_allclose(table.value, best_d(3, np.array([0.5, 2])), 1e-7)
 
 
+def test_a_cell_that_is_no_number_spoils_only_its_row(tmp_path):
+    (tmp_path / "rows.csv").write_text("Trial of May\nrate,sigma\n0.5,3\nn/a,3\n2,3\n")
+    spec = {"problem": problem(), "sweep": {"table": tmp_path / "rows.csv"}}
+    with pytest.warns(UserWarning, match="'rate' is NaN in 1 of its rows, as in line 4"):
+        table = ju.sweep(spec, tmp_path / "out").read().to_pandas()
+    assert list(table.status) == ["converged", "invalid_input", "converged"]
+    np.testing.assert_allclose(table.value[::2], best_d(3, np.array([0.5, 2])), 1e-7)
+
+
 def test_a_function_that_raises_spoils_only_its_row(tmp_path):
     def points(scenario):
         return [[1, 1 / float(scenario["life"])]]

@@ -24,7 +24,7 @@ SEISAN = Format("SEISAN or HYPO71", "a6,i2,f5.3,a1,i3,f5.3,a1,i4", "ndmhdmhz")
 KNOWN = (
     SEISAN,
     Format("VELEST", "a4,f7.4,a1,1x,f8.4,a1,1x,i5", "ndhdhz"),
-    Format("Hypoinverse", "a5,1x,a2,1x,a4,1x,i2,1x,f7.4,a1,i3,1x,f7.4,a1,i4", "n--dmhdmhz", True),
+    Format("Hypoinverse", "a5,1x,a9,i2,1x,f7.4,a1,i3,1x,f7.4,a1,i4", "n-dmhdmhz", True),
     Format("Hypoinverse", "a4,a1,i2,1x,f5.2,a1,i3,1x,f5.2,a1,i4", "n-dmhdmhz"),
     Format("SIMULPS", "a6,i2,a1,f5.2,i4,a1,f5.2,i5", "ndhmdhmz"),
 )
@@ -127,7 +127,8 @@ def _station(line: str, form: Format, fields: list[_Field]) -> _Station | None:
 
 
 def _read(lines: dict[int, str], form: Format) -> dict[int, _Station]:
-    fields, found = _fields(form.fortran)[: len(form.fields)], {}
+    fields = _fields(form.fortran)[: len(form.fields)]
+    found: dict[int, _Station] = {}
     letter = fields[form.fields.index("h")].columns.start
     for number, line in lines.items():
         station = _station(line, form, fields)

@@ -170,7 +170,7 @@ def _lone_shapes(strokes: np.ndarray, others: np.ndarray, size: float) -> list[_
             continue
         own = labels[box] == label
         hull = shapely.MultiPoint(np.argwhere(own)).convex_hull.buffer(0.3, quad_segs=1)
-        mask = shapely.contains_xy(hull, *np.indices(own.shape))
+        mask = np.asarray(shapely.contains_xy(hull, *np.indices(own.shape)))
         if mask.mean() > 0.7 and widened(own, 1)[mask & ~ndimage.binary_erosion(mask)].mean() > 0.7:
             found.append(_Band(box, mask, max(own.shape) * size, True))
     return found
@@ -184,7 +184,7 @@ def _in_rows(shapes: list[_Band], size: float) -> np.ndarray:
     lengths = np.array([each.length for each in shapes])
     in_line = abs(middles[:, None] - middles).min(axis=2) < 0.1
     alike = abs(lengths[:, None] / lengths - 1) < 0.15
-    spaced = KDTree(middles).query(middles, 2)[0][:, 1] >= SETTINGS.spacing
+    spaced = np.asarray(KDTree(middles).query(middles, 2)[0])[:, 1] >= SETTINGS.spacing
     return np.asarray(spaced & ((in_line & alike & spaced).sum(1) >= 3))
 
 
@@ -199,7 +199,7 @@ def second_look(ink: Ink, walls: np.ndarray, thinnest: float) -> tuple[np.ndarra
     """More walls, those of them that may well be furniture, and the suspects."""
     size, outside = ink.size, ~widened(walls, 1)
     strokes, tints = ink.dark & outside, [each & outside for each in ink.pale()]
-    bands = []
+    bands: list[_Band] = []
     if strokes.any():
         area = closed(strokes, math.ceil(SETTINGS.widest / size)) & ~walls
         bands += _bands(area, strokes, size, thinnest)

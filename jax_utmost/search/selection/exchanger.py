@@ -91,7 +91,7 @@ class Exchanger:
         none: Tree = np.zeros(len(members), np.int32)
         stage = none + self.shape.first_stage
         stage[slice(None) if exact else slice(7, None, 8)] = 2
-        counts = dict.fromkeys(["hot_steps", "seed", "steps", "idle", "left"], none)
+        counts: Tree = dict.fromkeys(["hot_steps", "seed", "steps", "idle", "left"], none)
         levels: Tree = dict.fromkeys(["level", "lowest"], none + np.inf)
         flags: Tree = dict.fromkeys(["ended", "done"], none > 0)
         return Run(first, stage, heat=0.0 * none, best=first, **counts, **levels, **flags)
