@@ -1,8 +1,10 @@
 """Strict JAX settings, and one compilation cache for all the processes of a test run."""
 
+import importlib.metadata
 import json
 import os
 import shutil
+import sys
 import tempfile
 
 import hypothesis
@@ -13,6 +15,9 @@ if _OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-utmost-tests-")
 # Small test functions need not be fast. The package's kernels set their own level.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
+# Its older emitters compile a quarter sooner. `shapes` gives optimized kernels the usual ones.
+if importlib.metadata.version("jaxlib").startswith("0.10.") and "--optimized" not in sys.argv:
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402

@@ -9,14 +9,16 @@ others: they are padded no further, and are compiled as the `solve` command does
 import contextlib
 import dataclasses
 import gc
+import os
 from unittest import mock
 
 from jax_utmost.directions import blocks
 from jax_utmost.directions.state import Structure
-from jax_utmost.engine import kernels
+from jax_utmost.engine import kernels, xla
 from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, room_for
 
-_TIER_OF, _LOWER = blocks.tier_of, kernels.lower
+_TIER_OF, _LOWER, _COMPILE = blocks.tier_of, kernels.lower, xla.compile_lowered
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
 def _is_main(shape):
@@ -47,11 +49,20 @@ def _lower(*arguments, fusion=None, **options):
     return lowered
 
 
+def _compile_lowered(lowered, platform, fast_compile):
+    """What is optimized gets the emitters that users have, which `conftest` may have turned off."""
+    if fast_compile or platform != "cpu" or _EMITTERS not in os.environ.get("XLA_FLAGS", ""):
+        return _COMPILE(lowered, platform, fast_compile)
+    usual = mock.Mock(compile=lambda options={}: lowered.compile(options | {_EMITTERS: True}))
+    return _COMPILE(usual, platform, fast_compile)
+
+
 def share():
     # Tracing makes millions of objects that last, which the collector would visit again and again.
     gc.set_threshold(100_000, 50, 100)
     blocks.tier_of = _tier_of
     kernels.lower = _lower
+    xla.compile_lowered = _compile_lowered
     blocks.FAST_COMPILE = Tiling.of("cpu", 6, None)
 
 
