@@ -365,7 +365,8 @@ def _oddities(survey: Survey, fit: Line, unit: float) -> list[str]:
     notes = []
     if _is_steep(survey, fit):
         found = _unit_for(survey, unit / fit.slope)
-        cause = f"in another unit (give {found[0]})" if found else "of a round trip"
+        other = "of a round trip" if fit.slope > 1 else "in another unit than the positions"
+        cause = f"in another unit (give {found[0]})" if found else other
         notes.append(
             f"The readings grow by {about(fit.slope)} for each metre of range, so they may be "
             f"{cause}. The fit allows for that."

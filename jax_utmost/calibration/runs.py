@@ -99,6 +99,15 @@ def _moments(survey: Survey, errors: np.ndarray) -> tuple[list[int], np.ndarray]
     return found, usual
 
 
+def _wander(survey: Survey, errors: np.ndarray, ends: list[int]) -> np.ndarray:
+    """The usual change between two rounds of a stretch that has no jump. A jump must stand out
+    from it, or else runs would fit away errors that only drift."""
+    shuffled = np.random.default_rng(0).permutation
+    other = np.concatenate([shuffled(np.arange(*each)) for each in itertools.pairwise(ends)])
+    sample = slice(None, None, 1 + len(errors) // SETTINGS.sample)
+    return _usual(survey.changes(errors[sample], errors[other[sample]]))
+
+
 class _Jump(NamedTuple):
     moment: int
     sizes: np.ndarray  # (m,), zero for the sensors that do not jump
@@ -188,6 +197,7 @@ def as_one_run(survey: Survey) -> tuple[Survey, Runs]:
         errors = survey.readings - slope * survey.nominal
         moments, usual = _moments(survey, errors)
         ends = [0, *moments, count]
+        usual = np.maximum(usual, _wander(survey, errors, ends))
         judged = (_judged(survey, errors, usual, *ends[k : k + 3]) for k in range(len(moments)))
         jumps = [each for each in judged if each]
     whole, shifts = _joined(survey, slope, ends := [0, count])

@@ -87,6 +87,12 @@ def test_a_wall_and_surveyed_points_are_no_restarts(rng):
     assert not any("starts again" in each for each in notes)
 
 
+def test_a_step_that_is_no_larger_than_the_errors_wander_is_no_restart(rng):
+    wander = 0.2 * np.sin(np.arange(600)[:, None] / 25 + np.arange(6)) + 0.4 * (TURNS[:, None] > 15)
+    _, runs, _ = believed("toa", RANGES + wander + rng.normal(0, 0.01, RANGES.shape))
+    assert runs.starts.tolist() == [0]
+
+
 def test_a_jump_that_the_place_could_explain_is_named_and_not_fitted(rng):
     line = np.linspace([1, 2, 1.2], [19, 9, 1.2], 200)
     readings = np.linalg.norm(line[:, None] - SENSORS, axis=2) + rng.normal(0, 0.05, (200, 6))
