@@ -99,13 +99,16 @@ def _moments(survey: Survey, errors: np.ndarray) -> tuple[list[int], np.ndarray]
     return found, usual
 
 
-def _wander(survey: Survey, errors: np.ndarray, ends: list[int]) -> np.ndarray:
-    """The usual change between two rounds of a stretch that has no jump. A jump must stand out
-    from it, or else runs would fit away errors that only drift."""
+def _drift(survey: Survey, errors: np.ndarray, ends: list[int]) -> np.ndarray:
+    """How far each sensor's errors wander between the jumps, beyond their noise."""
     shuffled = np.random.default_rng(0).permutation
-    other = np.concatenate([shuffled(np.arange(*each)) for each in itertools.pairwise(ends)])
-    sample = slice(None, None, 1 + len(errors) // SETTINGS.sample)
-    return _usual(survey.changes(errors[sample], errors[other[sample]]))
+    anywhere = np.concatenate([shuffled(np.arange(*each)) for each in itertools.pairwise(ends)])
+    sample = np.arange(1, len(errors), 1 + len(errors) // SETTINGS.sample)
+    far, near = (
+        _usual(survey.changes(errors[sample], errors[other]))
+        for other in (anywhere[sample], sample - 1)
+    )
+    return np.asarray(np.sqrt(np.maximum(far**2 - near**2, 0)))
 
 
 class _Jump(NamedTuple):
@@ -197,9 +200,14 @@ def as_one_run(survey: Survey) -> tuple[Survey, Runs]:
         errors = survey.readings - slope * survey.nominal
         moments, usual = _moments(survey, errors)
         ends = [0, *moments, count]
-        usual = np.maximum(usual, _wander(survey, errors, ends))
         judged = (_judged(survey, errors, usual, *ends[k : k + 3]) for k in range(len(moments)))
-        jumps = [each for each in judged if each]
+        # Runs would fit away errors that only drift, so a jump must stand out from that.
+        drift = _drift(survey, errors, ends)
+        for each in filter(None, judged):
+            if (abs(each.sizes) > SETTINGS.jump * drift).any():
+                jumps.append(each)
+            elif (abs(each.sizes) > SETTINGS.unlike * drift).any() and each.of_time is not False:
+                jumps.append(each._replace(of_time=None))
     whole, shifts = _joined(survey, slope, ends := [0, count])
 
     def misfit(survey: Survey) -> float:
