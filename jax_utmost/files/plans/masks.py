@@ -1,15 +1,28 @@
 """Operations on the true pixels of an image."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
+
+
+def _over_squares(combine: np.ufunc, mask: np.ndarray, side: int) -> np.ndarray:
+    """For each square that lies within. Doubling its side is far faster than SciPy's filters."""
+    done = 1
+    while step := min(done, side - done):
+        mask = combine(mask[step:], mask[:-step])
+        mask, done = combine(mask[:, step:], mask[:, :-step]), done + step
+    return mask
 
 
 def opened(mask: np.ndarray, side: int) -> np.ndarray:
     """What squares of this side can cover."""
     if side <= 1:
         return mask
-    kept = ndimage.minimum_filter(mask, side, mode="constant")
-    return np.asarray(ndimage.maximum_filter(kept, side, mode="constant", origin=side % 2 - 1))
+    if side > min(mask.shape):
+        return np.zeros_like(mask)
+    corners = _over_squares(np.logical_and, mask, side)
+    return _over_squares(np.logical_or, np.pad(corners, side - 1), side)
 
 
 def pieces(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -27,7 +40,8 @@ def closed(mask: np.ndarray, side: int) -> np.ndarray:
 
 
 def widened(mask: np.ndarray, reach: float) -> np.ndarray:
-    return np.asarray(ndimage.maximum_filter(mask, 2 * int(np.ceil(reach)) + 1))
+    pixels = math.ceil(reach)
+    return _over_squares(np.logical_or, np.pad(mask, pixels), 2 * pixels + 1)
 
 
 def shrunk(mask: np.ndarray, factor: int) -> np.ndarray:

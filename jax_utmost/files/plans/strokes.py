@@ -15,7 +15,7 @@ from jax_utmost.common.text import number
 from jax_utmost.files.plans.drawing import Deferred, Drawing, InkSample, Original
 from jax_utmost.files.plans.floors import guess
 from jax_utmost.files.plans.leftovers import Ink, second_look
-from jax_utmost.files.plans.masks import closed, opened, pieces, shrunk
+from jax_utmost.files.plans.masks import closed, opened, pieces, shrunk, widened
 from jax_utmost.files.plans.pictures import Sheet, traced
 from jax_utmost.files.plans.walls import DOUBLE, segments
 
@@ -69,7 +69,7 @@ def _without_border(walls: np.ndarray, stated: bool = False) -> np.ndarray:
         return walls
     # What is left must close round much of its own extent, as racks in a hall do not.
     reach = max(min(walls.shape) // 12, 1)
-    grown = ndimage.maximum_filter(rest, reach)
+    grown = widened(rest, reach // 2)
     enclosed = np.count_nonzero(ndimage.binary_fill_holes(grown) & ~grown)
     return rest if enclosed > 0.2 * np.ptp(rows) * np.ptp(columns) else walls
 
@@ -89,8 +89,7 @@ def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: flo
         return found
     inside = guess(shapely.transform(shapely.simplify(traced(walls), 2), lambda xy: xy * size))[0]
     touching, beside, numbered = (
-        ndimage.maximum_filter(mask, 2 * math.ceil(reach / size) + 1)
-        for mask, reach in ((walls, 0.25), (walls, 0.8), (text, 0.25))
+        widened(mask, reach / size) for mask, reach in ((walls, 0.25), (walls, 0.8), (text, 0.25))
     )
     for a, b in ends:
         x, y = (
@@ -108,7 +107,7 @@ def _partitions(thin: np.ndarray, walls: np.ndarray, text: np.ndarray, size: flo
             and shapely.contains_xy(inside, *(a + b) / 2 * size)
         ):
             found[y, x] = True
-    return np.asarray(ndimage.maximum_filter(found, 3))
+    return widened(found, 1)
 
 
 class Strokes(NamedTuple):
@@ -132,9 +131,9 @@ def _extent(mask: np.ndarray) -> int:
 
 def _fixed(pairs: np.ndarray, solid: np.ndarray, size: float) -> np.ndarray:
     """Of the pairs of lines in a drawing with solid walls, those that join one, or are long."""
-    labels, sides, _ = pieces(ndimage.maximum_filter(pairs, 5))
+    labels, sides, _ = pieces(widened(pairs, 2))
     kept = sides.max(axis=1) >= PARTITION[1] / size
-    kept[labels[ndimage.maximum_filter(solid, 3)]] = True
+    kept[labels[widened(solid, 1)]] = True
     return kept[labels] & pairs
 
 
@@ -145,16 +144,14 @@ def _walls_in(dark: np.ndarray, text: np.ndarray, size: float, thickness: float 
     # Where the outer walls are filled in, thin lines side by side are more often furniture.
     solid = _without_marks(opened(strokes, max(side, round(SOLID / size))), size)[0]
     between = _between_lines(strokes, size, GAP)
-    beside = ndimage.maximum_filter(solid, 3)
+    beside = widened(solid, 1)
     # A filled wall has furniture along some of it, but a hollow one's cladding has it all along.
-    lined = np.sum(beside & ~solid & ndimage.maximum_filter(between, 3)) > 0.3 * np.sum(
-        beside & ~solid
-    )
+    lined = np.sum(beside & ~solid & widened(between, 1)) > 0.3 * np.sum(beside & ~solid)
     is_filled = not lined and _extent(solid) > 0.8 * _extent(solid | between)
     if is_filled:
         thin = strokes & ~beside
         between = _fixed(_between_lines(thin, size, NARROW_GAP), solid, size)
-        between |= ndimage.maximum_filter(between, 5) & beside
+        between |= widened(between, 2) & beside
     strokes = strokes | between
     walls = opened(strokes, side)
     while not thickness and walls.sum() < strokes.sum() / 4:
@@ -165,7 +162,7 @@ def _walls_in(dark: np.ndarray, text: np.ndarray, size: float, thickness: float 
     walls, more = _without_marks(walls, size)
     inner = _without_border(walls) if walls.any() else walls
     bordered, walls = inner is not walls, inner
-    guessed = walls & ndimage.maximum_filter(between, 5)
+    guessed = walls & widened(between, 2)
     if not is_filled:
         # Among hollow walls, furniture shows only by standing on its own, or by its bulk.
         labels, sides, _ = pieces(walls)
