@@ -15,9 +15,11 @@ if _OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-utmost-tests-")
 # Small test functions need not be fast. The package's kernels set their own level.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
-# Its older emitters compile a quarter sooner. `shapes` gives optimized kernels the usual ones.
+# Its older emitters compile a quarter sooner. `shapes` makes an exception.
 if importlib.metadata.version("jaxlib").startswith("0.10.") and "--optimized" not in sys.argv:
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# The workers fill the cores, where the threads of BLAS would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402

@@ -10,14 +10,15 @@ import contextlib
 import dataclasses
 import gc
 import os
+import types
 from unittest import mock
 
 from jax_utmost.directions import blocks
 from jax_utmost.directions.state import Structure
-from jax_utmost.engine import kernels, xla
+from jax_utmost.engine import kernels
 from jax_utmost.engine.tiles import FAST_COMPILE, Tiling, room_for
 
-_TIER_OF, _LOWER, _COMPILE = blocks.tier_of, kernels.lower, xla.compile_lowered
+_TIER_OF, _LOWER, _COMPILED_FROM = blocks.tier_of, kernels.lower, kernels.Kernel._compiled_from
 _EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
@@ -49,12 +50,13 @@ def _lower(*arguments, fusion=None, **options):
     return lowered
 
 
-def _compile_lowered(lowered, platform, fast_compile):
-    """What is optimized gets the emitters that users have, which `conftest` may have turned off."""
-    if fast_compile or platform != "cpu" or _EMITTERS not in os.environ.get("XLA_FLAGS", ""):
-        return _COMPILE(lowered, platform, fast_compile)
-    usual = mock.Mock(compile=lambda options={}: lowered.compile(options | {_EMITTERS: True}))
-    return _COMPILE(usual, platform, fast_compile)
+def _compiled_from(kernel, lowered, given):
+    """The optimized kernels of `solve` get the emitters that users have, despite `conftest`."""
+    if not kernel.fast_compile and ".directions." in kernel.function.func.__module__:
+        usual = lowered.program.compile
+        program = types.SimpleNamespace(compile=lambda given={}: usual(given | {_EMITTERS: True}))
+        lowered = lowered._replace(program=program)
+    return _COMPILED_FROM(kernel, lowered, given)
 
 
 def share():
@@ -62,7 +64,8 @@ def share():
     gc.set_threshold(100_000, 50, 100)
     blocks.tier_of = _tier_of
     kernels.lower = _lower
-    xla.compile_lowered = _compile_lowered
+    if _EMITTERS in os.environ.get("XLA_FLAGS", ""):
+        kernels.Kernel._compiled_from = _compiled_from
     blocks.FAST_COMPILE = Tiling.of("cpu", 6, None)
 
 
