@@ -25,6 +25,7 @@ from jax_utmost.cli.main import app, main
 from tests.oracles import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOWEST = pytest.mark.slowest
 # The whole benchmark compiles for over a minute, so its notebook gets one task.
 ONE_TASK = """
 import subprocess
@@ -103,7 +104,11 @@ def _findings(cell):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+    "path",
+    [
+        pytest.param(path, id=path.name, marks=[SLOWEST] * (path.stem == "paper"))
+        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
+    ],
 )
 def test_notebooks(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
@@ -130,17 +135,17 @@ def test_notebooks(path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "section"),
     [
-        ("speed", "ratios"),
+        pytest.param("speed", "ratios", marks=SLOWEST),
         ("search", "search"),
-        ("limits", "search"),
+        pytest.param("limits", "search", marks=SLOWEST),
         ("sweep", "memory"),
         ("sites", "sites"),
-        ("buildings", "buildings"),
+        pytest.param("buildings", "buildings", marks=SLOWEST),
         ("calibration", "calibration"),
-        ("study", "study"),
-        ("custom", "against_scipy"),
+        pytest.param("study", "study", marks=SLOWEST),
+        pytest.param("custom", "against_scipy", marks=SLOWEST),
         ("selection", "against_numpy"),
-        ("own_study", "rate"),
+        pytest.param("own_study", "rate", marks=SLOWEST),
     ],
 )
 def test_benchmarks(name, section, tmp_path):

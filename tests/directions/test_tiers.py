@@ -86,7 +86,11 @@ def test_an_accelerator_has_three_sizes_of_block_for_all_batches():
 
 @pytest.mark.parametrize(
     ("criterion", "count", "options"),
-    [("E", 6, {}), ("A", 5, {"elevation": (0.1, 0.8), "starts": 16}), ("D", 40, {"starts": 2})],
+    [
+        ("E", 6, {}),
+        ("A", 5, {"elevation": (0.1, 0.8), "starts": 16}),
+        pytest.param("D", 40, {"starts": 2}, marks=pytest.mark.slowest),
+    ],
 )
 def test_the_arithmetic_of_an_accelerator(criterion, count, options, monkeypatch):
     """Its reductions, stacks and tiling, run on this device."""

@@ -10,7 +10,9 @@ from tests import oracles
 RNG = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize(("criterion", "count"), [("D", 500), ("E", 70)])
+@pytest.mark.parametrize(
+    ("criterion", "count"), [pytest.param("D", 500, marks=pytest.mark.slowest), ("E", 70)]
+)
 def test_the_most_unknowns(criterion, count):
     """All but one are of interest."""
     rows = RNG.normal(size=(count + 50, count))

@@ -26,12 +26,11 @@ def _as_users_write():
         yield
 
 
+MARKS = {cases.filtered: pytest.mark.slow, cases.two_tanks: pytest.mark.slowest}
+
+
 @pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(each, marks=[pytest.mark.slow] * (each in (cases.filtered, cases.two_tanks)))
-        for each in cases.BEST
-    ],
+    "case", [pytest.param(each, marks=MARKS.get(each, ())) for each in cases.BEST]
 )
 def test_the_five_problems(case):
     best = ju.optimize(**case(), starts=8)
