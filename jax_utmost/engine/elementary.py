@@ -178,6 +178,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{each.__name__: each for each in (tanh, sinh, cosh, asinh, atanh)},
     "pow": power,
     "exp2": lambda x: exp(x * math.log(2)),
+    "log2": lambda x: log(x) / math.log(2),
     "logistic": lambda x: 1 / (1 + exp(-x)),
     "tan": lambda x: sin(x) / cos(x),
     "atan": lambda x: atan2(x, jnp.ones_like(x)),

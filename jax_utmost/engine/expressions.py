@@ -19,14 +19,10 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jax_utmost.engine import programs
+from jax_utmost.engine import programs, xla
 from jax_utmost.engine.fused.arrays import MOVES, Parameters
 
-_BY_ENTRY = programs.ELEMENTWISE | frozenset(
-    """bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma name nextafter polygamma
-    regularized_incomplete_beta shift_left shift_right_arithmetic shift_right_logical
-    zeta""".split()  # noqa: SIM905
-)
+_BY_ENTRY = programs.ELEMENTWISE | {"name"}
 _KEEPS_ZERO = "abs", "convert_element_type", "copy", "neg", "sqrt", "square", "stop_gradient"
 _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"
 # Each of these takes a stack of matrices, one at a time.
@@ -147,6 +143,9 @@ class Expressions:
                 for own in zip(*ends, strict=True)
             ]
         found = _by_rule(name, given, inputs, shapes)
+        if found is None and xla.works_by_entry(equation.primitive):
+            found = mixed(f"{name} {given}", *(each.hashes for each in inputs))
+            found = found if shapes == [found.shape] else None  # as when a random key is split
         if found is None:
             found = _along(f"{name} {id(equation)}", inputs, shapes, 0)
         return [
@@ -199,6 +198,8 @@ def _by_rule(
         return np.where(arrays[1] == 0, x, mixed(title, *arrays))
     if name in ("mul", "div"):
         return _unless_zero((x == 0) | ((arrays[1] == 0) & (name == "mul")), mixed(title, *arrays))
+    if name == "polynomial":
+        return _unless_zero(sum(each != 0 for each in arrays[1:]) == 0, mixed(title, *arrays))
     if name in _BY_ENTRY:
         return _unless_zero((x == 0) & (name in _KEEPS_ZERO), mixed(title, *arrays))
     if name.startswith("reduce_") and "axes" in given:  # in any order

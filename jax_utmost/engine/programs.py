@@ -20,9 +20,10 @@ Item = TypeVar("Item")
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow real rem round rsqrt select_n
-    sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor fmuladd ge gt imag
+    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not one_minus_square or
+    polynomial pow real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan
+    tanh xor""".split()  # noqa: SIM905
 )
 _LAPACK = "cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"
 # Parameters that only name a call, or that hold its rules for derivatives.

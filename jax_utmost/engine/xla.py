@@ -18,7 +18,7 @@ import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -291,6 +291,21 @@ def _moved(code: Code, device: Device) -> jax.stages.Compiled:
     return jax.stages.Compiled(
         unloaded.load(), constants, arguments, code.results, no_kwargs=no_kwargs
     )
+
+
+def works_by_entry(primitive: object) -> bool:
+    """Whether JAX would batch it along any axis. Each release of JAX has more such primitives."""
+
+    def by_its_rule() -> bool:
+        from jax._src.interpreters import batching
+
+        rule = cast("dict[object, object]", batching.fancy_primitive_batchers).get(primitive)
+        return getattr(rule, "func", rule) in (
+            batching.vectorized_batcher,
+            batching.broadcast_batcher,
+        )
+
+    return optional(by_its_rule, lambda: False)
 
 
 def set_if_known(setting: str, value: object) -> None:

@@ -120,6 +120,18 @@ def power(graph: Graph, exponent: int, a: int) -> int:
     return graph.apply("mul", even, a) if exponent % 2 else even
 
 
+def _polynomial(graph: Graph, x: int, *coefficients: int) -> int:
+    """The lowest power comes first."""
+    found = coefficients[-1]
+    for each in coefficients[-2::-1]:
+        found = graph.apply("add", graph.apply("mul", found, x), each)
+    return found
+
+
+def _one_minus_square(graph: Graph, a: int) -> int:
+    return graph.apply("mul", *(graph.apply(x, _like(graph, 1, a), a) for x in ("add", "sub")))
+
+
 def cast(graph: Graph, kind: str, a: int) -> int:
     """A real number that no whole one of this kind is near gives the last, and NaN gives zero."""
     own = graph.kind(a)
@@ -169,6 +181,9 @@ RULES: dict[str, Callable[..., int]] = {
     "clamp": _clamped,
     "select_n": _chosen,
     "square": lambda graph, a: graph.apply("mul", a, a),
+    "one_minus_square": _one_minus_square,
+    "polynomial": _polynomial,
+    "fmuladd": lambda graph, a, b, c: _polynomial(graph, a, c, b),
     "rsqrt": lambda graph, a: graph.apply("div", _like(graph, 1, a), graph.apply("sqrt", a)),
     "ceil": lambda graph, a: graph.apply("neg", graph.apply("floor", graph.apply("neg", a))),
     "is_finite": lambda graph, a: graph.apply("lt", graph.apply("abs", a), _like(graph, np.inf, a)),

@@ -172,10 +172,22 @@ def test_arrays_and_loops(function):
         assert_same(fused(function, *inputs, back_end=back_end), expected, signs=False)
 
 
+def test_functions_that_newer_releases_of_jax_make_of_other_primitives():
+    def function(x):
+        slope = jax.grad(lambda y: jnp.tanh(y) + jnp.arcsin(y))(x[0])
+        return slope, jnp.polyval(x[1:], x[0]), jnp.log2(x[1])
+
+    x = np.random.default_rng(0).uniform(0.1, 0.9, (JOBS, 4))
+    for back_end in BACK_ENDS:
+        found = fused(function, x, back_end=back_end)
+        np.testing.assert_allclose(found, by_xla(function, x), rtol=1e-13)
+
+
 def elementary_functions(x, y):
     return {
         name: getattr(lax, name)(*[x, y][: 1 + (name in ("pow", "atan2"))])
         for name in elementary.FUNCTIONS
+        if hasattr(lax, name)
     }
 
 

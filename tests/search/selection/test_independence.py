@@ -44,6 +44,8 @@ def _decay(rate, row):
         ),
         (lambda rows, x: jnp.append(ranges(rows, x), x[0]), [*EACH, -1]),
         (lambda rows, x: jnp.diag(rows[:, 0]) @ ranges(rows, x), EACH),
+        (lambda rows, x: jnp.polyval(x, rows[:, 0]) + jnp.tanh(jnp.log2(rows @ x)), EACH),
+        (lambda rows, x: jax.scipy.special.gammaln(rows @ x) + jnp.sinc(rows @ x), EACH),
         (lambda rows, x: ranges(rows.at[:, 1].set(0), x), EACH),
         (lambda rows, x: jnp.asarray(TABLE)[rows[:, 0].astype(int)] * x[0], EACH),
         (lambda rows, x: jnp.sort(rows * x, axis=1).cumsum(1)[:, 1], EACH),
