@@ -77,7 +77,7 @@ class Expressions:
     """Call it with an array of hashes for each argument. It keeps the constants between calls."""
 
     def __init__(self, traced: core.ClosedJaxpr) -> None:
-        self.traced = traced
+        self.traced = programs.expanded(traced)
         # With what each was made from, which must live for its id to stay its own.
         self.constants: dict[Hashable, tuple[object, list[_Value]]] = {}
         self.left = 0
@@ -209,6 +209,8 @@ def _by_rule(
         return _product(given, *arrays)
     if name in _BY_MATRIX or name == "lu_pivots_to_permutation":
         return _along(f"{name} {given}", inputs, shapes, x.ndim - 1 - (name in _BY_MATRIX))
+    if name == "fft":
+        return _along(f"{name} {given}", inputs, shapes, x.ndim - len(given["fft_lengths"]))
     if name == "gather":
         return _gathered(given, *inputs)
     if name == "sort" or name.startswith(("cum", "argm")):

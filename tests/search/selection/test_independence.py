@@ -46,6 +46,8 @@ def _decay(rate, row):
         (lambda rows, x: jnp.diag(rows[:, 0]) @ ranges(rows, x), EACH),
         (lambda rows, x: jnp.polyval(x, rows[:, 0]) + jnp.tanh(jnp.log2(rows @ x)), EACH),
         (lambda rows, x: jax.scipy.special.gammaln(rows @ x) + jnp.sinc(rows @ x), EACH),
+        (lambda rows, x: jnp.interp(rows @ x, TABLE, TABLE**3), EACH),
+        (lambda rows, x: jnp.fft.rfft(rows * x).real[:, 1], EACH),
         (lambda rows, x: ranges(rows.at[:, 1].set(0), x), EACH),
         (lambda rows, x: jnp.asarray(TABLE)[rows[:, 0].astype(int)] * x[0], EACH),
         (lambda rows, x: jnp.sort(rows * x, axis=1).cumsum(1)[:, 1], EACH),
@@ -70,6 +72,9 @@ def test_the_owner_of_each_reading(readings, owners):
         ({"readings": lambda rows, x: ranges(rows - rows.mean(0), x)}, "depend on which"),
         ({"readings": lambda rows, x: jnp.sort(ranges(rows, x))}, "depend on which"),
         ({"readings": lambda rows, x: ranges(rows, x).cumsum()}, "depend on which"),
+        ({"readings": lambda rows, x: jnp.fft.fft(ranges(rows, x)).real}, "depend on which"),
+        ({"readings": lambda rows, x: jnp.polyval(rows[:, 0], rows @ x)}, "depend on which"),
+        ({"readings": lambda rows, x: jnp.interp(rows @ x, *rows.T)}, "depend on which"),
         # No trial with these candidates would show it, as none are so near.
         ({"sigma": lambda rows, x: 1 + (squares(rows) < 1e-9).sum(1)}, "depend on which"),
         ({"sigma": [1, 1, 1, 2]}, "not treated alike"),
