@@ -96,6 +96,13 @@ def test_yes_or_no_readings_fail_where_they_are_separated():
     np.testing.assert_allclose(np.nan_to_num(8 * shares - np.round(8 * shares)), 0, atol=1e-3)
 
 
+def test_the_share_of_yes_answers_reaches_its_bound():
+    model = ju.Custom(lambda t, u: u * t, noise="bernoulli")
+    trial = ju.simulate(model, np.ones(60), 0.4, trials=2000)
+    assert trial.estimates.mean() == pytest.approx(0.4, abs=0.005)
+    assert trial.mse == pytest.approx(0.4 * 0.6 / 60, rel=0.1)
+
+
 def test_a_count_reaches_its_bound_even_if_it_is_zero():
     trial = ju.simulate(ju.Custom(lambda t, u: u * t, noise="poisson"), [2.0], 1.0, trials=4000)
     assert (trial.failed, trial.crlb[0, 0]) == (0, pytest.approx(0.5))
