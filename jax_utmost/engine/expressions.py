@@ -199,7 +199,7 @@ def _by_rule(
     if name in ("mul", "div"):
         return _unless_zero((x == 0) | ((arrays[1] == 0) & (name == "mul")), mixed(title, *arrays))
     if name == "polynomial":
-        return _unless_zero(sum(each != 0 for each in arrays[1:]) == 0, mixed(title, *arrays))
+        return _unless_zero(~np.any(np.broadcast_arrays(*arrays[1:]), 0), mixed(title, *arrays))
     if name in _BY_ENTRY:
         return _unless_zero((x == 0) & (name in _KEEPS_ZERO), mixed(title, *arrays))
     if name.startswith("reduce_") and "axes" in given:  # in any order
