@@ -22,7 +22,7 @@ class Settings(NamedTuple):
     stalled: float = 1e-6  # a smaller gap that stops closing is at the limit of rounding
     # The barrier aims at this share of the gap, and falls by at most this factor in a step.
     smooth_fall: tuple[float, float] = 0.05, 100
-    kinked_fall: tuple[float, float] = 0.1, 5
+    kinked_fall: tuple[float, float] = 0.05, 10
 
 
 SETTINGS = Settings()
@@ -118,13 +118,8 @@ def relax(
         outside = np.flatnonzero(free & ~working)
         joining = max(SETTINGS.working // (2 if turn else 1), size - int(working.sum()))
         working[outside[np.argsort(-latest.certificate.worth[outside])[:joining]]] = True
-
-        def nearly(level: float, bound: float, gap: float = gap) -> bool:
-            """The bound over the working candidates must leave room for that over all."""
-            return level - bound < gap / 20 or enough(level, level - 4 * (level - bound))
-
         start = latest.shares if turn else None
-        latest = _Interior(table, limits, working, unit).solved(start, nearly)
+        latest = _Interior(table, limits, working, unit).solved(start, enough, gap / 20)
         work += latest.work + 2 * table.rows.size
         before = best.level - best.certificate.bound
         best = (latest if latest.level < best.level else best)._replace(
@@ -165,15 +160,23 @@ class _Interior:
         return float(tangent.merit - self.barrier * np.log(x * (self.high - x)).sum())
 
     def _newton(
-        self, x: np.ndarray, tangent: Tangent, duals: np.ndarray
+        self, x: np.ndarray, tangent: Tangent, duals: np.ndarray, fall: float
     ) -> tuple[np.ndarray, Tangent, np.ndarray] | None:
-        """The same three after a step that keeps the sum of x, or None if none helps."""
+        """The same three after a step that keeps the sum of x, or None if none helps.
+
+        The barrier has just lost the share ``fall`` of its weight. A kink's curvature at the new
+        weight would hold the step back, so it follows the path of the minima from the old one.
+        """
         from scipy.linalg import lapack
 
         slacks, rows = np.array([x, self.high - x]), self.table.rows
-        gradient = (
-            self.barrier * (1 / slacks[1] - 1 / slacks[0]) - tangent.worth(rows) * tangent.mean
-        )
+        pulls = tangent.worth(rows) * tangent.mean
+        if turns := fall and self.terms > 1:
+            near = Tangent(
+                self.table, self.table.information(x), self.unit, 0.999 * tangent.softness
+            )
+            pulls += (near.worth(rows) * near.mean - pulls) * fall / 0.001
+        gradient = self.barrier * (1 / slacks[1] - 1 / slacks[0]) - pulls
         system = tangent.hessian(rows)
         system.flat[:: len(x) + 1] += (duals / slacks).sum(axis=0) + 1e-14 * system.diagonal()
         sides = np.c_[gradient - gradient @ x / x.sum(), np.ones(len(x))]
@@ -183,45 +186,51 @@ class _Interior:
         step = solved[:, 1] * solved[:, 0].sum() / solved[:, 1].sum() - solved[:, 0]
         moves = np.array([step, -step])
         change = (self.barrier - duals * moves) / slacks - duals
-        length, before = _reach(slacks, moves), self._merit(tangent, x)
+        length, before = _reach(slacks, moves), self._merit(self._at(x) if turns else tangent, x)
         while length > 1e-8:
             trial = self._at(moved := x + length * step)
             if self._merit(trial, moved) <= before + 1e-4 * length * (gradient @ step) + 1e-14:
                 return moved, trial, duals + _reach(duals, change) * change
             length /= 2
-        return None
+        return (x, self._at(x), duals) if turns else None
 
-    def solved(self, start: np.ndarray | None, enough: Enough) -> Relaxed:
-        """``enough`` sees the bound over the free candidates. The certificate is over all."""
+    def solved(self, start: np.ndarray | None, enough: Enough, aim: float = 0.0) -> Relaxed:
+        """Once the gap among the free candidates is below ``aim``, it ends if others should join.
+        The certificate is over all."""
         x = self.own.even()
         if start is not None:
             x = 0.9 * _inside(self.own, (start - self.limits.low)[self.free]) + 0.1 * x
         movable = len(x) > 1 and 0 < self.own.total < self.high.sum()
         best_x, best = x, (tangent := self._at(x))
         level, bound, duals = tangent.level, -np.inf, None
-        steps, idle, mark = 0, 0, np.inf
+        steps, looks, idle, mark = 0, 0, 0, np.inf
         while movable and steps < SETTINGS.most_steps:
             steps += 1
             own = Certificate.of(tangent, self.table, self.own).bound
             bound, best = (own, tangent) if own > bound else (bound, best)
             level, best_x = (tangent.level, x) if tangent.level < level else (level, best_x)
             idle, mark = (0, level - bound) if level - bound < 0.9 * mark else (idle + 1, mark)
-            if enough(level, bound) or idle > (4 if mark < SETTINGS.stalled else 30):
+            if idle > (4 if mark < SETTINGS.stalled else 30):
                 break
+            if level - bound < aim or enough(level, bound):
+                overall = Certificate.of(best, self.whole, self.limits).bound if aim else bound
+                looks += bool(aim)
+                if enough(level, overall) or level - overall > 2 * (level - bound):
+                    break
             # The barrier falls only as far as the certificate has caught up with it.
             share, fastest = SETTINGS.smooth_fall if self.terms == 1 else SETTINGS.kinked_fall
             wanted = share * max(tangent.level - own, 1e-13) * tangent.mean / self.size
-            if wanted < self.barrier / 2:
-                self.barrier = max(wanted, self.barrier / fastest)
-                tangent = tangent if self.terms == 1 else self._at(x)
+            fall = 1 - max(wanted / self.barrier, 1 / fastest) if wanted < self.barrier / 2 else 0
+            self.barrier *= 1 - fall
             duals = self.barrier / np.array([x, self.high - x]) if duals is None else duals
-            if (later := self._newton(x, tangent, duals)) is None:
+            if (later := self._newton(x, tangent, duals, fall)) is None:
                 break
             x, tangent, duals = later
         shares = self.limits.low.astype(float)
         shares[self.free] += best_x
         certificate = Certificate.of(best, self.whole, self.limits)
-        return Relaxed(shares, level, certificate, (steps + 1) * self._work_of_step)
+        work = (steps + 1) * self._work_of_step + 2 * looks * self.whole.rows.size
+        return Relaxed(shares, level, certificate, work)
 
     @property
     def _work_of_step(self) -> float:
