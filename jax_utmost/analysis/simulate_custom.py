@@ -147,8 +147,7 @@ def simulate_custom(
         )
     if len(estimator.prior):
         notes.append("The centre of the prior is drawn anew in each trial.")
-    names, failure = tuple(estimator.names), "ran away"
-    if estimator.valleys:
-        failure = "ran to the edge of the region"
+    names = tuple(estimator.names)
+    failure = "ran to the edge of the region" if estimator.valleys else "ran away"
     notes += bound.notes
     return trial_of(errors, bound.matrix, given.design, estimator.truth, notes, names, failure)

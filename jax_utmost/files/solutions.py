@@ -4,7 +4,6 @@ import csv
 import dataclasses
 import io
 import re
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from jax_utmost.common.types import Tree
 from jax_utmost.directions.status import Status
 from jax_utmost.files.formats.table import inert
 from jax_utmost.files.formats.writing import replacing
-from jax_utmost.search.solution import Solution
+from jax_utmost.search.solution import Solution, keyed_leaves
 
 SUFFIXES = ".csv", ".npz", ".mat"
 # The most numbers of the bounds' matrices that are written.
@@ -30,22 +29,14 @@ def fields_of(best: Solution) -> dict[str, Tree]:
     return fields | {"crlb": None, "notes": (*best.notes, note)}
 
 
-def _flat(name: str, tree: Tree) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(tree, Mapping):
-        for key, each in tree.items():
-            yield from _flat(f"{name}.{key}" if name else str(key), each)
-    elif tree is not None:
-        yield name, np.asarray(tree)
+def _flat(tree: Tree) -> list[tuple[str, np.ndarray]]:
+    return [(".".join(map(str, keys)), np.asarray(each)) for keys, each in keyed_leaves(tree)]
 
 
 def _design_as_csv(best: Solution) -> str:
     """A line for each row of each array. Three columns or fewer are called x, y and z."""
     batch = np.ndim(best.value)
-    arrays = [
-        *_flat("", best.design),
-        *_flat("indices", best.indices),
-        *_flat("shares", best.shares),
-    ]
+    arrays = _flat(best.design) + _flat({"indices": best.indices, "shares": best.shares})
     lines = [
         [*[scenario] * batch, inert(name or "design"), row, *np.ravel(entries).tolist()]
         for name, array in arrays
@@ -62,7 +53,7 @@ def _design_as_csv(best: Solution) -> str:
 
 
 def write_solution(path: Path, best: Solution) -> None:
-    arrays: dict[str, Tree] = dict(_flat("", fields_of(best)))
+    arrays: dict[str, Tree] = dict(_flat(fields_of(best)))
     with replacing(path) as file:
         if path.suffix.lower() == ".csv":
             file.write(_design_as_csv(best).encode())

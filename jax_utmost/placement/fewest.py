@@ -100,8 +100,8 @@ class Fewest:
         clock = self.planner.clock
         low = self.problem.constraints.fewest - 1
         high = self.most + 1
-        hurried = self.hurried
-        count = int(np.clip(self._first_count() * (AMPLE if hurried else 1), low + 1, self.most))
+        first = self._first_count() * (AMPLE if self.hurried else 1)
+        count = int(np.clip(first, low + 1, self.most))
         enough = None
         shorts: list[Layout] = []
         cause: ValueError | None = None
@@ -122,7 +122,7 @@ class Fewest:
                 else:
                     low = count
                     shorts = [*shorts, layout]
-                    guess = 2.0 * count if hurried and not enough else max(guess, 1.08 * count)
+                    guess = 2.0 * count if self.hurried and not enough else max(guess, 1.08 * count)
                     hopeless = (
                         count * (layout.usable_error if layout.usable else layout.error) ** 2
                         > self.most * self.wanted**2

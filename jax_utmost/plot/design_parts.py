@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jax_utmost.common import checks
 from jax_utmost.common.types import Tree
 from jax_utmost.models.user_functions import labels
-from jax_utmost.search.solution import Solution
+from jax_utmost.search.solution import Solution, keyed_leaves
 from jax_utmost.search.variables import AmongCandidates, Angle, Direction, Interval, Variable
 
 Kind = Literal["positions", "path", "directions", "angles", "values"]
@@ -30,14 +29,6 @@ class Targets(NamedTuple):
     name: str
     points: np.ndarray  # (t, n)
     bounds: np.ndarray | None  # (t, n, n), if these unknowns are of interest
-
-
-def _leaves(tree: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Tree]]:
-    if isinstance(tree, Mapping):
-        for key, each in tree.items():
-            yield from _leaves(each, (*path, key))
-    elif tree is not None:
-        yield path, tree
 
 
 def _is_path(points: np.ndarray, built: bool) -> bool:
@@ -76,11 +67,11 @@ def parts_of(solution: Solution, scenario: int, path: bool | None) -> list[Part]
     if solution.posed is None:
         raise ValueError("this Solution was not made by optimize, so its variables are not known")
     checks.whole_number("scenario", scenario, 0, np.size(solution.value) - 1)
-    found = list(_leaves(one_of(solution, scenario, solution.design)))
+    found = list(keyed_leaves(one_of(solution, scenario, solution.design)))
     if not all(np.isfinite(values).all() for _, values in found):
         raise ValueError("this scenario has no design, so there is nothing to draw")
-    variables = {} if solution.posed.built else dict(_leaves(solution.posed.design))
-    shares = dict(_leaves(one_of(solution, scenario, solution.shares)))
+    variables = {} if solution.posed.built else dict(keyed_leaves(solution.posed.design))
+    shares = dict(keyed_leaves(one_of(solution, scenario, solution.shares)))
     dims, parts = {x.shape[1] for _, x in found if x.ndim == 2} & {2, 3}, []
     for keys, values in found:
         own = next((keys[:n] for n in range(len(keys) + 1) if keys[:n] in variables), None)
@@ -88,7 +79,7 @@ def parts_of(solution: Solution, scenario: int, path: bool | None) -> list[Part]
         variable = variable if isinstance(variable, Variable) else None
         kind, candidates = _kind(values, variable, dims, path), None
         if isinstance(variable, AmongCandidates):
-            candidates = dict(_leaves(variable.candidates, own or ()))[keys]
+            candidates = dict(keyed_leaves(variable.candidates, own or ()))[keys]
             kind = "values" if values.ndim == 1 else kind
         if variable or solution.posed.built or kind != "values":
             name = ".".join(map(str, keys)) or "design"
@@ -113,7 +104,7 @@ def targets_of(solution: Solution, scenario: int, dim: int) -> Targets | None:
     points = solution.posed.points
     points = jax.tree.map(lambda x: x[scenario], points) if solution.posed.by_scenario else points
     found = []
-    for keys, values in _leaves(points):
+    for keys, values in keyed_leaves(points):
         if values.shape[1:] == (dim,):
             own, bounds = labels(values[0], str(keys[-1]) if keys else "unknowns"), None
             if set(own) <= set(solution.names):

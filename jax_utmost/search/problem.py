@@ -94,10 +94,10 @@ class Problem:
     def titles(self) -> list[str]:
         return [title(role, function) for role, function in self.functions.items()]
 
-    def but(self, **changes: Tree) -> Problem:
+    def but(self, traced: Traced | None = None, **changes: Tree) -> Problem:
         """With changes that alter nothing that the functions compute."""
         other = replace(self, **changes)
-        vars(other)["traced"] = self.traced
+        vars(other)["traced"] = traced or self.traced
         return other
 
     def reversible(self, function: Callable[[Array], SameTree]) -> Callable[[Array], SameTree]:

@@ -119,15 +119,13 @@ class Request(NamedTuple):
 
     def _answer(self, effort: Effort) -> Answer:
         device, remarks = effort.device, self.remarks
-        over_time = effort.is_over
         options = Options(
-            self.seed, over_time, threading.Event(), effort.advance, self.starts, self.init
+            self.seed, effort.is_over, threading.Event(), effort.advance, self.starts, self.init
         )
         problem = self.problem
         if effort.threads:
-            problem = problem.but()
             threads = min(problem.traced.threads, effort.threads)
-            vars(problem)["traced"] = problem.traced._replace(threads=threads)
+            problem = problem.but(traced=problem.traced._replace(threads=threads))
         problem, selection, why_not = _selection_for(problem, device)
         if selection and not problem.traced.constraints:
             reporter = Reporter(problem, device, False)

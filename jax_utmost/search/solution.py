@@ -1,6 +1,6 @@
 """What `optimize` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +16,15 @@ from jax_utmost.models.many_bounds import Matrices, variances_of
 
 # A table shows so many numbers of an array.
 SHOWN = 48
+
+
+def keyed_leaves(tree: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Tree]]:
+    """The entries of nested dicts in their own order, each with the keys that lead to it."""
+    if isinstance(tree, Mapping):
+        for key, each in tree.items():
+            yield from keyed_leaves(each, (*path, key))
+    elif tree is not None:
+        yield path, tree
 
 
 class Posed(NamedTuple):

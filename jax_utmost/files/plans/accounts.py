@@ -8,7 +8,7 @@ from jax_utmost.common.text import about, point
 from jax_utmost.files.plans.doors import COLUMN, THICKEST
 from jax_utmost.files.plans.drawing import Drawing
 from jax_utmost.files.plans.floors import DOOR, enclosed
-from jax_utmost.files.plans.walls import Shapes, areas_of, grown, is_narrow, parts_of
+from jax_utmost.files.plans.walls import Shapes, areas_of, grown, is_narrow, parts_of, sides_of
 
 # In metres. Things this far apart are not joined, and a room is at least this wide.
 APART, ROOM = 1.5, 2.0
@@ -18,7 +18,7 @@ LEFT_OUT = "left out within the building"
 
 
 def _extents(shapes: Shapes) -> np.ndarray:
-    return np.asarray(np.ptp(shapely.bounds(shapes).reshape(-1, 2, 2), axis=1).max(axis=1))
+    return np.asarray(sides_of(shapes).max(axis=1))
 
 
 def _where(shape: BaseGeometry) -> str:
@@ -87,7 +87,7 @@ def about_suspects(suspects: np.ndarray, is_picture: bool) -> list[str]:
     if not len(suspects):
         return []
     groups = areas_of(grown(suspects, 0.12))
-    lengths = np.hypot(*(np.ptp(shapely.bounds(groups).reshape(-1, 2, 2), axis=1).T - 0.24))
+    lengths = np.hypot(*(sides_of(groups).T - 0.24))
     walls, kinds = lengths > 1.5 * COLUMN, []
     if count := int(walls.sum()):
         metres = about(float(lengths[walls].sum()), 2)

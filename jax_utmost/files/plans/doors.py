@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from shapely import affinity
 from shapely.geometry.base import BaseGeometry
 
-from jax_utmost.files.plans.walls import areas_of, as_lines, parts_of, segments
+from jax_utmost.files.plans.walls import areas_of, as_lines, parts_of, segments, sides_of
 
 # A door is at least this wide. It is at most the second width between two ends of walls, the third
 # from one end to the side of another wall, and the last where the file marks an opening.
@@ -64,7 +64,7 @@ def ends_of(solids: np.ndarray) -> Ends:
     units = (stops - starts) / lengths[:, None]
     first = np.searchsorted(ring, ring)
     following: np.ndarray = first + (np.arange(len(ring)) - first + 1) % np.bincount(ring)[ring]
-    extents = np.ptp(shapely.bounds(solids).reshape(-1, 2, 2), axis=1)
+    extents = sides_of(solids)
     on_column = (np.hypot(*extents.T) < COLUMN)[owners[ring]]
 
     found, back, rounding = [], following, np.zeros(len(ring))

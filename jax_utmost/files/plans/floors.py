@@ -7,7 +7,16 @@ from shapely.geometry.base import BaseGeometry
 from jax_utmost.common.text import point
 from jax_utmost.files.plans.doors import COLUMN
 from jax_utmost.files.plans.drawing import Drawing
-from jax_utmost.files.plans.walls import DOUBLE, Shapes, areas_of, as_one, grown, hull_of, is_narrow
+from jax_utmost.files.plans.walls import (
+    DOUBLE,
+    Shapes,
+    areas_of,
+    as_one,
+    grown,
+    hull_of,
+    is_narrow,
+    sides_of,
+)
 
 # Gaps up to this width in metres are doors. One of the wider kinds counts only if it leads to a
 # space that is wider still, as a bay between two wings of a building is not.
@@ -66,7 +75,7 @@ def _strips_to_columns(inside: BaseGeometry, walls: np.ndarray) -> list[BaseGeom
     """A column near an outer wall is joined to it as if across a door. A row of them that closes a
     hall is joined more widely."""
     pieces = areas_of(grown(walls, 0.02))
-    small = np.ptp(shapely.bounds(pieces).reshape(-1, 2, 2), axis=1).max(axis=1) < COLUMN
+    small = sides_of(pieces).max(axis=1) < COLUMN
     if not (small & shapely.dwithin(pieces, inside.boundary, 0.1)).any() or small.all():
         return []
     rest = enclosed(pieces[~small], DOOR)

@@ -67,6 +67,10 @@ class _Band(NamedTuple):
     filled: bool  # with a hatch or a tint, as furniture seldom is
 
 
+def _around(box: tuple[slice, ...], reach: int) -> tuple[slice, ...]:
+    return tuple(slice(max(x.start - reach, 0), x.stop + reach) for x in box)
+
+
 def _is_hatch(marks: np.ndarray) -> bool:
     """Many straight strokes, as letters are not."""
     labels, _, areas = pieces(marks)
@@ -136,7 +140,7 @@ def _joined(bands: list[_Band], walls: np.ndarray, size: float) -> tuple[list[_B
         if not (is_long or band.filled):
             return False
         reach = math.ceil((SETTINGS.door if is_long and band.filled else 0.05) / size) + 3
-        around = tuple(slice(max(x.start - reach, 0), x.stop + reach) for x in band.box)
+        around = _around(band.box, reach)
         own = tuple(
             slice(a.start - b.start, a.stop - b.start)
             for a, b in zip(band.box, around, strict=True)
@@ -165,7 +169,7 @@ def _lone_shapes(strokes: np.ndarray, others: np.ndarray, size: float) -> list[_
     boxes, found, reach = ndimage.find_objects(labels), [], math.ceil(SETTINGS.alone / size)
     for label in np.flatnonzero(fitting)[:2000]:
         box = boxes[label - 1]
-        around = tuple(slice(max(x.start - reach, 0), x.stop + reach) for x in box)
+        around = _around(box, reach)
         if others[around].sum() > others[box].sum():
             continue
         own = labels[box] == label

@@ -12,7 +12,15 @@ from jax_utmost.files.plans import accounts, floors
 from jax_utmost.files.plans.doors import as_solid, ends_of
 from jax_utmost.files.plans.fabric import lintels_of, with_leaves
 from jax_utmost.files.plans.read import LEAST_FLOOR, Plan, floor_words
-from jax_utmost.files.plans.walls import areas_of, as_lines, as_one, grown, parts_of, segments
+from jax_utmost.files.plans.walls import (
+    areas_of,
+    as_lines,
+    as_one,
+    grown,
+    parts_of,
+    segments,
+    sides_of,
+)
 from jax_utmost.geometry.rooms import door_facts, lintels_among
 from jax_utmost.geometry.shapes import Face, Obstacle, Prism, footprint, walls_among
 
@@ -158,7 +166,7 @@ def _carrying(plan: Plan) -> BaseGeometry:
     if not plan.drawing.is_map:
         return plan.walls
     groups = _groups(plan)
-    lengths = np.hypot(*np.ptp(shapely.bounds(groups).reshape(-1, 2, 2), axis=1).T)
+    lengths = np.hypot(*sides_of(groups).T)
     free = shapely.intersects(groups, _standing_free(plan))
     return plan.walls & as_one(
         groups[lengths >= np.where(free, min(CLUTTER, lengths.max()), SPECK)]

@@ -52,6 +52,11 @@ def as_lines(corners: np.ndarray) -> np.ndarray:
     return np.asarray(shapely.linestrings(corners))
 
 
+def sides_of(shapes: Shapes) -> np.ndarray:
+    """``(shapes, 2)``: the width and the height of each one's box."""
+    return np.asarray(np.ptp(shapely.bounds(shapes).reshape(-1, 2, 2), axis=1))
+
+
 def is_narrow(polygons: np.ndarray, width: float) -> np.ndarray:
     return np.asarray(shapely.is_empty(shapely.buffer(polygons, -width / 2, quad_segs=2)), bool)
 
